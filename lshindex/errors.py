@@ -1,0 +1,48 @@
+"""The errors and the warning of lshindex. Each error is also the built-in that a caller would expect."""
+
+
+class LshIndexError(Exception):
+    """The base of every error that lshindex raises."""
+
+
+class InvalidTypeError(LshIndexError, TypeError):
+    """A key, an item or an argument has a type that cannot be used."""
+
+
+class InvalidValueError(LshIndexError, ValueError):
+    """An argument, or the contents of an input, cannot be used."""
+
+
+class SettingsMismatchError(InvalidValueError):
+    """Two things that must share a setting were built with different ones."""
+
+
+class MissingKeyError(LshIndexError, KeyError):
+    """The index holds no set under a key. As with a dict, `args[0]` is the key."""
+
+    def __str__(self) -> str:
+        return f"The index has no key {brief(self.args[0])}."
+
+
+class StorageError(LshIndexError, OSError):
+    """A file or an index cannot be read or written."""
+
+
+class IndexNotFoundError(StorageError, FileNotFoundError):
+    """There is no index at a path."""
+
+
+class DamagedIndexError(StorageError):
+    """Stored data fails a checksum or an invariant."""
+
+
+class AccuracyWarning(UserWarning):
+    """Sketches alone cannot answer a question as well as the caller may expect."""
+
+
+def brief(value: object) -> str:
+    """Spell a value for a message, cut short if it is long."""
+    if isinstance(value, int) and value.bit_length() > 256:
+        return f"<an integer of {value.bit_length()} bits>"
+    text = repr(value)
+    return text if len(text) <= 80 else f"{text[:60]}...{text[-15:]}"
