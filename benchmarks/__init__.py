@@ -1,0 +1,1 @@
+"""Comparisons with other libraries. Run each from the repository as `python -m benchmarks.NAME`."""
