@@ -1,0 +1,231 @@
+"""Reading JSON Lines and folders, and copying their records."""
+
+import gzip
+import io
+import json
+import os
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from lshindex.errors import InvalidValueError, StorageError
+from lshindex.files import folder, jsonl
+from lshindex.files.fields import Fields
+from lshindex.files.inputs import Inputs
+
+GOOD = b'{"id": "a", "text": "one"}\n'
+DAMAGED = GOOD + b'\n{"id": "b", "text": null}\n{"id": "c", "text": "two"}\n{"id": "d", "text": "caf\xc3'
+
+
+@pytest.fixture(autouse=True, params=[16, 1 << 20], ids=["tiny blocks", "one block"])
+def block_size(request, monkeypatch):
+    monkeypatch.setattr(jsonl, "BLOCK_BYTES", request.param)
+    monkeypatch.setattr(folder, "BLOCK_BYTES", request.param)
+
+
+def write(name, data):
+    path = Path(name)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(data)
+    return path
+
+
+def file_of(data, *, skip_bad=False, **fields):
+    return Inputs([write("in.jsonl", data)], Fields(**fields), skip_bad=skip_bad)
+
+
+def records(inputs):
+    with ThreadPoolExecutor(2) as pool:
+        chunks = list(pool.map(lambda load: load(), inputs.loaders()))
+    return [record for chunk in chunks for record in zip(chunk.keys, chunk.items, strict=True)]
+
+
+def copied(inputs, mask):
+    output = io.BytesIO()
+    inputs.copy(np.array(mask, np.bool_), output)
+    return output.getvalue()
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        lambda data: data,
+        lambda data: data.rstrip(),
+        lambda data: data.replace(b"\n", b"\r\n"),
+        lambda data: b"\n \t\n" + data.replace(b"\n", b"\n\r\n"),
+        lambda data: b"\xef\xbb\xbf" + data,
+        lambda data: data.replace(b'{"id"', b'\xef\xbb\xbf{"id"'),
+        gzip.compress,
+        lambda data: gzip.compress(data[:10]) + gzip.compress(data[10:]),
+    ],
+)
+def test_ways_of_saving_a_file_give_the_same_records(saved):
+    data = GOOD + '{"id": 7, "text": "clé\u2028\\n"}\n'.encode()
+    assert records(file_of(saved(data))) == [("a", "one"), (7, "clé\u2028\n")]
+
+
+def test_an_empty_file_has_no_records():
+    inputs = file_of(b"")
+    assert records(inputs) == []
+    assert copied(inputs, []) == b""
+
+
+def test_surrogates_nuls_and_large_integers_are_ordinary():
+    expected = [("\ud800", "a\0b"), ("\0", "\udfff"), (2**64, "x"), (-(2**63) - 1, "y"), (10**400, "z")]
+    lines = [json.dumps({"id": key, "text": text, "other": float("nan")}) for key, text in expected[:2]]
+    lines += [json.dumps({"id": key, "text": text}) for key, text in expected[2:]]
+    assert repr(records(file_of("\n".join(lines).encode()))) == repr(expected)
+
+
+def test_without_ids_a_key_is_the_file_and_the_line():
+    inputs = file_of(b'{"text": "id"}\n\n{"text": "two"}\n')
+    assert records(inputs) == [("in.jsonl:1", "id"), ("in.jsonl:3", "two")]
+
+
+def test_chosen_text_fields_are_joined():
+    inputs = file_of(b'{"url": "u", "id": 1, "title": "T", "body": "B"}', text=("title", "body"), id="url")
+    assert records(inputs) == [("u", "T\nB")]
+
+
+def test_a_set_field_gives_its_elements():
+    data = b'{"id": 1, "s": [1, "1", ["a", 2], 18446744073709551617]}\n{"id": 2, "s": null}'
+    assert records(file_of(data, set="s")) == [(1, [1, "1", ("a", 2), 2**64 + 1]), (2, [])]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (b'{"id": "b", "text": "cut', "is not valid JSON: Unterminated string starting at column 21"),
+        (b'{"id": "b", "text": "caf\xe9 noir"}', "is not UTF-8 text: byte 25 is 0xE9"),
+        (b'{"id": "b", "body": "x"}', 'has no field "text"; it has "id", "body". Choose one with --text'),
+        (b'{"text": "x"}', 'has no field "id"'),
+        (b'{"id": null, "text": "x"}', 'has null in "id"'),
+        (b'{"id": true, "text": "x"}', 'has true in "id"'),
+        (b'{"id": 1.0, "text": "x"}', 'has the number 1.0 in "id"'),
+        (b'{"id": "b", "text": 5}', 'has the number 5 in "text"'),
+        (b'{"id": "b", "text": [1]}', 'has a list in "text", not a text. Read a list with --set'),
+        (b'"words"', "is a text, but each line must be an object"),
+        pytest.param(b"[" * 100_000, "is nested too deeply", id="nesting"),
+    ],
+)
+def test_a_bad_line_is_named_with_its_fault(line, message):
+    with pytest.raises(InvalidValueError) as caught:
+        records(file_of(GOOD + b"\n" + line + b"\n{\n"))
+    assert str(caught.value).startswith(f"in.jsonl line 3 {message}")
+
+
+@pytest.mark.parametrize("value", ["[1.5]", "[true]", "[null]", "[[[1]]]", "[{}]", '"text"', "3"])
+def test_a_bad_set_is_refused(value):
+    with pytest.raises(InvalidValueError, match=r'in\.jsonl line 1 has .* "s"'):
+        records(file_of(f'{{"s": {value}}}'.encode(), set="s"))
+
+
+def test_damaged_input_fails_at_its_line_or_is_skipped():
+    with pytest.raises(InvalidValueError, match=r"in\.jsonl line 5 is cut short inside a character"):
+        records(file_of(DAMAGED))
+    inputs = file_of(DAMAGED, skip_bad=True)
+    assert records(inputs) == [("a", "one"), ("b", ""), ("c", "two")]
+    assert (inputs.count, inputs.skipped) == (3, 1)
+    assert inputs.faults[0].startswith("in.jsonl line 5 ")
+
+
+def test_all_skipped_records_are_counted_and_the_first_are_listed():
+    inputs = file_of(GOOD + b"bad\n" * 25, skip_bad=True)
+    records(inputs)
+    assert inputs.skipped == 25
+    assert [fault.split()[2] for fault in inputs.faults] == [str(line) for line in range(2, 12)]
+
+
+@pytest.mark.parametrize(
+    ("name", "data", "message"),
+    [
+        ("a.jsonl", GOOD.decode().encode("utf-16"), "UTF-16"),
+        ("a.jsonl", GOOD.decode().encode("utf-16-be"), "UTF-16"),
+        ("a.jsonl", GOOD.decode().encode("utf-32"), "UTF-32"),
+        ("a.csv", b"id,text\n1,one\n", "not JSON Lines"),
+        ("a.json", b"[\n" + GOOD + b"]", "not JSON Lines"),
+    ],
+)
+def test_another_format_is_refused_even_when_skipping(name, data, message):
+    with pytest.raises(InvalidValueError, match=message):
+        records(Inputs([write(name, data)], Fields(), skip_bad=True))
+
+
+@pytest.mark.parametrize("damage", [lambda data: data[:-12], lambda data: data[:-8] + bytes(8)])
+def test_a_damaged_gzip_file_is_refused_even_when_skipping(damage):
+    with pytest.raises(StorageError, match=r"in\.jsonl is a damaged or incomplete gzip file"):
+        records(file_of(damage(gzip.compress(GOOD)), skip_bad=True))
+
+
+def test_positions_are_located_across_inputs_blanks_and_skips():
+    write("docs/x.txt", b"x")
+    paths = [write("a.jsonl", b"\n" + GOOD + b"bad\n" + GOOD), Path("docs"), write("b.jsonl", GOOD)]
+    inputs = Inputs(paths, Fields(), skip_bad=True)
+    progress = []
+    inputs.on_progress = progress.append
+    records(inputs)
+    places = ["a.jsonl line 2", "a.jsonl line 4", "docs/x.txt", "b.jsonl line 1"]
+    assert [inputs.locate(position) for position in range(4)] == places
+    assert progress == sorted(progress)
+    assert progress[-1] == inputs.size == 3 * len(GOOD) + 6
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_kept_lines_are_copied_byte_for_byte(seed):
+    random = np.random.default_rng(seed)
+    lines = [b' { "text":"\\u00e9%d" , "n": 1.50 }%s\n' % (n, b"\r" * (n % 2)) for n in range(60)]
+    padded = [random.choice(["", "", "\n", "bad\n"]).encode() + line for line in lines]
+    paths = [
+        write("a.jsonl", b"".join(padded[:30]).removesuffix(b"\n")),
+        write("b.jsonl.gz", gzip.compress(b"\xef\xbb\xbf" + b"".join(padded[30:]))),
+    ]
+    inputs = Inputs(paths, Fields(), skip_bad=True)
+    records(inputs)
+    mask = random.random(60) < seed / 4
+    assert copied(inputs, mask) == b"".join(line for line, keep in zip(lines, mask, strict=True) if keep)
+
+
+@pytest.mark.parametrize("name", ["docs", "docs/in.jsonl"])
+def test_an_input_that_changes_between_the_passes_is_refused(name):
+    write("docs/in.jsonl", GOOD)
+    inputs = Inputs([Path(name)], Fields())
+    records(inputs)
+    write("docs/in.jsonl", b"\n" + GOOD)
+    with pytest.raises(StorageError, match="changed while it was being read"):
+        copied(inputs, [True])
+
+
+def test_a_pipe_is_read_but_not_copied():
+    reading, writing = os.pipe()
+    os.write(writing, gzip.compress(GOOD))
+    os.close(writing)
+    inputs = Inputs([Path(f"/dev/fd/{reading}")], Fields())
+    assert records(inputs) == [("a", "one")]
+    with pytest.raises(InvalidValueError, match="only once"):
+        inputs.check_copyable()
+    os.close(reading)
+
+
+def test_a_folder_gives_its_visible_files_in_order():
+    for name, data in {"b": b"\xef\xbb\xbfB\r\n", "a/z": b"Z\0", "c": b"", ".git/x": b"\xff"}.items():
+        write(f"docs/{name}", data)
+    Path("docs/loop").symlink_to(".")
+    os.mkfifo("docs/pipe")
+    inputs = Inputs([Path("docs")], Fields())
+    assert records(inputs) == [("a/z", "Z\0"), ("b", "B\r\n"), ("c", "")]
+    assert copied(inputs, [1, 0, 1]) == b'{"id":"a/z","text":"Z\\u0000"}\n{"id":"c","text":""}\n'
+
+
+def test_keys_from_several_folders_start_with_the_folder():
+    inputs = Inputs([write("x/a", b"1").parent, write("y/a", b"2").parent], Fields())
+    assert records(inputs) == [("x/a", "1"), ("y/a", "2")]
+
+
+def test_a_binary_file_in_a_folder_is_named_or_skipped():
+    write("docs/a.png", b"\x89PNG")
+    write("docs/b.txt", b"text")
+    with pytest.raises(InvalidValueError, match=r"docs/a\.png is not UTF-8 text"):
+        records(Inputs([Path("docs")], Fields()))
+    assert records(Inputs([Path("docs")], Fields(), skip_bad=True)) == [("b.txt", "text")]
