@@ -1,0 +1,86 @@
+"""The list of commands, and how each way of ending becomes a message and a status."""
+
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from lshindex.cli import deduplicating, searching, updating, upkeep
+from lshindex.cli.messages import library_messages, say
+from lshindex.errors import LshIndexError
+
+app = typer.Typer(
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"lshindex {version('lshindex')}")
+        raise typer.Exit
+
+
+@app.callback(invoke_without_command=True)
+def _top(
+    context: typer.Context,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Find near-duplicates and similar records among texts and sets.
+
+    \b
+    Examples:
+      lshindex dedup news.jsonl -o kept.jsonl
+      lshindex add news.lsh news.jsonl
+      lshindex query news.lsh "Some text to look for"
+    """
+    if context.invoked_subcommand is None:
+        typer.echo(context.get_help(), err=True)
+        raise typer.Exit(2)
+
+
+for _command in (
+    deduplicating.dedup,
+    searching.pairs,
+    searching.query,
+    updating.add,
+    updating.remove,
+    updating.merge,
+    upkeep.info,
+    upkeep.check,
+    upkeep.compact,
+    upkeep.backup,
+):
+    app.command()(_command)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0 for success, 1 for a failure and 2 for wrong usage."""
+    # A key may be an integer of any size, and Python by default refuses to spell a long one.
+    digits = sys.get_int_max_str_digits()
+    sys.set_int_max_str_digits(0)
+    try:
+        with library_messages():
+            return app(arguments, prog_name="lshindex", standalone_mode=False) or 0
+    except typer.TyperException as error:
+        context = getattr(error, "ctx", None)
+        command = context.command_path if context else "lshindex"
+        say(f"Error: {error.format_message()} See '{command} --help'.")
+        return error.exit_code
+    except LshIndexError as error:
+        say(f"Error: {error}")
+    except OSError as error:
+        place = "" if error.filename is None else f"{error.filename}: "
+        say(f"Error: {place}{error.strerror or error}.")
+    except MemoryError:
+        say("Error: Out of memory. Try fewer --workers, or a smaller input.")
+    finally:
+        sys.set_int_max_str_digits(digits)
+    return 1

@@ -1,0 +1,77 @@
+"""Indexes and keys as arguments."""
+
+import os
+import re
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from lshindex.errors import InvalidValueError
+from lshindex.files.output import draft_beside, sync_folder
+from lshindex.results import Key
+
+if TYPE_CHECKING:
+    from lshindex import Index
+
+_DATA_FILE = "data.mdb"
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """Keep the options that were set, which leaves the others to the library's defaults."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def is_index(path: Path) -> bool:
+    """Tell whether an argument means an index, even a missing or damaged one, rather than an input."""
+    return path.suffix == ".lsh" or (path / _DATA_FILE).exists()
+
+
+def refuse_indexes(inputs: Iterable[Path]) -> None:
+    """Stop an index from being read as a folder of texts."""
+    for path in inputs:
+        if (path / _DATA_FILE).exists():
+            raise InvalidValueError(f"{path} is an index. Give a JSON Lines file or a folder of text files.")
+
+
+def open_index(path: Path, *, readonly: bool = True, **settings: Any) -> "Index":
+    """Open an index, and never create one."""
+    from lshindex import Index
+
+    if not readonly:
+        Index(path, readonly=True).close()
+    return Index(path, readonly=readonly, **settings)
+
+
+@contextmanager
+def open_or_create(path: Path, **settings: Any) -> Iterator["Index"]:
+    """Open an index for writing. A new one appears only if the block ends well."""
+    from lshindex import Index
+
+    if os.path.lexists(path):
+        with Index(path, **settings) as index:
+            yield index
+        return
+    # Building in place and deleting on failure could delete what another process had added meanwhile.
+    draft = draft_beside(path)
+    try:
+        with Index(draft, **settings) as index:
+            yield index
+        try:
+            draft.rename(path)
+        except OSError:
+            if not path.exists():
+                raise
+            with Index(path) as earlier, Index(draft, readonly=True) as built:
+                earlier.merge(built)
+        sync_folder(path.parent)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def stored_key(index: "Index", argument: str) -> Key:
+    """Read KEY as the text key or, failing that, as the integer that it spells. "007" spells none."""
+    if argument not in index and re.fullmatch(r"0|-?[1-9][0-9]*", argument) and int(argument) in index:
+        return int(argument)
+    return argument

@@ -1,0 +1,91 @@
+"""The arguments that commands share."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, BadParameter, CallbackParam, Option
+
+from lshindex.errors import InvalidValueError
+from lshindex.settings import chosen_settings
+
+DEFAULT_THRESHOLD = 0.8
+DEFAULT_RECALL = 0.99
+
+
+class ResultFormat(StrEnum):
+    TABLE = "table"
+    JSONL = "jsonl"
+    CSV = "csv"
+
+
+def _threshold(value: float | None) -> float | None:
+    if value is not None and not 0 <= value <= 1:
+        raise BadParameter(f"{value:g} is not between 0 and 1.")
+    return value
+
+
+def _recall(value: float) -> float:
+    if not 0 < value <= 1:
+        raise BadParameter(f"{value:g} is not above 0 and at most 1.")
+    return value
+
+
+def _setting(option: CallbackParam, value: Any) -> Any:
+    """Apply the library's own check, so that a bad setting is wrong usage."""
+    try:
+        chosen_settings(**{str(option.name): value})
+    except InvalidValueError as error:
+        raise BadParameter(str(error)) from None
+    return value
+
+
+# Without `readable=False`, Typer would call an unreadable path wrong usage, when it is a failure.
+IndexPath = Annotated[Path, Argument(metavar="INDEX", readable=False, help="The folder of the index.")]
+InputPaths = Annotated[
+    list[Path],
+    Argument(metavar="INPUT", readable=False, help="JSON Lines, plain or gzipped, or folders of text files."),
+]
+
+TextFields = Annotated[
+    list[str] | None,
+    Option("--text", metavar="FIELD", help="The field with the text; repeat to join several. Default: text."),
+]
+SetField = Annotated[
+    str | None, Option("--set", metavar="FIELD", help="A field with a list of elements, in place of a text.")
+]
+IdField = Annotated[
+    str | None,
+    Option("--id", metavar="FIELD", help="The field with the key. Default: id, or else the file and line."),
+]
+SkipBad = Annotated[bool, Option("--skip-bad", help="Pass over records that cannot be read, and list them.")]
+
+Shingles = Annotated[
+    str | None,
+    Option(metavar="KIND:N", callback=_setting, help="How text is cut: word:N or char:N. Default: word:5."),
+]
+Registers = Annotated[
+    int | None, Option(metavar="N", callback=_setting, help="The size of a sketch, 64 or more. Default: 256.")
+]
+Seed = Annotated[
+    int | None, Option(metavar="N", callback=_setting, help="The seed of the hashes. Default: 0.")
+]
+Workers = Annotated[int | None, Option(metavar="N", min=1, help="Threads to use. Default: one a core.")]
+
+Threshold = Annotated[
+    float,
+    Option("--threshold", "-t", metavar="T", callback=_threshold, help="The lowest score, from 0 to 1."),
+]
+OptionalThreshold = Annotated[
+    float | None,
+    Option("--threshold", "-t", metavar="T", callback=_threshold, help="The lowest score, from 0 to 1."),
+]
+Recall = Annotated[
+    float,
+    Option(metavar="P", callback=_recall, help="The chance of examining a match right at the threshold."),
+]
+
+Format = Annotated[
+    ResultFormat | None,
+    Option("--format", help="For standard output. Default: a table on a terminal, JSON Lines in a pipe."),
+]

@@ -1,0 +1,148 @@
+"""The `query` and `pairs` commands."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Context, Option
+
+from lshindex.cli import options
+from lshindex.cli.indexes import given, is_index, open_index, refuse_indexes, stored_key
+from lshindex.cli.messages import say
+from lshindex.cli.options import ResultFormat
+from lshindex.cli.reading import open_inputs, reading
+from lshindex.cli.showing import chosen_format, show
+from lshindex.results import Match, Pair
+
+if TYPE_CHECKING:
+    from lshindex import Index
+    from lshindex.files.inputs import Inputs
+
+_ANSWER_COLUMNS = ("query", *Match._fields)
+
+
+def query(
+    context: Context,
+    path: options.IndexPath,
+    wanted: Annotated[str | None, Argument(metavar="TEXT", help="The text to look for.")] = None,
+    key: Annotated[
+        str | None, Option("--key", metavar="KEY", help="Look for what is like this stored record.")
+    ] = None,
+    file: Annotated[
+        Path | None, Option(metavar="INPUT", readable=False, help="Look for each record of this input.")
+    ] = None,
+    k: Annotated[
+        int | None,
+        Option("-k", metavar="N", min=1, help="The most matches a query. Default: 10, or all with -t."),
+    ] = None,
+    threshold: options.OptionalThreshold = None,
+    text: options.TextFields = None,
+    set_field: options.SetField = None,
+    id_field: options.IdField = None,
+    skip_bad: options.SkipBad = False,
+    workers: options.Workers = None,
+    recall: options.Recall = options.DEFAULT_RECALL,
+    result_format: options.Format = None,
+) -> None:
+    """Find the stored records most like a query.
+
+    \b
+    Examples:
+      lshindex query news.lsh "Showers continued throughout the week" -k 5
+      lshindex query news.lsh --key 4 -t 0.5
+      lshindex query news.lsh --file today.jsonl -t 0.8
+    """
+    if sum(value is not None for value in (wanted, key, file)) != 1:
+        context.fail("Give exactly one of TEXT, --key and --file.")
+    if file is None and (text or set_field or id_field or skip_bad):
+        context.fail("--text, --set, --id and --skip-bad say how to read --file, which was not given.")
+    question = given(threshold=threshold, k=k, recall=recall)
+
+    if file is not None:
+        refuse_indexes([file])
+        inputs = open_inputs([file], text, set_field, id_field, skip_bad)
+        # A bar would be drawn over the results.
+        with open_index(path, workers=workers) as index, reading(inputs, bar=not sys.stdout.isatty()):
+            show(_ANSWER_COLUMNS, _answers(index, inputs, question), result_format)
+        return
+
+    with open_index(path, workers=workers) as index:
+        if key is not None:
+            asked: Any = stored_key(index, key)
+            matches = index.similar(asked, **question)
+        else:
+            asked = wanted
+            matches = index.query(asked, **question)
+    if chosen_format(result_format) is not ResultFormat.TABLE:
+        show(_ANSWER_COLUMNS, [(asked, *match) for match in matches], result_format)
+    elif matches:
+        show(Match._fields, matches, result_format)
+    else:
+        say("No matches.")
+
+
+def pairs(
+    path: Annotated[
+        Path, Argument(metavar="INDEX_OR_INPUT", readable=False, help="An index, JSON Lines or a folder.")
+    ],
+    other: Annotated[
+        Path | None,
+        Argument(metavar="OTHER", readable=False, help="Pair the first with this, not with itself."),
+    ] = None,
+    threshold: options.Threshold = options.DEFAULT_THRESHOLD,
+    text: options.TextFields = None,
+    set_field: options.SetField = None,
+    id_field: options.IdField = None,
+    skip_bad: options.SkipBad = False,
+    shingles: options.Shingles = None,
+    registers: options.Registers = None,
+    seed: options.Seed = None,
+    exact: Annotated[
+        bool | None,
+        Option("--exact/--no-exact", help="Verify each score. Default: as an index was built, or else yes."),
+    ] = None,
+    workers: options.Workers = None,
+    recall: options.Recall = options.DEFAULT_RECALL,
+    result_format: options.Format = None,
+) -> None:
+    """List every pair of similar records.
+
+    \b
+    Examples:
+      lshindex pairs news.lsh -t 0.5
+      lshindex pairs articles/ --format csv > pairs.csv
+    """
+    sides = [path] if other is None else [path, other]
+    unread = {
+        side: open_inputs([side], text, set_field, id_field, skip_bad) for side in sides if not is_index(side)
+    }
+    settings = given(shingles=shingles, registers=registers, seed=seed, exact=exact, workers=workers)
+
+    from lshindex import Index
+
+    with ExitStack() as stack:
+        indexes = {
+            side: stack.enter_context(open_index(side, **settings)) for side in sides if side not in unread
+        }
+        # An input must be sketched as the index that it is paired with was.
+        for index in indexes.values():
+            stored = index.info()
+            settings |= {name: stored[name] for name in ("shingles", "registers", "seed", "exact")}
+        settings.setdefault("exact", True)
+        for side, inputs in unread.items():
+            indexes[side] = stack.enter_context(Index(**settings))
+            with reading(inputs, then="Indexing"):
+                indexes[side]._add_source(inputs)
+        found = indexes[path].pairs(threshold, other=indexes[other] if other else None, recall=recall)
+        if not show(Pair._fields, found, result_format) and sys.stdout.isatty():
+            say(f"No pair scores {threshold:g} or more.")
+
+
+def _answers(index: "Index", inputs: "Inputs", question: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
+    for load in inputs.loaders():
+        keys, items = load()
+        for key, matches in zip(keys, index.query_many(items, **question), strict=True):
+            for match in matches:
+                yield (key, *match)

@@ -1,0 +1,68 @@
+"""The commands that look after an index, and leave its records as they are."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from lshindex.cli import options
+from lshindex.cli.indexes import open_index
+from lshindex.cli.messages import counted, say
+from lshindex.cli.options import ResultFormat
+from lshindex.cli.progress import progress
+from lshindex.cli.showing import chosen_format, show
+
+
+def info(path: options.IndexPath, result_format: options.Format = None) -> None:
+    """Show the settings and the size of an index.
+
+    \b
+    Example:
+      lshindex info news.lsh
+    """
+    with open_index(path) as index:
+        facts = index.info()
+    if chosen_format(result_format) is ResultFormat.TABLE:
+        show(("name", "value"), facts.items(), result_format)
+    else:
+        show(list(facts), [list(facts.values())], result_format)
+
+
+def check(path: options.IndexPath) -> None:
+    """Verify that an index is undamaged.
+
+    \b
+    Example:
+      lshindex check news.lsh
+    """
+    with open_index(path) as index:
+        with progress("Checking"):
+            index.check()
+        say(f"{path} is undamaged, and holds {counted(len(index), 'record')}.")
+
+
+def compact(path: options.IndexPath) -> None:
+    """Free the space of removed and replaced records.
+
+    \b
+    Example:
+      lshindex compact news.lsh
+    """
+    with open_index(path, readonly=False) as index, progress("Compacting"):
+        index.compact()
+    say(f"Compacted {path}.")
+
+
+def backup(
+    path: options.IndexPath,
+    copy: Annotated[Path, Argument(metavar="COPY", readable=False, help="The folder to create.")],
+) -> None:
+    """Copy an index, even while it is in use.
+
+    \b
+    Example:
+      lshindex backup news.lsh news-monday.lsh
+    """
+    with open_index(path) as index, progress("Copying"):
+        index.backup(copy)
+    say(f"Copied {path} to {copy}.")

@@ -1,0 +1,105 @@
+"""The commands that change an index or look after it."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+from lshindex import Index
+from lshindex.cli.indexes import open_or_create
+
+DAMAGED = b'{"id":1,"text":"one"}\n\n{"id":2,"text":null}\n{"id":3,"text":"two"}\n{"id":4,"text":"caf\xc3'
+NEWS_KEYS = {"a", "b", 7, "z"}
+
+
+def keys(path):
+    with Index(path, readonly=True) as index:
+        return set(index)
+
+
+def test_add_creates_an_index_with_the_settings(run, news):
+    outcome = run("add", "x.lsh", "news.jsonl", "--shingles", "char:3", "--registers", 128, "--seed", 9)
+    assert outcome == (0, "", "Added 4 records. x.lsh holds 4.\n")
+    assert sorted(os.listdir()) == ["news.jsonl", "x.lsh"]
+    assert run("add", "x.lsh", "news.jsonl") == outcome
+    assert run("info", "x.lsh").rows("shingles", "registers", "seed", "exact") == [("char:3", 128, 9, False)]
+    assert ["shingles", "char:3"] in map(str.split, run("info", "x.lsh", terminal=True).out.splitlines())
+
+
+def test_a_different_setting_is_refused_by_name(run, index):
+    assert "seed" in run("add", index, "news.jsonl", "--seed", 3).error()
+
+
+def test_a_failed_add_changes_nothing(run, index):
+    Path("bad.jsonl").write_bytes(DAMAGED)
+    for path in (index, "new.lsh"):
+        assert "bad.jsonl line 5" in run("add", path, "bad.jsonl").error()
+        assert "absent.jsonl does not exist" in run("add", path, "news.jsonl", "absent.jsonl").error()
+    assert keys(index) == NEWS_KEYS
+    assert sorted(os.listdir()) == ["bad.jsonl", "news.jsonl", "news.lsh"]
+
+
+def test_skip_bad_goes_on_and_reports(run):
+    Path("bad.jsonl").write_bytes(DAMAGED)
+    skipped, summary = run("add", "new.lsh", "bad.jsonl", "--skip-bad").err.splitlines()
+    assert skipped.startswith("Skipped: bad.jsonl line 5 ")
+    assert summary == "Added 3 records, and skipped 1. new.lsh holds 3."
+    assert keys("new.lsh") == {1, 2, 3}
+
+
+def test_a_folder_or_a_file_that_is_not_an_index_is_left_alone(run, news):
+    os.mkdir("docs")
+    Path("docs/a.txt").write_text("words")
+    assert "docs" in run("add", "docs", "news.jsonl").error()
+    assert "news.jsonl" in run("add", "news.jsonl", "docs").error()
+    assert os.listdir("docs") == ["a.txt"]
+    assert Path("news.jsonl").read_text() == "".join(news)
+
+
+def test_an_index_is_not_read_as_a_folder_of_texts(run, index):
+    assert "news.lsh is an index" in run("dedup", index, "--skip-bad").error()
+
+
+def test_two_writers_that_create_one_index_both_succeed(tmp_path):
+    path = tmp_path / "shared.lsh"
+    with open_or_create(path) as slow:
+        slow.add("slow", "one")
+        with open_or_create(path) as fast:
+            fast.add("fast", "two")
+    assert keys(path) == {"slow", "fast"}
+    assert os.listdir(tmp_path) == [path.name]
+
+
+def test_ctrl_c_leaves_no_new_index(run, news, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Index, "_add_source", interrupt)
+    assert run("add", "new.lsh", "news.jsonl") == (130, "", "")
+    assert os.listdir() == ["news.jsonl"]
+
+
+def test_remove_is_all_or_nothing(run, index):
+    assert "'nope'" in run("remove", index, "a", "nope").error()
+    assert keys(index) == NEWS_KEYS
+    assert run("remove", index, "a", 7, "a") == (0, "", "Removed 2 records. news.lsh holds 2.\n")
+    assert keys(index) == {"b", "z"}
+
+
+@pytest.mark.parametrize("bad", ["seeded.lsh", "absent.lsh"])
+def test_merge_is_all_or_nothing(run, index, save, bad):
+    save("more.jsonl", {"new": "red fox"})
+    run("add", "more.lsh", "more.jsonl", "--exact")
+    run("add", "seeded.lsh", "more.jsonl", "--exact", "--seed", 1)
+    run("merge", index, "more.lsh", bad).error()
+    assert keys(index) == NEWS_KEYS
+    assert run("merge", index, "more.lsh").status == 0
+    assert keys(index) == NEWS_KEYS | {"new"}
+
+
+def test_a_compacted_index_and_its_backup_answer_the_same(run, index):
+    run("remove", index, "b")
+    assert run("compact", index).status == 0
+    assert run("backup", index, "copy.lsh").status == 0
+    assert run("check", "copy.lsh") == (0, "", "copy.lsh is undamaged, and holds 3 records.\n")
+    assert run("query", "copy.lsh", "--key", "a").rows("key", "score") == [(7, 0.6)]
