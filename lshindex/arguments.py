@@ -1,0 +1,60 @@
+"""Checks on callers' arguments."""
+
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+from lshindex.errors import InvalidTypeError, InvalidValueError, SettingsMismatchError, brief
+
+
+def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InvalidTypeError(f"{name} must be an integer, not {brief(value)}.")
+    if int(value) < least or (most is not None and int(value) > most):
+        allowed = f"{least} or more" if most is None else f"from {least} to {most}"
+        raise InvalidValueError(f"{name} must be {allowed}, not {brief(value)}.")
+    return int(value)
+
+
+def real_number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InvalidTypeError(f"{name} must be a number, not {brief(value)}.")
+    try:
+        return float(value)
+    except OverflowError:
+        raise InvalidValueError(f"{name} is too large: {brief(value)}.") from None
+
+
+def share(name: str, value: Any) -> float:
+    number = real_number(name, value)
+    if not 0.0 <= number <= 1.0:
+        raise InvalidValueError(f"{name} must be from 0 to 1, such as 0.8, not {brief(value)}.")
+    return number
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool) and type(value).__name__ != "bool":  # NumPy's has the same name
+        raise InvalidTypeError(f"{name} must be True or False, not {brief(value)}.")
+    return bool(value)
+
+
+def choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InvalidValueError(f"{name} must be one of {', '.join(choices)}, not {brief(value)}.")
+    return value
+
+
+def seed_bits(value: Any) -> int:
+    """A seed as the signed 64-bit integer that kernels take."""
+    seed = whole_number("seed", value, 0, (1 << 64) - 1)
+    return seed - (seed >> 63 << 64)
+
+
+def require_same(ours: dict[str, Any], theirs: dict[str, Any], us: str, them: str) -> None:
+    """Refuse the first of their settings that differs from ours."""
+    for name, value in theirs.items():
+        if ours[name] != value:
+            raise SettingsMismatchError(
+                f"The setting {name} differs: {us} has {ours[name]!r}, and {them} has {value!r}. "
+                f"Use the same {name} for both."
+            )

@@ -1,0 +1,1 @@
+"""What every kernel is built from: the decorators, machine primitives and reproducible logarithms."""

@@ -1,0 +1,67 @@
+"""The numba options, and the cache of compiled code."""
+
+import functools
+import logging
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import platformdirs
+import xxhash
+from numba.extending import register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Without numba's runtime a kernel cannot allocate, and pays for no reference counts: callers pass the space.
+# There is no fastmath, because stored registers must be the same on every machine.
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_KERNEL_PACKAGES = ("compiled", "estimators", "hashing", "sketches", "ingest", "lsh")
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. It runs without the GIL, and is cached on disk."""
+    folder = _cache_folder()
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder  # type: ignore[attr-defined]
+    try:
+        compiled = numba.njit(nogil=True, cache=bool(folder), **_OPTIONS)(function)  # type: ignore[call-overload]
+    finally:
+        numba.config.CACHE_DIR = previous  # type: ignore[attr-defined]
+    return cast(Function, compiled)
+
+
+def subkernel(function: Function) -> Function:
+    """Compile a function that only kernels call."""
+    return cast(Function, register_jitable(**_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """Compile a small function into each kernel that calls it, so that loops over it vectorise."""
+    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+@functools.cache
+def _cache_folder() -> str:
+    """Find a writable folder for this version of the kernels, or return "" if there is none.
+
+    numba notices a change in a kernel's own file only, so the folder is named after all of their source.
+    """
+    package = Path(__file__).parent.parent
+    digest = xxhash.xxh3_64(f"{numba.__version__} {package}".encode(errors="replace"))
+    for name in _KERNEL_PACKAGES:
+        for source in sorted((package / name).glob("*.py")):
+            digest.update(source.read_bytes())
+    chosen = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir()
+    folder = Path(chosen, "lshindex", digest.hexdigest())
+    log = logging.getLogger("lshindex")
+    if not folder.is_dir():
+        log.info("Compiling for this machine. That takes some seconds, the first time only.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        log.warning("Cannot keep compiled code in %s. Set NUMBA_CACHE_DIR to a writable folder.", chosen)
+        return ""
+    return str(folder)

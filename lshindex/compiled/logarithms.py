@@ -1,0 +1,52 @@
+"""Logarithms from IEEE arithmetic alone. Unlike libm's, they vectorise and are the same on every machine."""
+
+from lshindex.compiled.jit import inlined
+from lshindex.compiled.machine import bits_float, float_bits
+
+LOG_2 = 0.6931471805599453
+_ROOT_HALF = 0x3FE6A09E667F3BCD  # the bits of sqrt(1/2)
+
+
+@inlined
+def _reduce(x: float) -> tuple[int, float]:
+    """Split x into 2^exponent * rest, with rest between sqrt(1/2) and sqrt(2)."""
+    bits = float_bits(x)
+    exponent = (bits - _ROOT_HALF) >> 52
+    return exponent, bits_float(bits - (exponent << 52))
+
+
+@inlined
+def _log_of_parts(exponent: int, excess: float) -> float:
+    """log(2^exponent * (1 + excess)), by the series of 2 atanh(s). The relative error is under 1e-13."""
+    s = excess / (2.0 + excess)
+    z = s * s
+    zz = z * z
+    low = (2.0 + z * (2 / 3)) + zz * (2 / 5 + z * (2 / 7))
+    high = (2 / 9 + z * (2 / 11)) + zz * (2 / 13 + z * (2 / 15))
+    return exponent * LOG_2 + s * (low + zz * zz * high)
+
+
+@inlined
+def log(x: float) -> float:
+    """The natural logarithm of a positive number. Zero gives about -709."""
+    exponent, rest = _reduce(x)
+    return _log_of_parts(exponent, rest - 1.0)
+
+
+@inlined
+def log1p(x: float) -> float:
+    """log(1 + x), accurate for a small x too."""
+    exponent, rest = _reduce(1.0 + x)
+    return _log_of_parts(exponent, x if exponent == 0 else rest - 1.0)
+
+
+@inlined
+def decay(x: float) -> float:
+    """exp(-x) for x >= 0, to about six digits."""
+    if x > 40.0:
+        return 0.0
+    y = x / 256.0
+    result = 1.0 / (1.0 + y * (1.0 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120 + y / 720))))))
+    for _ in range(8):
+        result *= result
+    return result

@@ -1,0 +1,148 @@
+"""Machine primitives that numba lacks, as portable LLVM code: each compiles for any CPU."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+BLOCK = 64
+"""Bytes that a vector step reads. Every byte buffer that a kernel reads has this much slack at its end."""
+
+I8, I32, I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
+BYTES = ir.VectorType(I8, BLOCK)
+
+
+def call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    """Call one of LLVM's own functions."""
+    declared = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, declared, name), args)
+
+
+def splat(builder: Any, vector: Any, value: Any) -> Any:
+    """Fill a vector with a constant or a computed value."""
+    if isinstance(value, int):
+        return ir.Constant(vector, [value] * vector.count)
+    first = builder.insert_element(ir.Constant(vector, None), value, I32(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(I32, vector.count), None))
+
+
+def load(builder: Any, address: Any, vector: Any = BYTES) -> Any:
+    """Load a vector from an address of any alignment."""
+    return builder.load(builder.inttoptr(address, vector.as_pointer()), align=1)
+
+
+def store(builder: Any, address: Any, value: Any) -> None:
+    """Store a vector at an address of any alignment."""
+    builder.store(value, builder.inttoptr(address, value.type.as_pointer()), align=1)
+
+
+def in_range(builder: Any, block: Any, first: int, last: int) -> Any:
+    """Mark the bytes from `first` to `last`."""
+    shifted = builder.sub(block, splat(builder, block.type, first))
+    return builder.icmp_unsigned("<=", shifted, splat(builder, block.type, last - first))
+
+
+@intrinsic
+def address_of(_: Any, array: Any) -> Any:
+    """The address of an array's first item."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.ptrtoint(context.make_array(array)(context, builder, args[0]).data, I64)
+
+    return types.int64(array), build
+
+
+@intrinsic
+def pointer(_: Any, address: Any, kind: Any) -> Any:
+    """View an address as an array of `kind`, with no length and no checks."""
+    result = types.CPointer(kind.instance_type)
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(result))
+
+    return result(types.int64, kind), build
+
+
+@intrinsic
+def prefetch(_: Any, address: Any) -> Any:
+    """Start loading a cache line. A bad address is harmless."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        line = builder.inttoptr(args[0], I8.as_pointer())
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), line, I32(0), I32(3), I32(1))
+        return context.get_dummy_value()
+
+    return types.none(types.int64), build
+
+
+@intrinsic
+def copy_bytes(_: Any, target: Any, source: Any, length: Any) -> Any:
+    """Copy between two addresses. The ranges may overlap."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        to, start = (builder.inttoptr(arg, I8.as_pointer()) for arg in args[:2])
+        cgutils.raw_memmove(builder, to, start, args[2], 1)
+        return context.get_dummy_value()
+
+    return types.none(types.int64, types.int64, types.int64), build
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """The position of the lowest set bit, or 64 if there is none."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], cgutils.false_bit)
+
+    return types.int64(types.int64), build
+
+
+@intrinsic
+def count_bits(_: Any, bits: Any) -> Any:
+    """The number of set bits."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.ctpop(args[0])
+
+    return types.int64(types.int64), build
+
+
+@intrinsic
+def bit_length(_: Any, value: Any) -> Any:
+    """As `int.bit_length`, for a value that is not negative."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.sub(I64(64), builder.ctlz(args[0], cgutils.false_bit))
+
+    return types.int64(types.int64), build
+
+
+@intrinsic
+def bytes_between(_: Any, address: Any, first: Any, last: Any) -> Any:
+    """A bit for each byte of a block that lies from `first` to `last`, which are constants."""
+    if not isinstance(first, types.IntegerLiteral) or not isinstance(last, types.IntegerLiteral):
+        return None
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        marks = in_range(builder, load(builder, args[0]), first.literal_value, last.literal_value)
+        return builder.bitcast(marks, I64)
+
+    return types.int64(types.int64, first, last), build
+
+
+@intrinsic
+def float_bits(_: Any, value: Any) -> Any:
+    """The bits of a float."""
+    return types.int64(types.float64), lambda context, builder, signature, args: builder.bitcast(args[0], I64)
+
+
+@intrinsic
+def bits_float(_: Any, bits: Any) -> Any:
+    """The float with these bits."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], ir.DoubleType())
+
+    return types.float64(types.int64), build

@@ -1,0 +1,1 @@
+"""Pure maths on registers and counts. Equation numbers are those of Ertl's SetSketch paper."""

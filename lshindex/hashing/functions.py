@@ -1,0 +1,77 @@
+"""The hash functions of integers and of byte strings."""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+from numpy import uint64
+
+from lshindex.compiled import machine
+from lshindex.compiled.jit import inlined, kernel
+from lshindex.compiled.machine import BLOCK, address_of
+
+GOLDEN = uint64(0x9E3779B97F4A7C15)
+_LANE_KEYS = (
+    0xE220A8397B1DCDAF,
+    0x6E789E6AA1B965F5,
+    0x06C45D188009454F,
+    0xF88BB8A8724C81ED,
+    0x1B39896A51A8749B,
+    0x53CB9F0C747EA2EB,
+    0x2C829ABE1F4532E1,
+    0xC584133AC916AB3D,
+)
+
+
+@inlined
+def mix(x: uint64) -> uint64:
+    """SplitMix64's finaliser: a bijection in which each bit changes every other."""
+    x = (x ^ (x >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> uint64(27))) * uint64(0x94D049BB133111EB)
+    return x ^ (x >> uint64(31))
+
+
+@intrinsic
+def _block_sum(_: Any, address: Any, length: Any) -> Any:
+    """Scramble each 8-byte lane of a block with its own key, and add them. Bytes past `length` are zero."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        limit = machine.splat(builder, machine.BYTES, builder.trunc(args[1], machine.I8))
+        inside = builder.icmp_signed("<", ir.Constant(machine.BYTES, list(range(BLOCK))), limit)
+        block = builder.select(inside, machine.load(builder, args[0]), ir.Constant(machine.BYTES, None))
+        words = ir.VectorType(machine.I64, 8)
+        lanes = builder.bitcast(block, words)
+        for _ in range(2):
+            lanes = builder.mul(lanes, ir.Constant(words, list(_LANE_KEYS)))
+            lanes = builder.xor(lanes, builder.lshr(lanes, machine.splat(builder, words, 32)))
+        return machine.call(builder, "llvm.vector.reduce.add.v8i64", machine.I64, lanes)
+
+    return types.uint64(types.int64, types.int64), build
+
+
+@inlined
+def hash_bytes(address: int, length: int) -> uint64:
+    """Hash a byte string. Up to 64 bytes, which is nearly every shingle, it takes no branch on the length."""
+    state = ~(uint64(length) * GOLDEN)
+    while length > BLOCK:
+        state = mix(state + _block_sum(address, BLOCK))
+        address += BLOCK
+        length -= BLOCK
+    return mix(state + _block_sum(address, length))
+
+
+@kernel
+def hash_strings(data: np.ndarray, starts: np.ndarray, hashes: np.ndarray) -> None:
+    """Hash each of the byte strings that lie end to end in `data`."""
+    for i in range(len(hashes)):
+        hashes[i] = hash_bytes(address_of(data) + starts[i], starts[i + 1] - starts[i])
+
+
+@kernel
+def hash_integers(values: np.ndarray, hashes: np.ndarray) -> None:
+    """Hash integers of any width. Those from 2^63 up take a second step, to differ from the negative ones."""
+    for i in range(len(values)):
+        once = mix(uint64(np.int64(values[i])) + GOLDEN)
+        hashes[i] = mix(once + GOLDEN) if values[i] > 0 and np.int64(values[i]) < 0 else once
