@@ -1,0 +1,1 @@
+"""Items to element hashes, then to registers and exact sizes: in batches, on threads."""

@@ -1,0 +1,93 @@
+"""A caller's batch, cut into chunks that fit in the cache."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from typing import Any
+
+from lshindex.errors import InvalidTypeError, InvalidValueError, LshIndexError, brief
+from lshindex.ingest import columns
+from lshindex.ingest.sketcher import Collected, Sketcher
+from lshindex.source import Chunk, Source
+
+
+class Batch(Source):
+    """Items from Python, with their keys, or numbered from 0."""
+
+    def __init__(
+        self, sketcher: Sketcher, items: Any, keys: Any = None, rows: int = columns.CHUNK_ROWS
+    ) -> None:
+        self._sketcher, self._rows = sketcher, rows
+        self._items = columns.as_column(_plural("items", items))
+        self._keys = itertools.count() if keys is None else iterate_keys(keys)
+        self._numbered = keys is None
+        self.total = (
+            items.shape[0] if columns.is_sparse(items) else len(items) if isinstance(items, Sized) else None
+        )
+
+    def loaders(self) -> Iterator[Callable[[], Chunk]]:
+        done = 0
+        for items in self._chunks():
+            count = items.shape[0] if columns.is_sparse(items) else len(items)
+            keys = list(itertools.islice(self._keys, count))
+            if len(keys) < count:
+                raise InvalidValueError(
+                    f"There are more items than the {done + len(keys)} keys. Give one for each."
+                )
+            done += count
+            yield functools.partial(Chunk, keys, items)
+        if not self._numbered and list(itertools.islice(self._keys, 1)):
+            raise InvalidValueError(f"There are more keys than the {done} items. Give one for each.")
+
+    def _chunks(self) -> Iterator[Any]:
+        if columns.is_sparse(self._items):
+            return columns.sparse_chunks(self._items, self._rows)
+        if columns.is_arrow(self._items):
+            return columns.arrow_chunks(self._items, self._rows)
+        return self._collected_chunks()
+
+    def _collected_chunks(self) -> Iterator[Collected]:
+        chunk, size = Collected(), 0
+        for position, item in enumerate(self._items):
+            if type(item) is str:
+                size += len(item)
+            else:
+                try:
+                    item = self._sketcher.collect(item)
+                except LshIndexError as error:
+                    raise located(error, self.locate(position)) from None
+                size += 8 * len(item)
+            chunk.append(item)
+            if size >= columns.CHUNK_BYTES or len(chunk) == self._rows:
+                yield chunk
+                chunk, size = Collected(), 0
+        if chunk:
+            yield chunk
+
+
+def located(error: LshIndexError, place: str) -> LshIndexError:
+    return type(error)(f"{place}: {error}")
+
+
+def iterate_keys(keys: Any) -> Iterator[Any]:
+    if columns.is_arrow(_plural("keys", keys, mapping=True)):
+        step = columns.CHUNK_ROWS
+        return itertools.chain.from_iterable(
+            keys.slice(i, step).to_pylist() for i in range(0, len(keys), step)
+        )
+    return iter(keys)
+
+
+def _plural(name: str, value: Any, mapping: bool = False) -> Any:
+    """Refuse what can be iterated, but not as the caller means."""
+    if columns.is_table(value):
+        raise InvalidTypeError(f'{name} is a whole table. Give one column of it, such as table["text"].')
+    if isinstance(value, Mapping) and not mapping:
+        raise InvalidTypeError(
+            f"{name} is a mapping. Give its .values() as the items, and its .keys() as keys."
+        )
+    if isinstance(value, str | bytes) or not (isinstance(value, Iterable) or columns.is_sparse(value)):
+        raise InvalidTypeError(
+            f"{name} must be a list, a column or another iterable, not the {type(value).__name__} {brief(value)}."
+        )
+    return value

@@ -1,0 +1,160 @@
+"""Arrow, pandas and Polars columns and sparse matrices, read with no Python step for each element."""
+
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from lshindex.compiled.machine import BLOCK
+from lshindex.errors import InvalidTypeError, InvalidValueError
+from lshindex.hashing.elements import collect, hash_elements, hash_packed
+
+CHUNK_ROWS = 4096
+CHUNK_BYTES = 1 << 20
+CHUNK_ELEMENTS = CHUNK_BYTES // 8
+
+
+def _library(value: Any) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
+def is_sparse(value: Any) -> bool:
+    # Whoever has a sparse matrix has imported SciPy, and nobody else should wait for it.
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
+
+
+def is_arrow(value: Any) -> bool:
+    return _library(value) == "pyarrow"
+
+
+def is_table(value: Any) -> bool:
+    return hasattr(value, "columns") or hasattr(value, "column_names")
+
+
+def as_column(value: Any) -> Any:
+    """A column as Arrow, or as an iterable of items where Arrow cannot hold it. Anything else is unchanged."""
+    if _library(value) == "polars" and hasattr(value, "to_arrow") and not value.dtype.is_object():
+        return value.to_arrow()
+    if _library(value) == "pandas" and hasattr(value, "isna"):
+        import pyarrow as pa
+
+        if value.dtype != object:
+            return pa.array(value, from_pandas=True)
+        return ("" if missing else item for item, missing in zip(value, value.isna(), strict=True))
+    return value
+
+
+def _cuts(ends: np.ndarray, budget: int, rows: int) -> Iterator[tuple[int, int]]:
+    """Ranges of rows that each hold about `budget`, given where each row starts and the last ends."""
+    start = 0
+    while start < len(ends) - 1:
+        window = ends[start : start + rows + 1]
+        stop = start + max(1, int(np.searchsorted(window - window[0], budget, "right")) - 1)
+        yield start, stop
+        start = stop
+
+
+def sparse_chunks(matrix: Any, rows: int) -> Iterator[Any]:
+    if matrix.ndim != 2:
+        raise InvalidTypeError("A sparse batch must have two dimensions, with a set in each row.")
+    matrix = matrix.tocsr()
+    return (matrix[start:stop] for start, stop in _cuts(matrix.indptr, CHUNK_ELEMENTS, rows))
+
+
+def arrow_chunks(column: Any, rows: int) -> Iterator[Any]:
+    for part in getattr(column, "chunks", [column]):
+        for start in range(0, len(part), CHUNK_ROWS):
+            window = plain(part.slice(start, CHUNK_ROWS))
+            cuts = _cuts(_offsets(window), CHUNK_BYTES if holds_text(window) else CHUNK_ELEMENTS, rows)
+            yield from (window.slice(first, stop - first) for first, stop in cuts)
+
+
+def _decoded(array: Any) -> Any:
+    import pyarrow as pa
+
+    if pa.types.is_dictionary(array.type):
+        values = array.dictionary
+        array = (values.cast(pa.large_string()) if _is_text(values.type) else values).take(array.indices)
+    return array.cast(pa.large_string()) if _is_text(array.type) and array.type != pa.string() else array
+
+
+def _is_text(kind: Any) -> bool:
+    import pyarrow as pa
+
+    return kind in (pa.string(), pa.large_string(), pa.string_view(), pa.null())
+
+
+def holds_text(array: Any) -> bool:
+    return _is_text(array.type)
+
+
+def plain(array: Any) -> Any:
+    """An array of strings or of lists, with offsets, and with nothing in its null rows."""
+    import pyarrow as pa
+
+    array = _decoded(array.combine_chunks() if hasattr(array, "chunks") else array)
+    if array.null_count == len(array):
+        return pa.repeat(pa.scalar("", pa.large_string()), len(array))
+    if holds_text(array):
+        return array.fill_null("") if array.null_count else array
+    if pa.types.is_map(array.type):
+        array = array.cast(pa.large_list(pa.struct([array.type.key_field, array.type.item_field])))
+    if not hasattr(array, "value_lengths"):
+        raise InvalidTypeError(
+            f"A column of {array.type} holds neither texts nor sets. Give strings or lists."
+        )
+    starts = np.zeros(len(array) + 1, np.int64)
+    np.cumsum(array.value_lengths().fill_null(0).to_numpy(), out=starts[1:])
+    return pa.LargeListArray.from_arrays(starts, array.flatten())
+
+
+def _offsets(array: Any) -> np.ndarray:
+    import pyarrow as pa
+
+    kind = np.int32 if array.type == pa.string() else np.int64
+    return np.frombuffer(array.buffers()[1], kind, array.offset + len(array) + 1)[array.offset :].astype(
+        np.int64
+    )
+
+
+def packed_strings(array: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Copy a plain array's strings, with slack after them, and return their offsets too."""
+    starts = _offsets(array)
+    data = np.empty(starts[-1] - starts[0] + BLOCK, np.uint8)
+    data[:-BLOCK] = np.frombuffer(array.buffers()[2] or b"", np.uint8)[starts[0] : starts[-1]]
+    return data, starts - starts[0]
+
+
+def list_values(array: Any) -> tuple[Any, np.ndarray]:
+    """The values in a plain array of lists, and where each list starts."""
+    starts = _offsets(array)
+    return array.flatten(), starts - starts[0]
+
+
+def hash_values(values: Any) -> np.ndarray:
+    """Hash an Arrow array of elements."""
+    import pyarrow as pa
+
+    values = _decoded(values)
+    if not len(values):
+        return np.zeros(0, np.uint64)
+    if values.null_count:
+        raise InvalidValueError(
+            "A list holds a null, which cannot be an element. Drop the nulls inside lists."
+        )
+    if pa.types.is_integer(values.type):
+        return hash_elements(collect(values.to_numpy()))
+    if holds_text(values):
+        return hash_packed(*packed_strings(values))
+    return hash_elements(collect(values.to_pylist()))
+
+
+def sparse_rows(matrix: Any) -> Any:
+    """A matrix in which each stored value is not zero, and has a place of its own."""
+    matrix = matrix.tocsr()
+    if not (matrix.has_canonical_format and matrix.data.all()):
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+    return matrix

@@ -1,0 +1,103 @@
+"""A source's records, sketched on all cores and delivered in order."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lshindex.errors import InvalidValueError, LshIndexError, brief
+from lshindex.ingest import columns
+from lshindex.ingest.batches import located
+from lshindex.ingest.keys import Keys, encode_key, encode_keys, take_keys
+from lshindex.ingest.sets import Sets, take_sets
+from lshindex.ingest.sketcher import Collected, Sketcher
+from lshindex.progress import progress_bar
+from lshindex.results import Key
+from lshindex.source import Chunk, Source
+from lshindex.threads import in_order
+
+
+class Rows(NamedTuple):
+    """Sketched sets with their keys."""
+
+    keys: Keys
+    sets: Sets
+
+    @property
+    def length(self) -> int:
+        return len(self.sets.sizes)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in (*self.keys, *self.sets))
+
+    def take(self, rows: np.ndarray) -> "Rows":
+        return Rows(take_keys(self.keys, rows), take_sets(self.sets, rows))
+
+
+class _BadRecord(NamedTuple):
+    offset: int
+    error: LshIndexError
+
+
+@contextlib.contextmanager
+def sketched(
+    source: Source,
+    sketcher: Sketcher,
+    workers: int,
+    progress: bool = False,
+    then: Callable[[Rows], Any] = lambda rows: rows,
+) -> Iterator[Iterator[Any]]:
+    """Yield an iterator of batches of rows, none of them empty, or of what the workers `then` make of each.
+
+    The error for a bad record says where it is.
+    """
+
+    def work(load: Callable[[], Chunk]) -> tuple[int, Any] | _BadRecord:
+        keys, items = load()
+        if columns.is_arrow(keys):
+            keys = keys.to_pylist()
+        try:
+            rows = Rows(keys if isinstance(keys, Keys) else encode_keys(keys), sketcher.sketch(items))
+        except LshIndexError:
+            if bad := _first_bad(keys, items, sketcher):
+                return bad
+            raise
+        return rows.length, then(rows) if rows.length else None
+
+    def checked(results: Iterator[tuple[int, Any] | _BadRecord]) -> Iterator[Any]:
+        position = 0
+        for result in results:
+            if isinstance(result, _BadRecord):
+                raise located(result.error, source.locate(position + result.offset))
+            position += result[0]
+            advance(result[0])
+            if result[0]:
+                yield result[1]
+
+    with (
+        progress_bar(progress, "Sketching", getattr(source, "total", None)) as advance,
+        in_order(work, source.loaders(), workers) as results,
+    ):
+        yield checked(results)
+
+
+def _first_bad(keys: Sequence[Any], items: Any, sketcher: Sketcher) -> _BadRecord | None:
+    if isinstance(keys, Keys):
+        return None
+    for offset, key in enumerate(keys):
+        try:
+            encode_key(key)
+            record = items[offset : offset + 1]
+            sketcher.sketch(Collected(record) if isinstance(items, Collected) else record)
+        except LshIndexError as error:
+            return _BadRecord(offset, error)
+    return None
+
+
+def repeated_key(source: Source, key: Key, first: int, second: int) -> InvalidValueError:
+    return InvalidValueError(
+        f"{source.locate(second)}: the key {brief(key)} was used before, at {source.locate(first)}. "
+        "Give each record a key of its own."
+    )

@@ -1,0 +1,143 @@
+"""Items of every kind to sketched sets."""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from lshindex import arguments
+from lshindex.compiled.scratch import Scratch
+from lshindex.errors import InvalidTypeError
+from lshindex.estimators.cardinality import Scale, reproducible
+from lshindex.hashing.elements import collect, hash_elements, hash_stream, starts_of
+from lshindex.hashing.tables import drop_repeats, table_length
+from lshindex.ingest import columns, texts
+from lshindex.ingest.sets import NO_ELEMENTS, NO_WEIGHTS, Sets, join_sets
+from lshindex.ingest.shingling import Shingler
+from lshindex.settings import BASE, Settings
+from lshindex.sketches import SetSketch
+from lshindex.sketches.setsketch_insert import Shape, insert_sets, space_length
+
+_table = Scratch(np.uint64)
+_space = Scratch(np.int64)
+
+
+class Collected(list[Any]):
+    """Items that `Sketcher.collect` has returned."""
+
+
+class Sketcher:
+    """Sketches under one index's settings. Any number of threads may share it."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        unit, width = settings.shingles.split(":")
+        self.shingler = Shingler(unit == "char", int(width))
+        self.shape = Shape(BASE, settings.rate, 0xFFFF, arguments.seed_bits(settings.seed))
+
+    def collect(self, item: Any) -> Any:
+        """Check an item's type, and copy what its owner could change."""
+        if isinstance(item, str):
+            return item
+        if isinstance(item, SetSketch):
+            return self._adopt(item)
+        if columns.is_sparse(item):
+            if item.ndim == 2 and item.shape[0] != 1:
+                raise InvalidTypeError(
+                    f"A matrix of {item.shape[0]} rows is a batch, not a set. Give one row."
+                )
+            return self.sketch(item.reshape(1, -1))
+        return collect(item)
+
+    def sketch_one(self, item: Any) -> Sets:
+        item = self.collect(item)
+        return self._sketch_run(_kind(item), [item])
+
+    def sketch(self, items: Any) -> Sets:
+        """Sketch a chunk: a list of items, `Texts`, an Arrow array or a sparse matrix."""
+        if isinstance(items, texts.Texts):
+            return self.from_hashes(*texts.hash_texts(items, self.shingler))
+        if columns.is_sparse(items):
+            matrix = columns.sparse_rows(items)
+            return self.from_hashes(hash_elements(matrix.indices), matrix.indptr.astype(np.int64))
+        if columns.is_arrow(items):
+            return self._sketch_column(columns.plain(items))
+        if all(map(isinstance, items, itertools.repeat(str))):
+            return self._sketch_run(str, items)
+        collected = items if isinstance(items, Collected) else map(self.collect, items)
+        return join_sets(
+            [self._sketch_run(kind, list(run)) for kind, run in itertools.groupby(collected, _kind)]
+        )
+
+    def _sketch_column(self, array: Any) -> Sets:
+        if columns.holds_text(array):
+            return self.sketch(texts.from_starts(*columns.packed_strings(array)))
+        values, starts = columns.list_values(array)
+        return self.from_hashes(columns.hash_values(values), starts)
+
+    def _sketch_run(self, kind: Any, items: list[Any]) -> Sets:
+        """Sketch collected items of one kind."""
+        if kind is str:
+            return self.sketch(texts.from_strings(items))
+        if kind is Sets:
+            return join_sets(items)
+        joined = list(itertools.chain.from_iterable(items)) if kind is list else np.concatenate(items)
+        return self.from_hashes(hash_elements(joined), starts_of(items))
+
+    def from_hashes(self, hashes: np.ndarray, starts: np.ndarray) -> Sets:
+        """Sketch sets of hashes, which may repeat. Both arrays are overwritten."""
+        count, m = len(starts) - 1, self.settings.registers
+        fingerprints = np.empty(count, np.uint64)
+        longest = int((starts[1:] - starts[:-1]).max(initial=0))
+        drop_repeats(hashes, starts, fingerprints, _table.get(table_length(longest)))
+        registers = np.empty((count, m), np.uint16)
+        insert_sets(hashes, starts, self.shape, registers, _space.get(space_length(m)))
+        sizes = np.subtract(starts[1:], starts[:-1], dtype=np.float64)
+        if self.settings.exact:
+            return Sets(registers, sizes, fingerprints, starts, hashes[: starts[-1]].copy(), NO_WEIGHTS)
+        return Sets(registers, sizes, fingerprints, np.zeros(count + 1, np.int64), NO_ELEMENTS, NO_WEIGHTS)
+
+    def _adopt(self, sketch: SetSketch) -> Sets:
+        if self.settings.exact or self.settings.weighted:
+            needs = "weights" if self.settings.weighted else "elements, to verify scores"
+            raise InvalidTypeError(
+                f"A SetSketch cannot be used here, since it lacks the set's {needs}. "
+                "Give the set itself, or use exact=False and weighted=False."
+            )
+        ours = {"registers": self.settings.registers, "base": BASE, "variant": 2, "seed": self.settings.seed}
+        arguments.require_same(ours, sketch.settings, "the index", "the sketch")
+        return self.estimated(sketch.values)
+
+    def estimated(self, registers: np.ndarray) -> Sets:
+        """One set of which only the registers are known."""
+        size = reproducible(registers, Scale(*self.shape[:3]))
+        none = np.zeros(1, np.uint64)
+        return Sets(registers[None], np.array([size]), none, np.zeros(2, np.int64), NO_ELEMENTS, NO_WEIGHTS)
+
+    def sketch_stream(self, item: Any) -> Sets:
+        """As `sketch_one`, but a long, lazy iterable is read a part at a time."""
+        if not isinstance(item, Iterator | range) or self.settings.weighted:
+            return self.sketch_one(item)
+        parts = (self.from_hashes(hashes, np.array([0, len(hashes)])) for hashes in hash_stream(item))
+        sets = [self.sketch_one(())]
+        for part in parts:
+            sets.append(part)
+            # Joining only parts of like size keeps the work near linear on an exact index.
+            while len(sets) > 1 and len(sets[-2].elements) <= 2 * len(sets[-1].elements):
+                sets[-2:] = [self.union(*sets[-2:])]
+        return functools.reduce(self.union, reversed(sets))
+
+    def union(self, left: Sets, right: Sets) -> Sets:
+        """The union of two single sets."""
+        if left.sizes[0] == 0 or right.sizes[0] == 0:
+            return left if left.sizes[0] else right
+        if not self.settings.exact:
+            return self.estimated(np.maximum(left.registers[0], right.registers[0]))
+        hashes = np.concatenate([left.elements, right.elements])
+        return self.from_hashes(hashes, np.array([0, len(hashes)]))
+
+
+def _kind(item: Any) -> Any:
+    return item.dtype.char if isinstance(item, np.ndarray) else str if isinstance(item, str) else type(item)

@@ -1,0 +1,79 @@
+"""Batches of text, from UTF-8 to the hashes of their shingles."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lshindex.compiled.scratch import Scratch
+from lshindex.errors import InvalidValueError
+from lshindex.hashing.elements import pack_texts
+from lshindex.ingest import unicode
+from lshindex.ingest.shingling import Shingler, hash_shingles, most_units, space_length, split_text
+
+MAX_TEXT_BYTES = 1 << 30
+"""So that offsets into the joined words fit in 32 bits."""
+
+_space = Scratch(np.uint8)
+_hashes = Scratch(np.uint64)
+
+
+class Texts(NamedTuple):
+    """Texts in valid UTF-8, but for lone surrogates. The buffer ends in slack, and shingling changes it."""
+
+    data: np.ndarray
+    spans: np.ndarray
+    """The start and the end of each text."""
+
+
+def from_starts(data: np.ndarray, starts: np.ndarray) -> Texts:
+    spans = np.empty((len(starts) - 1, 2), np.int64)
+    spans[:, 0], spans[:, 1] = starts[:-1], starts[1:]
+    return Texts(data, spans)
+
+
+def from_strings(texts: Sequence[str]) -> Texts:
+    return from_starts(*pack_texts(texts))
+
+
+def _folded(texts: Texts) -> tuple[Texts, int]:
+    """Fold the texts, and return the length of the longest too."""
+    data, spans = texts
+    hard = np.empty(len(spans), np.int64)
+    if count := unicode.fold_simple(data, spans, unicode.table(), hard):
+        rows = hard[:count]
+        originals = (
+            str(data.data[start:end], "utf-8", "surrogatepass") for start, end in spans[rows].tolist()
+        )
+        redone = from_strings(list(map(unicode.fold, originals)))
+        spans[rows] = redone.spans + len(data)
+        data = np.concatenate([data, redone.data])
+    longest = int((spans[:, 1] - spans[:, 0]).max(initial=0))
+    if longest > MAX_TEXT_BYTES:
+        raise InvalidValueError(f"A text of {longest:,} bytes is over the limit of 1 GiB. Cut it into parts.")
+    return Texts(data, spans), longest
+
+
+def hash_texts(texts: Texts, shingler: Shingler) -> tuple[np.ndarray, np.ndarray]:
+    """The hashes of the shingles, valid until this thread's next call, and where each text's start."""
+    (data, spans), longest = _folded(texts)
+    hashes = _hashes.get(most_units(len(data), shingler.characters) + len(spans))
+    starts = np.empty(len(spans) + 1, np.int64)
+    space = _space.get(space_length(longest, shingler.characters))
+    hash_shingles(data, spans, shingler, unicode.table().properties, space, hashes, starts)
+    return hashes[: starts[-1]], starts
+
+
+def shingles_of(text: str, shingler: Shingler) -> set[str]:
+    (data, spans), longest = _folded(from_strings([text]))
+    space = _space.get(space_length(longest, shingler.characters))
+    count, offset = split_text(data, spans[0], shingler, unicode.table().properties, space)
+    if count == 0:
+        return set()
+    units = space[: 8 * count].view(np.int32).reshape(count, 2)
+    joined = space[offset : offset + int(units[-1, 1])].tobytes()
+    ends = units[min(shingler.width, count) - 1 :, 1].tolist()
+    return {
+        joined[start:end].decode("utf-8", "surrogatepass")
+        for start, end in zip(units[:, 0].tolist(), ends, strict=False)
+    }

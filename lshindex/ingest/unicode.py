@@ -1,0 +1,133 @@
+"""NFKC and case folding, fixed at Unicode 14.0 whatever Python's own version is.
+
+A kernel folds the texts whose characters can each be replaced alone. For the rest, Python's normaliser runs
+on the characters that 14.0 assigns, whose normal forms and foldings Unicode promises never to change.
+"""
+
+import functools
+import re
+import unicodedata
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy import int64, uint8
+
+from lshindex.compiled.jit import inlined, kernel, subkernel
+from lshindex.compiled.machine import BLOCK, address_of, bytes_between, lowest_bit, pointer
+
+TABLE_FILE = Path(__file__).with_name("unicode14.npz")
+
+# A character's properties: its kind in two bits, two flags, its combining class, and where its folding is.
+SYMBOL, SPACE, WORD, UNSPACED = range(4)
+KIND = 3
+CONTEXTUAL = 4
+"""Its normal form depends on its neighbours, or is longer than itself."""
+UNASSIGNED = 8
+COMBINING_SHIFT = 4
+SPELLING_SHIFT = 12
+
+_UNCHANGED, _SIMPLE, _HARD = range(3)
+
+
+class Table(NamedTuple):
+    properties: np.ndarray
+    """One for each code point."""
+    spellings: np.ndarray
+    """Foldings in UTF-8, each after its length."""
+
+
+@functools.cache
+def table() -> Table:
+    with np.load(TABLE_FILE) as stored:
+        return Table(np.repeat(stored["values"], stored["lengths"]), stored["spellings"])
+
+
+@functools.cache
+def _assigned_runs() -> re.Pattern[str]:
+    edges = np.flatnonzero(np.diff(table().properties & UNASSIGNED, prepend=UNASSIGNED, append=UNASSIGNED))
+    ranges = "".join(rf"\U{first:08x}-\U{stop - 1:08x}" for first, stop in edges.reshape(-1, 2).tolist())
+    return re.compile(f"[{ranges}]+")
+
+
+def fold(text: str) -> str:
+    """The case folding of a text's NFKC form."""
+    if unicodedata.unidata_version == "14.0.0":
+        return unicodedata.normalize("NFKC", text).casefold()
+    return _assigned_runs().sub(lambda run: unicodedata.normalize("NFKC", run[0]).casefold(), text)
+
+
+@inlined
+def decode(address: int) -> tuple[int, int]:
+    """The code point at an address, and its length in UTF-8. Any bytes at all give a valid code point."""
+    data = pointer(address, uint8)
+    lead, second = int64(data[0]), int64(data[1] & 63)
+    if lead < 0xC0:
+        return lead, 1
+    if lead < 0xE0:
+        return (lead & 31) << 6 | second, 2
+    if lead < 0xF0:
+        return (lead & 15) << 12 | second << 6 | (data[2] & 63), 3
+    return min((lead & 7) << 18 | second << 12 | (data[2] & 63) << 6 | (data[3] & 63), 0x10FFFF), 4
+
+
+@inlined
+def inside(length: int) -> int:
+    """A bit for each byte of a block that is among the next `length`."""
+    return -1 if length >= BLOCK else (1 << length) - 1
+
+
+@subkernel
+def _survey(text: int, length: int, properties: np.ndarray) -> int:
+    """What folding a text takes, leaving ASCII capitals aside. This is Unicode's quick check."""
+    found, last_class, last_end = _UNCHANGED, 0, 0
+    for block in range(0, length, BLOCK):
+        leads = bytes_between(text + block, 0xC0, 0xFF) & inside(length - block)
+        while leads:
+            at = block + lowest_bit(leads)
+            leads &= leads - 1
+            code, size = decode(text + at)
+            value = properties[code]
+            combining = int64(value >> COMBINING_SHIFT) & 255
+            if value & CONTEXTUAL or (at == last_end and 0 < combining < last_class):
+                return _HARD
+            if value >> SPELLING_SHIFT:
+                found = _SIMPLE
+            last_class, last_end = combining, at + size
+    return found
+
+
+@subkernel
+def _respell(text: int, length: int, unicode: Table) -> int:
+    """Replace each character with its folding, which is no longer, and return the new length."""
+    data, read, written = pointer(text, uint8), 0, 0
+    while read < length:
+        code, size = decode(text + read)
+        size = min(size, length - read)
+        spelling = int64(unicode.properties[code] >> SPELLING_SHIFT) if code >= 0xA0 and size > 1 else 0
+        source = text + read
+        read += size
+        if spelling:
+            source, size = (
+                address_of(unicode.spellings) + spelling + 1,
+                min(size, int64(unicode.spellings[spelling])),
+            )
+        for i in range(size):
+            data[written + i] = pointer(source, uint8)[i]
+        written += size
+    return written
+
+
+@kernel
+def fold_simple(data: np.ndarray, spans: np.ndarray, unicode: Table, hard: np.ndarray) -> int:
+    """Fold texts in place, but for ASCII capitals. List in `hard` those left for `fold`, and count them."""
+    count = 0
+    for row in range(len(spans)):
+        text, length = address_of(data) + spans[row, 0], spans[row, 1] - spans[row, 0]
+        found = _survey(text, length, unicode.properties)
+        if found == _SIMPLE:
+            spans[row, 1] = spans[row, 0] + _respell(text, length, unicode)
+        elif found == _HARD:
+            hard[count] = row
+            count += 1
+    return count

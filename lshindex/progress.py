@@ -1,0 +1,25 @@
+"""The progress bar that a caller can ask for."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+
+Advance = Callable[[int], None]
+
+
+def unreported(count: int) -> None:
+    """Take the place of a bar."""
+
+
+@contextlib.contextmanager
+def progress_bar(shown: bool, label: str, total: int | None = None) -> Iterator[Advance]:
+    """Yield a function that advances a bar on standard error."""
+    if not shown:
+        yield unreported
+        return
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+        yield functools.partial(bar.advance, bar.add_task(label, total=total))
