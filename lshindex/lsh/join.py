@@ -1,0 +1,119 @@
+"""The join of a run of sets with itself, or of its first part with the rest."""
+
+import itertools
+import threading
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from lshindex.hashing.tables import table_length
+from lshindex.ingest.sets import Sets
+from lshindex.lsh import linking, spill
+from lshindex.lsh.plan import BANDS
+from lshindex.lsh.views import describe
+from lshindex.progress import Advance
+from lshindex.threads import all_at_once
+
+_BLOCK = 192
+"""The ranks that a scan takes at once: few enough for the second-level cache."""
+_STRETCH = 1 << 14
+"""The ranks between two releases of the pages that were read."""
+_HELD_CHAIN_BYTES = 256 << 20
+
+
+class Join:
+    """The matches between the ranks of `order`, which lists rows of `sets` that are not empty.
+
+    A rank's matches are the later ranks, from `split` on. With `drops`, each rank that is not yet dropped
+    survives, and drops its matches: so a group of copies is searched once.
+    """
+
+    def __init__(
+        self,
+        sets: Sets,
+        plan: np.ndarray,
+        order: np.ndarray,
+        *,
+        workers: int,
+        release: Callable[[], None],
+        split: int = 0,
+        drops: bool = False,
+    ) -> None:
+        self._sets, self._workers, self._release = sets, workers, release
+        self._slots = table_length(int(np.diff(sets.starts).max(initial=0))) + 1
+        self._spaces: list[linking.Space] = []
+        self._chained = linking.join_depth(plan.view(np.recarray)[0]) > 0
+        count = len(order) if self._chained else 0
+        chains = spill.blank((BANDS, count), np.uint32, _HELD_CHAIN_BYTES)
+        dropped = np.zeros(len(order), np.uint8)
+        self._field = linking.Field(describe(sets), plan, order, chains, dropped, split, drops)
+        if count:
+            self._link_buckets(count)
+
+    def _link_buckets(self, count: int) -> None:
+        field, buffers = self._field, threading.local()
+
+        def hash_stretch(first: int) -> None:
+            linking.hash_bands(field, first, min(first + _STRETCH, count))
+            self._release()
+
+        def link(band: int) -> None:
+            entries = vars(buffers).setdefault("entries", np.empty(count, np.uint64))
+            linking.number_hashes(field.chains[band], entries)
+            entries.sort()
+            linking.link_entries(entries, field.split, field.chains[band])
+
+        workers = self._workers if count > _STRETCH else 1
+        all_at_once(hash_stretch, list(range(0, count, _STRETCH)), workers)
+        all_at_once(link, list(range(BANDS)), min(workers, 8))
+
+    def _space(self, worker: int) -> linking.Space:
+        count = len(self._field.order) + linking.TILE
+        while len(self._spaces) <= worker:
+            self._spaces.append(
+                linking.Space(
+                    seen=np.zeros(count, np.uint8),
+                    hits=np.empty(count, np.int64),
+                    heads=np.empty((BANDS, 2), np.int64),
+                    table=np.empty(self._slots, np.uint64),
+                    links=np.empty(max(count, 8 * _BLOCK * linking.TILE), linking.LINK),
+                )
+            )
+        return self._spaces[worker]
+
+    def links(self, stop: int, advance: Advance) -> Iterator[np.ndarray]:
+        """Yield the links of the ranks before `stop`, in arrays that each hold all those of a run of ranks."""
+        field, space = self._field, self._space(0)
+        rank, stretch = 0, _BLOCK
+        while rank < stop:
+            start, dense = rank, True
+            if self._chained:
+                rank, found, dense = linking.follow_chains(field, rank, min(rank + stretch, stop), space)
+                stretch = min(2 * stretch, _STRETCH)
+                yield space.links[:found].copy()
+            if dense:
+                first, rank = rank, min(rank + _BLOCK, stop)
+                yield self._scan(first, rank)
+            else:
+                self._release()
+            advance(rank - start)
+
+    def _scan(self, first: int, stop: int) -> np.ndarray:
+        field = self._field
+
+        def scan(part: tuple[int, tuple[int, int]]) -> list[np.ndarray]:
+            worker, (start, end) = part
+            space, links = self._spaces[worker], []
+            while start < end:
+                start, found = linking.scan_block(field, first, stop, start, end, space)
+                links.append(space.links[:found].copy())
+            return links
+
+        # The block is settled within itself first, so that only its survivors are compared with the rest.
+        parts = [scan((0, (max(first, field.split), stop)))]
+        start = max(stop, field.split)
+        workers = max(1, min(self._workers, (len(field.order) - start) // 1024))
+        self._space(workers - 1)
+        edges = np.linspace(start, len(field.order), workers + 1).astype(int).tolist()
+        parts += all_at_once(scan, list(enumerate(itertools.pairwise(edges))), workers)
+        return np.concatenate([np.zeros(0, linking.LINK), *itertools.chain.from_iterable(parts)])

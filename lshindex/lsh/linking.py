@@ -1,0 +1,239 @@
+"""The kernels of a join. Rows are taken by rank, and each looks only for matches of a later rank.
+
+In each band, the rows that share a bucket form a chain from rank to rank, so a row that shares none costs
+nothing. Where the chains are longer than the rows that remain, a blocked scan finds the same candidates.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import int64, uint16, uint32, uint64
+
+from lshindex.compiled.jit import inlined, kernel, subkernel
+from lshindex.compiled.machine import pointer, prefetch
+from lshindex.hashing.functions import GOLDEN, mix
+from lshindex.lsh.measures import JACCARD, least_jaccard, needed_jaccard
+from lshindex.lsh.plan import BANDS, depth_for
+from lshindex.lsh.registers import agreement, count_equal
+from lshindex.lsh.scoring import REJECTED, equal_needed, judge, sizes_allow
+from lshindex.lsh.views import SetView, fingerprint_at, registers_at, size_at, stored_view
+
+LINK = np.dtype(
+    [("first", np.int64), ("second", np.int64), ("score", np.float64), ("error", np.float64)], align=True
+)
+"""Two ranks that match."""
+TILE = 48
+"""The rows of a scan that stay in the first-level cache."""
+
+
+class Field(NamedTuple):
+    """What is being joined."""
+
+    segments: np.ndarray
+    """One, which holds every set."""
+    plans: np.ndarray
+    order: np.ndarray
+    """The row of each rank."""
+    chains: np.ndarray
+    """For each band and rank, the next rank in its bucket, or 0."""
+    dropped: np.ndarray
+    split: int
+    """Matches are looked for from this rank on."""
+    drops: bool
+    """Whether a match is dropped, to be neither found again nor searched from."""
+
+
+@inlined
+def join_depth(plan: Any) -> int:
+    """The depth of the chains, or 0 if every pair is a candidate."""
+    depth = depth_for(plan, least_jaccard(plan.measure, plan.threshold))
+    return max(depth, int(plan.measure != JACCARD and plan.reach[1] <= 1.0))
+
+
+@inlined
+def band_hash(registers: int, count: int, band: int, depth: int) -> uint64:
+    """A hash of a band's first whole registers."""
+    values, state = pointer(registers + 2 * (count // BANDS) * band, uint16), uint64(0)
+    for i in range(depth):
+        state = (state << uint64(16) | state >> uint64(48)) + uint64(values[i]) * GOLDEN
+    return mix(state)
+
+
+@kernel
+def hash_bands(field: Field, first: int, stop: int) -> int:
+    """Fill the chains' places for some ranks with their bands' hashes, and return the depth."""
+    segment, plan = field.segments[0], field.plans[0]
+    depth = join_depth(plan)
+    for tile in range(first, stop, 32):
+        for band in range(BANDS):
+            for rank in range(tile, min(tile + 32, stop)):
+                registers = registers_at(segment, field.order[rank], plan)
+                field.chains[band, rank] = uint32(band_hash(registers, plan.registers, band, depth))
+    return depth
+
+
+@kernel
+def number_hashes(chain: np.ndarray, entries: np.ndarray) -> None:
+    """Move a band's hashes to entries that sort by hash and then by rank."""
+    for rank in range(len(chain)):
+        entries[rank] = uint64(chain[rank]) << uint64(32) | uint64(rank)
+        chain[rank] = 0
+
+
+@kernel
+def link_entries(entries: np.ndarray, split: int, chain: np.ndarray) -> None:
+    following = 0
+    for i in range(len(entries) - 1, 0, -1):
+        rank = int64(uint32(entries[i]))
+        if (entries[i] ^ entries[i - 1]) >> uint64(32):
+            following = 0
+        else:
+            following = rank if rank >= split else following
+            chain[uint32(entries[i - 1])] = following
+
+
+@subkernel
+def _match(
+    segment: Any, plan: Any, query: SetView, row: int, equal: int, table: np.ndarray
+) -> tuple[float, float]:
+    """Judge a row, if it is a candidate."""
+    bar, stored = plan.threshold, stored_view(segment, row, plan)
+    if not sizes_allow(plan, bar, query, stored.size, stored.fingerprint):
+        return REJECTED, 0.0
+    if plan.measure != JACCARD and equal < equal_needed(plan, bar, query.size, stored.size):
+        return REJECTED, 0.0
+    score, error = judge(plan, bar, query, stored, table)
+    if score != REJECTED and needed_jaccard(plan.measure, bar, query.size, stored.size) >= plan.reach[1]:
+        depth = join_depth(plan)
+        if agreement(query.registers, stored.registers, plan.registers, depth) < depth:
+            return REJECTED, 0.0
+    return score, error
+
+
+@inlined
+def _least_for_any_size(plan: Any) -> int:
+    return equal_needed(plan, plan.threshold, 1.0, 1.0) if plan.measure == JACCARD else 0
+
+
+@inlined
+def _record(link: Any, first: int, second: int, score: float, error: float) -> None:
+    link.first, link.second, link.score, link.error = first, second, score, error
+
+
+@subkernel
+def _walk(field: Field, rank: int, seen: np.ndarray, hits: np.ndarray, heads: np.ndarray) -> int:
+    """List the ranks on a rank's chains, and count them; or return -1 if a scan would be quicker."""
+    live, count, budget = 0, 0, 2 * (len(field.order) - max(rank, field.split)) + 4096
+    for band in range(BANDS):
+        heads[live, 0], heads[live, 1] = band, field.chains[band, rank]
+        live += heads[live, 1] != 0
+    while live and budget > 0:  # the chains advance together, so that their cache misses overlap
+        budget -= live
+        remaining = 0
+        for i in range(live):
+            band, other = heads[i, 0], heads[i, 1]
+            fresh = (seen[other] | field.dropped[other]) == 0
+            hits[count] = other
+            count += fresh
+            seen[other] |= fresh
+            heads[remaining, 0], heads[remaining, 1] = band, field.chains[band, other]
+            remaining += heads[remaining, 1] != 0
+        live = remaining
+    for i in range(count):
+        seen[hits[i]] = 0
+    return -1 if live else count
+
+
+class Space(NamedTuple):
+    """One thread's working space. `seen`, `hits` and `links` have an item for each rank, and one more."""
+
+    seen: np.ndarray
+    hits: np.ndarray
+    heads: np.ndarray
+    table: np.ndarray
+    links: np.ndarray
+
+
+@subkernel
+def _add_uncovered(field: Field, rank: int, query: SetView, space: Space, count: int) -> int:
+    """Add the later ranks whose size the chains do not cover to the hits."""
+    segment, plan, listed = field.segments[0], field.plans[0], count
+    for i in range(listed):
+        space.seen[space.hits[i]] = 1
+    for other in range(max(rank + 1, field.split), len(field.order)):
+        row = field.order[other]
+        size = size_at(segment, row)
+        if needed_jaccard(plan.measure, plan.threshold, query.size, size) < plan.reach[1]:
+            allowed = sizes_allow(plan, plan.threshold, query, size, fingerprint_at(segment, row))
+            space.hits[count] = other
+            count += allowed and (space.seen[other] | field.dropped[other]) == 0
+    for i in range(listed):
+        space.seen[space.hits[i]] = 0
+    return count
+
+
+@kernel
+def follow_chains(field: Field, first: int, stop: int, space: Space) -> tuple[int, int, bool]:
+    """Find the matches of ranks from `first`. Return the next rank, the count, and whether it needs a scan."""
+    segment, plan, hits, found = field.segments[0], field.plans[0], space.hits, 0
+    least, covered = _least_for_any_size(plan), least_jaccard(plan.measure, plan.threshold) >= plan.reach[1]
+    for rank in range(first, stop):
+        if field.dropped[rank]:
+            continue
+        count = _walk(field, rank, space.seen, hits, space.heads)
+        if count < 0:
+            return rank, found, True
+        if count == 0 and covered:
+            continue
+        query = stored_view(segment, field.order[rank], plan)
+        if not covered:
+            count = _add_uncovered(field, rank, query, space, count)
+        if found + count > len(space.links):
+            return rank, found, False
+        space.table[-1] = 0
+        for i in range(count):
+            if i + 4 < count:
+                for line in range(0, min(2 * plan.registers, 512), 64):
+                    prefetch(registers_at(segment, field.order[hits[i + 4]], plan) + line)
+            row = field.order[hits[i]]
+            equal = count_equal(query.registers, registers_at(segment, row, plan), plan.registers)
+            if equal >= least:
+                score, error = _match(segment, plan, query, row, equal, space.table)
+                if score != REJECTED:
+                    _record(space.links[found], rank, hits[i], score, error)
+                    field.dropped[hits[i]] = field.drops
+                    found += 1
+    return stop, found, False
+
+
+@kernel
+def scan_block(field: Field, first: int, stop: int, start: int, end: int, space: Space) -> tuple[int, int]:
+    """Compare a block of ranks with the later ones from `start` to `end`, a tile at a time.
+
+    Return where to go on from, and the count of links. They need room for one tile's pairs at least.
+    """
+    segment, plan, found = field.segments[0], field.plans[0], 0
+    least, m, tiled = _least_for_any_size(plan), plan.registers, space.hits
+    for tile in range(start, end, TILE):
+        if found + TILE * (stop - first) > len(space.links):
+            return tile, found
+        count = 0
+        for other in range(tile, min(tile + TILE, end)):
+            tiled[count] = other
+            count += field.dropped[other] == 0
+        for rank in range(first, stop if count else first):
+            if field.dropped[rank]:
+                continue
+            query = stored_view(segment, field.order[rank], plan)
+            space.table[-1] = 0
+            for i in range(count):
+                other = tiled[i]
+                row = field.order[other]
+                equal = count_equal(query.registers, registers_at(segment, row, plan), m)
+                if equal >= least and other > rank and not field.dropped[other]:
+                    score, error = _match(segment, plan, query, row, equal, space.table)
+                    if score != REJECTED:
+                        _record(space.links[found], rank, other, score, error)
+                        field.dropped[other] = field.drops
+                        found += 1
+    return end, found

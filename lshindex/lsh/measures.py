@@ -1,0 +1,43 @@
+"""Every measure is a function of two sizes and their intersection."""
+
+import math
+
+from lshindex.compiled.jit import inlined
+
+MEASURES = ("jaccard", "cosine", "containment", "coverage")
+JACCARD, COSINE, CONTAINMENT, COVERAGE = range(4)
+MIRRORED = {"containment": "coverage", "coverage": "containment"}
+"""The one-way measures, and what each becomes when the two sets change places."""
+
+
+@inlined
+def denominator(measure: int, common: float, query: float, stored: float) -> float:
+    """A score is the intersection over this: one division, so that an exact 3/5 reaches a threshold of 0.6."""
+    if measure == JACCARD:
+        return query + stored - common
+    if measure == COSINE:
+        return math.sqrt(query * stored)
+    return query if measure == CONTAINMENT else stored
+
+
+@inlined
+def needed_intersection(measure: int, score: float, query: float, stored: float) -> float:
+    """A shade less than the intersection that gives a score, so that rounding never loses a result."""
+    if measure == JACCARD:
+        return (query + stored) * (score / (1.0 + score) * (1.0 - 1e-12))
+    return denominator(measure, 0.0, query, stored) * score * (1.0 - 1e-12)
+
+
+@inlined
+def needed_jaccard(measure: int, score: float, query: float, stored: float) -> float:
+    """The Jaccard that sets of these sizes have at a score."""
+    if measure == JACCARD:
+        return score
+    common = min(needed_intersection(measure, score, query, stored), query, stored)
+    return common / (query + stored - common)
+
+
+@inlined
+def least_jaccard(measure: int, score: float) -> float:
+    """The lowest Jaccard that sets of any sizes can have at a score."""
+    return score if measure == JACCARD else score * score if measure == COSINE else 0.0

@@ -1,0 +1,261 @@
+"""The search of a snapshot's segments for each query of a batch, by threshold, by k, or both.
+
+It works in stages, from deep prefixes to shallow ones and then a scan, and stops once the score to beat is
+within the stage's reach. That score changes only between whole steps, so the order of rows never matters.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import int32, int64, uint8, uint64
+
+from lshindex.compiled.jit import inlined, kernel, subkernel
+from lshindex.compiled.machine import address_of, copy_bytes, pointer, prefetch
+from lshindex.ingest.sets import Sets
+from lshindex.lsh import tables
+from lshindex.lsh.measures import JACCARD, least_jaccard, needed_jaccard
+from lshindex.lsh.plan import BANDS, depth_for
+from lshindex.lsh.ranking import ACCEPTED, DISCARDED, DUE, WAITING, kth_best, sift_down
+from lshindex.lsh.registers import agreement, count_equal
+from lshindex.lsh.scoring import REJECTED, equal_needed, judge, rough_score, sizes_allow, unresolved
+from lshindex.lsh.views import (
+    SetView,
+    fingerprint_at,
+    is_dead,
+    key_at,
+    query_view,
+    registers_at,
+    size_at,
+    stored_view,
+)
+
+FOUND = np.dtype([("score", np.float64), ("error", np.float64), ("key_end", np.int64)], align=True)
+
+STATE = np.dtype(
+    [
+        ("stamp", np.int64),  # marks the rows that this query has seen
+        ("candidates", np.int64),
+        ("found", np.int64),
+        ("key_end", np.int64),
+        ("flags", np.int64),
+    ],
+    align=True,
+)
+FULL, DAMAGED, UNRESOLVED = 1, 2, 4
+
+
+class Space(NamedTuple):
+    """One thread's working space and output."""
+
+    state: np.ndarray
+    seen: np.ndarray
+    """A byte for each stored row."""
+    hits: np.ndarray
+    """An int32 for each row of the largest segment."""
+    bands: np.ndarray
+    """The query's key in each band."""
+    table: np.ndarray
+    candidates: np.ndarray
+    heap: np.ndarray
+    order: np.ndarray
+    """Like `heap`, one for each candidate."""
+    found: np.ndarray
+    keys: np.ndarray
+
+
+@inlined
+def _uncovered(plan: Any, bar: float, query: float, stored: float) -> bool:
+    return needed_jaccard(plan.measure, bar, query, stored) < plan.reach[1]
+
+
+@subkernel
+def _probe(segment: Any, depth: int, bands: int, stamp: int, seen: int, out: int) -> int:
+    """List the unseen rows whose entry shares the query's prefix in some table, and count them."""
+    keys, marks, hits = pointer(bands, uint64), pointer(seen, uint8), pointer(out, int32)
+    rest, rows = tables.below_prefix(depth), segment.rows
+    for band in range(BANDS):
+        prefetch(tables.bucket_at(segment, band, keys[band] & ~rest))
+    for band in range(BANDS):
+        tables.prefetch_run(segment, band, keys[band] & ~rest)
+    count, steps = 0, 0
+    for band in range(BANDS):
+        entries = pointer(tables.entries_at(segment, band), uint64)
+        at = tables.lower_bound(segment, band, keys[band] & ~rest)
+        while at < rows and entries[at] <= keys[band] | rest:
+            row = min(int64(entries[at] & tables.ROW_MASK), rows - 1)
+            hits[count] = row
+            count += marks[row] != stamp
+            marks[row] = stamp
+            at += 1
+            steps += 1
+        if 8 * steps > (band + 5) * rows // 4 + 512:
+            # Nearly everything collides: to take every row in order is quicker, and gives the same answer.
+            for i in range(count):
+                marks[hits[i]] = 0
+            count = 0
+            for row in range(rows):
+                hits[count] = row
+                count += marks[row] != stamp
+                marks[row] = stamp
+            break
+    return count
+
+
+@subkernel
+def _scan(segment: Any, plan: Any, bar: float, query: SetView, state: Any, seen: int, out: int) -> int:
+    """List the unseen rows whose size the tables do not cover, and count them."""
+    marks, hits, count = pointer(seen, uint8), pointer(out, int32), 0
+    for row in range(segment.rows):
+        size = size_at(segment, row)
+        if sizes_allow(plan, bar, query, size, fingerprint_at(segment, row)) and _uncovered(
+            plan, bar, query.size, size
+        ):
+            hits[count] = row
+            count += marks[row] != state.stamp
+            if (
+                plan.measure != JACCARD
+                and unresolved(plan, bar, query.size, size)
+                and not is_dead(segment, row)
+            ):
+                state.flags |= UNRESOLVED
+    return count
+
+
+@subkernel
+def _gather(
+    segments: np.ndarray, plan: Any, bar: float, query: SetView, depth: int, own: int, space: Space
+) -> None:
+    """Add the stage's rows that pass the quick filters to the candidates. Depth 0 is the scan."""
+    state, seen, hits = space.state[0], address_of(space.seen), pointer(address_of(space.hits), int32)
+    least = equal_needed(plan, bar, 1.0, 1.0)
+    for s in range(len(segments)):
+        segment = segments[s]
+        if depth > 0:
+            count = _probe(segment, depth, address_of(space.bands), state.stamp, seen, address_of(space.hits))
+        else:
+            count = _scan(segment, plan, bar, query, state, seen, address_of(space.hits))
+        seen += segment.rows
+        for i in range(-4, count):
+            if i + 4 < count:
+                prefetch(segment.sizes + 8 * hits[i + 4])
+                for line in range(0, min(2 * plan.registers, 512), 64):
+                    prefetch(registers_at(segment, hits[i + 4], plan) + line)
+            if i < 0:
+                continue
+            row = int64(hits[i])
+            registers, size = registers_at(segment, row, plan), size_at(segment, row)
+            equal = count_equal(query.registers, registers, plan.registers)
+            if equal < (least if plan.measure == JACCARD else equal_needed(plan, bar, query.size, size)):
+                continue
+            if is_dead(segment, row) or s << tables.ROW_BITS | row == own:
+                continue
+            if not sizes_allow(plan, bar, query, size, fingerprint_at(segment, row)):
+                continue
+            if state.candidates == len(space.candidates):
+                state.flags |= FULL
+                return
+            candidate = space.candidates[state.candidates]
+            candidate.segment, candidate.row, candidate.equal, candidate.state = s, row, equal, WAITING
+            candidate.agreement = agreement(query.registers, registers, plan.registers, depth) if depth else 0
+            state.candidates += 1
+
+
+@subkernel
+def _settle(segments: np.ndarray, plan: Any, bar: float, query: SetView, depth: int, space: Space) -> float:
+    """Score the candidates that this stage admits, the most promising k first. Return the new score to beat."""
+    state, candidates = space.state[0], space.candidates
+    for c in range(state.candidates):
+        candidate = candidates[c]
+        if candidate.state == WAITING and candidate.agreement >= depth:
+            stored = stored_view(segments[candidate.segment], int64(candidate.row), plan)
+            if depth > 0 or _uncovered(plan, bar, query.size, stored.size):
+                hopeful = _passes(plan, bar, query, stored, int64(candidate.equal))
+                candidate.state = DUE if hopeful else DISCARDED
+                candidate.score = rough_score(plan, query, stored) if hopeful and plan.k else 0.0
+    cut = kth_best(candidates, state.candidates, DUE, plan.k, space.heap) if plan.k else 0.0
+    for step in range(2 if plan.k else 1):
+        for c in range(state.candidates):
+            candidate = candidates[c]
+            if candidate.state == DUE and (step == 1 or candidate.score >= cut):
+                stored = stored_view(segments[candidate.segment], int64(candidate.row), plan)
+                candidate.state = DISCARDED
+                if stored.length < 0:
+                    state.flags |= DAMAGED
+                elif step == 0 or _passes(plan, bar, query, stored, int64(candidate.equal)):
+                    candidate.score, candidate.error = judge(plan, bar, query, stored, space.table)
+                    candidate.state = DISCARDED if candidate.score == REJECTED else ACCEPTED
+        if plan.k:
+            bar = max(bar, kth_best(candidates, state.candidates, ACCEPTED, plan.k, space.heap))
+    return bar
+
+
+@subkernel
+def _passes(plan: Any, bar: float, query: SetView, stored: SetView, equal: int) -> bool:
+    allowed = sizes_allow(plan, bar, query, stored.size, stored.fingerprint)
+    return allowed and equal >= equal_needed(plan, bar, query.size, stored.size)
+
+
+@subkernel
+def _deliver(segments: np.ndarray, k: int, bar: float, space: Space) -> None:
+    """Append the best accepted candidates to the output, in order."""
+    state, candidates, order, count = space.state[0], space.candidates, space.order, 0
+    for c in range(state.candidates):
+        order[count] = c
+        count += candidates[c].state == ACCEPTED and candidates[c].score >= bar
+    for at in range(count // 2 - 1, -1, -1):
+        sift_down(segments, candidates, order, at, count)
+    for taken in range(min(count, k) if k else count):
+        best = candidates[order[0]]
+        key, length = key_at(segments[best.segment], best.row)
+        if length < 1 or state.found == len(space.found) or state.key_end + length > len(space.keys):
+            state.flags |= DAMAGED if length < 1 else FULL
+            return
+        copy_bytes(address_of(space.keys) + state.key_end, key, length)
+        state.key_end += length
+        found = space.found[state.found]
+        found.score, found.error, found.key_end = best.score, best.error, state.key_end
+        state.found += 1
+        order[0] = order[count - taken - 1]
+        sift_down(segments, candidates, order, 0, count - taken - 1)
+
+
+@subkernel
+def search_one(segments: np.ndarray, plan: Any, query: SetView, own: int, space: Space) -> None:
+    """Append one query's results to the output. `own` is the place of a row to leave out, or -1."""
+    if not query.size > 0.0:
+        return
+    state = space.state[0]
+    if state.stamp == 255:
+        for i in range(len(space.seen)):
+            space.seen[i] = 0
+    state.stamp, state.candidates, space.table[-1] = state.stamp % 255 + 1, 0, 0
+    for band in range(BANDS):
+        space.bands[band] = tables.band_key(query.registers, plan.registers, band)
+    bar = plan.threshold
+    depth = depth_for(plan, 1.0 if plan.k else least_jaccard(plan.measure, bar))
+    if depth == 0 and plan.measure != JACCARD:
+        depth = int(plan.reach[1] <= 1.0)
+    while depth > 0 or (depth == 0 and plan.may_scan):
+        _gather(segments, plan, bar, query, depth, own, space)
+        if state.flags & FULL:
+            return
+        bar = _settle(segments, plan, bar, query, depth, space)
+        if depth_for(plan, least_jaccard(plan.measure, bar)) >= depth:
+            break
+        depth -= 1
+    _deliver(segments, plan.k, bar, space)
+
+
+@kernel
+def search_rows(
+    segments: np.ndarray, plans: np.ndarray, sets: Sets, own: int, ends: np.ndarray, space: Space
+) -> int:
+    """Search for each set, and write where its results end. Return the flags: if FULL, give it more space."""
+    state = space.state[0]
+    state.found, state.key_end, state.flags = 0, 0, UNRESOLVED * plans[0].within_chance
+    for row in range(len(ends)):
+        search_one(segments, plans[0], query_view(sets, row), own, space)
+        ends[row] = state.found
+        if state.flags & FULL:
+            break
+    return state.flags

@@ -1,0 +1,178 @@
+"""Re-ranking: from a candidate to its score, by joint ML or, on an exact index, by its elements."""
+
+from typing import Any
+
+import numpy as np
+from numpy import float64, uint64
+
+from lshindex.compiled.jit import inlined, kernel, subkernel
+from lshindex.compiled.machine import pointer
+from lshindex.estimators import joint
+from lshindex.hashing.tables import clear_table, find_slot
+from lshindex.ingest.sets import Sets
+from lshindex.lsh.measures import JACCARD, denominator, needed_intersection, needed_jaccard
+from lshindex.lsh.plan import least_equal
+from lshindex.lsh.registers import count_equal, count_greater
+from lshindex.lsh.views import SetView, query_view
+from lshindex.settings import BASE
+
+REJECTED = -1.0
+
+
+@inlined
+def sizes_allow(plan: Any, bar: float, query: SetView, size: float, fingerprint: int) -> bool:
+    """Whether a stored set of this size can score `bar`. Sizes that are only estimates rule nothing out."""
+    if needed_intersection(plan.measure, bar, query.size, size) <= min(query.size, size):
+        return size > 0.0
+    return size > 0.0 and (fingerprint == 0 or query.fingerprint == 0)
+
+
+@inlined
+def equal_needed(plan: Any, bar: float, query: float, stored: float) -> int:
+    """The fewest equal registers of a set that is worth scoring."""
+    least = least_equal(plan, needed_jaccard(plan.measure, bar, query, stored))
+    return least if plan.exact else max(least, plan.beyond_chance)
+
+
+@inlined
+def unresolved(plan: Any, bar: float, query: float, stored: float) -> bool:
+    """Whether a set that scores `bar` would have too few equal registers to stand clear of chance."""
+    jaccard = needed_jaccard(plan.measure, bar if bar > 0.0 else 1.0, query, stored)
+    return not plan.exact and jaccard * plan.registers < 2 * plan.beyond_chance
+
+
+@inlined
+def evidence(plan: Any, query: SetView, stored: SetView) -> joint.Evidence:
+    equal = count_equal(query.registers, stored.registers, plan.registers)
+    greater = count_greater(query.registers, stored.registers, plan.registers)
+    less = plan.registers - equal - greater
+    return joint.Evidence(float(greater), float(less), float(equal), query.size, stored.size, BASE)
+
+
+@inlined
+def _by_counting(measure: int, seen: joint.Evidence) -> float:
+    """Each register is a sample of the union, so the counts stand in for the sizes."""
+    return denominator(measure, seen.equal, seen.equal + seen.greater, seen.equal + seen.less)
+
+
+@subkernel
+def rough_score(plan: Any, query: SetView, stored: SetView) -> float:
+    """Nearly the estimate, from the closed form (17)."""
+    seen = evidence(plan, query, stored)
+    common = joint.closed_form(seen)
+    return common / denominator(plan.measure, common, query.size, stored.size)
+
+
+@subkernel
+def _estimated_overlap(plan: Any, seen: joint.Evidence) -> tuple[float, float]:
+    """The intersection of two different sets of known size, and its error."""
+    if (seen.left, seen.greater) > (seen.right, seen.less):  # the same bits, whichever set is the query
+        seen = joint.Evidence(seen.less, seen.greater, seen.equal, seen.right, seen.left, seen.base)
+    if plan.weighted:
+        ceiling = seen.left * (1.0 - 1e-9 if seen.left > seen.right * (1.0 - 1e-9) else 1.0)
+        common, factor = min(joint.most_likely(seen), ceiling), 1.0
+    else:
+        ceiling = seen.left - (seen.left == seen.right)
+        common = joint.most_likely_count(seen, ceiling)
+        factor = joint.variance_factor(seen.left + seen.right - common, float(plan.registers))
+    union = seen.left + seen.right - common
+    spread = joint.jaccard_error(seen, common, factor) * union * union / (seen.left + seen.right)
+    return common, spread if plan.weighted else joint.count_error(seen, common, ceiling, spread, factor)
+
+
+@subkernel
+def _count_common(query: SetView, stored: SetView, needed: float, table: np.ndarray) -> float:
+    """The exact intersection, or any number below `needed` once that is out of reach.
+
+    The last slot of `table` is the mask of the query's elements in it, or 0 until they are there.
+    """
+    if table[-1] == 0:
+        table[-1] = clear_table(table, query.length)
+        for i in range(query.length):
+            element = pointer(query.elements, uint64)[i]
+            table[find_slot(table, table[-1], element)] = element
+    mask, possible, theirs = table[-1], stored.length, pointer(stored.elements, uint64)
+    for start in range(0, stored.length, 16):
+        for i in range(start, min(start + 16, stored.length)):
+            possible -= table[find_slot(table, mask, theirs[i])] == 0
+        if possible < needed:
+            break
+    return float(possible)
+
+
+@subkernel
+def _sum_minima(query: SetView, stored: SetView) -> float:
+    """The exact weighted intersection. It is summed in the order of the hashes, as the totals are."""
+    ours, theirs = pointer(query.elements, uint64), pointer(stored.elements, uint64)
+    i, j, total = 0, 0, 0.0
+    while i < query.length and j < stored.length:
+        if ours[i] == theirs[j]:
+            total += min(pointer(query.weights, float64)[i], pointer(stored.weights, float64)[j])
+        i, j = i + (ours[i] <= theirs[j]), j + (theirs[j] <= ours[i])
+    return total
+
+
+@subkernel
+def overlap_of(
+    plan: Any, query: SetView, stored: SetView, needed: float, table: np.ndarray
+) -> tuple[float, float]:
+    """The intersection of two sets of known size, and its error. It may be 0 if it is under `needed`."""
+    if query.fingerprint == stored.fingerprint and query.size == stored.size:
+        return query.size, 0.0
+    seen = evidence(plan, query, stored)
+    rough = joint.closed_form(seen)
+    if not plan.exact:
+        # The estimate is within an element and a register's share of the closed form.
+        margin = (query.size + stored.size) / plan.registers + (0.0 if plan.weighted else 1.0)
+        return (0.0, 0.0) if rough + margin < needed else _estimated_overlap(plan, seen)
+    if rough < needed and plan.surprise < np.inf:
+        ratio = joint.log_likelihood(seen, rough) - joint.log_likelihood(seen, needed)
+        if ratio > plan.surprise:
+            return 0.0, 0.0
+    return _sum_minima(query, stored) if plan.weighted else _count_common(query, stored, needed, table), 0.0
+
+
+@subkernel
+def judge(plan: Any, bar: float, query: SetView, stored: SetView, table: np.ndarray) -> tuple[float, float]:
+    """A candidate's score and error, or REJECTED if that is 0 or under `bar`."""
+    if query.fingerprint == 0 or stored.fingerprint == 0:
+        score, error = _counted(plan, evidence(plan, query, stored))
+    else:
+        needed = needed_intersection(plan.measure, bar, query.size, stored.size)
+        common, error = overlap_of(plan, query, stored, needed, table)
+        total = denominator(plan.measure, common, query.size, stored.size)
+        score = min(common / total, 1.0)
+        error *= (1.0 + score if plan.measure == JACCARD else 1.0) / total
+    return (score, error) if score >= bar and score > 0.0 else (REJECTED, 0.0)
+
+
+@subkernel
+def _counted(plan: Any, seen: joint.Evidence) -> tuple[float, float]:
+    """The score and error where a size is an estimate: at high scores, counting then beats joint ML."""
+    total = max(_by_counting(plan.measure, seen), 1.0)
+    union = (seen.left + seen.right) / (1.0 + seen.equal / plan.registers)
+    factor = 1.0 if plan.weighted else joint.variance_factor(union, float(plan.registers))
+    return seen.equal / total, joint.share_error(seen.equal, total, factor)
+
+
+@kernel
+def compare_rows(sets: Sets, plans: np.ndarray, table: np.ndarray) -> tuple[float, float, float, float]:
+    """For the first two sets, which are not empty: their sizes, their intersection, and the Jaccard's error."""
+    plan, left, right = plans[0], query_view(sets, 0), query_view(sets, 1)
+    table[-1] = 0
+    if left.fingerprint != 0 and right.fingerprint != 0:
+        common, error = overlap_of(plan, left, right, 0.0, table)
+        return (
+            left.size,
+            right.size,
+            common,
+            error * (left.size + right.size) / (left.size + right.size - common) ** 2,
+        )
+    seen = evidence(plan, left, right)
+    unit = (left.size + right.size) / (plan.registers + seen.equal)
+    return (
+        (seen.equal + seen.greater) * unit,
+        (seen.equal + seen.less) * unit,
+        seen.equal * unit,
+        _counted(plan, seen)[1],
+    )
