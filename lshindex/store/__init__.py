@@ -1,0 +1,1 @@
+"""The only code that knows LMDB: segments, transactions, merging and checking. See docs/format.md."""

@@ -1,0 +1,93 @@
+"""Verifying every checksum and invariant of an index."""
+
+import contextlib
+import os
+
+import lmdb.verify
+import numpy as np
+
+from lshindex.ingest.keys import decode_keys, hash_keys
+from lshindex.ingest.pipeline import Rows
+from lshindex.ingest.sketcher import Sketcher
+from lshindex.lsh.tables import ROW_BITS, build_tables
+from lshindex.progress import Advance
+from lshindex.store import files, manifest
+from lshindex.store.environment import Environment
+from lshindex.store.manifest import DamageError
+from lshindex.store.segment import Segment, rows_in
+from lshindex.store.snapshot import Snapshot
+
+
+def check(environment: Environment, workers: int, advance: Advance) -> None:
+    def check_pages(env: object) -> None:
+        try:
+            faults = lmdb.verify.verify(os.path.join(environment.folder, files.DATA))
+        except lmdb.verify.VerifyError as error:
+            faults = [str(error)]
+        if faults:
+            raise DamageError(f"LMDB's own pages are inconsistent ({faults[0]})")
+
+    def check_contents(snapshot: Snapshot) -> None:
+        for position, (entry, segment) in enumerate(snapshot.parts):
+            _check_segment(Sketcher(environment.settings), segment, workers)
+            _check_keys(snapshot, position)
+            advance(entry.live_rows)
+
+    def check_manifest(env: lmdb.Environment) -> None:
+        with env.begin(buffers=True) as txn:
+            manifest.decode(txn.get)
+
+    # The pages are read as a plain file, which cannot crash; that needs writers to wait for a moment.
+    locked = environment.writing.draft is not None or not environment.writable
+    with contextlib.nullcontext() if locked else environment.writer():
+        environment.use(check_pages)
+    environment.verify_header()
+    environment.use(check_manifest)
+    environment.read(check_contents)
+
+
+def _require(holds: object, segment: Segment, what: str) -> None:
+    if not holds:
+        raise DamageError(f"in segment {segment.id:x}, {what}")
+
+
+def _check_segment(sketcher: Sketcher, segment: Segment, workers: int) -> None:
+    segment.verify()
+    arrays = segment.arrays()
+    rows = keys, sets = rows_in(arrays)
+    for starts, values, least in ((*keys, 1), (sets.starts, sets.elements, 0)):
+        ordered = starts[0] == 0 and starts[-1] == len(values) and np.diff(starts).min() >= least
+        _require(ordered, segment, "offsets are out of order")
+    _require(np.isfinite(sets.sizes).all() and sets.sizes.min() >= 0, segment, "a size is impossible")
+    _require(((sets.sizes > 0) == sets.registers.any(axis=1)).all(), segment, "a size belies its registers")
+    entries, buckets = np.empty_like(arrays["entries"]), np.empty_like(arrays["buckets"])
+    build_tables(sets.registers, hash_keys(keys), entries, buckets, workers)
+    _require(
+        np.array_equal(entries, arrays["entries"]) and np.array_equal(buckets, arrays["buckets"]),
+        segment,
+        "the tables disagree with the rows",
+    )
+    if sketcher.settings.exact:
+        _require(_follows_from_elements(sketcher, rows), segment, "sketches disagree with their elements")
+
+
+def _follows_from_elements(sketcher: Sketcher, rows: Rows) -> bool:
+    stored = rows.sets
+    again = sketcher.from_hashes(stored.elements.copy(), stored.starts.copy())
+    return all(map(np.array_equal, stored, again))
+
+
+def _check_keys(snapshot: Snapshot, position: int) -> None:
+    """Each live key can be read, and is found at its own row. A second live row would hide one of the two."""
+    entry, segment = snapshot.parts[position]
+    keys = rows_in(segment.arrays()).keys
+    live = np.flatnonzero(~entry.dead_mask())
+    _require(
+        np.array_equal(snapshot.find(keys)[live], position << ROW_BITS | live),
+        segment,
+        "a key is stored twice",
+    )
+    try:
+        decode_keys(keys)
+    except UnicodeDecodeError:
+        _require(False, segment, "a key is not UTF-8")

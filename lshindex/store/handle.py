@@ -1,0 +1,79 @@
+"""One user's hold on an index's folder."""
+
+import contextlib
+import os
+import shutil
+import tempfile
+import weakref
+from typing import Any
+
+from lshindex import arguments
+from lshindex.errors import InvalidTypeError, InvalidValueError, StorageError, brief
+from lshindex.settings import Settings
+from lshindex.store import files
+from lshindex.store.environment import Environment, closed_error, join_environment
+from lshindex.store.transaction import Draft, transaction
+
+
+class Handle:
+    """Opens or creates an index. Without a path it is a temporary one, which goes when this does."""
+
+    def __init__(self, path: Any, chosen: dict[str, Any], readonly: bool) -> None:
+        self.readonly = readonly
+        self._environment: Environment | None = None
+        self._remove: Any = None
+        if path is None:
+            if readonly:
+                raise InvalidValueError("A temporary index cannot be read-only. Give the path of an index.")
+            with files.explaining("a temporary index"):
+                name = tempfile.mkdtemp(".lsh", "lshindex-")
+            self._remove = weakref.finalize(self, _remove_temporary, name, os.getpid())
+        else:
+            name = path_name(path)
+        try:
+            with files.explaining(name):
+                folder = os.path.realpath(name)
+                files.ensure_index(folder, name, None if readonly else Settings(**chosen), path is not None)
+                self._environment = join_environment(self, folder, name, path is not None)
+            self.folder, self.settings = folder, self._environment.settings
+            arguments.require_same(self.settings.as_dict(), chosen, name, "this call")
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def environment(self) -> Environment:
+        if self._environment is None:
+            raise closed_error()
+        return self._environment
+
+    def for_writing(self) -> Environment:
+        if self.readonly:
+            raise StorageError(
+                f"{self.environment.name} was opened read-only. Open it without readonly=True."
+            )
+        return self.environment
+
+    def transaction(self, workers: int) -> contextlib.AbstractContextManager[Draft]:
+        return transaction(self.for_writing(), workers)
+
+    def close(self) -> None:
+        environment, self._environment = self._environment, None
+        if environment is not None:
+            environment.leave(self)
+        if self._remove is not None:
+            self._remove()
+
+
+def path_name(path: Any) -> str:
+    if not isinstance(path, str | os.PathLike):
+        raise InvalidTypeError(f"The path of an index must be a str or a Path, not {brief(path)}.")
+    name = os.path.expanduser(os.fsdecode(path))
+    if not name or "\0" in name:
+        raise InvalidValueError(f"{name!r} is not a path. Give the name of a folder.")
+    return name
+
+
+def _remove_temporary(folder: str, process: int) -> None:
+    if os.getpid() == process:  # a forked child only borrows it
+        shutil.rmtree(folder, ignore_errors=True)
