@@ -1,0 +1,45 @@
+"""An embedded similarity-search index for sets and text."""
+
+import importlib
+import logging
+from typing import TYPE_CHECKING, Any
+
+from lshindex.errors import AccuracyWarning, DamagedIndexError, LshIndexError
+from lshindex.results import Duplicate, Match, Overlap, Pair
+
+if TYPE_CHECKING:
+    from lshindex.duplicates.dedup import dedup
+    from lshindex.duplicates.result import DedupResult
+    from lshindex.index import Index
+
+__version__ = "0.1.0"
+__all__ = [
+    "AccuracyWarning",
+    "DamagedIndexError",
+    "DedupResult",
+    "Duplicate",
+    "Index",
+    "LshIndexError",
+    "Match",
+    "Overlap",
+    "Pair",
+    "dedup",
+]
+
+# These load numba, which takes most of a second, so they wait until they are used.
+_LAZY = {"Index": "index", "dedup": "duplicates.dedup", "DedupResult": "duplicates.result"}
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())
+
+
+def __getattr__(name: str) -> Any:
+    if name == "sketches":
+        return importlib.import_module("lshindex.sketches")
+    if name not in _LAZY:
+        raise AttributeError(f"module 'lshindex' has no attribute {name!r}")
+    value = globals()[name] = getattr(importlib.import_module(f"lshindex.{_LAZY[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__", "sketches"]

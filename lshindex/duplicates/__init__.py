@@ -1,0 +1,1 @@
+"""Choosing the survivors of a deduplication, and reporting on it."""

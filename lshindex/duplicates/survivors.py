@@ -1,0 +1,102 @@
+"""The passes that drop a batch's rows. Each drop names a row or a stored set that is kept."""
+
+import numpy as np
+
+from lshindex.ingest.keys import decode_keys, take_keys
+from lshindex.ingest.pipeline import Rows
+from lshindex.ingest.sets import take_sets
+from lshindex.lsh import resolution
+from lshindex.lsh.join import Join
+from lshindex.lsh.linking import LINK
+from lshindex.lsh.measures import MIRRORED
+from lshindex.lsh.plan import Question, make_plan
+from lshindex.lsh.search import Found
+from lshindex.lsh.spill import Corpus
+from lshindex.operations.querying import QUERIES_AT_ONCE, search_in
+from lshindex.progress import progress_bar
+from lshindex.results import Duplicate, Key
+from lshindex.settings import Settings
+from lshindex.store.environment import Environment
+from lshindex.threads import in_order
+
+
+class Survivors:
+    def __init__(self, corpus: Corpus, rows: Rows, question: Question, workers: int, progress: bool) -> None:
+        self._corpus, self._rows, self._question = corpus, rows, question
+        self._workers, self._progress = workers, progress
+        self._dropped: list[int] = []
+        self._duplicates: list[Duplicate] = []
+        self.mask = np.ones(rows.length, bool)
+        self.unresolved = False
+
+    def _keys(self, rows: np.ndarray) -> list[Key]:
+        return decode_keys(take_keys(self._rows.keys, rows))
+
+    def _drop(
+        self, rows: np.ndarray, kept: list[Key], scores: list[float], errors: list[float], source: str
+    ) -> None:
+        self.mask[rows] = False
+        self._dropped += rows.tolist()
+        self._duplicates += map(Duplicate, self._keys(rows), kept, scores, errors, [source] * len(rows))
+
+    def _contenders(self, spared: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(self.mask & ~spared & (self._rows.sets.sizes > 0))
+
+    def drop_stored_copies(self, store: Environment, source: str, spared: np.ndarray) -> None:
+        """Drop each row that matches a stored set, for the one that it matches best."""
+        question, draft, contenders = (
+            self._question._replace(k=1),
+            store.writing.draft,
+            self._contenders(spared),
+        )
+
+        def ask(start: int) -> tuple[np.ndarray, Found]:
+            rows = contenders[start : start + QUERIES_AT_ONCE]
+            sets = take_sets(self._rows.sets, rows)
+            return rows, store.read(
+                lambda snapshot: search_in(snapshot, store.settings, question, sets), draft
+            )
+
+        with (
+            progress_bar(self._progress, "Searching", len(contenders)) as advance,
+            in_order(ask, range(0, len(contenders), QUERIES_AT_ONCE), self._workers) as results,
+        ):
+            for rows, found in results:
+                self.unresolved |= found.unresolved
+                if best := [matches[0] for matches in found.matches() if matches]:
+                    kept, scores, errors = map(list, zip(*best, strict=True))
+                    self._drop(rows[np.diff(found.ends, prepend=0) > 0], kept, scores, errors, source)
+                self._corpus.release()
+                advance(len(rows))
+
+    def drop_inner_copies(self, settings: Settings, longest: bool, spared: np.ndarray) -> None:
+        """Let each survivor in turn drop its later matches. The spared rows go first, and are never dropped."""
+        sizes = self._rows.sets.sizes
+        parts = [np.flatnonzero(spared & self.mask & (sizes > 0)), self._contenders(spared)]
+        if longest:
+            parts = [rows[np.argsort(-sizes[rows], kind="stable")] for rows in parts]
+        order = np.concatenate(parts)
+        # The survivor searches, but the measure takes the later row as its query.
+        measure = self._question.measure
+        plan = make_plan(
+            settings, self._question._replace(measure=MIRRORED.get(measure, measure)), len(sizes)
+        )
+        self.unresolved |= resolution.sizes_unresolved(plan, sizes[order], sizes[order])
+        with progress_bar(self._progress, "Matching", len(order)) as advance:
+            join = Join(
+                self._rows.sets,
+                plan,
+                order,
+                workers=self._workers,
+                release=self._corpus.release,
+                split=len(parts[0]),
+                drops=True,
+            )
+            links = np.concatenate([np.zeros(0, LINK), *join.links(len(order), advance)])
+        del join
+        kept = self._keys(order[links["first"]])
+        self._drop(order[links["second"]], kept, links["score"].tolist(), links["error"].tolist(), "input")
+
+    def duplicates(self) -> list[Duplicate]:
+        """In the order of the input."""
+        return [self._duplicates[i] for i in np.argsort(self._dropped).tolist()]

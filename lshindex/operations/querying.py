@@ -1,0 +1,75 @@
+"""Questions about one item, or about each of a batch."""
+
+from typing import Any
+
+import numpy as np
+
+from lshindex.estimators.overlap import overlap
+from lshindex.hashing.tables import table_length
+from lshindex.ingest.batches import Batch
+from lshindex.ingest.pipeline import Rows, sketched
+from lshindex.ingest.sets import Sets, join_sets
+from lshindex.ingest.sketcher import Sketcher
+from lshindex.lsh.plan import Question, make_plan
+from lshindex.lsh.resolution import warn_unresolved
+from lshindex.lsh.scoring import compare_rows
+from lshindex.lsh.search import Found, search
+from lshindex.results import Key, Match, Overlap
+from lshindex.settings import Settings
+from lshindex.store.environment import Environment
+from lshindex.store.snapshot import Snapshot
+
+QUERIES_AT_ONCE = 256
+
+
+def search_in(snapshot: Snapshot, settings: Settings, question: Question, sets: Sets, own: int = -1) -> Found:
+    return search(
+        snapshot.segments, snapshot.rows, make_plan(settings, question, snapshot.live_rows), sets, own
+    )
+
+
+def _only(found: Found) -> list[Match]:
+    if found.unresolved:
+        warn_unresolved()
+    return found.matches()[0]
+
+
+def query(store: Environment, sketcher: Sketcher, item: Any, question: Question) -> list[Match]:
+    sets = sketcher.sketch_one(item)
+    return _only(store.read(lambda snapshot: search_in(snapshot, store.settings, question, sets)))
+
+
+def similar(store: Environment, key: Key, question: Question) -> list[Match]:
+    def ask(snapshot: Snapshot) -> Found:
+        place = snapshot.place_of(key)
+        return search_in(snapshot, store.settings, question, snapshot.set_at(place), place)
+
+    return _only(store.read(ask))
+
+
+def query_many(
+    store: Environment, sketcher: Sketcher, items: Any, question: Question, workers: int, progress: bool
+) -> list[list[Match]]:
+    draft = store.writing.draft
+
+    def ask(rows: Rows) -> Found:
+        return store.read(lambda snapshot: search_in(snapshot, store.settings, question, rows.sets), draft)
+
+    matches, unresolved = [], False
+    with sketched(Batch(sketcher, items, rows=QUERIES_AT_ONCE), sketcher, workers, progress, ask) as results:
+        for found in results:
+            matches += found.matches()
+            unresolved |= found.unresolved
+    if unresolved:
+        warn_unresolved()
+    return matches
+
+
+def compare(store: Environment, key_a: Key, key_b: Key) -> Overlap:
+    sets = store.read(
+        lambda snapshot: join_sets([snapshot.set_at(snapshot.place_of(k)) for k in (key_a, key_b)])
+    )
+    if not sets.sizes.all():
+        return overlap(*sets.sizes.tolist(), 0.0, 0.0)
+    plan = make_plan(store.settings, Question(0.0, None, "jaccard", 1.0), 2)
+    return overlap(*compare_rows(sets, plan, np.empty(table_length(len(sets.elements)) + 1, np.uint64)))

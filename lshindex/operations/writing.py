@@ -1,0 +1,87 @@
+"""Changes to an index. Each is one transaction, or a savepoint of the one that is open."""
+
+import contextlib
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from lshindex import arguments
+from lshindex.errors import MissingKeyError
+from lshindex.ingest.batches import Batch, iterate_keys
+from lshindex.ingest.keys import encode_keys
+from lshindex.ingest.pipeline import Rows, repeated_key, sketched
+from lshindex.ingest.sketcher import Sketcher
+from lshindex.lsh.spill import Corpus
+from lshindex.operations.listing import copy_rows
+from lshindex.progress import Advance, progress_bar, unreported
+from lshindex.results import Key
+from lshindex.source import Source
+from lshindex.store.environment import Environment
+from lshindex.store.handle import Handle
+
+_ROWS_AT_ONCE = 1 << 12
+_KEYS_AT_ONCE = 1 << 16
+
+
+def add(handle: Handle, sketcher: Sketcher, key: Key, item: Any, workers: int) -> None:
+    rows = Rows(encode_keys([key]), sketcher.sketch_one(item))
+    with handle.transaction(workers) as draft:
+        draft.add([rows])
+
+
+def add_source(handle: Handle, sketcher: Sketcher, source: Source, workers: int, progress: bool) -> int:
+    """In a caller's batch a later item replaces an earlier one, as with `add`. In a file that is an error."""
+    repeat = None if isinstance(source, Batch) else functools.partial(repeated_key, source)
+    with handle.transaction(workers) as draft, sketched(source, sketcher, workers, progress) as batches:
+        return draft.add(batches, repeat)
+
+
+def extend(handle: Handle, sketcher: Sketcher, key: Key, elements: Any, workers: int) -> None:
+    keys, store = encode_keys([key]), handle.for_writing()
+    more = sketcher.sketch_stream(elements)
+    with handle.transaction(workers) as draft:
+        stored = store.read(
+            lambda snapshot: [snapshot.set_at(p) for p in snapshot.find(keys).tolist() if p >= 0]
+        )
+        draft.add([Rows(keys, sketcher.union(stored[0], more) if stored else more)])
+
+
+def remove(handle: Handle, key: Key, workers: int) -> None:
+    keys = encode_keys([key])
+    with handle.transaction(workers) as draft:
+        if not draft.remove(keys):
+            raise MissingKeyError(key)
+
+
+def remove_many(handle: Handle, keys: Any, workers: int, progress: bool) -> int:
+    remaining, removed = iterate_keys(keys), 0
+    with handle.transaction(workers) as draft, progress_bar(progress, "Removing") as advance:
+        while part := list(itertools.islice(remaining, _KEYS_AT_ONCE)):
+            removed += draft.remove(encode_keys(part))
+            advance(len(part))
+    return removed
+
+
+def merge(handle: Handle, other: Environment, workers: int, progress: bool) -> None:
+    """The other index is copied first: to read one map while enlarging another could deadlock with a fork."""
+    store = handle.for_writing()
+    arguments.require_same(store.settings.as_dict(), other.settings.as_dict(), store.name, other.name)
+    if other is store:
+        return
+    with contextlib.closing(Corpus(store.settings.registers)) as corpus:
+        copy_rows(other, corpus, store.settings.exact)
+        rows = corpus.finish()
+    with handle.transaction(workers) as draft, progress_bar(progress, "Merging", rows.length) as advance:
+        draft.add(in_parts(rows, np.arange(rows.length), corpus, advance))
+
+
+def in_parts(rows: Rows, chosen: np.ndarray, corpus: Corpus, advance: Advance = unreported) -> Iterator[Rows]:
+    """Copies of some rows of a corpus, a few at a time."""
+    for start in range(0, len(chosen), _ROWS_AT_ONCE):
+        part = rows.take(chosen[start : start + _ROWS_AT_ONCE])
+        corpus.release()
+        yield part
+        advance(part.length)
