@@ -8,14 +8,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from lshindex.errors import InvalidValueError
+from lshindex.errors import InvalidValueError, StorageError
 from lshindex.files.output import draft_beside, sync_folder
 from lshindex.results import Key
 
 if TYPE_CHECKING:
     from lshindex import Index
-
-_DATA_FILE = "data.mdb"
 
 
 def given(**options: Any) -> dict[str, Any]:
@@ -25,13 +23,13 @@ def given(**options: Any) -> dict[str, Any]:
 
 def is_index(path: Path) -> bool:
     """Tell whether an argument means an index, even a missing or damaged one, rather than an input."""
-    return path.suffix == ".lsh" or (path / _DATA_FILE).exists()
+    return path.suffix == ".lsh" or _holds_index(path)
 
 
 def refuse_indexes(inputs: Iterable[Path]) -> None:
     """Stop an index from being read as a folder of texts."""
     for path in inputs:
-        if (path / _DATA_FILE).exists():
+        if _holds_index(path):
             raise InvalidValueError(f"{path} is an index. Give a JSON Lines file or a folder of text files.")
 
 
@@ -66,6 +64,8 @@ def open_or_create(path: Path, **settings: Any) -> Iterator["Index"]:
             with Index(path) as earlier, Index(draft, readonly=True) as built:
                 earlier.merge(built)
         sync_folder(path.parent)
+    except StorageError as error:
+        raise StorageError(str(error).replace(str(draft), str(path))) from error
     finally:
         shutil.rmtree(draft, ignore_errors=True)
 
@@ -75,3 +75,9 @@ def stored_key(index: "Index", argument: str) -> Key:
     if argument not in index and re.fullmatch(r"0|-?[1-9][0-9]*", argument) and int(argument) in index:
         return int(argument)
     return argument
+
+
+def _holds_index(path: Path) -> bool:
+    from lshindex.store.files import DATA
+
+    return (path / DATA).exists()

@@ -7,6 +7,7 @@ import pytest
 
 from lshindex import Index
 from lshindex.cli.indexes import open_or_create
+from lshindex.errors import StorageError
 
 DAMAGED = b'{"id":1,"text":"one"}\n\n{"id":2,"text":null}\n{"id":3,"text":"two"}\n{"id":4,"text":"caf\xc3'
 NEWS_KEYS = {"a", "b", 7, "z"}
@@ -68,6 +69,11 @@ def test_two_writers_that_create_one_index_both_succeed(tmp_path):
             fast.add("fast", "two")
     assert keys(path) == {"slow", "fast"}
     assert os.listdir(tmp_path) == [path.name]
+
+
+def test_a_storage_error_names_a_new_index_as_the_user_did(tmp_path):
+    with pytest.raises(StorageError, match=r"Cannot use .*/new\.lsh\."), open_or_create(tmp_path / "new.lsh"):
+        raise StorageError(f"Cannot use {next(tmp_path.iterdir())}.")
 
 
 def test_ctrl_c_leaves_no_new_index(run, news, monkeypatch):
