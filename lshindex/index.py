@@ -52,9 +52,7 @@ class Index:
         readonly: bool = False,
         workers: int | None = None,
     ) -> None:
-        chosen = chosen_settings(
-            shingles=shingles, registers=registers, seed=seed, exact=exact, weighted=weighted
-        )
+        chosen = chosen_settings(shingles=shingles, registers=registers, seed=seed, exact=exact, weighted=weighted)
         self._asked_workers, self._workers = workers, worker_count(workers)
         self._handle = Handle(path, chosen, arguments.flag("readonly", readonly))
         self._sketcher = Sketcher(self._handle.settings)
@@ -128,9 +126,7 @@ class Index:
     ) -> list[list[Match]]:
         """`query` for each item of a batch, on all cores."""
         question = ask(self._handle.settings, threshold, k, measure, recall)
-        return querying.query_many(
-            self._handle.environment, self._sketcher, items, question, self._workers, progress
-        )
+        return querying.query_many(self._handle.environment, self._sketcher, items, question, self._workers, progress)
 
     def similar(
         self,
@@ -189,9 +185,7 @@ class Index:
     def info(self) -> dict[str, Any]:
         """The settings, counts and bytes, and the lowest Jaccard that the tables cover at the default recall."""
         store = self._handle.environment
-        sets, rows, segments = store.read(
-            lambda snapshot: (snapshot.live_rows, snapshot.rows, len(snapshot.parts))
-        )
+        sets, rows, segments = store.read(lambda snapshot: (snapshot.live_rows, snapshot.rows, len(snapshot.parts)))
         return {
             "path": store.folder,
             "format": FORMAT,

@@ -28,9 +28,7 @@ def in_order(
     return contextlib.closing(_results(function, iter(tasks), workers))
 
 
-def _results(
-    function: Callable[[Task], Result], tasks: Iterator[Task], workers: int
-) -> Generator[Result, None, None]:
+def _results(function: Callable[[Task], Result], tasks: Iterator[Task], workers: int) -> Generator[Result, None, None]:
     if workers == 1:
         yield from map(function, tasks)
         return

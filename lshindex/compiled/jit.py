@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 import platformdirs
 import xxhash
-from numba.extending import register_jitable
+from numba.extending import intrinsic, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -40,6 +40,11 @@ def subkernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Compile a small function into each kernel that calls it, so that loops over it vectorise."""
     return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+def primitive(definition: Callable[..., Any]) -> Any:
+    """Define an operation for kernels in LLVM's own code."""
+    return intrinsic(definition)
 
 
 @functools.cache

@@ -2,13 +2,18 @@
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+
+from lshindex.compiled.jit import primitive
 
 BLOCK = 64
 """Bytes that a vector step reads. Every byte buffer that a kernel reads has this much slack at its end."""
+
+int64: Any = np.int64
+"""In a kernel, this is Python's int."""
 
 I8, I32, I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
 BYTES = ir.VectorType(I8, BLOCK)
@@ -44,7 +49,7 @@ def in_range(builder: Any, block: Any, first: int, last: int) -> Any:
     return builder.icmp_unsigned("<=", shifted, splat(builder, block.type, last - first))
 
 
-@intrinsic
+@primitive
 def address_of(_: Any, array: Any) -> Any:
     """The address of an array's first item."""
 
@@ -54,7 +59,7 @@ def address_of(_: Any, array: Any) -> Any:
     return types.int64(array), build
 
 
-@intrinsic
+@primitive
 def pointer(_: Any, address: Any, kind: Any) -> Any:
     """View an address as an array of `kind`, with no length and no checks."""
     result = types.CPointer(kind.instance_type)
@@ -65,7 +70,7 @@ def pointer(_: Any, address: Any, kind: Any) -> Any:
     return result(types.int64, kind), build
 
 
-@intrinsic
+@primitive
 def prefetch(_: Any, address: Any) -> Any:
     """Start loading a cache line. A bad address is harmless."""
 
@@ -77,7 +82,7 @@ def prefetch(_: Any, address: Any) -> Any:
     return types.none(types.int64), build
 
 
-@intrinsic
+@primitive
 def copy_bytes(_: Any, target: Any, source: Any, length: Any) -> Any:
     """Copy between two addresses. The ranges may overlap."""
 
@@ -89,7 +94,7 @@ def copy_bytes(_: Any, target: Any, source: Any, length: Any) -> Any:
     return types.none(types.int64, types.int64, types.int64), build
 
 
-@intrinsic
+@primitive
 def lowest_bit(_: Any, bits: Any) -> Any:
     """The position of the lowest set bit, or 64 if there is none."""
 
@@ -99,7 +104,7 @@ def lowest_bit(_: Any, bits: Any) -> Any:
     return types.int64(types.int64), build
 
 
-@intrinsic
+@primitive
 def count_bits(_: Any, bits: Any) -> Any:
     """The number of set bits."""
 
@@ -109,7 +114,7 @@ def count_bits(_: Any, bits: Any) -> Any:
     return types.int64(types.int64), build
 
 
-@intrinsic
+@primitive
 def bit_length(_: Any, value: Any) -> Any:
     """As `int.bit_length`, for a value that is not negative."""
 
@@ -119,7 +124,7 @@ def bit_length(_: Any, value: Any) -> Any:
     return types.int64(types.int64), build
 
 
-@intrinsic
+@primitive
 def bytes_between(_: Any, address: Any, first: Any, last: Any) -> Any:
     """A bit for each byte of a block that lies from `first` to `last`, which are constants."""
     if not isinstance(first, types.IntegerLiteral) or not isinstance(last, types.IntegerLiteral):
@@ -132,13 +137,13 @@ def bytes_between(_: Any, address: Any, first: Any, last: Any) -> Any:
     return types.int64(types.int64, first, last), build
 
 
-@intrinsic
+@primitive
 def float_bits(_: Any, value: Any) -> Any:
     """The bits of a float."""
     return types.int64(types.float64), lambda context, builder, signature, args: builder.bitcast(args[0], I64)
 
 
-@intrinsic
+@primitive
 def bits_float(_: Any, bits: Any) -> Any:
     """The float with these bits."""
 

@@ -64,15 +64,10 @@ def dedup(
     longest = arguments.choice("keep", keep, ("first", "longest")) == "longest"
     exact, within = arguments.flag("exact", exact), arguments.flag("within", within)
     if index is not None and keys is None and not isinstance(items, Source):
-        raise InvalidValueError(
-            "dedup with an index needs keys: positions would collide with those of other runs."
-        )
+        raise InvalidValueError("dedup with an index needs keys: positions would collide with those of other runs.")
     threads = worker_count(workers)
     with contextlib.ExitStack() as stack:
-        memory, reference = (
-            _existing(stack, index, missing_ok=True),
-            _existing(stack, against, missing_ok=False),
-        )
+        memory, reference = (_existing(stack, index, missing_ok=True), _existing(stack, against, missing_ok=False))
         stores = [each._handle.environment for each in (memory, reference) if each is not None]
         settings = _agreed_settings(chosen, stores, exact)
         question = ask(settings, arguments.share("threshold", threshold), None, measure, recall)
@@ -84,9 +79,7 @@ def dedup(
             reference = stack.enter_context(Index(**settings.as_dict(), workers=workers))
             reference._add_source(_source(against, None, reference._sketcher), progress)
 
-        sketcher = Sketcher(
-            dataclasses.replace(settings, exact=exact or any(s.settings.exact for s in stores))
-        )
+        sketcher = Sketcher(dataclasses.replace(settings, exact=exact or any(s.settings.exact for s in stores)))
         corpus = stack.enter_context(contextlib.closing(Corpus(settings.registers)))
         rows = _read(_source(items, keys, sketcher), sketcher, corpus, threads, progress)
         survivors = Survivors(corpus, rows, question, threads, progress)
@@ -104,14 +97,10 @@ def dedup(
         if survivors.unresolved:
             resolution.warn_unresolved()
         if memory is not None:
-            stored = (
-                rows if memory._handle.settings.exact else rows._replace(sets=without_elements(rows.sets))
-            )
+            stored = rows if memory._handle.settings.exact else rows._replace(sets=without_elements(rows.sets))
             draft.add(in_parts(stored, np.flatnonzero(survivors.mask & ~itself), corpus))
         corpus.release()
-        return DedupResult(
-            rows.keys, survivors.mask, survivors.duplicates(), int((rows.sets.sizes == 0).sum())
-        )
+        return DedupResult(rows.keys, survivors.mask, survivors.duplicates(), int((rows.sets.sizes == 0).sum()))
 
 
 def _source(items: Any, keys: Any, sketcher: Sketcher) -> Source:
@@ -157,9 +146,7 @@ def _read(source: Source, sketcher: Sketcher, corpus: Corpus, workers: int, prog
     return rows
 
 
-def _drop_remembered(
-    survivors: Survivors, rows: Rows, store: Environment, draft: Draft, within: bool
-) -> np.ndarray:
+def _drop_remembered(survivors: Survivors, rows: Rows, store: Environment, draft: Draft, within: bool) -> np.ndarray:
     """Drop the copies of earlier survivors. Return which rows are stored already, under their own keys.
 
     The batch's own keys are hidden from the search. A set that is about to be replaced must not be named as

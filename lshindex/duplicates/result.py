@@ -47,9 +47,7 @@ class DedupResult:
 
         key, kept, score, error, source = zip(*self.duplicates, strict=True) if self.duplicates else [()] * 5
         numbers = [pa.array(column, pa.float64()) for column in (score, error)]
-        return pa.table(
-            [key_column(key), key_column(kept), *numbers, pa.array(source, pa.string())], Duplicate._fields
-        )
+        return pa.table([key_column(key), key_column(kept), *numbers, pa.array(source, pa.string())], Duplicate._fields)
 
     def __repr__(self) -> str:
         dropped = len(self.duplicates)

@@ -32,9 +32,7 @@ class Survivors:
     def _keys(self, rows: np.ndarray) -> list[Key]:
         return decode_keys(take_keys(self._rows.keys, rows))
 
-    def _drop(
-        self, rows: np.ndarray, kept: list[Key], scores: list[float], errors: list[float], source: str
-    ) -> None:
+    def _drop(self, rows: np.ndarray, kept: list[Key], scores: list[float], errors: list[float], source: str) -> None:
         self.mask[rows] = False
         self._dropped += rows.tolist()
         self._duplicates += map(Duplicate, self._keys(rows), kept, scores, errors, [source] * len(rows))
@@ -44,18 +42,12 @@ class Survivors:
 
     def drop_stored_copies(self, store: Environment, source: str, spared: np.ndarray) -> None:
         """Drop each row that matches a stored set, for the one that it matches best."""
-        question, draft, contenders = (
-            self._question._replace(k=1),
-            store.writing.draft,
-            self._contenders(spared),
-        )
+        question, draft, contenders = (self._question._replace(k=1), store.writing.draft, self._contenders(spared))
 
         def ask(start: int) -> tuple[np.ndarray, Found]:
             rows = contenders[start : start + QUERIES_AT_ONCE]
             sets = take_sets(self._rows.sets, rows)
-            return rows, store.read(
-                lambda snapshot: search_in(snapshot, store.settings, question, sets), draft
-            )
+            return rows, store.read(lambda snapshot: search_in(snapshot, store.settings, question, sets), draft)
 
         with (
             progress_bar(self._progress, "Searching", len(contenders)) as advance,
@@ -78,9 +70,7 @@ class Survivors:
         order = np.concatenate(parts)
         # The survivor searches, but the measure takes the later row as its query.
         measure = self._question.measure
-        plan = make_plan(
-            settings, self._question._replace(measure=MIRRORED.get(measure, measure)), len(sizes)
-        )
+        plan = make_plan(settings, self._question._replace(measure=MIRRORED.get(measure, measure)), len(sizes))
         self.unresolved |= resolution.sizes_unresolved(plan, sizes[order], sizes[order])
         with progress_bar(self._progress, "Matching", len(order)) as advance:
             join = Join(

@@ -29,6 +29,4 @@ def overlap_of_counts(greater: float, less: float, equal: float, union: float, e
     """Share out a union as the registers do: each is a sample of it, from one set alone or from both."""
     shares = overlap(equal + greater, equal + less, equal, error)
     unit = union / (greater + less + equal)
-    return shares._replace(
-        intersection=equal * unit, union=union, only_left=greater * unit, only_right=less * unit
-    )
+    return shares._replace(intersection=equal * unit, union=union, only_left=greater * unit, only_right=less * unit)

@@ -102,9 +102,7 @@ def pack_texts(texts: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     """As `pack_bytes`, in UTF-8 that allows lone surrogates. Anything but a str raises TypeError."""
     if all(map(str.isascii, texts)):
         return np.frombuffer(bytearray("".join([*texts, "\0" * BLOCK]), "ascii"), np.uint8), starts_of(texts)
-    return pack_bytes(
-        list(map(str.encode, texts, itertools.repeat("utf-8"), itertools.repeat("surrogatepass")))
-    )
+    return pack_bytes(list(map(str.encode, texts, itertools.repeat("utf-8"), itertools.repeat("surrogatepass"))))
 
 
 def starts_of(parts: Sequence[Any]) -> np.ndarray:
@@ -113,7 +111,9 @@ def starts_of(parts: Sequence[Any]) -> np.ndarray:
 
 
 def _hash_mixed(elements: list[Any]) -> np.ndarray:
-    signed, unsigned, others = [], [], []
+    signed: list[int] = []
+    unsigned: list[int] = []
+    others = []
     for position, element in enumerate(elements):
         if isinstance(element, int | np.integer | np.bool_) and -(1 << 63) <= int(element) < 1 << 64:
             (unsigned if int(element) >= 0 else signed).append(position)

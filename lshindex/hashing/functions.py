@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 from numpy import uint64
 
 from lshindex.compiled import machine
-from lshindex.compiled.jit import inlined, kernel
+from lshindex.compiled.jit import inlined, kernel, primitive
 from lshindex.compiled.machine import BLOCK, address_of
 
 GOLDEN = uint64(0x9E3779B97F4A7C15)
@@ -33,7 +32,7 @@ def mix(x: uint64) -> uint64:
     return x ^ (x >> uint64(31))
 
 
-@intrinsic
+@primitive
 def _block_sum(_: Any, address: Any, length: Any) -> Any:
     """Scramble each 8-byte lane of a block with its own key, and add them. Bytes past `length` are zero."""
 

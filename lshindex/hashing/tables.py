@@ -33,9 +33,7 @@ def find_slot(table: np.ndarray, mask: uint64, element: uint64) -> uint64:
 
 
 @subkernel
-def keep_distinct(
-    hashes: np.ndarray, start: int, stop: int, target: int, table: np.ndarray
-) -> tuple[int, uint64]:
+def keep_distinct(hashes: np.ndarray, start: int, stop: int, target: int, table: np.ndarray) -> tuple[int, uint64]:
     """Move one set's distinct hashes down to `target`. Return where they end, and the set's fingerprint."""
     mask = clear_table(table, stop - start)
     fingerprint = uint64(0)

@@ -14,16 +14,12 @@ from lshindex.source import Chunk, Source
 class Batch(Source):
     """Items from Python, with their keys, or numbered from 0."""
 
-    def __init__(
-        self, sketcher: Sketcher, items: Any, keys: Any = None, rows: int = columns.CHUNK_ROWS
-    ) -> None:
+    def __init__(self, sketcher: Sketcher, items: Any, keys: Any = None, rows: int = columns.CHUNK_ROWS) -> None:
         self._sketcher, self._rows = sketcher, rows
         self._items = columns.as_column(_plural("items", items))
         self._keys = itertools.count() if keys is None else iterate_keys(keys)
         self._numbered = keys is None
-        self.total = (
-            items.shape[0] if columns.is_sparse(items) else len(items) if isinstance(items, Sized) else None
-        )
+        self.total = items.shape[0] if columns.is_sparse(items) else len(items) if isinstance(items, Sized) else None
 
     def loaders(self) -> Iterator[Callable[[], Chunk]]:
         done = 0
@@ -31,9 +27,7 @@ class Batch(Source):
             count = items.shape[0] if columns.is_sparse(items) else len(items)
             keys = list(itertools.islice(self._keys, count))
             if len(keys) < count:
-                raise InvalidValueError(
-                    f"There are more items than the {done + len(keys)} keys. Give one for each."
-                )
+                raise InvalidValueError(f"There are more items than the {done + len(keys)} keys. Give one for each.")
             done += count
             yield functools.partial(Chunk, keys, items)
         if not self._numbered and list(itertools.islice(self._keys, 1)):
@@ -72,9 +66,7 @@ def located(error: LshIndexError, place: str) -> LshIndexError:
 def iterate_keys(keys: Any) -> Iterator[Any]:
     if columns.is_arrow(_plural("keys", keys, mapping=True)):
         step = columns.CHUNK_ROWS
-        return itertools.chain.from_iterable(
-            keys.slice(i, step).to_pylist() for i in range(0, len(keys), step)
-        )
+        return itertools.chain.from_iterable(keys.slice(i, step).to_pylist() for i in range(0, len(keys), step))
     return iter(keys)
 
 
@@ -83,9 +75,7 @@ def _plural(name: str, value: Any, mapping: bool = False) -> Any:
     if columns.is_table(value):
         raise InvalidTypeError(f'{name} is a whole table. Give one column of it, such as table["text"].')
     if isinstance(value, Mapping) and not mapping:
-        raise InvalidTypeError(
-            f"{name} is a mapping. Give its .values() as the items, and its .keys() as keys."
-        )
+        raise InvalidTypeError(f"{name} is a mapping. Give its .values() as the items, and its .keys() as keys.")
     if isinstance(value, str | bytes) or not (isinstance(value, Iterable) or columns.is_sparse(value)):
         raise InvalidTypeError(
             f"{name} must be a list, a column or another iterable, not the {type(value).__name__} {brief(value)}."

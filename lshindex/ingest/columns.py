@@ -101,9 +101,7 @@ def plain(array: Any) -> Any:
     if pa.types.is_map(array.type):
         array = array.cast(pa.large_list(pa.struct([array.type.key_field, array.type.item_field])))
     if not hasattr(array, "value_lengths"):
-        raise InvalidTypeError(
-            f"A column of {array.type} holds neither texts nor sets. Give strings or lists."
-        )
+        raise InvalidTypeError(f"A column of {array.type} holds neither texts nor sets. Give strings or lists.")
     starts = np.zeros(len(array) + 1, np.int64)
     np.cumsum(array.value_lengths().fill_null(0).to_numpy(), out=starts[1:])
     return pa.LargeListArray.from_arrays(starts, array.flatten())
@@ -113,9 +111,7 @@ def _offsets(array: Any) -> np.ndarray:
     import pyarrow as pa
 
     kind = np.int32 if array.type == pa.string() else np.int64
-    return np.frombuffer(array.buffers()[1], kind, array.offset + len(array) + 1)[array.offset :].astype(
-        np.int64
-    )
+    return np.frombuffer(array.buffers()[1], kind, array.offset + len(array) + 1)[array.offset :].astype(np.int64)
 
 
 def packed_strings(array: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -140,9 +136,7 @@ def hash_values(values: Any) -> np.ndarray:
     if not len(values):
         return np.zeros(0, np.uint64)
     if values.null_count:
-        raise InvalidValueError(
-            "A list holds a null, which cannot be an element. Drop the nulls inside lists."
-        )
+        raise InvalidValueError("A list holds a null, which cannot be an element. Drop the nulls inside lists.")
     if pa.types.is_integer(values.type):
         return hash_elements(collect(values.to_numpy()))
     if holds_text(values):

@@ -38,9 +38,7 @@ def encode_key(key: Any) -> bytes:
         data = bytes([_ABOVE if number > 0 else _BELOW]) + rank.to_bytes(4, "big")
         data += number.to_bytes(length, "big", signed=True)
     if len(data) > MAX_KEY_BYTES + 1:
-        raise InvalidValueError(
-            f"The key {brief(key)} is over the limit of 1 MiB. Use a shorter one, or its hash."
-        )
+        raise InvalidValueError(f"The key {brief(key)} is over the limit of 1 MiB. Use a shorter one, or its hash.")
     return data
 
 
@@ -76,9 +74,7 @@ def hash_keys(keys: Keys) -> np.ndarray:
 
 
 def join_keys(parts: Sequence[Keys]) -> Keys:
-    return Keys(
-        ragged.join_starts([part.starts for part in parts]), np.concatenate([part.data for part in parts])
-    )
+    return Keys(ragged.join_starts([part.starts for part in parts]), np.concatenate([part.data for part in parts]))
 
 
 def take_keys(keys: Keys, rows: np.ndarray) -> Keys:
@@ -96,9 +92,7 @@ def key_order(keys: Keys) -> np.ndarray:
 
     buffers = [None, pa.py_buffer(keys.starts), pa.py_buffer(keys.data)]
     column = pa.Array.from_buffers(pa.large_binary(), len(keys.starts) - 1, buffers)
-    return np.frombuffer(
-        pc.call_function("sort_indices", [column]).buffers()[1], np.int64, len(column)
-    ).copy()
+    return np.frombuffer(pc.call_function("sort_indices", [column]).buffers()[1], np.int64, len(column)).copy()
 
 
 def repeated_rows(keys: Keys, hashes: np.ndarray) -> list[tuple[int, int]]:

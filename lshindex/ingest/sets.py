@@ -44,6 +44,4 @@ def take_sets(sets: Sets, rows: np.ndarray) -> Sets:
 
 
 def without_elements(sets: Sets) -> Sets:
-    return sets._replace(
-        starts=np.zeros(len(sets.starts), np.int64), elements=NO_ELEMENTS, weights=NO_WEIGHTS
-    )
+    return sets._replace(starts=np.zeros(len(sets.starts), np.int64), elements=NO_ELEMENTS, weights=NO_WEIGHTS)

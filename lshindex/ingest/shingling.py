@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
-from numpy import int32, int64, uint8, uint64
+from numpy import int32, uint8, uint64
 
 from lshindex.compiled import machine
-from lshindex.compiled.jit import inlined, kernel, subkernel
-from lshindex.compiled.machine import BLOCK, address_of, bytes_between, count_bits, lowest_bit, pointer
+from lshindex.compiled.jit import inlined, kernel, primitive, subkernel
+from lshindex.compiled.machine import BLOCK, address_of, bytes_between, count_bits, int64, lowest_bit, pointer
 from lshindex.hashing.functions import hash_bytes
 from lshindex.ingest.unicode import KIND, SPACE, UNSPACED, WORD, decode, inside
 
@@ -37,16 +36,14 @@ def most_units(text_bytes: int, characters: bool) -> int:
     return text_bytes + 1 if characters else text_bytes // 2 + 1
 
 
-@intrinsic
+@primitive
 def _copy_lowered(_: Any, target: Any, source: Any) -> Any:
     """Copy 32 bytes, making ASCII capitals small."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         block = machine.load(builder, args[1], ir.VectorType(machine.I8, _STRIDE))
         lowered = builder.or_(block, machine.splat(builder, block.type, 32))
-        machine.store(
-            builder, args[0], builder.select(machine.in_range(builder, block, 65, 90), lowered, block)
-        )
+        machine.store(builder, args[0], builder.select(machine.in_range(builder, block, 65, 90), lowered, block))
         return context.get_dummy_value()
 
     return types.none(types.int64, types.int64), build
@@ -171,16 +168,12 @@ def split_text(
     data: np.ndarray, span: np.ndarray, shingler: Shingler, properties: np.ndarray, space: np.ndarray
 ) -> tuple[int, int]:
     """Split one text into units. Return their count, and where in `space` the text that they index is."""
-    count, joined = _split(
-        address_of(data) + span[0], span[1] - span[0], shingler, properties, address_of(space)
-    )
+    count, joined = _split(address_of(data) + span[0], span[1] - span[0], shingler, properties, address_of(space))
     return count, joined - address_of(space)
 
 
 @subkernel
-def hash_text(
-    text: int, length: int, shingler: Shingler, properties: np.ndarray, space: int, out: int
-) -> int:
+def hash_text(text: int, length: int, shingler: Shingler, properties: np.ndarray, space: int, out: int) -> int:
     """Write the hash of each shingle of a text at the address `out`, and count them."""
     units, joined = _split(text, length, shingler, properties, space)
     if units == 0:

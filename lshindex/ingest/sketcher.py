@@ -45,9 +45,7 @@ class Sketcher:
             return self._adopt(item)
         if columns.is_sparse(item):
             if item.ndim == 2 and item.shape[0] != 1:
-                raise InvalidTypeError(
-                    f"A matrix of {item.shape[0]} rows is a batch, not a set. Give one row."
-                )
+                raise InvalidTypeError(f"A matrix of {item.shape[0]} rows is a batch, not a set. Give one row.")
             return self.sketch(item.reshape(1, -1))
         return collect(item)
 
@@ -67,9 +65,7 @@ class Sketcher:
         if all(map(isinstance, items, itertools.repeat(str))):
             return self._sketch_run(str, items)
         collected = items if isinstance(items, Collected) else map(self.collect, items)
-        return join_sets(
-            [self._sketch_run(kind, list(run)) for kind, run in itertools.groupby(collected, _kind)]
-        )
+        return join_sets([self._sketch_run(kind, list(run)) for kind, run in itertools.groupby(collected, _kind)])
 
     def _sketch_column(self, array: Any) -> Sets:
         if columns.holds_text(array):

@@ -42,9 +42,7 @@ def _folded(texts: Texts) -> tuple[Texts, int]:
     hard = np.empty(len(spans), np.int64)
     if count := unicode.fold_simple(data, spans, unicode.table(), hard):
         rows = hard[:count]
-        originals = (
-            str(data.data[start:end], "utf-8", "surrogatepass") for start, end in spans[rows].tolist()
-        )
+        originals = (str(data.data[start:end], "utf-8", "surrogatepass") for start, end in spans[rows].tolist())
         redone = from_strings(list(map(unicode.fold, originals)))
         spans[rows] = redone.spans + len(data)
         data = np.concatenate([data, redone.data])

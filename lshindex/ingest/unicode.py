@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from numpy import int64, uint8
+from numpy import uint8
 
 from lshindex.compiled.jit import inlined, kernel, subkernel
-from lshindex.compiled.machine import BLOCK, address_of, bytes_between, lowest_bit, pointer
+from lshindex.compiled.machine import BLOCK, address_of, bytes_between, int64, lowest_bit, pointer
 
 TABLE_FILE = Path(__file__).with_name("unicode14.npz")
 
@@ -108,10 +108,7 @@ def _respell(text: int, length: int, unicode: Table) -> int:
         source = text + read
         read += size
         if spelling:
-            source, size = (
-                address_of(unicode.spellings) + spelling + 1,
-                min(size, int64(unicode.spellings[spelling])),
-            )
+            source, size = (address_of(unicode.spellings) + spelling + 1, min(size, int64(unicode.spellings[spelling])))
         for i in range(size):
             data[written + i] = pointer(source, uint8)[i]
         written += size

@@ -7,10 +7,10 @@ nothing. Where the chains are longer than the rows that remain, a blocked scan f
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy import int64, uint16, uint32, uint64
+from numpy import uint16, uint32, uint64
 
 from lshindex.compiled.jit import inlined, kernel, subkernel
-from lshindex.compiled.machine import pointer, prefetch
+from lshindex.compiled.machine import int64, pointer, prefetch
 from lshindex.hashing.functions import GOLDEN, mix
 from lshindex.lsh.measures import JACCARD, least_jaccard, needed_jaccard
 from lshindex.lsh.plan import BANDS, depth_for
@@ -18,9 +18,7 @@ from lshindex.lsh.registers import agreement, count_equal
 from lshindex.lsh.scoring import REJECTED, equal_needed, judge, sizes_allow
 from lshindex.lsh.views import SetView, fingerprint_at, registers_at, size_at, stored_view
 
-LINK = np.dtype(
-    [("first", np.int64), ("second", np.int64), ("score", np.float64), ("error", np.float64)], align=True
-)
+LINK = np.dtype([("first", np.int64), ("second", np.int64), ("score", np.float64), ("error", np.float64)], align=True)
 """Two ranks that match."""
 TILE = 48
 """The rows of a scan that stay in the first-level cache."""
@@ -93,9 +91,7 @@ def link_entries(entries: np.ndarray, split: int, chain: np.ndarray) -> None:
 
 
 @subkernel
-def _match(
-    segment: Any, plan: Any, query: SetView, row: int, equal: int, table: np.ndarray
-) -> tuple[float, float]:
+def _match(segment: Any, plan: Any, query: SetView, row: int, equal: int, table: np.ndarray) -> tuple[float, float]:
     """Judge a row, if it is a candidate."""
     bar, stored = plan.threshold, stored_view(segment, row, plan)
     if not sizes_allow(plan, bar, query, stored.size, stored.fingerprint):

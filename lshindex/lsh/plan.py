@@ -62,9 +62,7 @@ def ask(settings: Settings, threshold: Any, k: Any, measure: Any, recall: Any) -
         raise InvalidValueError("recall must be above 0, such as 0.99.")
     if k is not None or threshold is None:
         k = 10 if k is None else min(arguments.whole_number("k", k, 1), 1 << 62)
-    return Question(
-        None if threshold is None else arguments.share("threshold", threshold), k, measure, float(recall)
-    )
+    return Question(None if threshold is None else arguments.share("threshold", threshold), k, measure, float(recall))
 
 
 def deepest(registers: int) -> int:

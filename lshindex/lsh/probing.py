@@ -7,10 +7,10 @@ within the stage's reach. That score changes only between whole steps, so the or
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy import int32, int64, uint8, uint64
+from numpy import int32, uint8, uint64
 
 from lshindex.compiled.jit import inlined, kernel, subkernel
-from lshindex.compiled.machine import address_of, copy_bytes, pointer, prefetch
+from lshindex.compiled.machine import address_of, copy_bytes, int64, pointer, prefetch
 from lshindex.ingest.sets import Sets
 from lshindex.lsh import tables
 from lshindex.lsh.measures import JACCARD, least_jaccard, needed_jaccard
@@ -18,16 +18,7 @@ from lshindex.lsh.plan import BANDS, depth_for
 from lshindex.lsh.ranking import ACCEPTED, DISCARDED, DUE, WAITING, kth_best, sift_down
 from lshindex.lsh.registers import agreement, count_equal
 from lshindex.lsh.scoring import REJECTED, equal_needed, judge, rough_score, sizes_allow, unresolved
-from lshindex.lsh.views import (
-    SetView,
-    fingerprint_at,
-    is_dead,
-    key_at,
-    query_view,
-    registers_at,
-    size_at,
-    stored_view,
-)
+from lshindex.lsh.views import SetView, fingerprint_at, is_dead, key_at, query_view, registers_at, size_at, stored_view
 
 FOUND = np.dtype([("score", np.float64), ("error", np.float64), ("key_end", np.int64)], align=True)
 
@@ -112,19 +103,13 @@ def _scan(segment: Any, plan: Any, bar: float, query: SetView, state: Any, seen:
         ):
             hits[count] = row
             count += marks[row] != state.stamp
-            if (
-                plan.measure != JACCARD
-                and unresolved(plan, bar, query.size, size)
-                and not is_dead(segment, row)
-            ):
+            if plan.measure != JACCARD and unresolved(plan, bar, query.size, size) and not is_dead(segment, row):
                 state.flags |= UNRESOLVED
     return count
 
 
 @subkernel
-def _gather(
-    segments: np.ndarray, plan: Any, bar: float, query: SetView, depth: int, own: int, space: Space
-) -> None:
+def _gather(segments: np.ndarray, plan: Any, bar: float, query: SetView, depth: int, own: int, space: Space) -> None:
     """Add the stage's rows that pass the quick filters to the candidates. Depth 0 is the scan."""
     state, seen, hits = space.state[0], address_of(space.seen), pointer(address_of(space.hits), int32)
     least = equal_needed(plan, bar, 1.0, 1.0)
@@ -247,9 +232,7 @@ def search_one(segments: np.ndarray, plan: Any, query: SetView, own: int, space:
 
 
 @kernel
-def search_rows(
-    segments: np.ndarray, plans: np.ndarray, sets: Sets, own: int, ends: np.ndarray, space: Space
-) -> int:
+def search_rows(segments: np.ndarray, plans: np.ndarray, sets: Sets, own: int, ends: np.ndarray, space: Space) -> int:
     """Search for each set, and write where its results end. Return the flags: if FULL, give it more space."""
     state = space.state[0]
     state.found, state.key_end, state.flags = 0, 0, UNRESOLVED * plans[0].within_chance

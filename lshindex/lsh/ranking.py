@@ -48,9 +48,7 @@ def kth_best(candidates: np.ndarray, count: int, state: int, k: int, heap: np.nd
 def _precedes(segments: np.ndarray, left: Any, right: Any) -> bool:
     if left.score != right.score:
         return left.score > right.score
-    return (
-        compare_keys(key_at(segments[left.segment], left.row), key_at(segments[right.segment], right.row)) < 0
-    )
+    return compare_keys(key_at(segments[left.segment], left.row), key_at(segments[right.segment], right.row)) < 0
 
 
 @subkernel

@@ -4,11 +4,10 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 from numpy import uint16
 
 from lshindex.compiled import machine
-from lshindex.compiled.jit import inlined, subkernel
+from lshindex.compiled.jit import inlined, primitive, subkernel
 from lshindex.compiled.machine import count_bits, lowest_bit, pointer
 from lshindex.lsh.plan import BANDS, MAX_DEPTH
 
@@ -23,7 +22,7 @@ def _comparison(operator: str, lanes: int) -> Any:
         marks = builder.icmp_unsigned(operator, *(machine.load(builder, arg, vector) for arg in args))
         return builder.zext(builder.bitcast(marks, ir.IntType(lanes)), machine.I64)
 
-    return intrinsic(lambda _, left, right: (types.int64(types.int64, types.int64), build))
+    return primitive(lambda _, left, right: (types.int64(types.int64, types.int64), build))
 
 
 _equal = _comparison("==", _LANES)

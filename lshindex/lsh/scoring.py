@@ -113,9 +113,7 @@ def _sum_minima(query: SetView, stored: SetView) -> float:
 
 
 @subkernel
-def overlap_of(
-    plan: Any, query: SetView, stored: SetView, needed: float, table: np.ndarray
-) -> tuple[float, float]:
+def overlap_of(plan: Any, query: SetView, stored: SetView, needed: float, table: np.ndarray) -> tuple[float, float]:
     """The intersection of two sets of known size, and its error. It may be 0 if it is under `needed`."""
     if query.fingerprint == stored.fingerprint and query.size == stored.size:
         return query.size, 0.0

@@ -128,9 +128,7 @@ class Corpus:
     def append(self, rows: Rows) -> None:
         self._keys.append(*rows.keys)
         sets = rows.sets
-        self._sets.append(
-            sets.starts, sets.elements, sets.weights, sets.registers, sets.sizes, sets.fingerprints
-        )
+        self._sets.append(sets.starts, sets.elements, sets.weights, sets.registers, sets.sizes, sets.fingerprints)
 
     def finish(self) -> Rows:
         starts, elements, weights, registers, sizes, fingerprints = self._sets.finish()

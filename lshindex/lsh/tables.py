@@ -7,10 +7,10 @@ entries that agree in the first d of them are one run. `buckets` says where each
 from typing import Any
 
 import numpy as np
-from numpy import int64, uint16, uint32, uint64
+from numpy import uint16, uint32, uint64
 
 from lshindex.compiled.jit import inlined, kernel
-from lshindex.compiled.machine import address_of, pointer, prefetch
+from lshindex.compiled.machine import address_of, int64, pointer, prefetch
 from lshindex.ingest.keys import Keys
 from lshindex.lsh.plan import BANDS, MAX_DEPTH
 from lshindex.lsh.views import compare_keys, is_dead, key_at
@@ -46,9 +46,7 @@ def below_prefix(depth: int) -> uint64:
 
 
 @kernel
-def _fill_entries(
-    registers: np.ndarray, key_hashes: np.ndarray, entries: np.ndarray, first: int, stop: int
-) -> None:
+def _fill_entries(registers: np.ndarray, key_hashes: np.ndarray, entries: np.ndarray, first: int, stop: int) -> None:
     m = registers.shape[1]
     for tile in range(first, stop, 32):
         for band in range(BANDS):
@@ -110,10 +108,7 @@ def prefetch_run(segment: Any, table: int, key: uint64) -> None:
 @inlined
 def lower_bound(segment: Any, table: int, key: uint64) -> int:
     """The first entry of a table that is not less than `key`."""
-    bounds, entries = (
-        pointer(bucket_at(segment, table, key), uint32),
-        pointer(entries_at(segment, table), uint64),
-    )
+    bounds, entries = (pointer(bucket_at(segment, table, key), uint32), pointer(entries_at(segment, table), uint64))
     start = min(int64(bounds[0]), segment.rows)
     length = min(int64(bounds[1]), segment.rows) - start
     while length > 0:
@@ -124,9 +119,7 @@ def lower_bound(segment: Any, table: int, key: uint64) -> int:
 
 
 @kernel
-def _find_keys(
-    segments: np.ndarray, keys: Keys, hashes: np.ndarray, order: np.ndarray, places: np.ndarray
-) -> None:
+def _find_keys(segments: np.ndarray, keys: Keys, hashes: np.ndarray, order: np.ndarray, places: np.ndarray) -> None:
     for s in range(len(segments)):
         segment = segments[s]
         entries = pointer(entries_at(segment, BANDS), uint64)
@@ -135,11 +128,7 @@ def _find_keys(
             while at < segment.rows and entries[at] <= hashes[i] | ROW_MASK:
                 row, start = int64(entries[at] & ROW_MASK), keys.starts[order[i]]
                 key = (address_of(keys.data) + start, keys.starts[order[i] + 1] - start)
-                if (
-                    row < segment.rows
-                    and not is_dead(segment, row)
-                    and compare_keys(key_at(segment, row), key) == 0
-                ):
+                if row < segment.rows and not is_dead(segment, row) and compare_keys(key_at(segment, row), key) == 0:
                     places[order[i]] = s << ROW_BITS | row
                 at += 1
 

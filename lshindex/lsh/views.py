@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy import float64, int64, uint8
+from numpy import float64, uint8
 
 from lshindex.compiled.jit import inlined
-from lshindex.compiled.machine import address_of, pointer
+from lshindex.compiled.machine import address_of, int64, pointer
 from lshindex.ingest.sets import Sets
 
 _ADDRESSES = (*Sets._fields, "key_starts", "key_data", "entries", "buckets", "dead")

@@ -42,9 +42,7 @@ def pairs(
             first_part = len(corpus)
             copy_rows(other, corpus, settings.exact)
         rows = corpus.finish()
-    return find_pairs(
-        rows, first_part, settings, question, workers=workers, release=corpus.release, progress=progress
-    )
+    return find_pairs(rows, first_part, settings, question, workers=workers, release=corpus.release, progress=progress)
 
 
 def keys(store: Environment) -> Iterator[Key]:

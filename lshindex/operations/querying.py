@@ -23,9 +23,7 @@ QUERIES_AT_ONCE = 256
 
 
 def search_in(snapshot: Snapshot, settings: Settings, question: Question, sets: Sets, own: int = -1) -> Found:
-    return search(
-        snapshot.segments, snapshot.rows, make_plan(settings, question, snapshot.live_rows), sets, own
-    )
+    return search(snapshot.segments, snapshot.rows, make_plan(settings, question, snapshot.live_rows), sets, own)
 
 
 def _only(found: Found) -> list[Match]:
@@ -66,10 +64,8 @@ def query_many(
 
 
 def compare(store: Environment, key_a: Key, key_b: Key) -> Overlap:
-    sets = store.read(
-        lambda snapshot: join_sets([snapshot.set_at(snapshot.place_of(k)) for k in (key_a, key_b)])
-    )
+    sets = store.read(lambda snapshot: join_sets([snapshot.set_at(snapshot.place_of(k)) for k in (key_a, key_b)]))
     if not sets.sizes.all():
-        return overlap(*sets.sizes.tolist(), 0.0, 0.0)
+        return overlap(float(sets.sizes[0]), float(sets.sizes[1]), 0.0, 0.0)
     plan = make_plan(store.settings, Question(0.0, None, "jaccard", 1.0), 2)
     return overlap(*compare_rows(sets, plan, np.empty(table_length(len(sets.elements)) + 1, np.uint64)))

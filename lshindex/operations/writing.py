@@ -43,9 +43,7 @@ def extend(handle: Handle, sketcher: Sketcher, key: Key, elements: Any, workers:
     keys, store = encode_keys([key]), handle.for_writing()
     more = sketcher.sketch_stream(elements)
     with handle.transaction(workers) as draft:
-        stored = store.read(
-            lambda snapshot: [snapshot.set_at(p) for p in snapshot.find(keys).tolist() if p >= 0]
-        )
+        stored = store.read(lambda snapshot: [snapshot.set_at(p) for p in snapshot.find(keys).tolist() if p >= 0])
         draft.add([Rows(keys, sketcher.union(stored[0], more) if stored else more)])
 
 

@@ -37,6 +37,4 @@ def unseal(kind: str, data: Any) -> bytes:
 
 
 def damaged(fault: str) -> InvalidValueError:
-    return InvalidValueError(
-        f"This sketch's bytes are damaged: {fault}. Restore them, or sketch the set again."
-    )
+    return InvalidValueError(f"This sketch's bytes are damaged: {fault}. Restore them, or sketch the set again.")

@@ -18,11 +18,7 @@ from lshindex.sketches import serial
 from lshindex.sketches import setsketch_insert as insert
 
 _HEADER = struct.Struct("<IdBQ")
-_CARDINALITY = {
-    "corrected": cardinality.corrected,
-    "simple": cardinality.simple,
-    "ml": cardinality.maximum_likelihood,
-}
+_CARDINALITY = {"corrected": cardinality.corrected, "simple": cardinality.simple, "ml": cardinality.maximum_likelihood}
 _COMPARE = ("ml", "count", "inclusion-exclusion", "lower-bound", "upper-bound")
 
 
@@ -35,13 +31,7 @@ class SetSketch:
     """
 
     def __init__(
-        self,
-        elements: Iterable[Any] = (),
-        *,
-        registers: int = 256,
-        base: float = BASE,
-        variant: int = 2,
-        seed: int = 0,
+        self, elements: Iterable[Any] = (), *, registers: int = 256, base: float = BASE, variant: int = 2, seed: int = 0
     ) -> None:
         count = arguments.whole_number("registers", registers, 2, MAX_REGISTERS)
         base = arguments.real_number("base", base)
@@ -50,9 +40,7 @@ class SetSketch:
         self._variant = arguments.whole_number("variant", variant, 1, 2)
         # The narrowest registers whose range, base^top, holds any real set.
         self._values = np.zeros(count, "<u1" if base >= 1.27 else "<u2" if base >= 1.0009 else "<u4")
-        self._shape = insert.Shape(
-            base, RATE, (1 << 8 * self._values.itemsize) - 1, arguments.seed_bits(seed)
-        )
+        self._shape = insert.Shape(base, RATE, (1 << 8 * self._values.itemsize) - 1, arguments.seed_bits(seed))
         self._bound = np.zeros(2, np.int64)
         self.update(elements)
 
@@ -79,9 +67,7 @@ class SetSketch:
         values, bound = self._values.copy(), self._bound.copy()
         for hashes in hash_stream(elements):
             if self._variant == 1:
-                insert.stream_spacings(
-                    hashes, self._shape, values, bound, np.zeros(2 * len(values), np.int64)
-                )
+                insert.stream_spacings(hashes, self._shape, values, bound, np.zeros(2 * len(values), np.int64))
             elif len(hashes) == 1:
                 insert.stream_intervals(hashes, self._shape, values, bound)
             else:
@@ -129,9 +115,7 @@ class SetSketch:
 
     def __or__(self, other: Self) -> Self:
         if not isinstance(other, SetSketch):
-            raise InvalidTypeError(
-                f"A SetSketch combines only with another, not with a {type(other).__name__}."
-            )
+            raise InvalidTypeError(f"A SetSketch combines only with another, not with a {type(other).__name__}.")
         arguments.require_same(self.settings, other.settings, "one sketch", "the other")
         union = type(self)(**self.settings)
         union._values = np.maximum(self._values, other._values)

@@ -8,11 +8,11 @@ point of each register decides its value, so logarithms are taken once a registe
 from typing import NamedTuple
 
 import numpy as np
-from numpy import int64, uint16, uint64
+from numpy import uint16, uint64
 
 from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.logarithms import log, log1p
-from lshindex.compiled.machine import address_of, bit_length, pointer
+from lshindex.compiled.machine import address_of, bit_length, int64, pointer
 from lshindex.hashing.functions import GOLDEN, mix
 
 FRACTION_BITS = 46
@@ -186,9 +186,7 @@ def insert_set(elements: int, count: int, shape: Shape, registers: np.ndarray, s
 
 
 @kernel
-def insert_sets(
-    hashes: np.ndarray, starts: np.ndarray, shape: Shape, registers: np.ndarray, space: np.ndarray
-) -> None:
+def insert_sets(hashes: np.ndarray, starts: np.ndarray, shape: Shape, registers: np.ndarray, space: np.ndarray) -> None:
     """Write the SetSketch2 of each set into its row of `registers`."""
     for row in range(len(registers)):
         count = starts[row + 1] - starts[row]

@@ -82,11 +82,7 @@ def _check_keys(snapshot: Snapshot, position: int) -> None:
     entry, segment = snapshot.parts[position]
     keys = rows_in(segment.arrays()).keys
     live = np.flatnonzero(~entry.dead_mask())
-    _require(
-        np.array_equal(snapshot.find(keys)[live], position << ROW_BITS | live),
-        segment,
-        "a key is stored twice",
-    )
+    _require(np.array_equal(snapshot.find(keys)[live], position << ROW_BITS | live), segment, "a key is stored twice")
     try:
         decode_keys(keys)
     except UnicodeDecodeError:

@@ -131,9 +131,7 @@ class Environment:
                     return action(self._snapshot(txn, draft.manifest))
                 number, snapshot = self._latest
                 if number != txn.id():
-                    snapshot = self._snapshot(
-                        txn, manifest.decode(txn.get, snapshot.manifest if snapshot else ())
-                    )
+                    snapshot = self._snapshot(txn, manifest.decode(txn.get, snapshot.manifest if snapshot else ()))
                     self._segments = {segment.id: segment for _, segment in snapshot.parts}
                     self._latest = (txn.id(), snapshot)
                 return action(snapshot)
@@ -172,9 +170,7 @@ class Environment:
     def writer(self) -> Iterator[None]:
         """Wait to be the only writer, among threads and processes."""
         if not self.writable:
-            raise StorageError(
-                f"Cannot change {self.name}: its files are read-only. Copy it to a writable folder."
-            )
+            raise StorageError(f"Cannot change {self.name}: its files are read-only. Copy it to a writable folder.")
         with files.explaining(self.name):
             lock = files.writer_lock(self.folder)
         with lock:
@@ -255,6 +251,4 @@ def _in_child() -> None:
     _forking.pop().close()
 
 
-os.register_at_fork(
-    before=_before_fork, after_in_parent=lambda: _forking.pop().close(), after_in_child=_in_child
-)
+os.register_at_fork(before=_before_fork, after_in_parent=lambda: _forking.pop().close(), after_in_child=_in_child)

@@ -82,15 +82,11 @@ def ensure_index(folder: str, name: str, settings: Settings | None, durable: boo
     if DATA in found and os.path.isfile(os.path.join(folder, DATA)):
         return  # another process has just made it
     if found - {WRITER, NEW, READERS}:
-        raise StorageError(
-            f"{name} is not an index: it is a folder of other files. Choose a new or empty folder."
-        )
+        raise StorageError(f"{name} is not an index: it is a folder of other files. Choose a new or empty folder.")
     if READERS in found:
         raise DamageError(f"its file {DATA} is missing")
     if settings is None:
-        raise IndexNotFoundError(
-            f"There is no index at {name}. Check the path, or create one by adding to it."
-        )
+        raise IndexNotFoundError(f"There is no index at {name}. Check the path, or create one by adding to it.")
     os.makedirs(folder, exist_ok=True)
     with writer_lock(folder) as lock:
         lock.take(exclusive=True)
@@ -105,10 +101,7 @@ def write_new(folder: str, settings: Settings, entries: Iterable[Entry], durable
 
     def put(values: dict[bytes, Any]) -> None:
         needed = os.path.getsize(path) + sum(map(len, values.values()))
-        with (
-            open_lmdb(path, needed, subdir=False, lock=False, sync=False) as env,
-            env.begin(write=True) as txn,
-        ):
+        with open_lmdb(path, needed, subdir=False, lock=False, sync=False) as env, env.begin(write=True) as txn:
             for key, value in values.items():
                 txn.put(key, value)
 

@@ -49,9 +49,7 @@ class Handle:
 
     def for_writing(self) -> Environment:
         if self.readonly:
-            raise StorageError(
-                f"{self.environment.name} was opened read-only. Open it without readonly=True."
-            )
+            raise StorageError(f"{self.environment.name} was opened read-only. Open it without readonly=True.")
         return self.environment
 
     def transaction(self, workers: int) -> contextlib.AbstractContextManager[Draft]:

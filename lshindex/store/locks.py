@@ -60,8 +60,7 @@ class FileLock:
     def take(self, *, exclusive: bool, wait: bool = True) -> bool:
         try:
             fcntl.flock(
-                self._descriptor,
-                (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | (0 if wait else fcntl.LOCK_NB),
+                self._descriptor, (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | (0 if wait else fcntl.LOCK_NB)
             )
         except BlockingIOError:
             return False

@@ -115,9 +115,7 @@ def decode(get: Getter, known: Manifest = ()) -> Manifest:
     if len(data) % _ENTRY.size:
         raise DamageError("the list of segments is cut short")
     unchanged = {entry[:6]: entry for entry in known}
-    return tuple(
-        unchanged.get(fields) or _with_dead(get, Entry(*fields)) for fields in _ENTRY.iter_unpack(data)
-    )
+    return tuple(unchanged.get(fields) or _with_dead(get, Entry(*fields)) for fields in _ENTRY.iter_unpack(data))
 
 
 def _with_dead(get: Getter, entry: Entry) -> Entry:

@@ -12,9 +12,7 @@ from typing import Any
 import numpy as np
 
 _PAGE_HEADER = 16
-_NODE = struct.Struct(
-    "=IHH"
-)  # the value's length, flags, the key's length; then the key, and the value's page
+_NODE = struct.Struct("=IHH")  # the value's length, flags, the key's length; then the key, and the value's page
 _ON_OWN_PAGES = 1
 
 # The map is read-only, and nothing writes to it. But numba would compile each kernel a second time for

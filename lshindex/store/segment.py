@@ -60,9 +60,7 @@ def layout_of(settings: Settings, entry: Entry) -> Layout:
 
 
 def arrays_in(data: np.ndarray, where: Layout) -> dict[str, np.ndarray]:
-    return {
-        name: np.ndarray(shape, kind, data, offset) for name, (offset, kind, shape) in where.sections.items()
-    }
+    return {name: np.ndarray(shape, kind, data, offset) for name, (offset, kind, shape) in where.sections.items()}
 
 
 def rows_in(arrays: dict[str, np.ndarray]) -> Rows:

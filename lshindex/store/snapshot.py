@@ -19,9 +19,7 @@ class Snapshot:
     def __init__(self, manifest: Manifest, locate: Callable[[Entry], Segment]) -> None:
         self.manifest = manifest
         self.parts = [(entry, locate(entry)) for entry in manifest]
-        self.segments = np.frombuffer(
-            bytearray().join([segment.record for _, segment in self.parts]), SEGMENT
-        )
+        self.segments = np.frombuffer(bytearray().join([segment.record for _, segment in self.parts]), SEGMENT)
         self.rows = self.live_rows = 0
         for position, entry in enumerate(manifest):
             self.rows += entry.rows

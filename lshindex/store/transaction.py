@@ -97,9 +97,7 @@ class Draft:
             self._stage()
 
     def _merged(self, snapshot: Snapshot, chosen: set[int]) -> Entry:
-        parts = [
-            rows for entry, part in snapshot.parts if entry.id in chosen for rows in part.live_views(entry)
-        ]
+        parts = [rows for entry, part in snapshot.parts if entry.id in chosen for rows in part.live_views(entry)]
         return segment.build(self._settings, parts, self._workers)[0]
 
     def _held_bytes(self) -> int:
@@ -178,9 +176,7 @@ def transaction(environment: Environment, workers: int) -> Iterator[Draft]:
             draft = writing.draft = Draft(environment, workers)
             yield draft
             if os.getpid() != process:
-                raise InvalidValueError(
-                    "A transaction belongs to the process that began it. Fork outside it."
-                )
+                raise InvalidValueError("A transaction belongs to the process that began it. Fork outside it.")
             draft.merge_segments()
             draft.commit()
         except BaseException:
