@@ -67,9 +67,7 @@ Shingles = Annotated[
 Registers = Annotated[
     int | None, Option(metavar="N", callback=_setting, help="The size of a sketch, 64 or more. Default: 256.")
 ]
-Seed = Annotated[
-    int | None, Option(metavar="N", callback=_setting, help="The seed of the hashes. Default: 0.")
-]
+Seed = Annotated[int | None, Option(metavar="N", callback=_setting, help="The seed of the hashes. Default: 0.")]
 Workers = Annotated[int | None, Option(metavar="N", min=1, help="Threads to use. Default: one a core.")]
 
 Threshold = Annotated[

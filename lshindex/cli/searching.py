@@ -27,9 +27,7 @@ def query(
     context: Context,
     path: options.IndexPath,
     wanted: Annotated[str | None, Argument(metavar="TEXT", help="The text to look for.")] = None,
-    key: Annotated[
-        str | None, Option("--key", metavar="KEY", help="Look for what is like this stored record.")
-    ] = None,
+    key: Annotated[str | None, Option("--key", metavar="KEY", help="Look for what is like this stored record.")] = None,
     file: Annotated[
         Path | None, Option(metavar="INPUT", readable=False, help="Look for each record of this input.")
     ] = None,
@@ -84,9 +82,7 @@ def query(
 
 
 def pairs(
-    path: Annotated[
-        Path, Argument(metavar="INDEX_OR_INPUT", readable=False, help="An index, JSON Lines or a folder.")
-    ],
+    path: Annotated[Path, Argument(metavar="INDEX_OR_INPUT", readable=False, help="An index, JSON Lines or a folder.")],
     other: Annotated[
         Path | None,
         Argument(metavar="OTHER", readable=False, help="Pair the first with this, not with itself."),
@@ -115,17 +111,13 @@ def pairs(
       lshindex pairs articles/ --format csv > pairs.csv
     """
     sides = [path] if other is None else [path, other]
-    unread = {
-        side: open_inputs([side], text, set_field, id_field, skip_bad) for side in sides if not is_index(side)
-    }
+    unread = {side: open_inputs([side], text, set_field, id_field, skip_bad) for side in sides if not is_index(side)}
     settings = given(shingles=shingles, registers=registers, seed=seed, exact=exact, workers=workers)
 
     from lshindex import Index
 
     with ExitStack() as stack:
-        indexes = {
-            side: stack.enter_context(open_index(side, **settings)) for side in sides if side not in unread
-        }
+        indexes = {side: stack.enter_context(open_index(side, **settings)) for side in sides if side not in unread}
         # An input must be sketched as the index that it is paired with was.
         for index in indexes.values():
             stored = index.info()

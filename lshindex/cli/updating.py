@@ -39,9 +39,7 @@ def add(
     """
     refuse_indexes(paths)
     inputs = open_inputs(paths, text, set_field, id_field, skip_bad)
-    with open_or_create(
-        path, shingles=shingles, registers=registers, seed=seed, exact=exact, workers=workers
-    ) as index:
+    with open_or_create(path, shingles=shingles, registers=registers, seed=seed, exact=exact, workers=workers) as index:
         with reading(inputs, then="Storing"):
             added = index._add_source(inputs)
         total = len(index)
@@ -71,9 +69,7 @@ def remove(
 
 def merge(
     path: options.IndexPath,
-    others: Annotated[
-        list[Path], Argument(metavar="OTHER", readable=False, help="Indexes with the same settings.")
-    ],
+    others: Annotated[list[Path], Argument(metavar="OTHER", readable=False, help="Indexes with the same settings.")],
 ) -> None:
     """Add the records of other indexes to an index.
 

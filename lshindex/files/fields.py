@@ -33,8 +33,7 @@ class Fields(NamedTuple):
             return key
         if name in record:
             raise BadRecordError(
-                f'has {describe(key)} in "{name}", but a key is a text or an integer. '
-                "Choose another field with --id."
+                f'has {describe(key)} in "{name}", but a key is a text or an integer. Choose another field with --id.'
             )
         if self.id is None:
             return f"{file}:{row}"

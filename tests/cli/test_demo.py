@@ -11,9 +11,7 @@ DEMO = Path(__file__).parents[2] / "examples" / "demo.py"
 
 def test_the_demo_finds_related_encodings_and_leaves_no_files(tmp_path):
     environment = os.environ | {"TMPDIR": str(tmp_path)}
-    process = subprocess.run(
-        [sys.executable, DEMO], cwd=tmp_path, env=environment, capture_output=True, text=True
-    )
+    process = subprocess.run([sys.executable, DEMO], cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert process.returncode == 0, process.stderr
     duplicates, nearest = process.stdout.split("$ lshindex query")
     # Code page 1140 is code page 037 with a euro sign, and Latin-9 is Latin-1 with eight changes.

@@ -1,0 +1,137 @@
+"""Slow, plain versions of the definitions in docs/format.md and in Ertl's SetSketch paper."""
+
+import itertools
+import math
+import unicodedata
+
+from scipy.optimize import minimize_scalar
+
+from tools.unicode_table import SELECTORS, UNSPACED, within
+
+MASK = (1 << 64) - 1
+GOLDEN = 0x9E3779B97F4A7C15
+
+
+def mix(x):
+    x &= MASK
+    x = (x ^ x >> 30) * 0xBF58476D1CE4E5B9 & MASK
+    x = (x ^ x >> 27) * 0x94D049BB133111EB & MASK
+    return x ^ x >> 31
+
+
+def hash_bytes(data):
+    state = ~(len(data) * GOLDEN) & MASK
+    for start in range(0, max(len(data), 1), 64):
+        for lane in range(8):
+            word = int.from_bytes(data[start + 8 * lane : start + 8 * lane + 8], "little")
+            for _ in range(2):
+                word = word * (mix((lane + 1) * GOLDEN) | 1) & MASK
+                word ^= word >> 32
+            state += word
+        state = mix(state)
+    return state
+
+
+def spell(element):
+    if isinstance(element, str):
+        return element.encode("utf-8", "surrogatepass")
+    if isinstance(element, bytes):
+        return b"\xffb" + element
+    if isinstance(element, int):
+        return b"\xffi" + element.to_bytes(element.bit_length() // 8 + 1, "little", signed=True)
+    return b"\xfft" + b"".join(len(part).to_bytes(8, "little") + part for part in map(spell, element))
+
+
+def hash_element(element):
+    if isinstance(element, int) and -(2**63) <= element < 2**63:
+        return mix(element + GOLDEN)
+    if isinstance(element, int) and 0 < element < 2**64:
+        return mix(mix(element + GOLDEN) + GOLDEN)
+    return hash_bytes(spell(element))
+
+
+def shingles(text, spec):
+    unit, width = spec.split(":")
+    text = unicodedata.normalize("NFKC", text).casefold()
+
+    def kind(character):
+        if not (unicodedata.category(character)[0] in "LMN" or character == "_") or within(ord(character), SELECTORS):
+            return "gap"
+        return "unspaced" if within(ord(character), UNSPACED) else "word"
+
+    words = []
+    for found, run in itertools.groupby(text, kind):
+        letters = "".join(run)
+        words += {"gap": [], "unspaced": list(letters), "word": [letters]}[found]
+    if not words:
+        return {" ".join(text.split())} - {""}
+
+    def join(words):
+        touching = [kind(a[0]) == kind(b[0]) == "unspaced" for a, b in itertools.pairwise(words)]
+        return words[0] + "".join(
+            ("" if touch else " ") + word for touch, word in zip(touching, words[1:], strict=True)
+        )
+
+    units, glue = (words, join) if unit == "word" else (join(words), str)
+    return {glue(units[i : i + int(width)]) for i in range(max(1, len(units) - int(width) + 1))}
+
+
+def seeded(element, seed):
+    return mix(hash_element(element) ^ mix(seed + GOLDEN))
+
+
+def interval_variates(element, m, seed):
+    """SetSketch2: one exponential from each of m equally likely intervals, by register."""
+    fraction = seeded(element, seed)
+    step = fraction * GOLDEN & MASK
+    step ^= step >> 32
+    key = step * GOLDEN & MASK
+    key ^= key >> 32
+    bits = (m - 1).bit_length()
+
+    def shuffle(x):
+        for multiplier, addend in ((key | 1, key >> 16), (key >> 32 | 1, key >> 48), (0x9E6D, 0)):
+            x = (x * multiplier + addend) % (1 << bits)
+            x ^= x >> (bits + 1) // 2
+        return x if x < m else shuffle(x)
+
+    quantiles = {shuffle(j): (j + (((fraction + j * step & MASK) >> 18) + 0.5) / 2**46) / m for j in range(m)}
+    return [-math.log1p(-quantiles[i]) for i in range(m)]
+
+
+def spacing_variates(element, m, seed):
+    """SetSketch1: the spacings (7), shuffled."""
+    draws = (((mix(seeded(element, seed) + i * GOLDEN) >> 12) + 0.5) / 2**52 for i in itertools.count(1))
+    order, variates, x = list(range(m)), [0.0] * m, 0.0
+    for j in range(m):
+        x -= math.log(next(draws)) / (m - j)
+        place = j + int(next(draws) * (m - j))
+        order[j], order[place] = order[place], order[j]
+        variates[order[j]] = x
+    return variates
+
+
+def registers(elements, registers=256, base=1.001, variant=2, seed=0, rate=20.0):
+    """Definition (6), with no early exit."""
+    m = registers
+    draw = interval_variates if variant == 2 else spacing_variates
+    columns = zip(*(draw(element, m, seed) for element in elements), strict=True)
+    return [max(0, math.floor(1 - math.log(min(column) / rate, base))) for column in columns] or [0] * m
+
+
+def order_probabilities(jaccard, left, right, base):
+    """Equation (14)."""
+    u, v = left / (left + right), right / (left + right)
+    greater, less = (-math.log1p(-x * (base - 1) / base) / math.log(base) for x in (u - v * jaccard, v - u * jaccard))
+    return greater, less, 1 - greater - less
+
+
+def joint_ml(counts, left, right, base):
+    """The Jaccard that SciPy finds likeliest, given the counts of greater, less and equal registers."""
+
+    def cost(jaccard):
+        chances = order_probabilities(jaccard, left, right, base)
+        return -sum(count * math.log(max(p, 1e-300)) for count, p in zip(counts, chances, strict=True))
+
+    top = min(left, right) / max(left, right)
+    return minimize_scalar(cost, bounds=(0, top), method="bounded", options={"xatol": 1e-12}).x

@@ -1,0 +1,124 @@
+import copy
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from lshindex import LshIndexError
+from lshindex.sketches import SetSketch
+from tests import oracle
+
+shapes = st.fixed_dictionaries(
+    {
+        "registers": st.sampled_from([2, 3, 16, 64, 100, 256]),
+        "base": st.sampled_from([1.001, 1.001, 1.00001, 1.2, 2.0]),
+        "variant": st.sampled_from([1, 2]),
+        "seed": st.sampled_from([0, 1, 2**64 - 1]),
+    }
+)
+sets = st.sets(st.integers() | st.text(max_size=3), max_size=40) | st.integers(20, 80).map(lambda n: set(range(n)))
+
+
+@given(sets, shapes)
+def test_batch_and_streaming_inserts_follow_the_definition(elements, shape):
+    expected = oracle.registers(elements, **shape)
+    streamed = SetSketch(**shape)
+    for element in [*elements, *elements]:
+        streamed.add(element)
+    assert SetSketch(elements, **shape).values.tolist() == streamed.values.tolist() == expected
+
+
+@pytest.mark.parametrize("variant", [1, 2])
+@pytest.mark.parametrize("registers", [64, 100])
+def test_a_set_of_several_tiles_follows_the_definition(variant, registers):
+    sketch = SetSketch(range(2500), registers=registers, variant=variant)
+    assert sketch.values.tolist() == oracle.registers(range(2500), registers, variant=variant)
+
+
+@pytest.mark.parametrize("size", [1, 24, 25, 300_000])
+def test_the_largest_sketch_is_the_same_by_every_path(size):
+    whole, halves = SetSketch(np.arange(size), registers=65536), SetSketch(range(1, size), registers=65536)
+    halves.add(0)
+    assert whole == halves
+    assert whole.cardinality() == pytest.approx(size, rel=4 / 256)
+
+
+@settings(max_examples=50)
+@given(sets, sets, shapes)
+def test_a_union_is_the_sketch_of_the_union(left, right, shape):
+    a, b = SetSketch(left, **shape), SetSketch(right, **shape)
+    assert a | b == b | a == SetSketch(left | right, **shape)
+    assert a == SetSketch(left, **shape)
+
+
+@given(sets, shapes)
+def test_copies_are_equal_and_go_on_alike(elements, shape):
+    sketch = SetSketch(elements, **shape)
+    for other in (SetSketch.from_bytes(sketch.to_bytes()), pickle.loads(pickle.dumps(sketch)), copy.copy(sketch)):
+        assert other == sketch
+        other.add("more")
+        assert other == SetSketch([*elements, "more"], **shape)
+
+
+def test_any_damage_to_the_bytes_is_refused():
+    data = SetSketch(range(9), registers=16).to_bytes()
+    flipped = [data[:i] + bytes([data[i] ^ 1]) + data[i + 1 :] for i in range(len(data))]
+    for damaged in [*flipped, *(data[:i] for i in range(len(data))), data + b"\0"]:
+        with pytest.raises(LshIndexError):
+            SetSketch.from_bytes(damaged)
+
+
+@pytest.mark.parametrize("setting", [{"registers": 128}, {"base": 2}, {"variant": 1}, {"seed": 1}])
+def test_a_mismatched_setting_is_named(setting):
+    for combine in (SetSketch.compare, SetSketch.__or__):
+        with pytest.raises(ValueError, match=next(iter(setting))):
+            combine(SetSketch([1]), SetSketch([1], **setting))
+
+
+@pytest.mark.parametrize("setting", [{"base": 1}, {"base": 2.1}, {"variant": 3}, {"registers": 0}, {"seed": -1}])
+def test_an_impossible_setting_is_named(setting):
+    with pytest.raises(ValueError, match=next(iter(setting))):
+        SetSketch(**setting)
+
+
+def test_a_refused_update_changes_nothing():
+    sketch = SetSketch([1])
+    with pytest.raises(TypeError, match="float"):
+        sketch.update(iter([*range(100_000), 0.5]))
+    assert sketch == SetSketch([1])
+
+
+def test_an_empty_sketch_overlaps_nothing():
+    assert [SetSketch().cardinality(method) for method in ("corrected", "simple", "ml")] == [0, 0, 0]
+    assert not any(SetSketch().compare(SetSketch()))
+    found = SetSketch().compare(SetSketch(range(50)))
+    assert (found.jaccard, found.union) == (0, SetSketch(range(50)).cardinality())
+
+
+def test_equal_sets_score_one():
+    assert SetSketch(range(50)).compare(SetSketch(range(50))).jaccard == 1.0
+
+
+@pytest.mark.parametrize("method", ["ml", "count", "inclusion-exclusion", "lower-bound", "upper-bound"])
+def test_every_quantity_is_derived_from_the_estimate(method):
+    found = SetSketch(range(3000), registers=65536).compare(SetSketch(range(2000, 6000), registers=65536), method)
+    assert abs(found.jaccard - 1 / 6) < 4 * found.error < 0.02
+    sizes = (found.intersection, found.union, found.only_left, found.only_right)
+    assert sizes == pytest.approx((1000, 6000, 2000, 3000), abs=4 * 6000 / 256)
+    assert (found.cosine, found.containment, found.coverage) == pytest.approx((12**-0.5, 1 / 3, 1 / 4), abs=0.025)
+
+
+@pytest.mark.parametrize("variant", [1, 2])
+@pytest.mark.parametrize("parts", [(10, 10, 80), (0, 50, 50), (5, 100, 20), (500, 500, 100), (10, 3000, 1000)])
+def test_errors_are_honest(variant, parts):
+    only_left, _, common = parts
+    sets = np.random.default_rng(0).integers(0, 2**63, (600, sum(parts)))
+    found = [
+        SetSketch(row[: only_left + common], variant=variant).compare(SetSketch(row[only_left:], variant=variant))
+        for row in sets
+    ]
+    misses, errors = np.array([(each.jaccard - common / sum(parts), each.error) for each in found]).T
+    assert np.mean(np.abs(misses) <= 2 * errors) >= 0.9
+    assert np.mean(errors**2) <= 1.5**2 * np.mean(misses**2)
