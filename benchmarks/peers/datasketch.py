@@ -31,15 +31,11 @@ def candidates(sketches: list[MinHash], bands: int) -> Iterable[list[int]]:
     return map(index.query, sketches)
 
 
-def forest_candidates(
-    sketches: list[MinHash], queries: Sequence[int], trees: int, count: int
-) -> list[list[int]]:
+def forest_candidates(sketches: list[MinHash], queries: Sequence[int], trees: int, count: int) -> list[list[int]]:
     """For each query row, up to `count` other rows from the forest, in no order."""
     forest = MinHashLSHForest(num_perm=HASHES, l=trees)
     for row, minhash in enumerate(sketches):
         forest.add(row, minhash)
     forest.index()
     # One more is asked for, as the query finds itself.
-    return [
-        [row for row in forest.query(sketches[query], count + 1) if row != query][:count] for query in queries
-    ]
+    return [[row for row in forest.query(sketches[query], count + 1) if row != query][:count] for query in queries]
