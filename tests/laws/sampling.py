@@ -14,3 +14,8 @@ def most_failures(trials: int, chance: float) -> int:
 def rms_slack(trials: int) -> float:
     """The factor by which the RMS of normal deviations may fall short of their standard deviation."""
     return (trials / stats.chi2.ppf(SIGNIFICANCE, trials)) ** 0.5
+
+
+def unseen_chance(trials: int) -> float:
+    """The highest chance that an event may have, if it happened in none of the trials."""
+    return 1 - SIGNIFICANCE ** (1 / trials)

@@ -12,7 +12,7 @@ from lshindex.sketches import SetSketch
 from tests.laws import oracle
 from tests.laws.inputs import Shape
 from tests.laws.kinds import EXACT, SKETCH_ONLY
-from tests.laws.sampling import most_failures, rms_slack
+from tests.laws.sampling import most_failures, rms_slack, unseen_chance
 
 TRIALS = 600
 SHAPES = {
@@ -32,6 +32,10 @@ def assert_honest(overlaps, truth, record_property):
     record_property("coverage", covered.mean())
     record_property("stated and real error", (stated, real))
     assert np.sum(~covered) <= most_failures(len(covered), 0.1)
+    if real == 0:
+        # Tiny sets err rarely, and by a whole element. A sample without a slip only bounds how rarely.
+        slips = [(1 + overlap.jaccard) / overlap.union for overlap in overlaps]
+        real = np.sqrt(unseen_chance(len(covered)) * np.mean(np.square(slips)))
     assert stated <= 1.5 * rms_slack(len(covered)) * real + 1e-12
 
 
