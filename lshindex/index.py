@@ -9,7 +9,7 @@ from typing import Any, Self
 from lshindex import arguments
 from lshindex.errors import InvalidTypeError, LshIndexError
 from lshindex.ingest.batches import Batch
-from lshindex.ingest.keys import encode_keys
+from lshindex.ingest.keys import decode_keys, encode_keys
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.ingest.texts import shingles_of
 from lshindex.lsh.plan import ask, reach
@@ -126,7 +126,16 @@ class Index:
     ) -> list[list[Match]]:
         """`query` for each item of a batch, on all cores."""
         question = ask(self._handle.settings, threshold, k, measure, recall)
-        return querying.query_many(self._handle.environment, self._sketcher, items, question, self._workers, progress)
+        batch = Batch(self._sketcher, items, rows=querying.QUERIES_AT_ONCE)
+        chunks = querying.answers(self._handle.environment, self._sketcher, batch, question, self._workers, progress)
+        return [matches for _, chunk in chunks for matches in chunk]
+
+    def _query_source(
+        self, source: Source, *, threshold: Any = None, k: Any = None, measure: str = "jaccard", recall: float = 0.99
+    ) -> Iterator[tuple[Key, list[Match]]]:
+        question = ask(self._handle.settings, threshold, k, measure, recall)
+        chunks = querying.answers(self._handle.environment, self._sketcher, source, question, self._workers, False)
+        return (answer for keys, chunk in chunks for answer in zip(decode_keys(keys), chunk, strict=True))
 
     def similar(
         self,

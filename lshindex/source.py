@@ -9,9 +9,9 @@ class Chunk(NamedTuple):
     """Some consecutive records: about a megabyte of them is a good size."""
 
     keys: Any
-    """A list of `str` and `int`, or an Arrow array of either."""
+    """A list of `str` and `int`, an Arrow array of either, or the ingest's own `Keys`."""
     items: Any
-    """A list of items, an Arrow array, or a sparse matrix."""
+    """A list of items, an Arrow array, a sparse matrix, or the ingest's own `Texts`."""
 
 
 class Source(ABC):

@@ -133,8 +133,4 @@ def pairs(
 
 
 def _answers(index: "Index", inputs: "Inputs", question: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
-    for load in inputs.loaders():
-        keys, items = load()
-        for key, matches in zip(keys, index.query_many(items, **question), strict=True):
-            for match in matches:
-                yield (key, *match)
+    return ((key, *match) for key, matches in index._query_source(inputs, **question) for match in matches)

@@ -18,7 +18,6 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Without numba's runtime a kernel cannot allocate, and pays for no reference counts: callers pass the space.
 # There is no fastmath, because stored registers must be the same on every machine.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_KERNEL_PACKAGES = ("compiled", "estimators", "hashing", "sketches", "ingest", "lsh")
 
 
 def kernel(function: Function) -> Function:
@@ -55,9 +54,9 @@ def _cache_folder() -> str:
     """
     package = Path(__file__).parent.parent
     digest = xxhash.xxh3_64(f"{numba.__version__} {package}".encode(errors="replace"))
-    for name in _KERNEL_PACKAGES:
-        for source in sorted((package / name).glob("*.py")):
-            digest.update(source.read_bytes())
+    for path in sorted(package.glob("*/*.py")):
+        if b"lshindex.compiled.jit" in (source := path.read_bytes()):
+            digest.update(source)
     chosen = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir()
     folder = Path(chosen, "lshindex", digest.hexdigest())
     log = logging.getLogger("lshindex")

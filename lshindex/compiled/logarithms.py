@@ -28,8 +28,8 @@ def _log_of_parts(exponent: int, excess: float) -> float:
 
 @inlined
 def log(x: float) -> float:
-    """The natural logarithm of a positive number. Zero gives about -709."""
-    exponent, rest = _reduce(x)
+    """The natural logarithm of a positive number. Zero, of either sign, gives about -709."""
+    exponent, rest = _reduce(abs(x))
     return _log_of_parts(exponent, rest - 1.0)
 
 

@@ -6,6 +6,8 @@ from typing import NamedTuple
 from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.logarithms import decay, log, log1p
 
+_SUBSET_LOG_ODDS = 1.5
+
 
 class Evidence(NamedTuple):
     """What two sketches say about their sets."""
@@ -19,6 +21,8 @@ class Evidence(NamedTuple):
     right: float
     base: float
     """1 stands for the limit that MinHash is."""
+    minima: float = 0.0
+    """The sum of the union's exponential minima, if the sizes are exact. It measures the union afresh."""
 
 
 @inlined
@@ -45,7 +49,12 @@ def _probabilities(seen: Evidence, common: float) -> tuple[float, float, float]:
 def log_likelihood(seen: Evidence, common: float) -> float:
     """The log-likelihood of an intersection of size `common`. What cannot happen costs 709 a register."""
     greater, less, equal = _probabilities(seen, common)
-    return seen.greater * log(greater) + seen.less * log(less) + seen.equal * log(equal)
+    total = seen.greater * log(greater) + seen.less * log(less) + seen.equal * log(equal)
+    if seen.minima:
+        # The minima are independent of the registers' order, and exponential with the union as their rate.
+        union = seen.left + seen.right - common
+        total += (seen.greater + seen.less + seen.equal) * log(union) - union * seen.minima
+    return total
 
 
 @inlined
@@ -84,6 +93,11 @@ def most_likely(seen: Evidence) -> float:
         a, b = falls_greater / max(greater, 1e-100), falls_less / max(less, 1e-100)
         c = (falls_greater + falls_less) / max(equal, 1e-100)
         gradient = seen.equal * c - seen.greater * a - seen.less * b
+        curvature = seen.equal * c * c + seen.greater * a * a + seen.less * b * b
+        if seen.minima:
+            registers = seen.greater + seen.less + seen.equal
+            gradient += ((seen.left + seen.right - common) * seen.minima - registers) / (1.0 + jaccard)
+            curvature += registers / (1.0 + jaccard) ** 2
         if gradient > 0.0:
             low = jaccard
         else:
@@ -91,7 +105,7 @@ def most_likely(seen: Evidence) -> float:
         if high - low <= 2.0 * tolerance:
             jaccard = high if gradient > 0.0 else low
             break
-        step = gradient / (seen.equal * c * c + seen.greater * a * a + seen.less * b * b)
+        step = gradient / curvature
         # Next to a pole of the gradient, Newton's step is tiny too, but far from the root.
         if abs(step) <= tolerance and abs(step * gradient) < 1e-9:
             break
@@ -126,6 +140,8 @@ def jaccard_error(seen: Evidence, common: float, factor: float) -> float:
         + falls_less**2 / (less + one)
         + (falls_greater + falls_less) ** 2 / (equal + one)
     )
+    if seen.minima:
+        information += ((seen.left + seen.right - common) / (seen.left + seen.right)) ** 2
     return math.sqrt(factor / (registers * information))
 
 
@@ -141,7 +157,12 @@ def most_likely_count(seen: Evidence, ceiling: float) -> float:
     """The likeliest whole intersection up to `ceiling`. With exact sizes, it is often exactly right."""
     below = min(float(int(most_likely(seen))), ceiling)
     above = min(below + 1.0, ceiling)
-    return above if log_likelihood(seen, above) > log_likelihood(seen, below) else below
+    at_below, at_above = log_likelihood(seen, below), log_likelihood(seen, above)
+    # A true subset is far commoner than any one near miss, so it wins unless the registers tell against it.
+    subset = ceiling == min(seen.left, seen.right) and (seen.greater if seen.left < seen.right else seen.less) == 0.0
+    if subset and log_likelihood(seen, ceiling) + _SUBSET_LOG_ODDS > max(at_below, at_above):
+        return ceiling
+    return above if at_above > at_below else below
 
 
 @subkernel
@@ -167,7 +188,7 @@ def count_error(seen: Evidence, common: float, ceiling: float, spread: float, fa
 @subkernel
 def _jaccard_if_scaled(seen: Evidence, scale: float) -> float:
     left = seen.left * scale
-    common = most_likely(Evidence(seen.greater, seen.less, seen.equal, left, seen.right, seen.base))
+    common = most_likely(Evidence(seen.greater, seen.less, seen.equal, left, seen.right, seen.base, 0.0))
     return common / (left + seen.right - common)
 
 

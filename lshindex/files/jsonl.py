@@ -95,6 +95,23 @@ class JsonLinesReader(Reader):
 
 def parse_block(data: bytes, fields: Fields, file: str, first_line: int) -> Parsed:
     """Parse whole lines, the first of which has the number `first_line` in `file`."""
+    return _scan_block(data, fields, file, first_line) or _parse_lines(data, fields, file, first_line)
+
+
+def _scan_block(data: bytes, fields: Fields, file: str, first_line: int) -> Parsed | None:
+    if fields.set is not None or len(fields.text) != 1:
+        return None
+    from lshindex.files.jsonl_scan import scan
+
+    found = scan(data, fields.text[0], DEFAULT_ID if fields.id is None else fields.id)
+    if found is None or (found.keys is None and fields.id is not None):
+        return None
+    rows = found.lines + first_line
+    keys = [fields.key({}, file, row) for row in rows.tolist()] if found.keys is None else found.keys
+    return Parsed(Chunk(keys, found.texts), rows, [])
+
+
+def _parse_lines(data: bytes, fields: Fields, file: str, first_line: int) -> Parsed:
     keys, items, rows, faults = [], [], [], []
     for row, line in enumerate(BytesIO(data), first_line):
         try:

@@ -72,11 +72,13 @@ def iterate_keys(keys: Any) -> Iterator[Any]:
 
 def _plural(name: str, value: Any, mapping: bool = False) -> Any:
     """Refuse what can be iterated, but not as the caller means."""
+    if columns.is_sparse(value):
+        return value
     if columns.is_table(value):
         raise InvalidTypeError(f'{name} is a whole table. Give one column of it, such as table["text"].')
     if isinstance(value, Mapping) and not mapping:
         raise InvalidTypeError(f"{name} is a mapping. Give its .values() as the items, and its .keys() as keys.")
-    if isinstance(value, str | bytes) or not (isinstance(value, Iterable) or columns.is_sparse(value)):
+    if isinstance(value, str | bytes) or not isinstance(value, Iterable):
         raise InvalidTypeError(
             f"{name} must be a list, a column or another iterable, not the {type(value).__name__} {brief(value)}."
         )

@@ -13,7 +13,7 @@ from lshindex.results import Key
 
 MAX_KEY_BYTES = 1 << 20
 
-_BELOW, _INTEGER, _ABOVE, _TEXT = 1, 2, 3, 4
+BELOW_TAG, INTEGER_TAG, ABOVE_TAG, TEXT_TAG = 1, 2, 3, 4
 _BIAS = 1 << 63
 _WORTH_IMPORTING_ARROW = 100_000
 
@@ -35,7 +35,7 @@ def encode_key(key: Any) -> bytes:
     else:
         length = number.bit_length() // 8 + 1
         rank = length if number > 0 else 0xFFFFFFFF - length
-        data = bytes([_ABOVE if number > 0 else _BELOW]) + rank.to_bytes(4, "big")
+        data = bytes([ABOVE_TAG if number > 0 else BELOW_TAG]) + rank.to_bytes(4, "big")
         data += number.to_bytes(length, "big", signed=True)
     if len(data) > MAX_KEY_BYTES + 1:
         raise InvalidValueError(f"The key {brief(key)} is over the limit of 1 MiB. Use a shorter one, or its hash.")
@@ -43,9 +43,9 @@ def encode_key(key: Any) -> bytes:
 
 
 def decode_key(data: bytes) -> Key:
-    if data[0] == _TEXT:
+    if data[0] == TEXT_TAG:
         return data[1:].decode("utf-8", "surrogatepass")
-    if data[0] == _INTEGER:
+    if data[0] == INTEGER_TAG:
         return int.from_bytes(data[1:], "big") - _BIAS
     return int.from_bytes(data[5:], "big", signed=True)
 
@@ -53,7 +53,7 @@ def decode_key(data: bytes) -> Key:
 def encode_keys(keys: Sequence[Any]) -> Keys:
     kinds = set(map(type, keys)) if len(keys) > 8 else None
     if kinds == {int} and min(keys) >= -_BIAS and max(keys) < _BIAS:
-        table = np.full((len(keys), 9), _INTEGER, np.uint8)
+        table = np.full((len(keys), 9), INTEGER_TAG, np.uint8)
         biased = np.array(keys, np.int64).view(np.uint64) ^ np.uint64(_BIAS)
         table[:, 1:] = biased.astype(">u8").view(np.uint8).reshape(-1, 8)
         return Keys(np.arange(0, table.size + 1, 9), table.ravel())

@@ -12,6 +12,7 @@ from lshindex.ingest.batches import located
 from lshindex.ingest.keys import Keys, encode_key, encode_keys, take_keys
 from lshindex.ingest.sets import Sets, take_sets
 from lshindex.ingest.sketcher import Collected, Sketcher
+from lshindex.ingest.texts import Texts
 from lshindex.progress import progress_bar
 from lshindex.results import Key
 from lshindex.source import Chunk, Source
@@ -84,7 +85,7 @@ def sketched(
 
 
 def _first_bad(keys: Sequence[Any], items: Any, sketcher: Sketcher) -> _BadRecord | None:
-    if isinstance(keys, Keys):
+    if isinstance(keys, Keys) or isinstance(items, Texts):
         return None
     for offset, key in enumerate(keys):
         try:

@@ -32,6 +32,7 @@ PLAN = np.dtype(
         ("threshold", np.float64),
         ("k", np.int64),  # 0 for no limit
         ("registers", np.int64),
+        ("rate", np.float64),
         ("exact", np.int64),
         ("weighted", np.int64),
         ("reach", np.float64, MAX_DEPTH + 1),  # the lowest Jaccard that each depth finds; 2 if none
@@ -87,7 +88,7 @@ def _plan(settings: Settings, question: Question, count_bits: int) -> np.ndarray
     plan["measure"] = MEASURES.index(question.measure)
     plan["threshold"], plan["k"] = question.threshold or 0.0, question.k or 0
     plan["registers"], plan["exact"], plan["weighted"] = settings.registers, settings.exact, settings.weighted
-    plan["reach"] = 2.0
+    plan["rate"], plan["reach"] = settings.rate, 2.0
     if not certain and count > _ALWAYS_SCANNED:
         for depth in range(1, deepest(settings.registers) + 1):
             plan["reach"][0, depth] = reach(depth, question.recall)

@@ -4,14 +4,17 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numpy import uint16
+from numpy import float32, int32, uint16
 
 from lshindex.compiled import machine
 from lshindex.compiled.jit import inlined, primitive, subkernel
+from lshindex.compiled.logarithms import decay
 from lshindex.compiled.machine import count_bits, lowest_bit, pointer
 from lshindex.lsh.plan import BANDS, MAX_DEPTH
 
 _LANES = 32
+_LOG_BASE = 0.0009995003330834232
+_ONE = 1 << 24
 
 
 def _comparison(operator: str, lanes: int) -> Any:
@@ -66,3 +69,29 @@ def agreement(left: int, right: int, count: int, enough: int) -> int:
         if best >= enough:
             break
     return best
+
+
+@subkernel
+def sum_of_minima(left: int, right: int, count: int) -> float:
+    """The sum of b^(1/2 - register) over the union's registers: its minima, at the middle of each step.
+
+    The powers are integers relative to the largest, so that the sum vectorises and still has one value.
+    """
+    ours, theirs = pointer(left, uint16), pointer(right, uint16)
+    lowest = uint16(0xFFFF)
+    for i in range(count):
+        lowest = min(lowest, max(ours[i], theirs[i]))
+    total = 0
+    for i in range(count):
+        total += int(int32(_negative_power(float32(int32(max(ours[i], theirs[i])) - int32(lowest)))))
+    return total * (1.0 / _ONE) * decay((lowest - 0.5) * _LOG_BASE / 2) ** 2
+
+
+@inlined
+def _negative_power(steps: float32) -> float32:
+    """b^-steps in units of 1/_ONE, to four digits."""
+    y = min(steps * float32(_LOG_BASE / 32), float32(0.5))
+    power = float32(1) - y * (float32(1) - y * (float32(1 / 2) - y * (float32(1 / 6) - y * float32(1 / 24))))
+    for _ in range(5):
+        power *= power
+    return power * float32(_ONE)

@@ -1,5 +1,6 @@
 """Re-ranking: from a candidate to its score, by joint ML or, on an exact index, by its elements."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from lshindex.hashing.tables import clear_table, find_slot
 from lshindex.ingest.sets import Sets
 from lshindex.lsh.measures import JACCARD, denominator, needed_intersection, needed_jaccard
 from lshindex.lsh.plan import least_equal
-from lshindex.lsh.registers import count_equal, count_greater
+from lshindex.lsh.registers import count_equal, count_greater, sum_of_minima
 from lshindex.lsh.views import SetView, query_view
 from lshindex.settings import BASE
 
@@ -46,7 +47,7 @@ def evidence(plan: Any, query: SetView, stored: SetView) -> joint.Evidence:
     equal = count_equal(query.registers, stored.registers, plan.registers)
     greater = count_greater(query.registers, stored.registers, plan.registers)
     less = plan.registers - equal - greater
-    return joint.Evidence(float(greater), float(less), float(equal), query.size, stored.size, BASE)
+    return joint.Evidence(float(greater), float(less), float(equal), query.size, stored.size, BASE, 0.0)
 
 
 @inlined
@@ -64,10 +65,12 @@ def rough_score(plan: Any, query: SetView, stored: SetView) -> float:
 
 
 @subkernel
-def _estimated_overlap(plan: Any, seen: joint.Evidence) -> tuple[float, float]:
+def _estimated_overlap(plan: Any, seen: joint.Evidence, minima: float) -> tuple[float, float]:
     """The intersection of two different sets of known size, and its error."""
     if (seen.left, seen.greater) > (seen.right, seen.less):  # the same bits, whichever set is the query
-        seen = joint.Evidence(seen.less, seen.greater, seen.equal, seen.right, seen.left, seen.base)
+        seen = joint.Evidence(seen.less, seen.greater, seen.equal, seen.right, seen.left, BASE, minima)
+    else:
+        seen = joint.Evidence(seen.greater, seen.less, seen.equal, seen.left, seen.right, BASE, minima)
     if plan.weighted:
         ceiling = seen.left * (1.0 - 1e-9 if seen.left > seen.right * (1.0 - 1e-9) else 1.0)
         common, factor = min(joint.most_likely(seen), ceiling), 1.0
@@ -120,9 +123,12 @@ def overlap_of(plan: Any, query: SetView, stored: SetView, needed: float, table:
     seen = evidence(plan, query, stored)
     rough = joint.closed_form(seen)
     if not plan.exact:
-        # The estimate is within an element and a register's share of the closed form.
-        margin = (query.size + stored.size) / plan.registers + (0.0 if plan.weighted else 1.0)
-        return (0.0, 0.0) if rough + margin < needed else _estimated_overlap(plan, seen)
+        # The estimate is far nearer to the closed form than this.
+        margin = 0.4 * (query.size + stored.size) / math.sqrt(plan.registers) + (0.0 if plan.weighted else 1.0)
+        if rough + margin < needed:
+            return 0.0, 0.0
+        minima = plan.rate * sum_of_minima(query.registers, stored.registers, plan.registers)
+        return _estimated_overlap(plan, seen, minima)
     if rough < needed and plan.surprise < np.inf:
         ratio = joint.log_likelihood(seen, rough) - joint.log_likelihood(seen, needed)
         if ratio > plan.surprise:

@@ -1,12 +1,13 @@
 """Questions about one item, or about each of a batch."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from lshindex.estimators.overlap import overlap
 from lshindex.hashing.tables import table_length
-from lshindex.ingest.batches import Batch
+from lshindex.ingest.keys import Keys
 from lshindex.ingest.pipeline import Rows, sketched
 from lshindex.ingest.sets import Sets, join_sets
 from lshindex.ingest.sketcher import Sketcher
@@ -16,6 +17,7 @@ from lshindex.lsh.scoring import compare_rows
 from lshindex.lsh.search import Found, search
 from lshindex.results import Key, Match, Overlap
 from lshindex.settings import Settings
+from lshindex.source import Source
 from lshindex.store.environment import Environment
 from lshindex.store.snapshot import Snapshot
 
@@ -45,22 +47,21 @@ def similar(store: Environment, key: Key, question: Question) -> list[Match]:
     return _only(store.read(ask))
 
 
-def query_many(
-    store: Environment, sketcher: Sketcher, items: Any, question: Question, workers: int, progress: bool
-) -> list[list[Match]]:
-    draft = store.writing.draft
+def answers(
+    store: Environment, sketcher: Sketcher, source: Source, question: Question, workers: int, progress: bool
+) -> Iterator[tuple[Keys, list[list[Match]]]]:
+    """Yield the keys and the matches of a source's records, a chunk at a time."""
+    draft, unresolved = store.writing.draft, False
 
-    def ask(rows: Rows) -> Found:
-        return store.read(lambda snapshot: search_in(snapshot, store.settings, question, rows.sets), draft)
+    def ask(rows: Rows) -> tuple[Keys, Found]:
+        return rows.keys, store.read(lambda snapshot: search_in(snapshot, store.settings, question, rows.sets), draft)
 
-    matches, unresolved = [], False
-    with sketched(Batch(sketcher, items, rows=QUERIES_AT_ONCE), sketcher, workers, progress, ask) as results:
-        for found in results:
-            matches += found.matches()
+    with sketched(source, sketcher, workers, progress, ask) as results:
+        for keys, found in results:
             unresolved |= found.unresolved
+            yield keys, found.matches()
     if unresolved:
         warn_unresolved()
-    return matches
 
 
 def compare(store: Environment, key_a: Key, key_b: Key) -> Overlap:

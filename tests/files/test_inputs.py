@@ -14,6 +14,7 @@ from lshindex.errors import InvalidValueError, StorageError
 from lshindex.files import folder, jsonl
 from lshindex.files.fields import Fields
 from lshindex.files.inputs import Inputs
+from tests.chunks import records_of
 
 GOOD = b'{"id": "a", "text": "one"}\n'
 DAMAGED = GOOD + b'\n{"id": "b", "text": null}\n{"id": "c", "text": "two"}\n{"id": "d", "text": "caf\xc3'
@@ -39,7 +40,7 @@ def file_of(data, *, skip_bad=False, **fields):
 def records(inputs):
     with ThreadPoolExecutor(2) as pool:
         chunks = list(pool.map(lambda load: load(), inputs.loaders()))
-    return [record for chunk in chunks for record in zip(chunk.keys, chunk.items, strict=True)]
+    return [record for chunk in chunks for record in records_of(chunk)]
 
 
 def copied(inputs, mask):
