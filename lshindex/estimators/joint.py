@@ -129,15 +129,17 @@ def jaccard_error(seen: Evidence, common: float, factor: float) -> float:
     """The standard error of the Jaccard, from the Fisher information (Lemma 15) and a variance factor.
 
     On the edge of the allowed range an outcome has no chance, and the information is infinite, though a
-    difference smaller than one register's share would go unseen. So each outcome gains about one register.
+    difference smaller than one register's share would go unseen. So the rarer kind of unequal register gains
+    about one, and so do the equal ones.
     """
     registers = seen.greater + seen.less + seen.equal
     greater, less, equal = _probabilities(seen, common)
     falls_greater, falls_less = _slopes(seen, common)
     one = factor / registers
+    share = less / (greater + less) if greater + less > 0.0 else 0.5
     information = (
-        falls_greater**2 / (greater + one)
-        + falls_less**2 / (less + one)
+        falls_greater**2 / (greater + one * share)
+        + falls_less**2 / (less + one * (1.0 - share))
         + (falls_greater + falls_less) ** 2 / (equal + one)
     )
     if seen.minima:

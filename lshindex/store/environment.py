@@ -69,23 +69,21 @@ class Environment:
             if self.file_size() == 0:  # LMDB would make a new database of it
                 raise DamageError("its data file is empty")
             options = {"readonly": not self.writable, "lock": self.writable, "sync": self.durable}
-            env = files.open_lmdb(self.folder, self.file_size() + growth, **options)
-            try:
-                self._require_whole(env)
-            except BaseException:
-                env.close()
-                raise
-            self._env = env
+            self._env = files.open_lmdb(self.folder, self.file_size() + growth, **options)
 
     def file_size(self) -> int:
         return os.path.getsize(os.path.join(self.folder, files.DATA))
 
     def _require_whole(self, env: Any) -> None:
         """To touch a mapped page past the end of the file would kill the process."""
+        if self.file_size() < 2 * 4096:
+            raise DamageError("its data file is cut short")
         self._page_size = env.stat()["psize"]
         needed = (env.info()["last_pgno"] + 1) * self._page_size
         if (size := self.file_size()) < needed:
             raise DamageError(f"its data file is cut short, at {size:,} bytes of {needed:,}")
+        with env.begin():
+            pages.require_sound_tree(os.path.join(self.folder, files.DATA), self._page_size)
 
     def use(self, action: Callable[[Any], Result], growth: int = 0) -> Result:
         """Run an action on the open environment. If the map proves too small, enlarge it and run it again."""

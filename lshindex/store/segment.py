@@ -143,6 +143,8 @@ class Segment:
     def sets_at(self, rows: np.ndarray) -> Sets:
         sets = rows_in(self.arrays()).sets
         self._require_spans(sets.starts, sets.elements, rows, 0)
+        if not (np.isfinite(sets.sizes[rows]) & (sets.sizes[rows] >= 0)).all():
+            raise DamageError(f"segment {self.id:x} has an impossible size")
         return take_sets(sets, rows)
 
     def live_parts(self, entry: Entry) -> Iterator[Rows]:

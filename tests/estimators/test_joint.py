@@ -19,7 +19,9 @@ sizes = st.floats(1, 100) | st.floats(1, 1e6)
 def test_the_estimate_is_the_maximum_that_scipy_finds(counts, left, right, base):
     common, _ = joint.estimate_joint(joint.Evidence(*map(float, counts), left, right, base), False)
     top = min(left, right) / max(left, right)
-    assert common / (left + right - common) == pytest.approx(oracle.joint_ml(counts, left, right, base), abs=1e-5 * top)
+    resolution = 1e-5 * top + 1e-15 / top  # the oracle's cost has a slope as small as `top`, and 16 digits
+    expected = oracle.joint_ml(counts, left, right, base)
+    assert common / (left + right - common) == pytest.approx(expected, abs=resolution)
 
 
 @given(counts, sizes, sizes)

@@ -22,7 +22,7 @@ CASES = [(shape, 256) for shape in TINY + LARGER] + [
 
 
 @pytest.mark.parametrize(("shape", "registers"), CASES, ids=str)
-def test_sets_at_the_threshold_are_found_with_the_stated_recall(kind, shape, registers, record_property):
+def test_sets_at_the_threshold_are_found_with_the_stated_recall(kind, shape, registers):
     left, right = shape.planted(TRIALS)
     with kind.index(registers=registers, workers=1) as index:
         index.add_many(range(TRIALS), right)
@@ -35,7 +35,6 @@ def test_sets_at_the_threshold_are_found_with_the_stated_recall(kind, shape, reg
             answers = index.query_many(left, threshold=shape.jaccard, recall=recall)
             queried = {row for row, answer in enumerate(answers) if row in [match.key for match in answer]}
             joined = {min(pair[:2]) for pair in index.pairs(shape.jaccard, recall=recall)}
-            record_property(f"recall {recall}", len(queried & owed) / len(owed))
             for found in (queried, joined):
                 assert found <= owed
                 assert len(owed - found) <= most_failures(len(owed), 1 - recall), recall
@@ -69,13 +68,12 @@ def test_a_threshold_below_the_reach_of_the_tables_keeps_the_recall(shape):
 
 
 @pytest.mark.parametrize("shape", [Shape(4, 4, 1), Shape(115, 115, 30), Shape(75, 75, 50)], ids=str)
-def test_top_k_keeps_the_recall_down_to_a_jaccard_of_a_seventh(kind, shape, record_property):
+def test_top_k_keeps_the_recall_down_to_a_jaccard_of_a_seventh(kind, shape):
     left, right = shape.planted(TRIALS)
     with padded(kind.index(workers=1)) as index:
         index.add_many(range(TRIALS), right)
         answers = index.query_many(left, k=1)
     missed = sum([match.key for match in answer] != [row] for row, answer in enumerate(answers))
-    record_property("recall 0.99", 1 - missed / TRIALS)
     assert missed <= most_failures(TRIALS, 0.01)
 
 

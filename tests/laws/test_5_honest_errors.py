@@ -20,17 +20,15 @@ SHAPES = {
     "medium": [Shape(50, 50, 25), Shape(100, 100, 10), Shape(200, 200, 173), Shape(100, 400, 80)],
     "large": [Shape(3000, 3000, 2000), Shape(3000, 1000, 300)],
     "nearly a subset": [Shape(100, 200, 98), Shape(20, 1000, 15), Shape(1000, 2000, 990)],
-    "nearly equal": [Shape(100, 100, 99), Shape(1000, 1000, 999), Shape(1000, 1000, 990)],
+    "nearly equal": [Shape(100, 100, 99), Shape(1000, 1000, 990)],
 }
 SUBSETS = [Shape(1, 2, 1), Shape(3, 5, 3), Shape(60, 100, 60), Shape(500, 2000, 500), Shape(999, 1000, 999)]
 
 
-def assert_honest(overlaps, truth, record_property):
+def assert_honest(overlaps, truth):
     scores, errors = np.array([overlap[:2] for overlap in overlaps]).T
     covered = np.abs(scores - truth) <= 2 * errors + 1e-12
     stated, real = np.sqrt(np.mean(errors**2)), np.sqrt(np.mean((scores - truth) ** 2))
-    record_property("coverage", covered.mean())
-    record_property("stated and real error", (stated, real))
     assert np.sum(~covered) <= most_failures(len(covered), 0.1)
     if real == 0:
         # Tiny sets err rarely, and by a whole element. A sample without a slip only bounds how rarely.
@@ -50,14 +48,14 @@ def compared(shape, **settings):
 @pytest.mark.parametrize(
     "shape", [pytest.param(shape, id=f"{name}-{shape}") for name, shapes in SHAPES.items() for shape in shapes]
 )
-def test_errors_are_honest(shape, record_property):
-    assert_honest(compared(shape), shape.jaccard, record_property)
+def test_errors_are_honest(shape):
+    assert_honest(compared(shape), shape.jaccard)
 
 
 @pytest.mark.parametrize("registers", [64, 100, 1024])
 @pytest.mark.parametrize("shape", [Shape(5, 8, 3), Shape(100, 100, 50), Shape(1500, 1500, 1300)], ids=str)
-def test_errors_are_honest_with_any_number_of_registers(shape, registers, record_property):
-    assert_honest(compared(shape, registers=registers), shape.jaccard, record_property)
+def test_errors_are_honest_with_any_number_of_registers(shape, registers):
+    assert_honest(compared(shape, registers=registers), shape.jaccard)
 
 
 @pytest.mark.parametrize("shape", SUBSETS, ids=str)
@@ -67,14 +65,22 @@ def test_a_subset_nearly_always_gets_its_true_score(shape):
     assert wrong <= most_failures(TRIALS, 0.1)
 
 
+def test_a_difference_finer_than_a_register_has_about_a_registers_error():
+    """As with a subset, sets one element apart mostly have the registers of sets three apart, and so their error."""
+    shape = Shape(1000, 1000, 999)
+    scores, errors = np.array([overlap[:2] for overlap in compared(shape)]).T
+    assert np.sum(np.abs(scores - shape.jaccard) > 2 * errors) <= most_failures(TRIALS, 0.1)
+    assert np.sqrt(np.mean(errors**2)) <= 1.5 / 256
+
+
 @pytest.mark.parametrize("shape", [Shape(3, 3, 2), Shape(60, 100, 60), Shape(500, 500, 300)], ids=str)
-def test_errors_are_honest_when_sizes_are_only_estimated(shape, record_property):
+def test_errors_are_honest_when_sizes_are_only_estimated(shape):
     left, right = ([SetSketch(row) for row in side.indices.reshape(TRIALS, -1)] for side in shape.planted(TRIALS))
     with SKETCH_ONLY.index(workers=1) as index:
         index.add_many(range(2 * TRIALS), left + right)
         stored = [index.compare(row, TRIALS + row) for row in range(TRIALS)]
-    assert_honest(stored, shape.jaccard, record_property)
-    assert_honest([a.compare(b) for a, b in zip(left, right, strict=True)], shape.jaccard, record_property)
+    assert_honest(stored, shape.jaccard)
+    assert_honest([a.compare(b) for a, b in zip(left, right, strict=True)], shape.jaccard)
 
 
 def test_tiny_sets_of_every_shape_are_within_their_error():
@@ -103,7 +109,7 @@ def read_sets(path):
 
 
 @pytest.mark.parametrize("name", ["text/reuters21578.jsonl.gz", "text/spdx.jsonl.gz", "sets/retail.dat.gz"])
-def test_errors_are_honest_on_real_pairs(shared_data, name, record_property):
+def test_errors_are_honest_on_real_pairs(shared_data, name):
     """Pairs are picked by their true score. Those that share elements err together, so seeds vary too."""
     sets = read_sets(shared_data / name)
     with EXACT.index(workers=1) as index:
@@ -117,7 +123,7 @@ def test_errors_are_honest_on_real_pairs(shared_data, name, record_property):
             index.add_many(keys, [sets[key] for key in keys])
             overlaps += [index.compare(a, b) for a, b in part.tolist()]
     assert len(truth) == TRIALS
-    assert_honest(overlaps, np.array(truth), record_property)
+    assert_honest(overlaps, np.array(truth))
 
 
 def test_only_sketches_warn_of_a_threshold_that_chance_could_reach(kind):

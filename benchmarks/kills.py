@@ -1,0 +1,143 @@
+"""Kill a writer at random moments, and check that all it acknowledged is stored, and the rest whole or absent.
+
+python -m benchmarks.kills [--kills 1000]
+
+SIGKILL leaves the system's cache intact, so this tests the order of our writes, and not the disk's fsync.
+"""
+
+import argparse
+import collections
+import contextlib
+import itertools
+import mmap
+import os
+import random
+import signal
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+from lshindex import Index
+from lshindex.store import maintenance, segment, transaction
+
+Model = dict[int, frozenset[int]]
+Change = tuple[str, dict[int, frozenset[int] | None]]
+
+KEYS = 400
+PHASES = ("other work", "a merge", "staging", "a commit", "a compaction")
+
+
+def changes(seed: int) -> Iterator[Change]:
+    """An endless run of operations, each with the sets that it adds, or None for those that it removes."""
+    rng = random.Random(seed)
+    while True:
+        (kind,) = rng.choices(
+            ("add", "add_many", "remove_many", "transaction", "extend", "compact"), (20, 3, 2, 3, 3, 1)
+        )
+        keys = rng.sample(range(KEYS), {"add": 1, "extend": 1, "transaction": 6, "compact": 0}.get(kind, 150))
+        removes = {"remove_many": 1.0, "transaction": 0.3}.get(kind, 0.0)
+        yield kind, {key: None if rng.random() < removes else frozenset(rng.sample(range(10**9), 5)) for key in keys}
+
+
+def perform(index: Index, change: Change) -> None:
+    kind, sets = change
+    if kind == "add_many":
+        index.add_many(sets, (sets[key] for key in sets))
+    elif kind == "remove_many":
+        index.remove_many(sets)
+    elif kind == "compact":
+        index.compact()
+    else:
+        with index.transaction() if kind == "transaction" else contextlib.nullcontext():
+            for key, elements in sets.items():
+                if elements is None:
+                    index.remove_many([key])
+                else:
+                    (index.extend if kind == "extend" else index.add)(key, elements)
+
+
+def after(model: Model, change: Change) -> Model:
+    kind, sets = change
+    if kind == "extend":
+        sets = {key: model.get(key, frozenset()) | (more or set()) for key, more in sets.items()}
+    return {key: elements for key, elements in (model | sets).items() if elements is not None}
+
+
+def holds(index: Index, model: Model) -> bool:
+    found = index.query_many(list(model.values()), threshold=1.0)
+    return list(index) == sorted(model) and [[match.key for match in each] for each in found] == [[k] for k in model]
+
+
+def write_until_killed(path: Path, seed: int, pipe: int, phase: mmap.mmap) -> None:
+    def watched(function: Callable[..., Any], number: int) -> Callable[..., Any]:
+        def run(*args: Any) -> Any:
+            before, phase[0] = phase[0], phase[0] or number
+            result = function(*args)
+            phase[0] = before
+            return result
+
+        return run
+
+    for number, name in enumerate(("merge_segments", "_stage", "commit"), 1):
+        setattr(transaction.Draft, name, watched(getattr(transaction.Draft, name), number))
+    maintenance.compact = watched(maintenance.compact, 4)
+    # Tiny limits make these small writes stage their segments, as large ones do.
+    with mock.patch.object(transaction, "_HELD_BYTES", 20_000), mock.patch.object(segment, "MAX_ROWS", 256):
+        index = Index(path)
+        os.write(pipe, b"!")
+        for change in changes(seed):
+            perform(index, change)
+            os.write(pipe, b".")
+
+
+def kill_writers(path: Path, kills: int) -> collections.Counter[str]:
+    """Return how many kills fell in each phase. Raise AssertionError if a write was lost or torn."""
+    model: Model = {}
+    with Index(path, exact=True) as index:  # this loads every kernel, for the children to inherit
+        for change in itertools.islice(changes(-1), 100):
+            perform(index, change)
+            model = after(model, change)
+    tally: collections.Counter[str] = collections.Counter()
+    phase, rng = mmap.mmap(-1, 1), random.Random(0)
+    for seed in range(kills):
+        phase[0] = 0
+        acknowledgements, pipe = os.pipe()
+        if (child := os.fork()) == 0:
+            try:
+                write_until_killed(path, seed, pipe, phase)
+            finally:
+                os._exit(1)
+        os.close(pipe)
+        with open(acknowledgements, "rb") as received:
+            received.read(1)
+            time.sleep(rng.uniform(0.0, 0.08))
+            os.kill(child, signal.SIGKILL)
+            assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == -signal.SIGKILL, "the writer failed"
+            *done, under_way = itertools.islice(changes(seed), len(received.read()) + 1)
+        for change in done:
+            model = after(model, change)
+        with Index(path) as index:
+            index.check()
+            if not holds(index, model):
+                model = after(model, under_way)
+                assert holds(index, model), f"kill {seed} lost or tore a write"
+        tally[PHASES[phase[0]]] += 1
+        tally["acknowledged writes"] += len(done)
+    return tally
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--kills", type=int, default=1000)
+    kills = parser.parse_args().kills
+    with tempfile.TemporaryDirectory() as folder:
+        tally = kill_writers(Path(folder, "index.lsh"), kills)
+    print(f"{kills:,} kills, {tally['acknowledged writes']:,} acknowledged writes, none lost or torn.")
+    print(", ".join(f"{tally[phase]} during {phase}" for phase in PHASES))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,151 @@
+"""The cost of keeping an index up to date: single adds, rewrites, churn, and ten million sets.
+
+python -m benchmarks.updates [latency] [rewrites] [singles] [scale] [--folder FOLDER]
+
+The sets are 50 random integers each. `scale` needs 10 GB of disk, and Linux.
+"""
+
+import argparse
+import contextlib
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import lmdb
+import numpy as np
+import pyarrow as pa
+
+from benchmarks.report import print_table, verdict
+from lshindex import Index
+
+ELEMENTS = 50
+
+
+def random_sets(count: int, seed: int) -> np.ndarray:
+    return np.random.default_rng(seed).integers(0, 1 << 62, (count, ELEMENTS))
+
+
+def column(sets: np.ndarray) -> pa.Array:
+    return pa.FixedSizeListArray.from_arrays(sets.ravel(), ELEMENTS)
+
+
+def seconds(action: Callable[..., object], *args: object, **options: object) -> float:
+    start = time.perf_counter()
+    action(*args, **options)
+    return time.perf_counter() - start
+
+
+def query_micros(indexes: list[Index], sets: np.ndarray) -> list[float]:
+    """The median time of a query for a near copy of a stored set, taking the indexes in turn."""
+    queries = sets[:: max(1, len(sets) // 5000), 2:]
+    times = [[[seconds(index.query, each, threshold=0.8) for each in queries] for index in indexes] for _ in range(3)]
+    return (1e6 * np.median(times, axis=(0, 2))).tolist()
+
+
+def latency(folder: Path, adds: int = 20_000) -> None:
+    """Single durable adds to 100,000 sets, in turn with bare commits of one kilobyte."""
+
+    def commit(key: int) -> None:
+        with bare.begin(write=True) as txn:
+            txn.put(key.to_bytes(8), bytes(1000))
+
+    with Index(folder / "latency") as index, lmdb.open(str(folder / "bare"), map_size=1 << 32, lib_version=0) as bare:
+        index.add_many(range(100_000), column(random_sets(100_000, 0)))
+        index.add("warm", random_sets(1, 1)[0])
+        sets = enumerate(random_sets(adds, 2), 100_000)
+        times = 1e3 * np.array([(seconds(index.add, key, each), seconds(commit, key)) for key, each in sets])
+    figures = np.percentile(times, (50, 99, 100), axis=0).T
+    rows = [[name, *(f"{ms:.2f}" for ms in row)] for name, row in zip(("add", "bare commit"), figures, strict=True)]
+    print_table(f"{adds:,} durable writes, ms", ["", "Median", "99th percentile", "Worst"], rows)
+    ratio = figures[0, 0] / figures[1, 0]
+    print(f"An add costs {ratio:.2f} commits (target 3: {verdict(ratio <= 3)}).")
+
+
+def rewrites(folder: Path, count: int = 300_000) -> None:
+    rows = []
+    for batch in (count, 10_000):
+        with Index(folder / f"churned{batch}") as churned, Index(folder / f"fresh{batch}") as fresh:
+            for round_ in range(13):
+                sets, keys = random_sets(count, round_), np.random.default_rng(round_).permutation(count)
+                for start in range(0, count, batch):
+                    churned.add_many(keys[start : start + batch].tolist(), column(sets[start : start + batch]))
+            fresh.add_many(keys.tolist(), column(sets))
+            size = churned.info()["bytes"] / fresh.info()["bytes"]
+            slow, fast = query_micros([churned, fresh], sets)
+        rows.append(
+            [f"{batch:,}", f"{size:.2f} ({verdict(size <= 3)})", f"{slow / fast:.2f} ({verdict(slow <= 2 * fast)})"]
+        )
+    columns = ["Sets a write", "File size (target 3)", "Query time (target 2)"]
+    print_table(f"{count:,} sets after twelve rewrites in random order, over a fresh build", columns, rows)
+
+
+def singles(folder: Path, count: int = 1_000_000) -> None:
+    """The adds are grouped a thousand to a transaction, which saves fsyncs and merges the same segments."""
+    sets = random_sets(count, 0)
+    with Index(folder / "singles") as grown, Index(folder / "bulk") as bulk:
+        for start in range(0, count, 1000):
+            with grown.transaction():
+                for key in range(start, start + 1000):
+                    grown.add(key, sets[key])
+        bulk.add_many(range(count), column(sets))
+        times = query_micros([grown, bulk], sets)
+        rows = [
+            [name, f"{micros:.1f}", str(index.info()["segments"])]
+            for name, micros, index in zip(("Single adds", "One bulk load"), times, (grown, bulk), strict=True)
+        ]
+    print_table(f"Queries on {count:,} sets", ["Built by", "Median, µs", "Segments"], rows)
+
+
+@contextlib.contextmanager
+def peak_private_memory() -> Iterator[list[int]]:
+    """Sample the bytes that are not the system's cache of a file, into a list of one."""
+    peak, done = [0], threading.Event()
+
+    def sample() -> None:
+        while not done.wait(0.01):
+            status = Path("/proc/self/status").read_text()
+            peak[0] = max(peak[0], 1024 * int(status.partition("RssAnon:")[2].split()[0]))
+
+    thread = threading.Thread(target=sample)
+    thread.start()
+    try:
+        yield peak
+    finally:
+        done.set()
+        thread.join()
+
+
+def scale(folder: Path) -> None:
+    rows, costs = [], []
+    for count in (1_000_000, 10_000_000):
+        sets = (each for seed in range(count // 10_000) for each in random_sets(10_000, seed))
+        with tempfile.TemporaryDirectory(dir=folder) as path, Index(path) as index, peak_private_memory() as peak:
+            costs.append(1e6 * seconds(index.add_many, range(count), sets) / count)
+            (query,) = query_micros([index], random_sets(10_000, 0))
+        rows.append(
+            [f"{count:,}", f"{costs[-1]:.2f}", f"{query:.0f}", f"{peak[0] / 1e6:.0f} ({verdict(peak[0] < 1e9)})"]
+        )
+    print_table("One atomic add_many", ["Sets", "Add, µs a set", "Query, µs", "Private MB (target 1,000)"], rows)
+    print(f"The time a set grows {costs[1] / costs[0]:.2f} times (target 1.5: {verdict(costs[1] <= 1.5 * costs[0])}).")
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (scale, latency, rewrites, singles)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", help="by default, all of them")
+    parser.add_argument("--folder", type=Path, help="on the disk to measure")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"choose from {', '.join(parts)}, not {', '.join(unknown)}")
+    with Index() as index:  # loads the kernels
+        index.add_many(range(2), column(random_sets(2, 0)))
+        index.query([1], threshold=0.8)
+    for name in arguments.parts or parts:
+        with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
+            parts[name](Path(folder))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,116 @@
+"""Law 6: after any history, an index answers as a dict of its sets does, and as a fresh build of them."""
+
+import contextlib
+import tempfile
+from pathlib import Path
+
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+
+from lshindex import Index
+from lshindex.sketches import SetSketch
+
+keys = st.sampled_from([*range(10), "0", "a", "é", 2**70])
+sets = st.frozensets(st.integers(0, 15), max_size=8)
+PROBE = frozenset(range(3, 12))
+
+
+class UpdatedIndex(RuleBasedStateMachine):
+    def __init__(self):
+        super().__init__()
+        self.resources = contextlib.ExitStack()
+        self.path = Path(self.resources.enter_context(tempfile.TemporaryDirectory()), "index")
+        self.model, self.estimated, self.open_transactions = {}, set(), []
+
+    @initialize(exact=st.booleans())
+    def create(self, exact):
+        self.exact, self.index = exact, Index(self.path, exact=exact)
+
+    def stored(self, batch):
+        self.model |= batch
+        self.estimated -= set(batch)
+
+    @rule(key=keys, elements=sets)
+    def add(self, key, elements):
+        self.index.add(key, elements)
+        self.stored({key: elements})
+
+    @rule(batch=st.lists(st.tuples(keys, sets), max_size=12))
+    def add_many(self, batch):
+        self.index.add_many([key for key, _ in batch], [elements for _, elements in batch])
+        self.stored(dict(batch))
+
+    @rule(key=keys, elements=sets)
+    def extend(self, key, elements):
+        self.index.extend(key, elements)
+        if elements and self.model.get(key) and not self.exact:
+            self.estimated.add(key)
+        self.model[key] = self.model.get(key, frozenset()) | elements
+
+    @rule(doomed=st.lists(keys, max_size=4))
+    def remove(self, doomed):
+        assert self.index.remove_many(doomed) == len(set(doomed) & set(self.model))
+        self.model = {key: elements for key, elements in self.model.items() if key not in doomed}
+        self.estimated -= set(doomed)
+
+    @rule(batch=st.dictionaries(keys, sets, max_size=5))
+    def merge(self, batch):
+        with Index(exact=self.exact) as other:
+            other.add_many(batch, batch.values())
+            self.index.merge(other)
+        self.stored(batch)
+
+    @precondition(lambda self: len(self.open_transactions) < 2)
+    @rule()
+    def begin(self):
+        transaction = self.index.transaction()
+        transaction.__enter__()
+        self.open_transactions.append((transaction, dict(self.model), set(self.estimated)))
+
+    @precondition(lambda self: self.open_transactions)
+    @rule()
+    def commit(self):
+        self.open_transactions.pop()[0].__exit__(None, None, None)
+
+    @precondition(lambda self: self.open_transactions)
+    @rule()
+    def roll_back(self):
+        transaction, self.model, self.estimated = self.open_transactions.pop()
+        assert not transaction.__exit__(RuntimeError, RuntimeError(), None)
+
+    @precondition(lambda self: not self.open_transactions)
+    @rule()
+    def compact(self):
+        self.index.compact()
+
+    @precondition(lambda self: not self.open_transactions)
+    @rule()
+    def reopen(self):
+        self.index.close()
+        self.index = Index(self.path)
+        self.index.check()
+
+    @invariant()
+    def answers_as_its_contents_do(self):
+        assert len(self.index) == len(self.model)
+        assert set(self.index) == set(self.model)
+        if self.exact:
+            scores = {key: len(each & PROBE) / len(each | PROBE) for key, each in self.model.items() if each & PROBE}
+            assert {match.key: match.score for match in self.index.query(PROBE, threshold=0)} == scores
+        with Index(exact=self.exact) as fresh:
+            items = [SetSketch(each) if key in self.estimated else each for key, each in self.model.items()]
+            fresh.add_many(self.model, items)
+            assert self.index.query(PROBE, k=3) == fresh.query(PROBE, k=3)
+            assert list(self.index.pairs(0.3)) == list(fresh.pairs(0.3))
+
+    def teardown(self):
+        while self.open_transactions:
+            self.roll_back()
+        with contextlib.suppress(AttributeError):
+            self.index.close()
+        self.resources.close()
+
+
+TestUpdatedIndex = UpdatedIndex.TestCase
+TestUpdatedIndex.settings = settings(max_examples=40, stateful_step_count=40)

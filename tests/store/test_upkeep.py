@@ -1,0 +1,106 @@
+import math
+import os
+import resource
+
+import pytest
+
+from lshindex import Index
+from tests.store.sample import assert_holds, block, fill, in_child
+
+
+def test_expiry(path):
+    sizes = []
+    with Index(path) as index:
+        for round_ in range(20):
+            fill(index, range(1000 * round_, 1000 * round_ + 1000))
+            previous = range(1000 * round_ - 1000, 1000 * round_)
+            assert index.remove_many(previous) == (1000 if round_ else 0)
+            assert not any(index.query_many(map(block, previous), k=5))
+            sizes.append(index.info()["bytes"])
+        assert_holds(index, range(19_000, 20_000))
+    assert sizes[-1] == sizes[9]
+
+
+def test_single_adds_leave_few_segments():
+    with Index(exact=True) as index:
+        for key in range(1500):
+            index.add(key, block(key))
+            assert index.info()["segments"] <= 3 * (1 + math.log(key + 1, 4))
+        assert_holds(index, range(1500))
+
+
+def test_segments_stay_within_their_limit_and_shed_removed_rows(small_segments):
+    with Index(exact=True) as index:
+        for start in range(0, 20_000, 500):
+            fill(index, range(start, start + 500))
+        assert 5 <= index.info()["segments"] <= 12
+        index.remove_many(range(0, 20_000, 2))
+        assert index.info()["removed"] == 0
+        assert_holds(index, range(1, 20_000, 2))
+
+
+def test_adding_the_same_batch_again_changes_no_answer(index):
+    before = index.query(range(35), k=5)
+    fill(index, range(20))
+    assert (index.query(range(35), k=5), len(index)) == (before, 20)
+
+
+def test_compact_gives_space_back(index, path):
+    fill(index, range(10_000))
+    index.remove_many(range(100, 10_000))
+    os.chmod(path / "data.mdb", 0o640)
+    before = index.info()["bytes"]
+    index.compact()
+    assert index.info()["bytes"] == (path / "data.mdb").stat().st_size < before / 30
+    assert (path / "data.mdb").stat().st_mode & 0o777 == 0o640
+    fill(index, [100])
+    assert_holds(index, range(101))
+
+
+def test_a_copy_that_cannot_be_finished_leaves_nothing(index, path, tmp_path):
+    def without_room():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (12_000, resource.RLIM_INFINITY))
+        with Index(path) as reopened:
+            for action in (reopened.compact, lambda: reopened.backup(tmp_path / "copy")):
+                with pytest.raises(OSError, match="disk may be full"):
+                    action()
+            assert_holds(reopened, range(20))
+
+    index.compact()  # so that the child need not write compiled code
+    assert_holds(index, range(20))
+    index.close()
+    in_child(without_room)
+    assert {file.name for file in tmp_path.rglob("*")} == {"index.lsh", "data.mdb", "lock.mdb", "write.lock"}
+
+
+def test_a_backup_replaces_nothing(index, path, tmp_path):
+    (tmp_path / "notes").write_text("mine")
+    for target in (path, tmp_path / "notes", tmp_path):
+        with pytest.raises(OSError, match="exists already"):
+            index.backup(target)
+    assert_holds(index, range(20))
+
+
+def test_compact_and_backup_are_refused_inside_a_transaction(index, tmp_path):
+    with index.transaction():
+        for action in (index.compact, lambda: index.backup(tmp_path / "copy")):
+            with pytest.raises(ValueError, match="inside a transaction"):
+                action()
+
+
+def test_info_describes_the_index(index, path):
+    index.remove(0)
+    assert index.info() == {
+        "path": str(path.resolve()),
+        "format": 1,
+        "shingles": "word:5",
+        "registers": 256,
+        "seed": 0,
+        "exact": True,
+        "weighted": False,
+        "sets": 19,
+        "removed": 1,
+        "segments": 1,
+        "bytes": (path / "data.mdb").stat().st_size,
+        "lowest_covered_score": 0.14,
+    }
