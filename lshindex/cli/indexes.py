@@ -30,7 +30,7 @@ def refuse_indexes(inputs: Iterable[Path]) -> None:
     """Stop an index from being read as a folder of texts."""
     for path in inputs:
         if _holds_index(path):
-            raise InvalidValueError(f"{path} is an index. Give a JSON Lines file or a folder of text files.")
+            raise InvalidValueError(f"{path} is an index. Give a file of records or a folder of text files.")
 
 
 def open_index(path: Path, *, readonly: bool = True, **settings: Any) -> "Index":

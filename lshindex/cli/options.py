@@ -1,5 +1,6 @@
 """The arguments that commands share."""
 
+import codecs
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -17,6 +18,26 @@ class ResultFormat(StrEnum):
     TABLE = "table"
     JSONL = "jsonl"
     CSV = "csv"
+
+
+class MeasureName(StrEnum):
+    JACCARD = "jaccard"
+    COSINE = "cosine"
+    CONTAINMENT = "containment"
+    COVERAGE = "coverage"
+
+
+DEFAULT_MEASURE = MeasureName.JACCARD
+
+
+def _encoding(name: str | None) -> str | None:
+    if name is None:
+        return None
+    try:
+        "a".encode(name)
+    except (LookupError, ValueError):
+        raise BadParameter(f"{name} is not a known encoding. Some are utf-8, utf-16, cp1252 and shift_jis.") from None
+    return codecs.lookup(name).name
 
 
 def _threshold(value: float | None) -> float | None:
@@ -44,19 +65,36 @@ def _setting(option: CallbackParam, value: Any) -> Any:
 IndexPath = Annotated[Path, Argument(metavar="INDEX", readable=False, help="The folder of the index.")]
 InputPaths = Annotated[
     list[Path],
-    Argument(metavar="INPUT", readable=False, help="JSON Lines, plain or gzipped, or folders of text files."),
+    Argument(
+        metavar="INPUT", readable=False, help="JSON, CSV, Parquet, xlsx, text or .dat files, folders, or - for stdin."
+    ),
 ]
 
 TextFields = Annotated[
     list[str] | None,
-    Option("--text", metavar="FIELD", help="The field with the text; repeat to join several. Default: text."),
+    Option(
+        "--text", metavar="FIELD", help="The field with the text; repeat to join several. Default: the obvious one."
+    ),
 ]
 SetField = Annotated[
-    str | None, Option("--set", metavar="FIELD", help="A field with a list of elements, in place of a text.")
+    str | None,
+    Option("--set", metavar="FIELD", help="In place of a text: a list field, or a long table's element column."),
 ]
 IdField = Annotated[
     str | None,
     Option("--id", metavar="FIELD", help="The field with the key. Default: id, or else the file and line."),
+]
+Weight = Annotated[
+    str | None, Option("--weight", metavar="FIELD", help="The field with the weights of the elements in --set.")
+]
+Encoding = Annotated[
+    str | None,
+    Option(
+        "--encoding",
+        metavar="NAME",
+        callback=_encoding,
+        help="The inputs' encoding, such as cp1251. Default: detected.",
+    ),
 ]
 SkipBad = Annotated[bool, Option("--skip-bad", help="Pass over records that cannot be read, and list them.")]
 
@@ -78,6 +116,7 @@ OptionalThreshold = Annotated[
     float | None,
     Option("--threshold", "-t", metavar="T", callback=_threshold, help="The lowest score, from 0 to 1."),
 ]
+Measure = Annotated[MeasureName, Option("--measure", help="How two sets are scored.")]
 Recall = Annotated[
     float,
     Option(metavar="P", callback=_recall, help="The chance of examining a match right at the threshold."),

@@ -39,8 +39,11 @@ def query(
     text: options.TextFields = None,
     set_field: options.SetField = None,
     id_field: options.IdField = None,
+    weight: options.Weight = None,
+    encoding: options.Encoding = None,
     skip_bad: options.SkipBad = False,
     workers: options.Workers = None,
+    measure: options.Measure = options.DEFAULT_MEASURE,
     recall: options.Recall = options.DEFAULT_RECALL,
     result_format: options.Format = None,
 ) -> None:
@@ -54,15 +57,20 @@ def query(
     """
     if sum(value is not None for value in (wanted, key, file)) != 1:
         context.fail("Give exactly one of TEXT, --key and --file.")
-    if file is None and (text or set_field or id_field or skip_bad):
-        context.fail("--text, --set, --id and --skip-bad say how to read --file, which was not given.")
-    question = given(threshold=threshold, k=k, recall=recall)
+    if file is None and (text or set_field or id_field or weight or encoding or skip_bad):
+        context.fail(
+            "--text, --set, --id, --weight, --encoding and --skip-bad say how to read --file, which was not given."
+        )
+    question = given(threshold=threshold, k=k, measure=measure.value, recall=recall)
 
     if file is not None:
         refuse_indexes([file])
-        inputs = open_inputs([file], text, set_field, id_field, skip_bad)
+        inputs = open_inputs([file], text, set_field, id_field, skip_bad, encoding, weight)
         # A bar would be drawn over the results.
-        with open_index(path, workers=workers) as index, reading(inputs, bar=not sys.stdout.isatty()):
+        with (
+            open_index(path, workers=workers) as index,
+            reading(inputs, bar=not sys.stdout.isatty(), shingles=index.info()["shingles"]),
+        ):
             show(_ANSWER_COLUMNS, _answers(index, inputs, question), result_format)
         return
 
@@ -82,7 +90,7 @@ def query(
 
 
 def pairs(
-    path: Annotated[Path, Argument(metavar="INDEX_OR_INPUT", readable=False, help="An index, JSON Lines or a folder.")],
+    path: Annotated[Path, Argument(metavar="INDEX_OR_INPUT", readable=False, help="An index, a file or a folder.")],
     other: Annotated[
         Path | None,
         Argument(metavar="OTHER", readable=False, help="Pair the first with this, not with itself."),
@@ -91,6 +99,8 @@ def pairs(
     text: options.TextFields = None,
     set_field: options.SetField = None,
     id_field: options.IdField = None,
+    weight: options.Weight = None,
+    encoding: options.Encoding = None,
     skip_bad: options.SkipBad = False,
     shingles: options.Shingles = None,
     registers: options.Registers = None,
@@ -100,6 +110,7 @@ def pairs(
         Option("--exact/--no-exact", help="Verify each score. Default: as an index was built, or else yes."),
     ] = None,
     workers: options.Workers = None,
+    measure: options.Measure = options.DEFAULT_MEASURE,
     recall: options.Recall = options.DEFAULT_RECALL,
     result_format: options.Format = None,
 ) -> None:
@@ -111,8 +122,14 @@ def pairs(
       lshindex pairs articles/ --format csv > pairs.csv
     """
     sides = [path] if other is None else [path, other]
-    unread = {side: open_inputs([side], text, set_field, id_field, skip_bad) for side in sides if not is_index(side)}
+    unread = {
+        side: open_inputs([side], text, set_field, id_field, skip_bad, encoding, weight)
+        for side in sides
+        if not is_index(side)
+    }
     settings = given(shingles=shingles, registers=registers, seed=seed, exact=exact, workers=workers)
+    if weight is not None:
+        settings["weighted"] = True
 
     from lshindex import Index
 
@@ -125,9 +142,11 @@ def pairs(
         settings.setdefault("exact", True)
         for side, inputs in unread.items():
             indexes[side] = stack.enter_context(Index(**settings))
-            with reading(inputs, then="Indexing"):
+            with reading(inputs, then="Indexing", shingles=settings.get("shingles")):
                 indexes[side]._add_source(inputs)
-        found = indexes[path].pairs(threshold, other=indexes[other] if other else None, recall=recall)
+        found = indexes[path].pairs(
+            threshold, other=indexes[other] if other else None, measure=measure.value, recall=recall
+        )
         if not show(Pair._fields, found, result_format) and sys.stdout.isatty():
             say(f"No pair scores {threshold:g} or more.")
 

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from lshindex.cli import options
-from lshindex.cli.indexes import open_index, open_or_create, refuse_indexes, stored_key
+from lshindex.cli.indexes import given, open_index, open_or_create, refuse_indexes, stored_key
 from lshindex.cli.messages import counted, say
 from lshindex.cli.progress import progress
 from lshindex.cli.reading import open_inputs, reading
@@ -18,6 +18,8 @@ def add(
     text: options.TextFields = None,
     set_field: options.SetField = None,
     id_field: options.IdField = None,
+    weight: options.Weight = None,
+    encoding: options.Encoding = None,
     skip_bad: options.SkipBad = False,
     shingles: options.Shingles = None,
     registers: options.Registers = None,
@@ -30,17 +32,18 @@ def add(
 ) -> None:
     """Add records to an index, creating it if need be.
 
-    All are added, or none. A key that is already stored is replaced. --shingles, --registers, --seed and
-    --exact are fixed when the index is created.
+    All are added, or none. A key that is already stored is replaced. --shingles, --registers, --seed,
+    --exact and the use of --weight are fixed when the index is created.
 
     \b
     Example:
       lshindex add news.lsh monday.jsonl tuesday.jsonl.gz
     """
     refuse_indexes(paths)
-    inputs = open_inputs(paths, text, set_field, id_field, skip_bad)
-    with open_or_create(path, shingles=shingles, registers=registers, seed=seed, exact=exact, workers=workers) as index:
-        with reading(inputs, then="Storing"):
+    inputs = open_inputs(paths, text, set_field, id_field, skip_bad, encoding, weight)
+    settings = given(shingles=shingles, registers=registers, seed=seed, exact=exact, weighted=inputs.weighted or None)
+    with open_or_create(path, workers=workers, **settings) as index:
+        with reading(inputs, then="Storing", shingles=index.info()["shingles"]):
             added = index._add_source(inputs)
         total = len(index)
     skipped = f", and skipped {inputs.skipped:,}" if inputs.skipped else ""

@@ -24,6 +24,7 @@ class Fields(NamedTuple):
     text: tuple[str, ...] = DEFAULT_TEXT
     set: str | None = None
     id: str | None = None
+    weight: str | None = None
 
     def key(self, record: Record, file: str, row: int) -> Key:
         """Take the key of the record that is at a row of a file."""

@@ -1,18 +1,19 @@
 """Several inputs as one stream of records, which remembers where each record came from."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lshindex.errors import InvalidValueError
 from lshindex.files.fields import Fields
-from lshindex.files.formats import open_readers
+from lshindex.files.formats import check_record_format, open_readers
 from lshindex.files.reader import Parsed, Reader, Rows
+from lshindex.results import Key
 from lshindex.source import Chunk, Source
 
 _LISTED_FAULTS = 10
@@ -33,6 +34,9 @@ class Inputs(Source):
     def __init__(self, paths: Sequence[Path], fields: Fields, *, skip_bad: bool = False) -> None:
         self._readers = open_readers(paths, fields)
         self._skip_bad = skip_bad
+        self.weighted = fields.weight is not None
+        self.has_ids = True
+        self.notes: list[str] = []
         self._loaded: dict[Reader, list[_Loaded]] = {}
         self.on_progress: Callable[[int], None] = lambda _: None
 
@@ -87,6 +91,19 @@ class Inputs(Source):
         """Refuse a pass that skipped every record: the cause is a wrong option, not a few bad lines."""
         if self.skipped and not self.count:
             raise InvalidValueError(f"No record could be read: {self.faults[0]}")
+
+    def require_ids(self) -> None:
+        """Make it an error, when loading, for a key to be made from a file and a row."""
+
+    def fetch(self, keys: Iterable[Key]) -> dict[Key, Any]:
+        """Read the inputs again for the texts or the elements of a few keys."""
+        return {}
+
+    def writer(self, path: Path) -> Callable[[NDArray[np.bool_], IO[bytes]], None]:
+        """Check that the kept records can be written to `path`, and return what writes those of a mask."""
+        check_record_format(path)
+        self.check_copyable()
+        return self.copy
 
     def check_copyable(self) -> None:
         """Refuse inputs that `copy` could not read again."""
