@@ -8,7 +8,7 @@ from lshindex.errors import InvalidTypeError, InvalidValueError
 
 SIGNATURE = b"LSHS"
 VERSION = 1
-KINDS = ("SetSketch",)
+KINDS = ("SetSketch", "MinHash", "HyperLogLog", "HyperMinHash", "ExpSketch", "MaxLogHash")
 """A kind is stored as its position here."""
 
 

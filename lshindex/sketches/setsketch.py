@@ -1,6 +1,5 @@
 """SetSketch (Ertl, "SetSketch: Filling the Gap between MinHash and HyperLogLog")."""
 
-import math
 import struct
 from collections.abc import Iterable
 from typing import Any, Self
@@ -8,27 +7,28 @@ from typing import Any, Self
 import numpy as np
 
 from lshindex import arguments
-from lshindex.errors import InvalidTypeError, InvalidValueError
+from lshindex.errors import InvalidValueError
 from lshindex.estimators import cardinality, joint
 from lshindex.estimators.overlap import overlap, overlap_of_counts
-from lshindex.hashing.elements import hash_stream
 from lshindex.results import Overlap
 from lshindex.settings import BASE, MAX_REGISTERS, RATE
-from lshindex.sketches import serial
 from lshindex.sketches import setsketch_insert as insert
+from lshindex.sketches.sketch import Sketch
 
-_HEADER = struct.Struct("<IdBQ")
 _CARDINALITY = {"corrected": cardinality.corrected, "simple": cardinality.simple, "ml": cardinality.maximum_likelihood}
 _COMPARE = ("ml", "count", "inclusion-exclusion", "lower-bound", "upper-bound")
 
 
-class SetSketch:
+class SetSketch(Sketch):
     """A mergeable sketch of a set, for its size and its overlap with others.
 
     Errors fall with the root of `registers`. A `base` near 1 is best for overlaps, and takes two bytes a
     register; from 1.27 up it takes one. `variant` 1 has independent registers; 2 is faster, and better
     for small sets.
     """
+
+    _HEADER = struct.Struct("<IdBQ")
+    _SETTINGS = ("registers", "base", "variant", "seed")
 
     def __init__(
         self, elements: Iterable[Any] = (), *, registers: int = 256, base: float = BASE, variant: int = 2, seed: int = 0
@@ -41,12 +41,10 @@ class SetSketch:
         # The narrowest registers whose range, base^top, holds any real set.
         self._values = np.zeros(count, "<u1" if base >= 1.27 else "<u2" if base >= 1.0009 else "<u4")
         self._shape = insert.Shape(base, RATE, (1 << 8 * self._values.itemsize) - 1, arguments.seed_bits(seed))
-        self._bound = np.zeros(2, np.int64)
         self.update(elements)
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The constructor's arguments. Only sketches with the same ones can be combined."""
         return {
             "registers": len(self._values),
             "base": self._shape.base,
@@ -54,29 +52,18 @@ class SetSketch:
             "seed": self._shape.seed % (1 << 64),
         }
 
-    @property
-    def values(self) -> np.ndarray:
-        """A copy of the registers."""
-        return self._values.copy()
-
-    def add(self, element: Any) -> None:
-        self.update((element,))
-
-    def update(self, elements: Iterable[Any]) -> None:
-        """Add many elements. If one is refused, none is added."""
-        values, bound = self._values.copy(), self._bound.copy()
-        for hashes in hash_stream(elements):
-            if self._variant == 1:
-                insert.stream_spacings(hashes, self._shape, values, bound, np.zeros(2 * len(values), np.int64))
-            elif len(hashes) == 1:
-                insert.stream_intervals(hashes, self._shape, values, bound)
-            else:
-                fresh = np.empty((1, len(values)), values.dtype)
-                space = np.empty(insert.space_length(len(values)), np.int64)
-                insert.insert_sets(hashes, np.array([0, len(hashes)]), self._shape, fresh, space)
-                np.maximum(values, fresh[0], out=values)
-                bound[:] = values.min(), 0
-        self._values, self._bound = values, bound
+    def _insert(self, values: np.ndarray, hashes: np.ndarray) -> None:
+        if self._variant == 2 and len(hashes) > 1:
+            fresh = np.empty((1, len(values)), values.dtype)
+            space = np.empty(insert.space_length(len(values)), np.int64)
+            insert.insert_sets(hashes, np.array([0, len(hashes)]), self._shape, fresh, space)
+            np.maximum(values, fresh[0], out=values)
+            return
+        bound = np.array([values.min(), 0], np.int64)
+        if self._variant == 1:
+            insert.stream_spacings(hashes, self._shape, values, bound, np.zeros(2 * len(values), np.int64))
+        else:
+            insert.stream_intervals(hashes, self._shape, values, bound)
 
     def cardinality(self, method: str | None = None) -> float:
         """Estimate the set's size: by "corrected" (18), which is the default, "simple" (12), or "ml"."""
@@ -112,37 +99,3 @@ class SetSketch:
             return overlap(left, right, common, joint.sum_rule_error(left, right, common, m))
         jaccard = joint.jaccard_bounds(seen.equal / m, base)[method == "upper-bound"]
         return overlap(left, right, joint.intersection_at(jaccard, left, right), error)
-
-    def __or__(self, other: Self) -> Self:
-        if not isinstance(other, SetSketch):
-            raise InvalidTypeError(f"A SetSketch combines only with another, not with a {type(other).__name__}.")
-        arguments.require_same(self.settings, other.settings, "one sketch", "the other")
-        union = type(self)(**self.settings)
-        union._values = np.maximum(self._values, other._values)
-        return union
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, SetSketch) and self.to_bytes() == other.to_bytes()
-
-    def to_bytes(self) -> bytes:
-        return serial.seal("SetSketch", _HEADER.pack(*self.settings.values()) + self._values.tobytes())
-
-    @classmethod
-    def from_bytes(cls, data: bytes) -> Self:
-        body = serial.unseal("SetSketch", data)
-        if len(body) < _HEADER.size:
-            raise serial.damaged("the settings are cut short")
-        registers, base, variant, seed = _HEADER.unpack_from(body)
-        sketch = cls(registers=registers, base=base, variant=variant, seed=seed)
-        if len(body) != _HEADER.size + sketch._values.nbytes:
-            raise serial.damaged(f"they do not hold {registers} registers")
-        sketch._values[:] = np.frombuffer(body, sketch._values.dtype, offset=_HEADER.size)
-        return sketch
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self).from_bytes, (self.to_bytes(),)
-
-    def __repr__(self) -> str:
-        settings = ", ".join(f"{name}={value}" for name, value in self.settings.items())
-        size = self.cardinality()
-        return f"<SetSketch of about {round(size) if math.isfinite(size) else size:,} elements, {settings}>"

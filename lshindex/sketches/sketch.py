@@ -1,0 +1,122 @@
+"""The verbs that every sketch shares."""
+
+import copy
+import math
+import struct
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from lshindex import arguments
+from lshindex.errors import InvalidTypeError
+from lshindex.hashing.elements import hash_stream
+from lshindex.results import Overlap
+from lshindex.sketches import serial
+
+
+class Sketch(ABC):
+    """A summary of a set in one array of registers, which is replaced and never changed."""
+
+    _HEADER: ClassVar[struct.Struct]
+    _SETTINGS: ClassVar[tuple[str, ...]]
+    """The constructor's arguments, in the order in which `_HEADER` stores them."""
+    _values: np.ndarray
+
+    @property
+    @abstractmethod
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments. Only sketches with the same ones can be combined."""
+
+    @abstractmethod
+    def _insert(self, values: np.ndarray, hashes: np.ndarray) -> None:
+        """Add elements' hashes to a copy of the registers."""
+
+    @abstractmethod
+    def cardinality(self, method: str | None = None) -> float:
+        """Estimate the set's size."""
+
+    @abstractmethod
+    def compare(self, other: Self, method: str | None = None) -> Overlap:
+        """Estimate how this set, the left one, overlaps another."""
+
+    @property
+    def values(self) -> np.ndarray:
+        """A copy of the registers."""
+        return self._values.copy()
+
+    def add(self, element: Any) -> None:
+        self.update((element,))
+
+    def update(self, elements: Iterable[Any]) -> None:
+        """Add many elements. If one is refused, none is added."""
+        values = self._values.copy()
+        for hashes in hash_stream(elements):
+            self._insert(values, hashes)
+        self._values = values
+
+    def _require_like(self, other: Any) -> None:
+        if not isinstance(other, Sketch) or _kind(type(other)) != _kind(type(self)):
+            raise InvalidTypeError(
+                f"A {type(self).__name__} combines only with another, not with a {type(other).__name__}."
+            )
+        arguments.require_same(self.settings, other.settings, "one sketch", "the other")
+
+    def _merged(self, other: Self) -> np.ndarray:
+        return np.maximum(self._values, other._values)
+
+    def __or__(self, other: Self) -> Self:
+        """The sketch of the union."""
+        self._require_like(other)
+        union = copy.copy(self)
+        union._values = self._merged(other)
+        return union
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sketch) and self.to_bytes() == other.to_bytes()
+
+    def to_bytes(self) -> bytes:
+        return serial.seal(_kind(type(self)), self._HEADER.pack(*self._header()) + self._pack())
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> Self:
+        body = serial.unseal(_kind(cls), data)
+        if len(body) < cls._HEADER.size:
+            raise serial.damaged("the settings are cut short")
+        sketch = cls._from_header(cls._HEADER.unpack_from(body))
+        if len(body) != cls._HEADER.size + len(sketch._pack()):
+            raise serial.damaged("they hold the wrong number of registers")
+        sketch._unpack(body[cls._HEADER.size :])
+        return sketch
+
+    def _header(self) -> tuple[Any, ...]:
+        settings = self.settings
+        return tuple(settings[name] for name in self._SETTINGS)
+
+    @classmethod
+    def _from_header(cls, header: tuple[Any, ...]) -> Self:
+        return cls(**dict(zip(cls._SETTINGS, header, strict=True)))
+
+    def _pack(self) -> bytes:
+        return self._values.tobytes()
+
+    def _unpack(self, data: bytes) -> None:
+        self._values = np.frombuffer(data, self._values.dtype).reshape(self._values.shape).copy()
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self).from_bytes, (self.to_bytes(),)
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{name}={value!r}" for name, value in self.settings.items())
+        size = self.cardinality()
+        return f"<{type(self).__name__} of about {round(size) if math.isfinite(size) else size:,} elements, {settings}>"
+
+
+def _kind(cls: type) -> str:
+    return next(parent.__name__ for parent in cls.__mro__ if parent.__name__ in serial.KINDS)
