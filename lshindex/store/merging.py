@@ -15,13 +15,17 @@ def live_fill(settings: Settings, entry: Entry) -> float:
     return fill(settings, entry.live_rows, variable * entry.live_rows / entry.rows)
 
 
-def next_merge(settings: Settings, manifest: Manifest) -> list[Entry]:
-    """The segments to rewrite as one, or none. Each row is rewritten about once for each tier."""
+def next_merge(settings: Settings, manifest: Manifest, rewritten: float) -> list[Entry]:
+    """The segments to rewrite as one, or none. Each row is rewritten about once for each tier.
+
+    `rewritten` is how many full segments this commit has made. What they replace is freed only afterwards, so
+    a segment that has lost a quarter of its rows waits for a commit that has room, until it has lost half.
+    """
     tiers = collections.defaultdict(list)
     for entry in manifest:
-        if 3 * entry.dead_rows > entry.rows:
-            return [entry]
         share = live_fill(settings, entry)
+        if entry.dead_rows >= entry.rows * (0.25 if rewritten < 0.25 else 0.5):
+            return [entry]
         if share <= 0.5:
             # Tier 0 is over an eighth of a full segment, and each tier below is a quarter of the last.
             tier = 0 if share > 1 / 8 else 1 + int(math.log2(1 / 8 / share) / 2)

@@ -18,7 +18,7 @@ from lshindex.results import Key
 from lshindex.store import manifest, segment
 from lshindex.store.environment import Environment
 from lshindex.store.manifest import DEAD_PREFIX, MANIFEST_KEY, SEGMENT_PREFIX, STAGED_KEY, Entry, Manifest
-from lshindex.store.merging import next_merge
+from lshindex.store.merging import live_fill, next_merge
 from lshindex.store.snapshot import Snapshot, by_segment
 
 _HELD_BYTES = 32 << 20
@@ -90,9 +90,11 @@ class Draft:
         return removed
 
     def merge_segments(self) -> None:
-        while chosen := {entry.id for entry in next_merge(self._settings, self.manifest)}:
+        rewritten = 0.0
+        while chosen := {entry.id for entry in next_merge(self._settings, self.manifest, rewritten)}:
             merged = self._environment.read(lambda snapshot: self._merged(snapshot, chosen))
             self.manifest = (*(entry for entry in self.manifest if entry.id not in chosen), merged)
+            rewritten += live_fill(self._settings, merged)
             del merged
             self._stage()
 
