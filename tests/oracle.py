@@ -119,6 +119,23 @@ def registers(elements, registers=256, base=1.001, variant=2, seed=0, rate=20.0)
     return [max(0, math.floor(1 - math.log(min(column) / rate, base))) for column in columns] or [0] * m
 
 
+def weighted_registers(weights, registers=256, seed=0):
+    """Every dart of every layer, up to a time by which a register is empty with a chance of e^-25."""
+    earliest, horizon = [math.inf] * registers, 25 / sum(weights.values())
+    for element, weight in weights.items():
+        for layer in range(1, 52):
+            floor, width = (0, 2**-20) if layer == 1 else (2.0 ** (layer - 22),) * 2
+            draw, x = mix(seeded(element, seed) + layer * GOLDEN), 0.0
+            while floor < weight and x < horizon:
+                x -= math.log1p(-((draw >> 12) + 0.5) / 2**52) / (registers * width)
+                draw = mix(draw + GOLDEN)
+                if floor + width * (draw >> 32) / 2**32 < weight:
+                    register = draw % 2**32 * registers >> 32
+                    earliest[register] = min(earliest[register], x)
+                draw = mix(draw + GOLDEN)
+    return [max(0, math.floor(1 - math.log(x / 2e7, 1.001))) for x in earliest]
+
+
 def order_probabilities(jaccard, left, right, base):
     """Equation (14)."""
     u, v = left / (left + right), right / (left + right)

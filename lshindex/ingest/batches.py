@@ -8,6 +8,7 @@ from typing import Any
 from lshindex.errors import InvalidTypeError, InvalidValueError, LshIndexError, brief
 from lshindex.ingest import columns
 from lshindex.ingest.sketcher import Collected, Sketcher
+from lshindex.ingest.weighted import Weighted
 from lshindex.source import Chunk, Source
 
 
@@ -50,7 +51,7 @@ class Batch(Source):
                     item = self._sketcher.collect(item)
                 except LshIndexError as error:
                     raise located(error, self.locate(position)) from None
-                size += 8 * len(item)
+                size += 8 * len(item.weights if isinstance(item, Weighted) else item)
             chunk.append(item)
             if size >= columns.CHUNK_BYTES or len(chunk) == self._rows:
                 yield chunk

@@ -128,6 +128,13 @@ def list_values(array: Any) -> tuple[Any, np.ndarray]:
     return array.flatten(), starts - starts[0]
 
 
+def holds_entries(values: Any) -> bool:
+    """Whether a list's values are those of a map: each an element and its weight."""
+    import pyarrow as pa
+
+    return bool(pa.types.is_struct(values.type) and values.type.num_fields == 2)
+
+
 def hash_values(values: Any) -> np.ndarray:
     """Hash an Arrow array of elements."""
     import pyarrow as pa

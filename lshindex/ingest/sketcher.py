@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,9 @@ from lshindex.estimators.cardinality import Scale, reproducible
 from lshindex.hashing.elements import collect, hash_elements, hash_stream, starts_of
 from lshindex.hashing.tables import drop_repeats, table_length
 from lshindex.ingest import columns, texts
-from lshindex.ingest.sets import NO_ELEMENTS, NO_WEIGHTS, Sets, join_sets
+from lshindex.ingest.sets import NO_ELEMENTS, NO_WEIGHTS, Sets, join_sets, without_elements
 from lshindex.ingest.shingling import Shingler
+from lshindex.ingest.weighted import Weighted, checked, collect_weighted, sketch_weighted
 from lshindex.settings import BASE, Settings
 from lshindex.sketches import SetSketch
 from lshindex.sketches.setsketch_insert import Shape, insert_sets, space_length
@@ -43,6 +44,8 @@ class Sketcher:
             return item
         if isinstance(item, SetSketch):
             return self._adopt(item)
+        if self.settings.weighted and isinstance(item, Mapping) and not columns.is_sparse(item):
+            return collect_weighted(item)
         if columns.is_sparse(item):
             if item.ndim == 2 and item.shape[0] != 1:
                 raise InvalidTypeError(f"A matrix of {item.shape[0]} rows is a batch, not a set. Give one row.")
@@ -59,7 +62,8 @@ class Sketcher:
             return self.from_hashes(*texts.hash_texts(items, self.shingler))
         if columns.is_sparse(items):
             matrix = columns.sparse_rows(items)
-            return self.from_hashes(hash_elements(matrix.indices), matrix.indptr.astype(np.int64))
+            weights = checked(matrix.data, lambda i: int(matrix.indices[i])) if self.settings.weighted else None
+            return self.from_hashes(hash_elements(matrix.indices), matrix.indptr.astype(np.int64), weights)
         if columns.is_arrow(items):
             return self._sketch_column(columns.plain(items))
         if all(map(isinstance, items, itertools.repeat(str))):
@@ -71,7 +75,13 @@ class Sketcher:
         if columns.holds_text(array):
             return self.sketch(texts.from_starts(*columns.packed_strings(array)))
         values, starts = columns.list_values(array)
-        return self.from_hashes(columns.hash_values(values), starts)
+        if not columns.holds_entries(values):
+            return self.from_hashes(columns.hash_values(values), starts)
+        if not self.settings.weighted:
+            raise InvalidTypeError("A column of maps has weights, which would be lost here. Use weighted=True.")
+        elements, weights = values.flatten()
+        weights = checked(weights.to_numpy(zero_copy_only=False), lambda i: elements[i].as_py())
+        return self.from_hashes(columns.hash_values(elements), starts, weights)
 
     def _sketch_run(self, kind: Any, items: list[Any]) -> Sets:
         """Sketch collected items of one kind."""
@@ -79,12 +89,21 @@ class Sketcher:
             return self.sketch(texts.from_strings(items))
         if kind is Sets:
             return join_sets(items)
-        joined = list(itertools.chain.from_iterable(items)) if kind is list else np.concatenate(items)
-        return self.from_hashes(hash_elements(joined), starts_of(items))
+        weights = None
+        if isinstance(items[0], Weighted):
+            items, weights = [item.elements for item in items], np.concatenate([item.weights for item in items])
+        joined = list(itertools.chain.from_iterable(items)) if isinstance(items[0], list) else np.concatenate(items)
+        return self.from_hashes(hash_elements(joined), starts_of(items), weights)
 
-    def from_hashes(self, hashes: np.ndarray, starts: np.ndarray) -> Sets:
-        """Sketch sets of hashes, which may repeat. Both arrays are overwritten."""
+    def from_hashes(self, hashes: np.ndarray, starts: np.ndarray, weights: np.ndarray | None = None) -> Sets:
+        """Sketch sets of hashes, which may repeat. The first two arrays are overwritten.
+
+        On a weighted index, an element without a weight has 1.
+        """
         count, m = len(starts) - 1, self.settings.registers
+        if self.settings.weighted:
+            sets = sketch_weighted(hashes, np.ones(len(hashes)) if weights is None else weights, starts, self.shape, m)
+            return sets if self.settings.exact else without_elements(sets)
         fingerprints = np.empty(count, np.uint64)
         longest = int((starts[1:] - starts[:-1]).max(initial=0))
         drop_repeats(hashes, starts, fingerprints, _table.get(table_length(longest)))
@@ -114,7 +133,7 @@ class Sketcher:
 
     def sketch_stream(self, item: Any) -> Sets:
         """As `sketch_one`, but a long, lazy iterable is read a part at a time."""
-        if not isinstance(item, Iterator | range) or self.settings.weighted:
+        if not isinstance(item, Iterator | range):
             return self.sketch_one(item)
         parts = (self.from_hashes(hashes, np.array([0, len(hashes)])) for hashes in hash_stream(item))
         sets = [self.sketch_one(())]
@@ -132,8 +151,10 @@ class Sketcher:
         if not self.settings.exact:
             return self.estimated(np.maximum(left.registers[0], right.registers[0]))
         hashes = np.concatenate([left.elements, right.elements])
-        return self.from_hashes(hashes, np.array([0, len(hashes)]))
+        return self.from_hashes(hashes, np.array([0, len(hashes)]), np.concatenate([left.weights, right.weights]))
 
 
 def _kind(item: Any) -> Any:
+    if isinstance(item, Weighted):
+        return Weighted, _kind(item.elements)
     return item.dtype.char if isinstance(item, np.ndarray) else str if isinstance(item, str) else type(item)

@@ -145,7 +145,9 @@ def judge(plan: Any, bar: float, query: SetView, stored: SetView, table: np.ndar
         needed = needed_intersection(plan.measure, bar, query.size, stored.size)
         common, error = overlap_of(plan, query, stored, needed, table)
         total = denominator(plan.measure, common, query.size, stored.size)
-        score = min(common / total, 1.0)
+        # Weights can differ by less than their totals round to, but only equal sets have a Jaccard of 1.
+        unequal = plan.measure == JACCARD and query.fingerprint != stored.fingerprint
+        score = min(common / total, 1.0 - 2.0**-53 if unequal else 1.0)
         error *= (1.0 + score if plan.measure == JACCARD else 1.0) / total
     return (score, error) if score >= bar and score > 0.0 else (REJECTED, 0.0)
 

@@ -58,7 +58,7 @@ def _check_segment(sketcher: Sketcher, segment: Segment, workers: int) -> None:
     for starts, values, least in ((*keys, 1), (sets.starts, sets.elements, 0)):
         ordered = starts[0] == 0 and starts[-1] == len(values) and np.diff(starts).min() >= least
         _require(ordered, segment, "offsets are out of order")
-    _require(np.isfinite(sets.sizes).all() and sets.sizes.min() >= 0, segment, "a size is impossible")
+    segment.require_numbers(sets)
     _require(((sets.sizes > 0) == sets.registers.any(axis=1)).all(), segment, "a size belies its registers")
     entries, buckets = np.empty_like(arrays["entries"]), np.empty_like(arrays["buckets"])
     build_tables(sets.registers, hash_keys(keys), entries, buckets, workers)
@@ -73,7 +73,7 @@ def _check_segment(sketcher: Sketcher, segment: Segment, workers: int) -> None:
 
 def _follows_from_elements(sketcher: Sketcher, rows: Rows) -> bool:
     stored = rows.sets
-    again = sketcher.from_hashes(stored.elements.copy(), stored.starts.copy())
+    again = sketcher.from_hashes(stored.elements.copy(), stored.starts.copy(), stored.weights)
     return all(map(np.array_equal, stored, again))
 
 

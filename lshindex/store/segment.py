@@ -14,6 +14,7 @@ from lshindex.ingest.sets import Sets, take_sets
 from lshindex.lsh.tables import ROW_BITS, TABLES, bucket_bits, build_tables
 from lshindex.lsh.views import SEGMENT
 from lshindex.settings import Settings
+from lshindex.sketches.weighted_insert import GREATEST_WEIGHT, LEAST_WEIGHT
 from lshindex.store.manifest import DamageError, Entry, checksum
 
 MAX_ROWS = 1 << 17
@@ -143,9 +144,14 @@ class Segment:
     def sets_at(self, rows: np.ndarray) -> Sets:
         sets = rows_in(self.arrays()).sets
         self._require_spans(sets.starts, sets.elements, rows, 0)
-        if not (np.isfinite(sets.sizes[rows]) & (sets.sizes[rows] >= 0)).all():
-            raise DamageError(f"segment {self.id:x} has an impossible size")
-        return take_sets(sets, rows)
+        return self.require_numbers(take_sets(sets, rows))
+
+    def require_numbers(self, sets: Sets) -> Sets:
+        """A kernel would never finish with a weight that is out of range."""
+        weighable = (sets.weights >= LEAST_WEIGHT) & (sets.weights <= GREATEST_WEIGHT)
+        if not (np.isfinite(sets.sizes) & (sets.sizes >= 0)).all() or not weighable.all():
+            raise DamageError(f"segment {self.id:x} has an impossible size or weight")
+        return sets
 
     def live_parts(self, entry: Entry) -> Iterator[Rows]:
         """Copy the live rows, a part at a time. Damage must not spread, so the checksum comes first."""

@@ -10,9 +10,10 @@ from lshindex import Index
 class Kind(NamedTuple):
     name: str
     exact: bool
+    weighted: bool = False
 
     def index(self, path: Any = None, **settings: Any) -> Index:
-        return Index(path, exact=self.exact, **settings)
+        return Index(path, exact=self.exact, weighted=self.weighted, **settings)
 
     def agrees(self, result: Any, truth: float) -> bool:
         """Whether a result has the true score: exactly, or within four of its errors if it is an estimate."""
@@ -22,6 +23,6 @@ class Kind(NamedTuple):
 
 
 SKETCH_ONLY, EXACT = Kind("sketch-only", exact=False), Kind("exact", exact=True)
-KINDS = [SKETCH_ONLY, EXACT]
+KINDS = [SKETCH_ONLY, EXACT, Kind("weighted", False, weighted=True), Kind("weighted-exact", True, weighted=True)]
 
 every_kind = pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.name)
