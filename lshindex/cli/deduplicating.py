@@ -1,87 +1,214 @@
 """The `dedup` command."""
 
 import time
-from contextlib import ExitStack
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, nullcontext
+from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from typer import Context, Exit, Option
 
 from lshindex.cli import options
-from lshindex.cli.indexes import given, refuse_indexes
+from lshindex.cli.indexes import given, is_index, open_index, refuse_indexes
 from lshindex.cli.messages import counted, say
-from lshindex.cli.progress import progress
+from lshindex.cli.progress import progress, stage
 from lshindex.cli.reading import open_inputs, reading
 from lshindex.cli.showing import quiet_closed_pipe, show
+from lshindex.errors import IndexNotFoundError, InvalidValueError
 from lshindex.results import Duplicate
+
+if TYPE_CHECKING:
+    from lshindex.duplicates.result import DedupResult
+    from lshindex.duplicates.run import Run
+    from lshindex.files.inputs import Inputs
+
+
+class Keep(StrEnum):
+    FIRST = "first"
+    LONGEST = "longest"
 
 
 def dedup(
+    context: Context,
     paths: options.InputPaths,
     threshold: options.Threshold = options.DEFAULT_THRESHOLD,
     output: Annotated[
         Path | None,
-        Option("--output", "-o", metavar="KEPT", help="Write the kept records to this .jsonl file."),
+        Option("--output", "-o", metavar="KEPT", readable=False, help="Write the kept records to this file."),
     ] = None,
     duplicates: Annotated[
         Path | None,
-        Option(metavar="FILE", help="List the dropped records in this .jsonl or .csv file, not on stdout."),
+        Option(metavar="FILE", readable=False, help="List the dropped records in this file, not on stdout."),
     ] = None,
+    report: Annotated[
+        Path | None,
+        Option(metavar="FILE.html", readable=False, help="Write a page that shows what was dropped, and why."),
+    ] = None,
+    keep: Annotated[Keep, Option(help="Which of some copies stays.")] = Keep.FIRST,
+    index: Annotated[
+        Path | None,
+        Option("--index", metavar="INDEX", readable=False, help="Drop copies of earlier runs, and remember this one."),
+    ] = None,
+    against: Annotated[
+        Path | None,
+        Option(metavar="INDEX_OR_INPUT", readable=False, help="Drop copies of these records, which are only read."),
+    ] = None,
+    no_within: Annotated[bool, Option("--no-within", help="Leave copies inside the inputs alone.")] = False,
     text: options.TextFields = None,
     set_field: options.SetField = None,
     id_field: options.IdField = None,
+    weight: options.Weight = None,
+    encoding: options.Encoding = None,
     skip_bad: options.SkipBad = False,
     shingles: options.Shingles = None,
     registers: options.Registers = None,
     seed: options.Seed = None,
     exact: Annotated[bool, Option(help="Verify each score before a record is dropped.")] = True,
     workers: options.Workers = None,
+    measure: options.Measure = options.DEFAULT_MEASURE,
     recall: options.Recall = options.DEFAULT_RECALL,
     result_format: options.Format = None,
 ) -> None:
-    """Drop records that nearly copy an earlier one.
+    """Drop records that nearly copy another.
 
     Each dropped record is listed with the kept one that it copies. The inputs are never changed.
 
     \b
-    Example:
-      lshindex dedup news.jsonl.gz -t 0.8 -o kept.jsonl --duplicates dropped.jsonl
+    Examples:
+      lshindex dedup news.jsonl.gz -t 0.8 -o kept.jsonl --report report.html
+      lshindex dedup tuesday.csv --index seen.lsh -o new.csv
+      lshindex dedup train.parquet --against test.jsonl --measure coverage --no-within -o clean.parquet
     """
     started = time.perf_counter()
+    if no_within and index is None and against is None:
+        context.fail("--no-within leaves nothing to compare with. Add --index or --against.")
+    if report and report.suffix.lower() not in (".html", ".htm"):
+        context.fail(f"--report writes a web page, but {report} does not end in .html.")
     refuse_indexes(paths)
-    inputs = open_inputs(paths, text, set_field, id_field, skip_bad)
+    inputs = open_inputs(paths, text, set_field, id_field, skip_bad, encoding, weight)
+    sources = {"input": inputs}
+    if against and not is_index(against):
+        sources["against"] = open_inputs([against], text, set_field, id_field, skip_bad, encoding, weight)
+        _refuse_overlap(inputs, sources["against"])
+    if index:
+        inputs.require_ids()
 
-    import lshindex
-    from lshindex.files.formats import check_record_format, row_writer
-    from lshindex.files.output import check_outputs, output_file
+    from lshindex.duplicates.run import deduplicating
+    from lshindex.files.output import check_outputs
 
-    check_outputs([path for path in (output, duplicates) if path], inputs.files())
-    with quiet_closed_pipe(), ExitStack() as files:
+    written = [path for path in (output, duplicates, report, index) if path]
+    check_outputs(written, (file for source in sources.values() for file in source.files()))
+    in_use = shingles or _stored_shingles([index, None if "against" in sources else against])
+    closed_pipe, unchanged = None, f"{index} is unchanged, since an output was closed early." if index else ""
+    # The index commits last, so that it never remembers a batch whose outputs are missing.
+    with ExitStack() as remembering:
+        with quiet_closed_pipe(unchanged), ExitStack() as files:
+            write = _open_outputs(files, sources, paths, output, duplicates, report, started)
+            with (
+                reading(sources["against"], shingles=in_use) if "against" in sources else nullcontext(),
+                reading(inputs, shingles=in_use),
+            ):
+                run = remembering.enter_context(
+                    deduplicating(
+                        inputs,
+                        threshold=threshold,
+                        measure=measure.value,
+                        keep=keep.value,
+                        exact=exact,
+                        index=index,
+                        against=sources.get("against", against),
+                        within=not no_within,
+                        recall=recall,
+                        stage=stage,
+                        survey=report is not None,
+                        weighted=inputs.weighted or None,
+                        **given(shingles=shingles, registers=registers, seed=seed, workers=workers),
+                    )
+                )
+            write(run)
+        if result_format or not duplicates:
+            try:
+                show(Duplicate._fields, run.result.duplicates, result_format)
+            except Exit as ending:
+                # A reader that has seen enough is a success, so the batch is remembered.
+                closed_pipe = ending
+    if closed_pipe:
+        raise closed_pipe
+    say(_summary(run.result, inputs.skipped, time.perf_counter() - started))
+
+
+def _refuse_overlap(inputs: "Inputs", protected: "Inputs") -> None:
+    theirs = {file.resolve() for file in protected.files()}
+    for file in inputs.files():
+        if file.resolve() in theirs:
+            raise InvalidValueError(
+                f"{file} is both an input and under --against, so each of its records would be dropped for "
+                "itself. Leave it out of one."
+            )
+
+
+def _stored_shingles(indexes: Sequence[Path | None]) -> str | None:
+    for path in filter(None, indexes):
+        try:
+            with open_index(path) as index:
+                return str(index.info()["shingles"])
+        except IndexNotFoundError:
+            continue
+    return None
+
+
+def _open_outputs(
+    files: ExitStack,
+    sources: dict[str, "Inputs"],
+    paths: Sequence[Path],
+    output: Path | None,
+    duplicates: Path | None,
+    report: Path | None,
+    started: float,
+) -> Callable[["Run"], None]:
+    """Refuse a bad output before the work starts, and return what fills them all."""
+    from lshindex.files.formats import row_writer
+    from lshindex.files.output import output_file
+
+    inputs = sources["input"]
+    if duplicates:
+        write_duplicates = row_writer(duplicates)
+        duplicates_file = files.enter_context(output_file(duplicates))
+    if report:
+        report_file = files.enter_context(output_file(report))
+    if output:
+        write_kept = inputs.writer(output)
+        kept_file = files.enter_context(output_file(output))
+
+    def write(run: "Run") -> None:
+        # Each file is flushed, since a full disk must show before any takes its name.
         if duplicates:
-            write_duplicates = row_writer(duplicates)
-            duplicates_file = files.enter_context(output_file(duplicates))
-        if output:
-            check_record_format(output)
-            inputs.check_copyable()
-            kept_file = files.enter_context(output_file(output))
-        settings = given(shingles=shingles, registers=registers, seed=seed, workers=workers)
-        with reading(inputs, then="Comparing"):
-            result = lshindex.dedup(inputs, threshold=threshold, exact=exact, recall=recall, **settings)
-        if duplicates:
-            write_duplicates(duplicates_file, Duplicate._fields, result.duplicates)
-            # A full disk must show before either file takes its name.
+            write_duplicates(duplicates_file, Duplicate._fields, run.result.duplicates)
             duplicates_file.flush()
+        if report:
+            from lshindex.duplicates.report.page import render
+
+            fetchers = {name: source.fetch for name, source in sources.items()}
+            seconds = time.perf_counter() - started
+            with progress("Reporting"):
+                report_file.write(render(run, fetchers, list(map(str, paths)), inputs.skipped, seconds))
+            report_file.flush()
         if output:
             with progress("Writing"):
-                inputs.copy(result.mask, kept_file)
-    if result_format or not duplicates:
-        show(Duplicate._fields, result.duplicates, result_format)
+                write_kept(run.result.mask, kept_file)
 
-    kept = int(result.mask.sum())
-    counts = [f"{kept:,} kept", f"{inputs.count - kept:,} dropped"]
+    return write
+
+
+def _summary(result: "DedupResult", skipped: int, seconds: float) -> str:
+    from lshindex.duplicates.result import largest_groups
+
+    read, dropped = len(result.mask), len(result.duplicates)
+    counts = [f"{read - dropped:,} kept", f"{dropped:,} dropped"]
     if result.empty:
         counts[0] += f" ({result.empty:,} empty)"
-    if inputs.skipped:
-        counts.append(f"{inputs.skipped:,} skipped")
-    seconds = time.perf_counter() - started
-    say(f"Read {counted(inputs.count, 'record')} in {seconds:.1f} s: {', '.join(counts)}.")
+    if skipped:
+        counts.append(f"{skipped:,} skipped")
+    largest = "".join(f" The largest group has {size:,}." for _, _, size in largest_groups(result, 1))
+    return f"Read {counted(read, 'record')} in {seconds:.1f} s: {', '.join(counts)}.{largest}"

@@ -10,7 +10,7 @@ from typing import Any
 
 import typer
 
-from lshindex.cli.messages import printable
+from lshindex.cli.messages import printable, say
 from lshindex.cli.options import ResultFormat
 
 # A table is laid out in memory, so a long one is printed in pages.
@@ -43,7 +43,7 @@ def show(columns: Sequence[str], rows: Iterable[Sequence[Any]], asked: ResultFor
 
 
 @contextmanager
-def quiet_closed_pipe() -> Iterator[None]:
+def quiet_closed_pipe(warning: str = "") -> Iterator[None]:
     """End the command with success if the reader of its output has seen enough, as `head` does."""
     try:
         yield
@@ -51,6 +51,8 @@ def quiet_closed_pipe() -> Iterator[None]:
         # Python flushes standard output on exit, and would complain of the pipe then.
         with open(os.devnull, "wb") as nowhere:
             os.dup2(nowhere.fileno(), sys.stdout.fileno())
+        if warning:
+            say(f"Warning: {warning}")
         raise typer.Exit from None
 
 

@@ -1,6 +1,7 @@
 """The outcome of a deduplication."""
 
 import functools
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,10 @@ class DedupResult:
 
     @functools.cached_property
     def groups(self) -> dict[Key, list[Key]]:
-        """For each kept key that has copies, the keys that were dropped for it."""
+        """For each kept key that has copies, the keys that were dropped for it.
+
+        A key of `against` may equal one of the batch, as positions do. `duplicates` tells the two apart.
+        """
         groups: dict[Key, list[Key]] = {}
         for duplicate in self.duplicates:
             groups.setdefault(duplicate.kept, []).append(duplicate.key)
@@ -52,3 +56,9 @@ class DedupResult:
     def __repr__(self) -> str:
         dropped = len(self.duplicates)
         return f"<DedupResult: {len(self.mask) - dropped:,} kept ({self.empty:,} empty), {dropped:,} dropped>"
+
+
+def largest_groups(result: DedupResult, count: int) -> list[tuple[str, Key, int]]:
+    """The source, the key and the size of the kept items with the most copies. A size counts the kept one too."""
+    copies = Counter((duplicate.source, duplicate.kept) for duplicate in result.duplicates)
+    return [(source, kept, dropped + 1) for (source, kept), dropped in copies.most_common(count)]

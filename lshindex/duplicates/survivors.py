@@ -1,5 +1,8 @@
 """The passes that drop a batch's rows. Each drop names a row or a stored set that is kept."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+
 import numpy as np
 
 from lshindex.ingest.keys import decode_keys, take_keys
@@ -13,17 +16,20 @@ from lshindex.lsh.plan import Question, make_plan
 from lshindex.lsh.search import Found
 from lshindex.lsh.spill import Corpus
 from lshindex.operations.querying import QUERIES_AT_ONCE, search_in
-from lshindex.progress import progress_bar
+from lshindex.progress import Advance
 from lshindex.results import Duplicate, Key
 from lshindex.settings import Settings
 from lshindex.store.environment import Environment
 from lshindex.threads import in_order
 
+Stage = Callable[[str, int], AbstractContextManager[Advance]]
+"""Shows the progress of a step, given its name and how many rows it has."""
+
 
 class Survivors:
-    def __init__(self, corpus: Corpus, rows: Rows, question: Question, workers: int, progress: bool) -> None:
+    def __init__(self, corpus: Corpus, rows: Rows, question: Question, workers: int, stage: Stage) -> None:
         self._corpus, self._rows, self._question = corpus, rows, question
-        self._workers, self._progress = workers, progress
+        self._workers, self._stage = workers, stage
         self._dropped: list[int] = []
         self._duplicates: list[Duplicate] = []
         self.mask = np.ones(rows.length, bool)
@@ -40,6 +46,14 @@ class Survivors:
     def _contenders(self, spared: np.ndarray) -> np.ndarray:
         return np.flatnonzero(self.mask & ~spared & (self._rows.sets.sizes > 0))
 
+    def ranked(self, longest: bool, spared: np.ndarray) -> np.ndarray:
+        """The rows that are neither dropped nor empty, in the order of their right to stay."""
+        sizes = self._rows.sets.sizes
+        parts = [np.flatnonzero(spared & self.mask & (sizes > 0)), self._contenders(spared)]
+        if longest:
+            parts = [rows[np.argsort(-sizes[rows], kind="stable")] for rows in parts]
+        return np.concatenate(parts)
+
     def drop_stored_copies(self, store: Environment, source: str, spared: np.ndarray) -> None:
         """Drop each row that matches a stored set, for the one that it matches best."""
         question, draft, contenders = (self._question._replace(k=1), store.writing.draft, self._contenders(spared))
@@ -50,7 +64,7 @@ class Survivors:
             return rows, store.read(lambda snapshot: search_in(snapshot, store.settings, question, sets), draft)
 
         with (
-            progress_bar(self._progress, "Searching", len(contenders)) as advance,
+            self._stage("Searching", len(contenders)) as advance,
             in_order(ask, range(0, len(contenders), QUERIES_AT_ONCE), self._workers) as results,
         ):
             for rows, found in results:
@@ -64,22 +78,19 @@ class Survivors:
     def drop_inner_copies(self, settings: Settings, longest: bool, spared: np.ndarray) -> None:
         """Let each survivor in turn drop its later matches. The spared rows go first, and are never dropped."""
         sizes = self._rows.sets.sizes
-        parts = [np.flatnonzero(spared & self.mask & (sizes > 0)), self._contenders(spared)]
-        if longest:
-            parts = [rows[np.argsort(-sizes[rows], kind="stable")] for rows in parts]
-        order = np.concatenate(parts)
+        order = self.ranked(longest, spared)
         # The survivor searches, but the measure takes the later row as its query.
         measure = self._question.measure
         plan = make_plan(settings, self._question._replace(measure=MIRRORED.get(measure, measure)), len(sizes))
         self.unresolved |= resolution.sizes_unresolved(plan, sizes[order], sizes[order])
-        with progress_bar(self._progress, "Matching", len(order)) as advance:
+        with self._stage("Matching", len(order)) as advance:
             join = Join(
                 self._rows.sets,
                 plan,
                 order,
                 workers=self._workers,
                 release=self._corpus.release,
-                split=len(parts[0]),
+                split=int(spared[order].sum()),
                 drops=True,
             )
             links = np.concatenate([np.zeros(0, LINK), *join.links(len(order), advance)])

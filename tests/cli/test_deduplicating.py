@@ -14,7 +14,7 @@ REUTERS = Path(__file__).parents[3] / "shared" / "data" / "text" / "reuters21578
 def test_duplicates_go_to_stdout_and_the_summary_to_stderr(run, news):
     outcome = run("dedup", "news.jsonl")
     assert outcome.rows() == [{"key": "b", "kept": "a", "score": 0.9, "error": 0.0, "source": "input"}]
-    assert re.fullmatch(r"Read 4 records in [\d.]+ s: 3 kept, 1 dropped\.\n", outcome.err)
+    assert re.fullmatch(r"Read 4 records in [\d.]+ s: 3 kept, 1 dropped\. The largest group has 2\.\n", outcome.err)
 
 
 def test_both_outputs_are_written(run, news):

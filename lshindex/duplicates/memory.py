@@ -1,0 +1,109 @@
+"""The index that remembers survivors from one run to the next."""
+
+import contextlib
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lshindex.duplicates.survivors import Survivors
+from lshindex.errors import IndexNotFoundError, StorageError
+from lshindex.index import Index
+from lshindex.ingest.keys import Keys, take_keys
+from lshindex.ingest.pipeline import Rows
+from lshindex.settings import Settings
+from lshindex.store.environment import Environment
+from lshindex.store.files import explaining
+from lshindex.store.handle import path_name
+from lshindex.store.transaction import Draft
+
+
+@contextlib.contextmanager
+def existing(given: Any) -> Iterator[Index | None]:
+    """The index that an argument is or names, ready for writing, or None if it is yet to be created."""
+    if isinstance(given, Index):
+        given._handle.for_writing()
+        yield given
+        return
+    try:
+        found = Index(path_name(given), readonly=True)
+    except IndexNotFoundError:
+        found = None
+    if found is None:
+        folder = _nearest_folder(Path(os.path.realpath(path_name(given))))
+        if not (folder.is_dir() and os.access(folder, os.W_OK)):
+            raise StorageError(f"Cannot create {given}: {folder} is not a writable folder. Choose another place.")
+        yield None
+        return
+    with found, Index(given) as index:
+        yield index
+
+
+@contextlib.contextmanager
+def created(given: Any, settings: Settings) -> Iterator[Index]:
+    """A new index, which takes its name only if the block ends well."""
+    name = path_name(given)
+    target = Path(os.path.realpath(name))
+    if target.exists():
+        # A folder that was made for the index may be a mount point, or have permissions of its own.
+        with Index(name, **settings.as_dict()) as index:
+            yield index
+        return
+    draft = _nearest_folder(target) / f".lshindex-{os.urandom(8).hex()}.partial"
+    try:
+        with Index(draft, **settings.as_dict()) as index:
+            yield index
+        if target.exists():
+            raise StorageError(f"Another process created {name} meanwhile, so this batch is not in it. Run it again.")
+        with explaining(name):
+            _publish(draft, target)
+    except StorageError as error:
+        raise StorageError(str(error).replace(str(draft), name)) from error
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def _nearest_folder(path: Path) -> Path:
+    return next(folder for folder in (path, *path.parents) if folder.exists())
+
+
+def _publish(draft: Path, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft.rename(target)
+    descriptor = os.open(target.parent, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@contextlib.contextmanager
+def hidden(draft: Draft, keys: Keys) -> Iterator[None]:
+    """Keep some keys out of this thread's searches."""
+    everything = draft.manifest
+    draft.remove(keys)
+    try:
+        yield
+    finally:
+        draft.manifest = everything
+
+
+def drop_remembered(survivors: Survivors, rows: Rows, store: Environment, draft: Draft, within: bool) -> np.ndarray:
+    """Drop the copies of earlier survivors. Return which rows are stored already, under their own keys.
+
+    The batch's own keys are hidden from the search. A set that is about to be replaced must not be named as
+    kept, and one that is unchanged takes its part in the pass within the batch, as it did the first time.
+    """
+    stored = store.read(lambda snapshot: snapshot.fingerprints_at(snapshot.find(rows.keys)))
+    itself = (stored == rows.sets.fingerprints) & (stored != 0)
+    with hidden(draft, rows.keys):
+        survivors.drop_stored_copies(store, "index", itself)
+    if not within and itself.any():
+        # No pass within the batch follows, so the unchanged rows drop their copies here. They come second,
+        # or a batch that is run again would name them in place of the sets that it named the first time.
+        with hidden(draft, take_keys(rows.keys, np.flatnonzero(~(itself & survivors.mask)))):
+            survivors.drop_stored_copies(store, "index", itself)
+    return itself

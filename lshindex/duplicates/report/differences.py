@@ -1,0 +1,173 @@
+"""Two records side by side, in bounded time and space whatever their size."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from rapidfuzz.distance import Indel
+
+_COMPARED = 20_000
+"""Characters of each text, from the first difference on. Aligning them takes quadratic time."""
+_SHOWN = 900
+_CONTEXT = 70
+_PIECE = 300
+_ELEMENTS = 30
+_ELEMENT = 40
+
+# Thai, kana and Han have no spaces, so there a character is a word.
+_UNSPACED = "\u0e00-\u0eff\u3040-\u30ff\u3400-\u9fff"
+_TOKEN = re.compile(rf"\s*(?:[^\W{_UNSPACED}]+|\S)|\s+")
+
+
+class Piece(NamedTuple):
+    text: str
+    marked: bool = False
+
+
+class Row(NamedTuple):
+    """A passage of both records, or a note about what is left out."""
+
+    left: list[Piece]
+    right: list[Piece]
+    note: str = ""
+
+
+class _Span(NamedTuple):
+    left: str
+    right: str
+    differs: bool
+
+
+def clipped(text: str, limit: int) -> str:
+    """Cut out the middle of a long text, since paths and ids often differ only at their ends."""
+    return text if len(text) <= limit else f"{text[: limit // 2]} … {text[-(limit // 2) :]}"
+
+
+def excerpt(item: Any, limit: int = _PIECE) -> str:
+    """The start of one record."""
+    text = item[: 4 * limit] if isinstance(item, str) else f"{{{', '.join(_spelled(_members(item)))}}}"
+    return text if len(text) <= limit else text[:limit] + " …"
+
+
+def side_by_side(left: Any, right: Any) -> list[Row]:
+    if isinstance(left, str) and isinstance(right, str):
+        return _text_rows(left, right)
+    if isinstance(left, str) or isinstance(right, str):
+        return [Row([Piece(excerpt(left))], [Piece(excerpt(right))])]
+    return _set_rows(_members(left), _members(right))
+
+
+def _note(text: str) -> Row:
+    return Row([], [], text)
+
+
+def _text_rows(left: str, right: str) -> list[Row]:
+    if left == right:
+        return [Row([Piece(excerpt(left))], [Piece(excerpt(right))]), _note("The texts are identical.")]
+    spans, complete = _spans(left, right)
+    if complete and not any(span.differs for span in spans):
+        return [Row([Piece(excerpt(left))], [Piece(excerpt(right))]), _note("The texts differ only in spacing.")]
+    rows, shown = [Row([], [])], 0
+
+    def show(left: str, right: str, marked: bool = False) -> None:
+        nonlocal shown
+        left, right = clipped(left, _PIECE), clipped(right, _PIECE)
+        shown += max(len(left), len(right), 10)
+        for pieces, text in zip(rows[-1][:2], (left, right), strict=True):
+            word = text.lstrip() if marked else text
+            pieces += [piece for piece in (Piece(text[: len(text) - len(word)]), Piece(word, marked)) if piece.text]
+
+    for i, span in enumerate(spans):
+        if span.differs:
+            if shown > _SHOWN:
+                rows.append(_note(f"Further differences, not shown: {sum(each.differs for each in spans[i:]):,}"))
+                break
+            show(span.left, span.right, True)
+        elif len(span.left) <= 3 * _CONTEXT:
+            show(span.left, span.right)
+        else:
+            head = _head(span.left) if i else ""
+            tail = _tail(span.left) if i < len(spans) - 1 else ""
+            show(head, _head(span.right) if head else "")
+            rows += [_note(f"{len(span.left) - len(head) - len(tail):,} characters in common"), Row([], [])]
+            show(tail, _tail(span.right) if tail else "")
+    if not complete:
+        rows.append(_note("The rest of these long texts is not compared here. The score covers all of it."))
+    return [row for row in rows if any(row)]
+
+
+def _head(text: str) -> str:
+    """The context after a difference, without a broken last word."""
+    return re.sub(r"(?<=\S)\s+\S{0,20}\Z", "", text[:_CONTEXT])
+
+
+def _tail(text: str) -> str:
+    return re.sub(r"\A\S{0,20}\s+(?=\S)", "", text[-_CONTEXT:])
+
+
+def _spans(left: str, right: str) -> tuple[list[_Span], bool]:
+    """Align two texts word by word. Also tell whether that reached their ends."""
+    # The common ends stop short of the differences, so that no word is cut near one.
+    start = max(_common_length(left, right) - _CONTEXT, 0)
+    end = max(_common_length(left[start:][::-1], right[start:][::-1]) - _CONTEXT, 0)
+    complete = max(len(left), len(right)) - start - end <= _COMPARED
+    ours, theirs = (_TOKEN.findall(text[start : min(len(text) - end, start + _COMPARED)]) for text in (left, right))
+    steps = list(Indel.opcodes([token.strip() for token in ours], [token.strip() for token in theirs]))
+    # Whatever follows the last common word may differ only because the texts were cut.
+    while not complete and any(step.tag == "equal" for step in steps[-3:]) and steps[-1].tag != "equal":
+        steps.pop()
+    parts = [_Span(left[:start], right[:start], False)]
+    for step in steps:
+        words = "".join(ours[step.src_start : step.src_end]), "".join(theirs[step.dest_start : step.dest_end])
+        parts.append(_Span(*words, step.tag != "equal" and bool("".join(words).strip())))
+    if complete:
+        parts.append(_Span(left[len(left) - end :], right[len(right) - end :], False))
+    spans: list[_Span] = []
+    for part in parts:
+        if spans and spans[-1].differs == part.differs:
+            spans[-1] = _Span(spans[-1].left + part.left, spans[-1].right + part.right, part.differs)
+        elif part.left or part.right:
+            spans.append(part)
+    return spans, complete
+
+
+def _common_length(left: str, right: str) -> int:
+    """The length of the common prefix, by bisection, which leaves the comparing to C."""
+    low, high = 0, min(len(left), len(right))
+    while low < high:
+        middle = (low + high + 1) // 2
+        low, high = (middle, high) if left[low:middle] == right[low:middle] else (low, middle - 1)
+    return low
+
+
+def _members(item: Any) -> dict[Any, float | None]:
+    """A set's elements, in their order, each with its weight if it has one."""
+    if isinstance(item, Mapping):
+        return {element: weight for element, weight in item.items() if weight}
+    elements: Iterable[Any] = item.tolist() if hasattr(item, "tolist") else item
+    return dict.fromkeys(tuple(element) if isinstance(element, list) else element for element in elements)
+
+
+def _spelled(members: dict[Any, float | None]) -> list[str]:
+    words = [
+        clipped(repr(element), _ELEMENT) + ("" if weight is None else f": {weight:g}")
+        for (element, weight), _ in zip(members.items(), range(_ELEMENTS), strict=False)
+    ]
+    return words if len(members) <= _ELEMENTS else [*words, f"and {len(members) - _ELEMENTS:,} more"]
+
+
+def _set_rows(left: dict[Any, float | None], right: dict[Any, float | None]) -> list[Row]:
+    common = {element: weight for element, weight in left.items() if element in right and right[element] == weight}
+    own = [{key: weight for key, weight in side.items() if key not in common} for side in (left, right)]
+
+    def listed(members: dict[Any, float | None], marked: bool) -> list[Piece]:
+        pieces = [Piece(word, marked and i < _ELEMENTS) for i, word in enumerate(_spelled(members))]
+        return [each for piece in pieces for each in (Piece(", "), piece)][1:]
+
+    rows = []
+    if any(own):
+        rows.append(_note(f"Elements that differ: {len(own[0]):,} on the left, {len(own[1]):,} on the right"))
+        rows.append(Row(listed(own[0], True), listed(own[1], True)))
+    if common:
+        rows += [_note(f"Elements in common: {len(common):,}"), Row(listed(common, False), listed(common, False))]
+    return rows

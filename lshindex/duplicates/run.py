@@ -1,0 +1,149 @@
+"""The steps of a deduplication, in order."""
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lshindex import arguments
+from lshindex.duplicates import memory
+from lshindex.duplicates.near_misses import NearMisses, Survey
+from lshindex.duplicates.result import DedupResult
+from lshindex.duplicates.survivors import Stage, Survivors
+from lshindex.errors import InvalidValueError
+from lshindex.index import Index
+from lshindex.ingest.batches import Batch
+from lshindex.ingest.keys import decode_keys, hash_keys, repeated_rows, take_keys
+from lshindex.ingest.pipeline import Rows, repeated_key, sketched
+from lshindex.ingest.sets import without_elements
+from lshindex.ingest.sketcher import Sketcher
+from lshindex.lsh import resolution
+from lshindex.lsh.plan import Question, ask
+from lshindex.lsh.spill import Corpus
+from lshindex.operations.writing import in_parts
+from lshindex.settings import Settings, chosen_settings
+from lshindex.source import Source
+from lshindex.store.environment import Environment
+from lshindex.threads import worker_count
+
+
+class Run(NamedTuple):
+    """What was asked, and what came of it."""
+
+    settings: Settings
+    question: Question
+    result: DedupResult
+    near_misses: NearMisses | None
+
+
+@contextlib.contextmanager
+def deduplicating(
+    items: Any,
+    *,
+    keys: Any = None,
+    threshold: float,
+    measure: str,
+    keep: str,
+    exact: bool,
+    index: Any,
+    against: Any,
+    within: bool,
+    recall: float,
+    stage: Stage,
+    workers: int | None = None,
+    sketching_bar: bool = False,
+    survey: bool = False,
+    **given_settings: Any,
+) -> Iterator[Run]:
+    """Do what `dedup` does, but let `index` gain the survivors only if the block ends well.
+
+    So a caller can put its outputs in place first. `survey` also looks for scores just below the threshold.
+    """
+    chosen = chosen_settings(**given_settings)
+    longest = arguments.choice("keep", keep, ("first", "longest")) == "longest"
+    exact, within = arguments.flag("exact", exact), arguments.flag("within", within)
+    if index is not None and keys is None and not isinstance(items, Source):
+        raise InvalidValueError("dedup with an index needs keys: positions would collide with those of other runs.")
+    threads = worker_count(workers)
+    with contextlib.ExitStack() as stack:
+        remembered = None if index is None else stack.enter_context(memory.existing(index))
+        reference = against if isinstance(against, Index) else None
+        if isinstance(against, str | os.PathLike):
+            reference = stack.enter_context(Index(against, readonly=True))
+        stores = [each._handle.environment for each in (remembered, reference) if each is not None]
+        if len(stores) == 2 and stores[0] is stores[1]:
+            raise InvalidValueError("index and against are the same index, but against must stay untouched.")
+        settings = _agreed_settings(chosen, stores, exact)
+        question = ask(settings, arguments.share("threshold", threshold), None, measure, recall)
+        if against is not None and reference is None:
+            reference = stack.enter_context(Index(**settings.as_dict(), workers=workers))
+            reference._add_source(_source(against, None, reference._sketcher), sketching_bar)
+
+        sketcher = Sketcher(dataclasses.replace(settings, exact=exact or any(s.settings.exact for s in stores)))
+        corpus = stack.enter_context(contextlib.closing(Corpus(settings.registers)))
+        rows = _read(_source(items, keys, sketcher), sketcher, corpus, threads, sketching_bar)
+        survivors = Survivors(corpus, rows, question, threads, stage)
+        itself = np.zeros(rows.length, bool)
+        searched: dict[str, Environment] = {}
+        if reference is not None:
+            searched["against"] = reference._handle.environment
+            survivors.drop_stored_copies(searched["against"], "against", itself)
+        if index is not None:
+            if remembered is None:
+                remembered = stack.enter_context(memory.created(index, settings))
+            draft = stack.enter_context(remembered._handle.transaction(threads))
+            searched["index"] = remembered._handle.environment
+            itself = memory.drop_remembered(survivors, rows, searched["index"], draft, within)
+        if within:
+            survivors.drop_inner_copies(settings, longest, itself)
+        if survivors.unresolved:
+            resolution.warn_unresolved()
+
+        near_misses = None
+        if survey:
+            surveyor = Survey(corpus, rows, survivors.ranked(longest, itself), question, threads, stage)
+            if within:
+                surveyor.search_batch(settings)
+            with contextlib.nullcontext() if index is None else memory.hidden(draft, rows.keys):
+                for source, store in searched.items():
+                    surveyor.search_store(store, source)
+            near_misses = surveyor.near_misses()
+        if remembered is not None:
+            stored = rows if remembered._handle.settings.exact else rows._replace(sets=without_elements(rows.sets))
+            new = np.flatnonzero(survivors.mask & ~itself)
+            with stage("Storing", len(new)) as advance:
+                draft.add(in_parts(stored, new, corpus, advance))
+        corpus.release()
+        result = DedupResult(rows.keys, survivors.mask, survivors.duplicates(), int((rows.sets.sizes == 0).sum()))
+        yield Run(settings, question, result, near_misses)
+
+
+def _source(items: Any, keys: Any, sketcher: Sketcher) -> Source:
+    return items if isinstance(items, Source) else Batch(sketcher, items, keys)
+
+
+def _agreed_settings(chosen: dict[str, Any], stores: list[Environment], exact: bool) -> Settings:
+    for store in stores:
+        arguments.require_same(store.settings.as_dict(), chosen, store.name, "this call")
+        stores[0].settings.require_comparable(store.settings, stores[0].name, store.name)
+        if exact and not store.settings.exact:
+            resolution.warn(
+                f"{store.name} holds sketches alone, so items are dropped for its sets on estimates. "
+                "To verify them, build it with exact=True (--exact)."
+            )
+    return dataclasses.replace(stores[0].settings if stores else Settings(**chosen), exact=exact)
+
+
+def _read(source: Source, sketcher: Sketcher, corpus: Corpus, workers: int, progress: bool) -> Rows:
+    hashes = [np.zeros(0, np.uint64)]
+    with sketched(source, sketcher, workers, progress, lambda rows: (rows, hash_keys(rows.keys))) as batches:
+        for batch, key_hashes in batches:
+            corpus.append(batch)
+            hashes.append(key_hashes)
+    rows = corpus.finish()
+    for first, second in repeated_rows(rows.keys, np.concatenate(hashes)):
+        raise repeated_key(source, decode_keys(take_keys(rows.keys, np.array([first])))[0], first, second)
+    return rows
