@@ -32,14 +32,20 @@ def show_differences(kept: Path, dropped: Path) -> None:
             print(f"  {line[:100]}")
 
 
+def copy_modules(folder: Path) -> Path:
+    """Put the demo's data in a folder."""
+    return shutil.copytree(SOURCE, folder / "encodings", ignore=shutil.ignore_patterns("__pycache__"))
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        modules = folder / "encodings"
-        shutil.copytree(SOURCE, modules, ignore=shutil.ignore_patterns("__pycache__"))
+        modules = copy_modules(folder)
 
         print(f"1. Drop the modules that nearly copy another. They come from {SOURCE}.")
-        lshindex(folder, "dedup encodings -t 0.9 -o kept.jsonl --duplicates dropped.jsonl --format table")
+        outputs = "-o kept.jsonl --duplicates dropped.jsonl --report report.html"
+        lshindex(folder, f"dedup encodings -t 0.9 {outputs} --format table")
+        report = Path(shutil.copy(folder / "report.html", "demo-report.html")).resolve()
 
         lines = (folder / "dropped.jsonl").read_text(encoding="utf-8").splitlines()
         closest = max(map(json.loads, lines), key=lambda duplicate: duplicate["score"])
@@ -49,6 +55,8 @@ def main() -> None:
         print("\n3. Build an index, and ask which encodings are most like Latin-1 (ISO 8859-1).")
         lshindex(folder, "add encodings.lsh encodings")
         lshindex(folder, "query encodings.lsh --key iso8859_1.py -k 5 --format table")
+
+        print(f"\n4. Open the report of step 1, to see what was dropped and what nearly was: {report.as_uri()}")
 
 
 if __name__ == "__main__":

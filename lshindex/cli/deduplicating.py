@@ -190,9 +190,9 @@ def _open_outputs(
             from lshindex.duplicates.report.page import render
 
             fetchers = {name: source.fetch for name, source in sources.items()}
-            seconds = time.perf_counter() - started
+            names, seconds = [path.name or str(path) for path in paths], time.perf_counter() - started
             with progress("Reporting"):
-                report_file.write(render(run, fetchers, list(map(str, paths)), inputs.skipped, seconds))
+                report_file.write(render(run, fetchers, names, inputs.skipped, seconds))
             report_file.flush()
         if output:
             with progress("Writing"):

@@ -12,6 +12,7 @@ from lshindex.lsh import resolution
 from lshindex.lsh.join import Join
 from lshindex.lsh.linking import LINK
 from lshindex.lsh.measures import MIRRORED
+from lshindex.lsh.pairs import keys_of
 from lshindex.lsh.plan import Question, make_plan
 from lshindex.lsh.search import Found
 from lshindex.lsh.spill import Corpus
@@ -95,7 +96,7 @@ class Survivors:
             )
             links = np.concatenate([np.zeros(0, LINK), *join.links(len(order), advance)])
         del join
-        kept = self._keys(order[links["first"]])
+        kept = keys_of(self._rows.keys, order[links["first"]])
         self._drop(order[links["second"]], kept, links["score"].tolist(), links["error"].tolist(), "input")
 
     def duplicates(self) -> list[Duplicate]:

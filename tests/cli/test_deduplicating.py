@@ -4,6 +4,8 @@ import gzip
 import json
 import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -77,8 +79,8 @@ def test_a_repeated_id_names_its_place_and_nothing_is_written(run, news, save):
         ("--duplicates bad.jsonl", "is an input"),
         ("-o x.jsonl --duplicates x.jsonl", "two outputs"),
         ("-o nowhere/x.jsonl --duplicates y.jsonl", "no folder nowhere"),
-        ("-o x.parquet", "ends in .jsonl"),
-        ("--duplicates x.xlsx", "ends in .jsonl or .csv"),
+        ("-o x.docx", "does not name a format"),
+        ("--duplicates x.xlsx", "does not name a format"),
         ("-o .", "is a folder"),
     ],
 )
@@ -104,3 +106,89 @@ def test_each_reuters_story_is_kept_or_names_a_kept_one(run):
     with gzip.open(REUTERS) as lines:
         expected = b"".join(line for line in lines if json.loads(line)["id"] not in dropped)
     assert Path("kept.jsonl").read_bytes() == expected
+
+
+def test_the_longest_can_be_kept(run, save, story):
+    save("in.jsonl", {"short": story(1, 90), "long": story(1, 100)})
+    assert run("dedup", "in.jsonl", "--keep", "longest").rows("key", "kept") == [("short", "long")]
+
+
+def test_daily_batches_are_remembered_and_can_be_run_again(run, news, save, story):
+    assert run("dedup", "news.jsonl", "--index", "seen.lsh").rows("key") == [("b",)]
+    lines = save("today.jsonl", {"new-1": story(1, 95), "new-2": story(201, 300)})
+    for _ in range(2):
+        outcome = run("dedup", "today.jsonl", "--index", "seen.lsh", "-o", "kept.jsonl")
+        assert outcome.rows("key", "kept", "score", "source") == [("new-1", "a", 0.95, "index")]
+        assert Path("kept.jsonl").read_text() == lines[1]
+        assert run("info", "seen.lsh").rows("sets", "exact") == [(4, True)]
+
+
+def test_an_index_needs_real_ids(run):
+    Path("in.jsonl").write_text('{"text": "red fox"}\n')
+    assert "--id" in run("dedup", "in.jsonl", "--index", "seen.lsh").error()
+    assert os.listdir() == ["in.jsonl"]
+
+
+@pytest.mark.parametrize("against", ["news.lsh", "news.jsonl"])
+def test_a_protected_source_is_an_index_or_an_input(run, index, save, story, against):
+    save("in.jsonl", {"a1": story(1, 100), "a2": story(201, 300), "a3": story(201, 300), "quote": story(400, 900)})
+    before = Path(index, "data.mdb").read_bytes()
+    command, columns = ("dedup", "in.jsonl", "--against", against), ("key", "kept", "source")
+    assert run(*command).rows(*columns) == [("a1", "a", "against"), ("a3", "a2", "input")]
+    assert run(*command, "--no-within").rows("key") == [("a1",)]
+    assert run(*command, "--no-within", "--measure", "coverage").rows("key", "score") == [("a1", 1.0), ("quote", 1.0)]
+    assert Path(index, "data.mdb").read_bytes() == before
+
+
+def test_an_index_of_sketches_is_warned_of(run, news):
+    run("add", "sketches.lsh", "news.jsonl")
+    assert "Warning: sketches.lsh holds sketches alone" in run("dedup", "news.jsonl", "--against", "sketches.lsh").err
+
+
+def test_weights_and_encodings_reach_the_reader(run):
+    Path("in.csv").write_text("id,film,stars\nя,5,3\nя,9,1\nю,5,1\nю,9,1\nю,7,2\n", "cp1251")
+    outcome = run("dedup", "in.csv", "--set", "film", "--weight", "stars", "--encoding", "cp1251", "-t", 0.3)
+    assert outcome.rows("key", "kept", "score") == [("ю", "я", 1 / 3)]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        ("--no-within", 2, "nothing to compare with"),
+        ("--report page.jsonl", 2, "does not end in .html"),
+        ("--report nowhere/page.html --index new.lsh", 1, "no folder nowhere"),
+        ("--against ./in.jsonl", 1, "both an input and under --against"),
+        ("--against news.jsonl -o news.jsonl", 1, "is an input"),
+        ("--against news.lsh --index news.lsh", 1, "must stay untouched"),
+        ("--against missing.lsh --index new.lsh", 1, "no index at missing.lsh"),
+        ("--index news.lsh --seed 1", 1, "seed"),
+        ("--index news.jsonl", 1, "not an index"),
+        ("--index new.lsh --text body --skip-bad", 1, '"body"'),
+    ],
+)
+def test_a_run_that_makes_no_sense_is_refused_and_leaves_nothing(run, index, save, arguments, status, message):
+    save("in.jsonl", {"new": "red fox"})
+    assert message in run("dedup", "in.jsonl", *arguments.split()).error(status)
+    assert sorted(os.listdir()) == ["in.jsonl", "news.jsonl", "news.lsh"]
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="there is no device that is always full")
+@pytest.mark.parametrize("option", ["-o", "--duplicates"])
+def test_an_output_that_fails_leaves_the_index_unchanged_or_absent(run, index, save, option):
+    save("in.jsonl", {"new": "red fox", "copy": "red fox"})
+    for path in (index, "new.lsh"):
+        outcome = run("dedup", "in.jsonl", "--index", path, "--report", "r.html", option, "/dev/full")
+        assert (outcome.status, outcome.out) == (1, "")
+        assert "No space left" in outcome.err
+    assert run("info", index).rows("sets") == [(4,)]
+    assert sorted(os.listdir()) == ["in.jsonl", "news.jsonl", "news.lsh"]
+
+
+def test_a_batch_is_remembered_when_the_reader_of_its_results_has_seen_enough(run, news):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "lshindex", "dedup", "news.jsonl", "--index", "seen.lsh"]
+    process = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert process.returncode == 0, process.stderr
+    assert run("info", "seen.lsh").rows("sets") == [(3,)]

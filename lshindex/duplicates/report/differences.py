@@ -8,8 +8,8 @@ from rapidfuzz.distance import Indel
 
 _COMPARED = 20_000
 """Characters of each text, from the first difference on. Aligning them takes quadratic time."""
-_SHOWN = 900
-_CONTEXT = 70
+_SHOWN = 700
+_CONTEXT = 60
 _PIECE = 300
 _ELEMENTS = 30
 _ELEMENT = 40

@@ -1,0 +1,94 @@
+"""The page that `dedup --report` writes, as a browser shows it."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="module")
+def browser():
+    pytest.importorskip("playwright", reason="Playwright is not installed")
+    from tools.browser import CHROMIUM, chromium
+
+    if CHROMIUM is None:
+        pytest.skip("there is no chromium on the PATH")
+    with chromium() as browser:
+        yield browser
+
+
+@pytest.fixture
+def report(run, browser):
+    """Run dedup and open its report, which must request nothing and stay within the window."""
+    page, requests = browser.new_page(viewport={"width": 800, "height": 600}), []
+    page.on("request", lambda request: requests.append(request.url))
+
+    def report(*arguments):
+        outcome = run("dedup", *arguments, "--report", "report.html")
+        assert outcome.status == 0, outcome.err
+        page.goto(address := Path("report.html").resolve().as_uri())
+        assert set(requests) == {address}
+        assert page.evaluate("document.documentElement.scrollWidth") <= 800
+        assert page.locator("script, img, link, iframe").count() == 0
+        return page
+
+    yield report
+    page.close()
+
+
+def texts(page, selector):
+    return page.locator(selector).all_text_contents()
+
+
+def test_the_page_tells_what_went_and_what_nearly_did(report, save, story):
+    sizes = {"a": 100, "same": 100, "close": 95, "edge": 80, "miss": 70}
+    save("in.jsonl", {key: story(1, size) for key, size in sizes.items()} | {"blank": "", "z": story(500, 600)})
+    page = report("in.jsonl")
+    assert texts(page, "#summary dd")[:6] == ["7", "4", "3", "1", "0", "4"]
+    assert texts(page, "#dropped .key") == ["a", "edge", "a", "close", "a", "same"]
+    assert texts(page, "#dropped .score") == ["0.800", "0.950", "1.000"]
+    assert texts(page, "#dropped del")[1] == "w100 w101 w102 w103 w104"
+    assert texts(page, "#spared .key") == ["a", "miss"]
+    assert texts(page, "#groups .key") == ["a", "same", "close", "edge"]
+    bars = page.locator(".bin").evaluate_all(
+        "bins => bins.filter(b => b.querySelector('i').offsetHeight).map(b => b.title)"
+    )
+    assert bars == ["0.7 to under 0.725: 1", "0.8 to under 0.825: 1", "0.95 to under 0.975: 1", "1: 1"]
+
+
+def test_markup_in_texts_keys_and_names_stays_text(report, save, story):
+    markup = "</div></style><script>document.title='x'</script><img src=x.png> &amp; {{ 7 * 7 }} <!--"
+    save("<b>.jsonl", {"<i>'\"": f"{markup} red", "\x1b\u202e\ud800": f"{markup} \0", "k" * 5000: f"{markup} red"})
+    page = report("<b>.jsonl", "-t", 0.7)
+    assert page.title() == "Duplicates in <b>.jsonl"
+    assert texts(page, "#dropped .key")[:2] == ["<i>'\"", r"\u001b\u202e\ud800"]
+    assert texts(page, "#dropped .record")[:2] == [f"{markup} red", rf"{markup} \u0000"]
+
+
+def test_a_record_in_an_index_has_no_text_and_one_in_a_protected_input_has(report, save, index):
+    save("test.jsonl", {"new": "one two three four five six seven"})
+    save("in.jsonl", {"new": "One two three four five six seven", "old": " ".join(f"w{n}" for n in range(1, 105))})
+    page = report("in.jsonl", "--index", index, "--against", "test.jsonl")
+    assert texts(page, "#dropped .tag") == ["from --against", "from --index"]
+    assert (texts(page, "del"), texts(page, "ins")) == (["one"], ["One"])
+    assert texts(page, "#dropped .absent") == ["This record is in an index, which stores no text."]
+
+
+def test_sets_are_shown_as_sets(report, save):
+    save("in.jsonl", {"a": [*range(20), "x"], "b": [99, *reversed(range(20))]}, field="items")
+    page = report("in.jsonl", "--set", "items")
+    assert (texts(page, "del"), texts(page, "ins")) == (["'x'"], ["99"])
+
+
+def test_an_empty_input_has_a_report_too(report):
+    Path("in.jsonl").write_text("")
+    assert "Nothing was dropped." in texts(report("in.jsonl"), "#dropped p")
+
+
+def test_the_page_stays_small_and_changes_no_result(run, save, story):
+    many = {f"{'k' * 200}{n}": story(n // 50 * 100, n // 50 * 100 + 20 + n % 50) for n in range(5000)}
+    save("in.jsonl", many | {"long": story(10**6, 10**6 + 50_000), "longer": story(10**6 - 9000, 10**6 + 50_000)})
+    assert run("dedup", "in.jsonl", "--report", "r.html").rows() == run("dedup", "in.jsonl").rows()
+    page = Path("r.html").read_text()
+    assert len(page) < 100_000
+    assert not re.search(r"https?:|url\(|@import", page)

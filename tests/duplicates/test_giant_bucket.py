@@ -1,0 +1,11 @@
+"""One text, copied very many times. benchmarks/giant_bucket.py measures how time and memory grow."""
+
+from benchmarks.giant_bucket import copies
+from lshindex import dedup
+
+
+def test_every_copy_in_a_giant_bucket_names_the_first():
+    result = dedup(copies(100_000))
+    assert result.groups == {0: list(range(1, 100_000))}
+    # Each of two changed words takes at most five of the 196 shingles.
+    assert min(duplicate.score for duplicate in result.duplicates) == 186 / 206
