@@ -190,7 +190,8 @@ def _open_outputs(
             from lshindex.duplicates.report.page import render
 
             fetchers = {name: source.fetch for name, source in sources.items()}
-            names, seconds = [path.name or str(path) for path in paths], time.perf_counter() - started
+            names = ["standard input" if str(path) == "-" else path.name or str(path) for path in paths]
+            seconds = time.perf_counter() - started
             with progress("Reporting"):
                 report_file.write(render(run, fetchers, names, inputs.skipped, seconds))
             report_file.flush()
