@@ -97,4 +97,4 @@ def test_progress_is_drawn_on_a_terminal(run, news, monkeypatch):
     outcome = run("dedup", "news.jsonl")
     assert outcome.rows("key") == [("b",)]
     assert "Reading" in outcome.err
-    assert "Comparing" in outcome.err
+    assert "Matching" in outcome.err
