@@ -148,3 +148,12 @@ def test_quoted_test_data():
     assert dedup(documents, against=["other words", question], measure="coverage").groups == {1: [0]}
     with pytest.warns(AccuracyWarning):
         dedup(documents, against=[question], measure="coverage", exact=False)
+
+
+@every_measure
+@pytest.mark.filterwarnings("ignore::lshindex.AccuracyWarning")
+def test_disjoint_sets_of_unlike_sizes_never_match_by_chance(measure):
+    ends = np.cumsum([0, *(int(3000 ** (i % 100 / 100)) for i in range(2000))])
+    with Index() as index:
+        index.add_many(range(2000), [np.arange(start, stop) for start, stop in itertools.pairwise(ends)])
+        assert list(index.pairs(0.001, measure=measure)) == []

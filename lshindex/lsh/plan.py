@@ -13,8 +13,9 @@ import numpy as np
 
 from lshindex import arguments
 from lshindex.compiled.jit import inlined
+from lshindex.compiled.machine import float_bits
 from lshindex.errors import InvalidValueError
-from lshindex.lsh.measures import MEASURES
+from lshindex.lsh.measures import JACCARD, MEASURES
 from lshindex.settings import BASE, Settings
 
 BANDS = 32
@@ -23,6 +24,7 @@ MAX_DEPTH = 6
 _ALWAYS_SCANNED = 1 << 10
 """Up to this many sets, a scan takes about as long as a probe."""
 _SCANNED_FOR_TOP_K = 1 << 14
+_SIZE_RATIOS = 12
 _CHANCE_OF_A_FALSE_RESULT = 1e-3
 """Among all the pairs of an index of disjoint sets."""
 
@@ -39,7 +41,7 @@ PLAN = np.dtype(
         ("may_scan", np.int64),
         ("within_chance", np.int64),  # whether the threshold itself is too low for sketches to see
         ("surprise", np.float64),  # a filter discards only what is less likely than exp(-surprise)
-        ("beyond_chance", np.int64),  # the fewest equal registers that chance does not explain
+        ("beyond_chance", np.int64, _SIZE_RATIOS),  # see `beyond_chance`
     ],
     align=True,
 )
@@ -95,19 +97,28 @@ def _plan(settings: Settings, question: Question, count_bits: int) -> np.ndarray
     open_ended = question.threshold is None and question.measure == "jaccard"
     plan["may_scan"] = certain or not open_ended or count <= _SCANNED_FOR_TOP_K
     plan["surprise"] = math.inf if certain else math.log(10.0 / (1.0 - question.recall))
-    plan["beyond_chance"] = _beyond_chance(settings.registers, max(count, 2))
+    plan["beyond_chance"] = [_unexplained(settings.registers / 2**i, max(count, 2)) for i in range(_SIZE_RATIOS)]
     if question.measure == "jaccard" and question.threshold and not settings.exact:
-        plan["within_chance"] = question.threshold * settings.registers < plan["beyond_chance"]
+        plan["within_chance"] = question.threshold * settings.registers < plan["beyond_chance"][0, 0]
     return plan
 
 
-def _beyond_chance(registers: int, count: int) -> int:
+def _unexplained(registers: float, count: int) -> int:
     """Disjoint sets agree in a register with a chance of at most (b - 1)/4 (Lemma 16): bound its Poisson tail."""
     mean, equal = registers * (BASE - 1.0) / 4.0, 1
     allowed = math.log(_CHANCE_OF_A_FALSE_RESULT / (count * count / 2))
     while equal <= 2 * mean or equal * math.log(mean) - mean - math.lgamma(equal + 1) > allowed:
         equal += 1
     return equal
+
+
+@inlined
+def beyond_chance(plan: Any, left: float, right: float) -> int:
+    """The fewest equal registers that chance does not explain. Sets of unlike size agree by chance less often."""
+    if plan.measure == JACCARD:
+        return plan.beyond_chance[0]
+    rarer = (left + right) * (left + right) / (4.0 * left * right)
+    return plan.beyond_chance[min(max((float_bits(rarer) >> 52) - 1023, 0), _SIZE_RATIOS - 1)]
 
 
 @inlined

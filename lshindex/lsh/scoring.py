@@ -12,7 +12,7 @@ from lshindex.estimators import joint
 from lshindex.hashing.tables import clear_table, find_slot
 from lshindex.ingest.sets import Sets
 from lshindex.lsh.measures import JACCARD, denominator, needed_intersection, needed_jaccard
-from lshindex.lsh.plan import least_equal
+from lshindex.lsh.plan import beyond_chance, least_equal
 from lshindex.lsh.registers import count_equal, count_greater, sum_of_minima
 from lshindex.lsh.views import SetView, query_view
 from lshindex.settings import BASE
@@ -32,14 +32,14 @@ def sizes_allow(plan: Any, bar: float, query: SetView, size: float, fingerprint:
 def equal_needed(plan: Any, bar: float, query: float, stored: float) -> int:
     """The fewest equal registers of a set that is worth scoring."""
     least = least_equal(plan, needed_jaccard(plan.measure, bar, query, stored))
-    return least if plan.exact else max(least, plan.beyond_chance)
+    return least if plan.exact else max(least, beyond_chance(plan, query, stored))
 
 
 @inlined
 def unresolved(plan: Any, bar: float, query: float, stored: float) -> bool:
     """Whether a set that scores `bar` would have too few equal registers to stand clear of chance."""
     jaccard = needed_jaccard(plan.measure, bar if bar > 0.0 else 1.0, query, stored)
-    return not plan.exact and jaccard * plan.registers < 2 * plan.beyond_chance
+    return not plan.exact and jaccard * plan.registers < 2 * plan.beyond_chance[0]
 
 
 @inlined
