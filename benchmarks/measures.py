@@ -5,10 +5,8 @@ python -m benchmarks.measures [exact] [containment] [weighted] [--data DATA]
 
 import argparse
 import csv
-import time
 import warnings
 from collections import defaultdict
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -19,20 +17,11 @@ from SetSimilaritySearch import all_pairs
 
 from benchmarks.datasets import DEFAULT_FOLDER, read_baskets, read_texts
 from benchmarks.report import print_table, verdict
+from benchmarks.timing import best_of
 from benchmarks.truth import incidence
 from lshindex import AccuracyWarning, Index
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.settings import Settings
-
-
-def best_of(runs: int, action: Callable[[], Any]) -> tuple[float, Any]:
-    """The least time of several runs, and the last one's result."""
-    times = []
-    for _ in range(runs):
-        start = time.perf_counter()
-        result = action()
-        times.append(time.perf_counter() - start)
-    return min(times), result
 
 
 def exact(data: Path) -> None:

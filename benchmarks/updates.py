@@ -9,8 +9,7 @@ import argparse
 import contextlib
 import tempfile
 import threading
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import lmdb
@@ -18,6 +17,7 @@ import numpy as np
 import pyarrow as pa
 
 from benchmarks.report import print_table, verdict
+from benchmarks.timing import seconds
 from lshindex import Index
 
 ELEMENTS = 50
@@ -29,12 +29,6 @@ def random_sets(count: int, seed: int) -> np.ndarray:
 
 def column(sets: np.ndarray) -> pa.Array:
     return pa.FixedSizeListArray.from_arrays(sets.ravel(), ELEMENTS)
-
-
-def seconds(action: Callable[..., object], *args: object, **options: object) -> float:
-    start = time.perf_counter()
-    action(*args, **options)
-    return time.perf_counter() - start
 
 
 def query_micros(indexes: list[Index], sets: np.ndarray) -> list[float]:

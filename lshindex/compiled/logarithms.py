@@ -1,5 +1,7 @@
 """Logarithms from IEEE arithmetic alone. Unlike libm's, they vectorise and are the same on every machine."""
 
+from numpy import float32, int32
+
 from lshindex.compiled.jit import inlined
 from lshindex.compiled.machine import bits_float, float_bits
 
@@ -38,6 +40,30 @@ def log1p(x: float) -> float:
     """log(1 + x), accurate for a small x too."""
     exponent, rest = _reduce(1.0 + x)
     return _log_of_parts(exponent, x if exponent == 0 else rest - 1.0)
+
+
+@inlined
+def _rough_log_near_one(x: float32, excess: float32) -> float32:
+    """log(x), given x - 1 to full precision."""
+    bits = float32(x).view(int32)
+    exponent = int32(bits - int32(0x3F3504F3)) >> int32(23)
+    rest = int32(bits - int32(exponent << int32(23))).view(float32)
+    excess = excess if exponent == 0 else rest - float32(1)
+    s = excess / (float32(2) + excess)
+    z = s * s
+    series = float32(2) + z * (float32(2 / 3) + z * (float32(2 / 5) + z * float32(2 / 7)))
+    return float32(int32(exponent)) * float32(LOG_2) + s * series
+
+
+@inlined
+def rough_log(x: float32) -> float32:
+    """As `log`, in single precision, which has twice the lanes."""
+    return _rough_log_near_one(x, x - float32(1))
+
+
+@inlined
+def rough_log1p(x: float32) -> float32:
+    return _rough_log_near_one(float32(1) + x, x)
 
 
 @inlined

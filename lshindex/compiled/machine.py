@@ -7,15 +7,17 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from lshindex.compiled.jit import primitive
+from lshindex.compiled.jit import inlined, primitive
 
 BLOCK = 64
 """Bytes that a vector step reads. Every byte buffer that a kernel reads has this much slack at its end."""
+LANES = BLOCK // 2
+"""The two-byte numbers in a block."""
 
 int64: Any = np.int64
 """In a kernel, this is Python's int."""
 
-I8, I32, I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
+I8, I16, I32, I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
 BYTES = ir.VectorType(I8, BLOCK)
 
 
@@ -135,6 +137,28 @@ def bytes_between(_: Any, address: Any, first: Any, last: Any) -> Any:
         return builder.bitcast(marks, I64)
 
     return types.int64(types.int64, first, last), build
+
+
+@primitive
+def lanes_among(_: Any, address: Any, listed: Any, count: Any) -> Any:
+    """A bit for each of 64 two-byte numbers that is among the `count` at the address `listed`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes = load(builder, args[0], ir.VectorType(I16, 64))
+        nearest = cgutils.alloca_once_value(builder, splat(builder, lanes.type, 1))
+        with cgutils.for_range(builder, args[2]) as loop:
+            value = builder.load(builder.gep(builder.inttoptr(args[1], I16.as_pointer()), [loop.index]))
+            difference = builder.xor(lanes, splat(builder, lanes.type, value))
+            builder.store(call(builder, "llvm.umin.v64i16", lanes.type, builder.load(nearest), difference), nearest)
+        return builder.bitcast(builder.icmp_unsigned("==", builder.load(nearest), splat(builder, lanes.type, 0)), I64)
+
+    return types.int64(types.int64, types.int64, types.int64), build
+
+
+@inlined
+def inside(length: int) -> int:
+    """A bit for each byte of a block that is among the next `length`."""
+    return -1 if length >= BLOCK else (1 << length) - 1
 
 
 @primitive

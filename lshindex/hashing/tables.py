@@ -6,12 +6,12 @@ from numpy import uint64
 from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.machine import bit_length
 
-_CACHED_ELEMENTS = 4096
+_CACHED_ELEMENTS = 16384
 
 
 def table_length(elements: int) -> int:
     """Slots enough for the table of any set up to this size."""
-    return max(16 * _CACHED_ELEMENTS, 2 << (elements + elements // 2).bit_length() - 1 if elements else 0)
+    return max(4 * _CACHED_ELEMENTS, 2 << (elements + elements // 2).bit_length() - 1 if elements else 0)
 
 
 @inlined

@@ -13,9 +13,9 @@ from numpy import int32, uint8, uint64
 
 from lshindex.compiled import machine
 from lshindex.compiled.jit import inlined, kernel, primitive, subkernel
-from lshindex.compiled.machine import BLOCK, address_of, bytes_between, count_bits, int64, lowest_bit, pointer
+from lshindex.compiled.machine import BLOCK, address_of, bytes_between, count_bits, inside, int64, lowest_bit, pointer
 from lshindex.hashing.functions import hash_bytes
-from lshindex.ingest.unicode import KIND, SPACE, UNSPACED, WORD, decode, inside
+from lshindex.ingest.unicode import KIND, SPACE, UNSPACED, WORD, decode
 
 _STRIDE = 32
 

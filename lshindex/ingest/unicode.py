@@ -14,7 +14,7 @@ import numpy as np
 from numpy import uint8
 
 from lshindex.compiled.jit import inlined, kernel, subkernel
-from lshindex.compiled.machine import BLOCK, address_of, bytes_between, int64, lowest_bit, pointer
+from lshindex.compiled.machine import BLOCK, address_of, bytes_between, inside, int64, lowest_bit, pointer
 
 TABLE_FILE = Path(__file__).with_name("unicode14.npz")
 
@@ -69,12 +69,6 @@ def decode(address: int) -> tuple[int, int]:
     if lead < 0xF0:
         return (lead & 15) << 12 | second << 6 | (data[2] & 63), 3
     return min((lead & 7) << 18 | second << 12 | (data[2] & 63) << 6 | (data[3] & 63), 0x10FFFF), 4
-
-
-@inlined
-def inside(length: int) -> int:
-    """A bit for each byte of a block that is among the next `length`."""
-    return -1 if length >= BLOCK else (1 << length) - 1
 
 
 @subkernel

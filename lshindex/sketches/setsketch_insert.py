@@ -8,16 +8,30 @@ point of each register decides its value, so logarithms are taken once a registe
 from typing import NamedTuple
 
 import numpy as np
-from numpy import uint16, uint64
+from numpy import float32, int32, uint8, uint16, uint64
 
 from lshindex.compiled.jit import inlined, kernel, subkernel
-from lshindex.compiled.logarithms import log, log1p
-from lshindex.compiled.machine import address_of, bit_length, int64, pointer
+from lshindex.compiled.logarithms import log, log1p, rough_log, rough_log1p
+from lshindex.compiled.machine import (
+    BLOCK,
+    LANES,
+    address_of,
+    bit_length,
+    bytes_between,
+    copy_bytes,
+    inside,
+    int64,
+    lanes_among,
+    lowest_bit,
+    pointer,
+)
 from lshindex.hashing.functions import GOLDEN, mix
 
 FRACTION_BITS = 46
 _NO_POINT = (1 << 63) - 1
-_TINY_SET = 24
+_TINY_SET = 32
+_SIFTED = 1024
+_FEW_REGISTERS = 48
 
 
 class Shape(NamedTuple):
@@ -30,9 +44,24 @@ class Shape(NamedTuple):
     """The seed's 64 bits, as a signed integer."""
 
 
+@inlined
+def _tile_length(registers: int) -> int:
+    return max(1024, 4 * registers)
+
+
+@inlined
+def _sifted_length(registers: int) -> int:
+    """Room for a third more than m (ln m + 4) elements, which leave a register empty one time in fifty."""
+    width = 1
+    while 1 << width < registers:
+        width += 1
+    return 4 * registers * (7 * width + 40) // 30 + 64
+
+
+@inlined
 def space_length(registers: int) -> int:
-    """The int64 items of working space that `insert_sets` needs."""
-    return registers + 4 * max(1024, 4 * registers)
+    """The int64 items of working space: the points, a tile, and the sifted elements."""
+    return registers + 5 * _tile_length(registers) + _sifted_length(registers)
 
 
 @inlined
@@ -116,19 +145,25 @@ def _register_of(round_: int, key: uint64, registers: int) -> int:
     return int64(register)
 
 
+@inlined
+def _unshuffle(x: uint16, undo: tuple[uint16, uint16, uint16, uint16], mask: uint16, half: uint16) -> uint16:
+    """The round that goes to a register. `undo` is the key's parts, with the multipliers inverted."""
+    x = uint16(_fold(x, mask, half) * _inverse(uint16(0x9E6D)))
+    x = uint16(uint16(_fold(x, mask, half) - undo[3]) * undo[2])
+    return uint16(uint16(uint16(_fold(x, mask, half) - undo[1]) * undo[0]) & mask)
+
+
 @subkernel
-def _lower_by_register(elements: int, count: int, seed: int, m: int, space: int) -> None:
+def _lower_by_element(elements: int, count: int, seed: int, m: int, space: int) -> None:
     """For a tiny set: invert each element's bijection, and lower all the registers' points in one sweep."""
     hashes, points, rounds = pointer(elements, uint64), pointer(space, int64), pointer(space + 8 * m, uint16)
     mask, half = _domain(m)
     for e in range(count):
         fraction, step, key = _draws(hashes[e], seed)
         a, b, c, d = _key_parts(key)
-        undo_a, undo_c, undo_last = _inverse(a), _inverse(c), _inverse(uint16(0x9E6D))
+        undo = _inverse(a), b, _inverse(c), d
         for i in range(m):
-            x = uint16(_fold(uint16(i), mask, half) * undo_last)
-            x = uint16(uint16(_fold(x, mask, half) - d) * undo_c)
-            rounds[i] = uint16(uint16(_fold(x, mask, half) - b) * undo_a) & mask
+            rounds[i] = _unshuffle(uint16(i), undo, mask, half)
         for i in range(m):
             points[i] = min(points[i], _point(rounds[i], fraction + uint64(rounds[i]) * step))
 
@@ -136,61 +171,131 @@ def _lower_by_register(elements: int, count: int, seed: int, m: int, space: int)
 @subkernel
 def _lower_by_round(elements: int, count: int, seed: int, m: int, space: int) -> None:
     """Play rounds until every register has a point from an earlier one."""
-    hashes, points = pointer(elements, uint64), pointer(space, int64)
-    lanes = (count + 31) & -32  # whole vectors, so that no loop ends in scalar steps
-    start = space + 8 * m
+    points, start = pointer(space, int64), space + 8 * m
+    lanes = (count + LANES - 1) & -LANES  # whole vectors, so that no loop ends in scalar steps
     fractions, steps = pointer(start, uint64), pointer(start + 8 * lanes, uint64)
     a, b = pointer(start + 16 * lanes, uint16), pointer(start + 18 * lanes, uint16)
     c, d = pointer(start + 20 * lanes, uint16), pointer(start + 22 * lanes, uint16)
-    targets = pointer(start + 24 * lanes, uint16)
-    for e in range(count):
-        fractions[e], steps[e], key = _draws(hashes[e], seed)
+    targets, offers = pointer(start + 24 * lanes, uint16), pointer(start + 26 * lanes, int64)
+    copy_bytes(start, elements, 8 * count)
+    for e in range(count, lanes):
+        fractions[e] = fractions[0]  # a repeat changes no minimum
+    for e in range(lanes):
+        fractions[e], steps[e], key = _draws(fractions[e], seed)
         a[e], b[e], c[e], d[e] = _key_parts(key)
     mask, half = _domain(m)
-    settled = 0
+    empty, waiting = pointer(start + 34 * lanes, uint16), m
     for round_ in range(m):
         for e in range(lanes):
             targets[e] = _shuffle(uint16(round_), (a[e], b[e], c[e], d[e]), mask, half)
         if m <= mask:
-            for e in range(count):
+            for e in range(lanes):
                 while targets[e] >= m:
                     targets[e] = _shuffle(targets[e], (a[e], b[e], c[e], d[e]), mask, half)
-        for e in range(count):
-            points[targets[e]] = min(points[targets[e]], _point(round_, fractions[e]))
-        while settled < m and points[settled] >> FRACTION_BITS <= round_:
-            settled += 1
-        if settled == m:
+        if waiting > _FEW_REGISTERS:
+            for e in range(lanes):
+                offers[e] = _point(round_, fractions[e] + uint64(round_) * steps[e])
+            for e in range(0, count, 4):
+                # With the four addresses known before any store, the loads need not wait for each other.
+                four = targets[e], targets[e + 1], targets[e + 2], targets[e + 3]
+                for i in range(4):
+                    points[four[i]] = min(points[four[i]], offers[e + i])
+            if (round_ + 1) * count < 2 * m:
+                continue
+            waiting = 0
+            for i in range(m):
+                empty[waiting] = i
+                waiting += points[i] >> FRACTION_BITS > round_
+        else:
+            # Most rounds are for the last few registers: pick out the elements that go to one of them.
+            for first in range(0, count, 2 * LANES):
+                hits = lanes_among(start + 24 * lanes + 2 * first, start + 34 * lanes, waiting) & inside(count - first)
+                while hits:
+                    e = first + lowest_bit(hits)
+                    hits &= hits - 1
+                    point = _point(round_, fractions[e] + uint64(round_) * steps[e])
+                    points[targets[e]] = min(points[targets[e]], point)
+            listed, waiting = waiting, 0
+            for i in range(listed):
+                empty[waiting] = empty[i]
+                waiting += points[empty[i]] >> FRACTION_BITS > round_
+        if waiting == 0:
             return
-        for e in range(lanes):
-            fractions[e] += steps[e]
 
 
 @subkernel
-def insert_set(elements: int, count: int, shape: Shape, registers: np.ndarray, space: np.ndarray) -> None:
-    """Write the SetSketch2 of the hashes at the address `elements`."""
-    m = len(registers)
-    if count == 0:
-        for i in range(m):
-            registers[i] = 0
-        return
+def _sift(elements: int, count: int, seed: int, limit: uint64, flags: int, out: int, room: int) -> int:
+    """Copy the hashes whose point in round 0 has a fraction under `limit`, and count them."""
+    hashes, marks, kept, found = pointer(elements, uint64), pointer(flags, uint8), pointer(out, uint64), 0
+    for start in range(0, count, _SIFTED):
+        length = min(_SIFTED, count - start)
+        for e in range(length):
+            marks[e] = seeded(hashes[start + e], seed) < limit
+        for block in range(0, length, BLOCK):
+            marked = bytes_between(flags + block, 1, 1) & inside(length - block)
+            while marked and found < room:
+                kept[found] = hashes[start + block + lowest_bit(marked)]
+                marked &= marked - 1
+                found += 1
+    return found
+
+
+@inlined
+def _highest(points: np.ndarray, m: int) -> int:
+    highest = 0
     for i in range(m):
-        space[i] = _NO_POINT
-    if count <= _TINY_SET and m & (m - 1) == 0:
-        _lower_by_register(elements, count, shape.seed, m, address_of(space))
-    else:
-        tile = max(1024, 4 * m)
-        for done in range(0, count, tile):
-            _lower_by_round(elements + 8 * done, min(tile, count - done), shape.seed, m, address_of(space))
+        highest = max(highest, points[i])
+    return highest
+
+
+@inlined
+def _quantise(address: int, shape: Shape, filled: bool, out: np.ndarray, spare: int) -> None:
+    """Turn points into register values. Single precision settles all but the few near the edge of a step."""
+    m, points, unsure = len(out), pointer(address, int64), pointer(spare, uint8)
+    quantiles, steps = pointer(spare + 4 * m, float32), 1.0 / log(shape.base)
+    zero, slope = float32(1.0 + log(shape.rate) * steps), float32(steps)
+    highest, unit = float32(min(shape.top, 1 << 22) * filled), float32(1.0 / (m * float(1 << FRACTION_BITS)))
     for i in range(m):
-        registers[i] = level(_variate(space[i], m), shape)
+        quantiles[i] = float32(points[i]) * unit
+    for i in range(m):
+        quantile = quantiles[i]
+        value = zero - rough_log(-rough_log1p(-quantile)) * slope
+        value = value if (value < highest) & (quantile < float32(0.99)) & (quantile > float32(1e-9)) else float32(0)
+        whole = np.floor(value)
+        margin = float32(0.5) - (slope * float32(4e-6) + value * float32(4e-7))
+        unsure[i] = abs(value - whole - float32(0.5)) > margin
+        out[i] = int32(whole)
+    for block in range(0, m * filled, BLOCK):
+        marked = bytes_between(spare + block, 1, 1) & inside(m - block)
+        while marked:
+            i = block + lowest_bit(marked)
+            marked &= marked - 1
+            out[i] = level(_variate(points[i], m), shape)
 
 
 @kernel
 def insert_sets(hashes: np.ndarray, starts: np.ndarray, shape: Shape, registers: np.ndarray, space: np.ndarray) -> None:
     """Write the SetSketch2 of each set into its row of `registers`."""
+    m, seed, points = registers.shape[1], shape.seed, address_of(space)
+    room, tile = _sifted_length(m), _tile_length(m)
+    sifted = points + 8 * (m + 5 * tile)
     for row in range(len(registers)):
-        count = starts[row + 1] - starts[row]
-        insert_set(address_of(hashes) + 8 * starts[row], count, shape, registers[row], space)
+        elements, count = address_of(hashes) + 8 * starts[row], starts[row + 1] - starts[row]
+        for i in range(m):
+            space[i] = _NO_POINT
+        if count <= _TINY_SET and m & (m - 1) == 0:
+            _lower_by_element(elements, count, seed, m, points)
+        else:
+            # In a large set, the few elements with the least fractions nearly always decide every register.
+            limit = uint64(min(0.75 * room / max(count, 1), 0.9) * 2.0**63) << uint64(1)
+            for sifting in range(int64(count > room + room // 4), -1, -1):
+                source = sifted if sifting else elements
+                length = _sift(elements, count, seed, limit, points + 8 * m, sifted, room) if sifting else count
+                for done in range(0, length, tile):
+                    _lower_by_round(source + 8 * done, min(tile, length - done), seed, m, points)
+                if sifting and length < room and _highest(space, m) < _point(0, limit):
+                    break
+        _quantise(points, shape, count > 0, registers[row], points + 8 * m)
 
 
 @inlined

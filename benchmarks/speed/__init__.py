@@ -1,0 +1,1 @@
+"""The speed of lshindex beside its peers, one kind of work a module."""

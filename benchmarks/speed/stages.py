@@ -1,0 +1,61 @@
+"""Where the time of a dedup goes, on one thread, beside the floor: reading the bytes and hashing them once."""
+
+import collections
+import contextlib
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import xxhash
+
+from benchmarks.report import print_table
+from lshindex import dedup
+from lshindex.files import jsonl_scan
+from lshindex.files.fields import Fields
+from lshindex.files.inputs import Inputs
+from lshindex.ingest import sketcher, texts
+from lshindex.lsh import join, linking, spill
+
+STAGES = {
+    "Parse JSON": (jsonl_scan, "scan"),
+    "Fold, shingle and hash": (texts, "hash_texts"),
+    "Count distinct shingles": (sketcher, "drop_repeats"),
+    "Sketch": (sketcher, "insert_sets"),
+    "Spill to temporary files": (spill.Corpus, "append"),
+    "Chain the buckets": (join.Join, "__init__"),
+    "Score and verify": (linking, "follow_chains"),
+}
+
+
+def floor(corpus: Path) -> float:
+    start = time.process_time()
+    with corpus.open("rb", buffering=0) as file:
+        while block := file.read(1 << 20):
+            xxhash.xxh3_64_intdigest(block)
+    return time.process_time() - start
+
+
+def run(options: Namespace) -> None:
+    spent: dict[str, float] = collections.defaultdict(float)
+
+    def timed(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*args: Any, **keywords: Any) -> Any:
+            start = time.process_time()
+            result = function(*args, **keywords)
+            spent[name] += time.process_time() - start
+            return result
+
+        return call
+
+    dedup([f"warm {number}" for number in range(2000)])
+    least = min(floor(options.corpus) for _ in range(2))
+    with contextlib.ExitStack() as patches:
+        for name, (owner, attribute) in STAGES.items():
+            patches.enter_context(mock.patch.object(owner, attribute, timed(name, getattr(owner, attribute))))
+        timed("All", dedup)(Inputs([options.corpus], Fields()), workers=1)
+    spent["Read, and the rest"] = 2 * spent["All"] - sum(spent.values())
+    rows = [[name, f"{spent[name]:.2f}"] for name in (*STAGES, "Read, and the rest", "All")]
+    print_table("Stages of dedup", ["", "CPU, s"], [*rows, ["The floor", f"{least:.2f}"]])

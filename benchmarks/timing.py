@@ -1,0 +1,52 @@
+"""Timing calls and processes."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+_MAXRSS_UNIT = 1 if sys.platform == "darwin" else 1024
+
+
+def seconds(action: Callable[..., object], *args: object, **options: object) -> float:
+    start = time.perf_counter()
+    action(*args, **options)
+    return time.perf_counter() - start
+
+
+def best_of(runs: int, action: Callable[[], Any]) -> tuple[float, Any]:
+    """The least time of several runs, and the last one's result."""
+    results: list[Any] = [None]
+    return min(seconds(lambda: results.__setitem__(0, action())) for _ in range(runs)), results[0]
+
+
+def in_turns(rounds: int, actions: Mapping[str, Callable[[], object]]) -> dict[str, float]:
+    """Each action's median time. Taking turns spreads a change in the machine's load over all of them."""
+    times = [[seconds(action) for action in actions.values()] for _ in range(rounds)]
+    return {name: sorted(each)[rounds // 2] for name, each in zip(actions, zip(*times, strict=True), strict=True)}
+
+
+class Usage(NamedTuple):
+    wall_seconds: float
+    cpu_seconds: float
+    peak_bytes: int
+
+
+def run_process(command: Sequence[object], **environment: str) -> Usage:
+    """Run a command, and take the operating system's account of it."""
+    with tempfile.TemporaryFile() as messages:
+        start = time.perf_counter()
+        process = subprocess.Popen(
+            list(map(str, command)), stdout=subprocess.DEVNULL, stderr=messages, env=os.environ | environment
+        )
+        # Unlike getrusage, wait4 gives the peak of this child alone.
+        _, status, usage = os.wait4(process.pid, 0)
+        wall_seconds = time.perf_counter() - start
+        process.returncode = os.waitstatus_to_exitcode(status)
+        if process.returncode:
+            messages.seek(0)
+            sys.exit(f"{command} ended with status {process.returncode}:\n{messages.read().decode()}")
+    return Usage(wall_seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * _MAXRSS_UNIT)
