@@ -6,18 +6,18 @@ from numpy import uint64
 from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.machine import bit_length
 
-_CACHED_ELEMENTS = 16384
+CACHED_ELEMENTS = 16384
 
 
 def table_length(elements: int) -> int:
     """Slots enough for the table of any set up to this size."""
-    return max(4 * _CACHED_ELEMENTS, 2 << (elements + elements // 2).bit_length() - 1 if elements else 0)
+    return 4 * CACHED_ELEMENTS if elements < CACHED_ELEMENTS else max(4 * CACHED_ELEMENTS, 3 * elements)
 
 
 @inlined
 def clear_table(table: np.ndarray, elements: int) -> uint64:
     """Empty enough slots for a set, and return their mask. While they fit in the cache, few are filled."""
-    slots = 1 << bit_length(4 * elements if elements < _CACHED_ELEMENTS else elements + elements // 2)
+    slots = 1 << bit_length(4 * elements if elements < CACHED_ELEMENTS else elements + elements // 2)
     for slot in range(slots):
         table[slot] = 0
     return uint64(slots - 1)
@@ -34,7 +34,7 @@ def find_slot(table: np.ndarray, mask: uint64, element: uint64) -> uint64:
 
 @subkernel
 def keep_distinct(hashes: np.ndarray, start: int, stop: int, target: int, table: np.ndarray) -> tuple[int, uint64]:
-    """Move one set's distinct hashes down to `target`. Return where they end, and the set's fingerprint."""
+    """Move one set's distinct hashes down to `target`. Return where they end, and their sum."""
     mask = clear_table(table, stop - start)
     fingerprint = uint64(0)
     for i in range(uint64(start), uint64(stop)):
@@ -45,14 +45,25 @@ def keep_distinct(hashes: np.ndarray, start: int, stop: int, target: int, table:
         hashes[uint64(target)] = element
         target += fresh != 0
         fingerprint += fresh
-    return target, max(fingerprint, uint64(1))
+    return target, fingerprint
 
 
 @kernel
-def drop_repeats(hashes: np.ndarray, starts: np.ndarray, fingerprints: np.ndarray, table: np.ndarray) -> None:
-    """Drop the repeats within each set, in place, closing the gaps and updating `starts`."""
+def drop_repeats(
+    hashes: np.ndarray, starts: np.ndarray, sizes: np.ndarray, fingerprints: np.ndarray, table: np.ndarray
+) -> None:
+    """Drop the repeats within each set, in place, closing the gaps and updating `starts`.
+
+    With an empty `table`, the sets are known to have none.
+    """
     start = starts[0]
     for row in range(len(fingerprints)):
         stop = starts[row + 1]
-        starts[row + 1], fingerprints[row] = keep_distinct(hashes, start, stop, starts[row], table)
-        start = stop
+        if len(table):
+            starts[row + 1], fingerprint = keep_distinct(hashes, start, stop, starts[row], table)
+        else:
+            fingerprint = uint64(0)
+            for i in range(uint64(start), uint64(stop)):
+                hashes[i] = max(hashes[i], uint64(1))
+                fingerprint += hashes[i]
+        start, sizes[row], fingerprints[row] = stop, starts[row + 1] - starts[row], max(fingerprint, uint64(1))

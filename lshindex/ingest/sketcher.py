@@ -12,7 +12,7 @@ from lshindex.compiled.scratch import Scratch
 from lshindex.errors import InvalidTypeError
 from lshindex.estimators.cardinality import Scale, reproducible
 from lshindex.hashing.elements import collect, hash_elements, hash_stream, starts_of
-from lshindex.hashing.tables import drop_repeats, table_length
+from lshindex.hashing.tables import CACHED_ELEMENTS, drop_repeats, table_length
 from lshindex.ingest import columns, texts
 from lshindex.ingest.sets import NO_ELEMENTS, NO_WEIGHTS, Sets, join_sets, without_elements
 from lshindex.ingest.shingling import Shingler
@@ -37,6 +37,7 @@ class Sketcher:
         unit, width = settings.shingles.split(":")
         self.shingler = Shingler(unit == "char", int(width))
         self.shape = Shape(BASE, settings.rate, 0xFFFF, arguments.seed_bits(settings.seed))
+        self._space_length = space_length(settings.registers)
 
     def collect(self, item: Any) -> Any:
         """Check an item's type, and copy what its owner could change."""
@@ -53,6 +54,8 @@ class Sketcher:
         return collect(item)
 
     def sketch_one(self, item: Any) -> Sets:
+        if isinstance(item, str):
+            return self.from_hashes(*texts.hash_texts(texts.from_strings([item]), self.shingler))
         item = self.collect(item)
         return self._sketch_run(_kind(item), [item])
 
@@ -63,7 +66,9 @@ class Sketcher:
         if columns.is_sparse(items):
             matrix = columns.sparse_rows(items)
             weights = checked(matrix.data, lambda i: int(matrix.indices[i])) if self.settings.weighted else None
-            return self.from_hashes(hash_elements(matrix.indices), matrix.indptr.astype(np.int64), weights)
+            return self.from_hashes(
+                hash_elements(matrix.indices), matrix.indptr.astype(np.int64), weights, distinct=True
+            )
         if columns.is_arrow(items):
             return self._sketch_column(columns.plain(items))
         if all(map(isinstance, items, itertools.repeat(str))):
@@ -95,8 +100,10 @@ class Sketcher:
         joined = list(itertools.chain.from_iterable(items)) if isinstance(items[0], list) else np.concatenate(items)
         return self.from_hashes(hash_elements(joined), starts_of(items), weights)
 
-    def from_hashes(self, hashes: np.ndarray, starts: np.ndarray, weights: np.ndarray | None = None) -> Sets:
-        """Sketch sets of hashes, which may repeat. The first two arrays are overwritten.
+    def from_hashes(
+        self, hashes: np.ndarray, starts: np.ndarray, weights: np.ndarray | None = None, distinct: bool = False
+    ) -> Sets:
+        """Sketch sets of hashes, which may repeat unless they are `distinct`. The first two arrays are overwritten.
 
         On a weighted index, an element without a weight has 1.
         """
@@ -104,12 +111,12 @@ class Sketcher:
         if self.settings.weighted:
             sets = sketch_weighted(hashes, np.ones(len(hashes)) if weights is None else weights, starts, self.shape, m)
             return sets if self.settings.exact else without_elements(sets)
-        fingerprints = np.empty(count, np.uint64)
-        longest = int((starts[1:] - starts[:-1]).max(initial=0))
-        drop_repeats(hashes, starts, fingerprints, _table.get(table_length(longest)))
-        registers = np.empty((count, m), np.uint16)
-        insert_sets(hashes, starts, self.shape, registers, _space.get(space_length(m)))
-        sizes = np.subtract(starts[1:], starts[:-1], dtype=np.float64)
+        registers, sizes, fingerprints = np.empty((count, m), np.uint16), np.empty(count), np.empty(count, np.uint64)
+        longest = len(hashes) if len(hashes) < CACHED_ELEMENTS else int(np.diff(starts).max())
+        drop_repeats(
+            hashes, starts, sizes, fingerprints, NO_ELEMENTS if distinct else _table.get(table_length(longest))
+        )
+        insert_sets(hashes, starts, self.shape, registers, _space.get(self._space_length))
         if self.settings.exact:
             return Sets(registers, sizes, fingerprints, starts, hashes[: starts[-1]].copy(), NO_WEIGHTS)
         return Sets(registers, sizes, fingerprints, np.zeros(count + 1, np.int64), NO_ELEMENTS, NO_WEIGHTS)

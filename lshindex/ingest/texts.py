@@ -7,7 +7,7 @@ import numpy as np
 
 from lshindex.compiled.scratch import Scratch
 from lshindex.errors import InvalidValueError
-from lshindex.hashing.elements import pack_texts
+from lshindex.hashing.elements import SLACK, pack_texts
 from lshindex.ingest import unicode
 from lshindex.ingest.shingling import Shingler, hash_shingles, most_units, space_length, split_text
 
@@ -33,6 +33,9 @@ def from_starts(data: np.ndarray, starts: np.ndarray) -> Texts:
 
 
 def from_strings(texts: Sequence[str]) -> Texts:
+    if len(texts) == 1:  # a query's one text is worth the microseconds that this saves
+        data = bytearray(texts[0], "utf-8", "surrogatepass") + SLACK
+        return Texts(np.frombuffer(data, np.uint8), np.array([(0, len(data) - len(SLACK))]))
     return from_starts(*pack_texts(texts))
 
 
@@ -40,13 +43,14 @@ def _folded(texts: Texts) -> tuple[Texts, int]:
     """Fold the texts, and return the length of the longest too."""
     data, spans = texts
     hard = np.empty(len(spans), np.int64)
-    if count := unicode.fold_simple(data, spans, unicode.table(), hard):
+    count, longest = unicode.fold_simple(data, spans, unicode.table(), hard)
+    if count:
         rows = hard[:count]
         originals = (str(data.data[start:end], "utf-8", "surrogatepass") for start, end in spans[rows].tolist())
         redone = from_strings(list(map(unicode.fold, originals)))
         spans[rows] = redone.spans + len(data)
         data = np.concatenate([data, redone.data])
-    longest = int((spans[:, 1] - spans[:, 0]).max(initial=0))
+        longest = max(longest, int(np.diff(redone.spans).max()))
     if longest > MAX_TEXT_BYTES:
         raise InvalidValueError(f"A text of {longest:,} bytes is over the limit of 1 GiB. Cut it into parts.")
     return Texts(data, spans), longest

@@ -110,15 +110,18 @@ def _respell(text: int, length: int, unicode: Table) -> int:
 
 
 @kernel
-def fold_simple(data: np.ndarray, spans: np.ndarray, unicode: Table, hard: np.ndarray) -> int:
-    """Fold texts in place, but for ASCII capitals. List in `hard` those left for `fold`, and count them."""
-    count = 0
+def fold_simple(data: np.ndarray, spans: np.ndarray, unicode: Table, hard: np.ndarray) -> tuple[int, int]:
+    """Fold texts in place, but for ASCII capitals. List in `hard` those left for `fold`.
+
+    Return how many those are, and the greatest length.
+    """
+    count = longest = 0
     for row in range(len(spans)):
         text, length = address_of(data) + spans[row, 0], spans[row, 1] - spans[row, 0]
-        found = _survey(text, length, unicode.properties)
+        found, longest = _survey(text, length, unicode.properties), max(longest, length)
         if found == _SIMPLE:
             spans[row, 1] = spans[row, 0] + _respell(text, length, unicode)
         elif found == _HARD:
             hard[count] = row
             count += 1
-    return count
+    return count, longest

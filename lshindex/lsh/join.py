@@ -16,8 +16,9 @@ from lshindex.threads import all_at_once
 
 _BLOCK = 192
 """The ranks that a scan takes at once: few enough for the second-level cache."""
-_STRETCH = 1 << 14
+_STRETCH = 1 << 13
 """The ranks between two releases of the pages that were read."""
+_SCANNED = 1 << 16
 _HELD_CHAIN_BYTES = 256 << 20
 
 
@@ -46,16 +47,14 @@ class Join:
         count = len(order) if self._chained else 0
         chains = spill.blank((BANDS, count), np.uint32, _HELD_CHAIN_BYTES)
         dropped = np.zeros(len(order), np.uint8)
-        self._field = linking.Field(describe(sets), plan, order, chains, dropped, split, drops)
+        parities = np.empty((0, linking.PARITY_WORDS), np.int64)
+        self._field = linking.Field(describe(sets), plan, order, chains, dropped, parities, split, drops)
+        self._scans = 0
         if count:
             self._link_buckets(count)
 
     def _link_buckets(self, count: int) -> None:
         field, buffers = self._field, threading.local()
-
-        def hash_stretch(first: int) -> None:
-            linking.hash_bands(field, first, min(first + _STRETCH, count))
-            self._release()
 
         def link(band: int) -> None:
             entries = vars(buffers).setdefault("entries", np.empty(count, np.uint64))
@@ -63,12 +62,20 @@ class Join:
             entries.sort()
             linking.link_entries(entries, field.split, field.chains[band])
 
-        workers = self._workers if count > _STRETCH else 1
-        all_at_once(hash_stretch, list(range(0, count, _STRETCH)), workers)
-        all_at_once(link, list(range(BANDS)), min(workers, 8))
+        self._in_stretches(linking.hash_bands)
+        all_at_once(link, list(range(BANDS)), min(self._workers, 8) if count > _STRETCH else 1)
+
+    def _in_stretches(self, fill: Callable[[linking.Field, int, int], object]) -> None:
+        count = len(self._field.order)
+
+        def stretch(first: int) -> None:
+            fill(self._field, first, min(first + _STRETCH, count))
+            self._release()
+
+        all_at_once(stretch, list(range(0, count, _STRETCH)), self._workers)
 
     def _space(self, worker: int) -> linking.Space:
-        count = len(self._field.order) + linking.TILE
+        count = len(self._field.order) + 3 * linking.TILE
         while len(self._spaces) <= worker:
             self._spaces.append(
                 linking.Space(
@@ -98,14 +105,26 @@ class Join:
                 self._release()
             advance(rank - start)
 
+    def _add_parities(self) -> None:
+        count = len(self._field.order)
+        parities = spill.blank((count, linking.PARITY_WORDS), np.int64, _HELD_CHAIN_BYTES)
+        self._field = self._field._replace(parities=parities)
+        self._in_stretches(linking.fill_parities)
+
     def _scan(self, first: int, stop: int) -> np.ndarray:
+        # A group of copies is gone after one scan. Data that needs more repays a pass over its elements.
+        self._scans += 1
+        if self._scans == 2 and len(self._sets.elements) and not len(self._sets.weights):
+            self._add_parities()
         field = self._field
 
         def scan(part: tuple[int, tuple[int, int]]) -> list[np.ndarray]:
             worker, (start, end) = part
             space, links = self._spaces[worker], []
             while start < end:
-                start, found = linking.scan_block(field, first, stop, start, end, space)
+                start, found = linking.scan_block(field, first, stop, start, min(start + _SCANNED, end), space)
+                if len(field.order) > 4 * _SCANNED:
+                    self._release()
                 links.append(space.links[:found].copy())
             return links
 

@@ -10,9 +10,9 @@ import numpy as np
 from numpy import uint16, uint32, uint64
 
 from lshindex.compiled.jit import inlined, kernel, subkernel
-from lshindex.compiled.machine import int64, pointer, prefetch
+from lshindex.compiled.machine import address_of, count_bits, int64, pointer, prefetch
 from lshindex.hashing.functions import GOLDEN, mix
-from lshindex.lsh.measures import JACCARD, least_jaccard, needed_jaccard
+from lshindex.lsh.measures import JACCARD, least_jaccard, needed_intersection, needed_jaccard
 from lshindex.lsh.plan import BANDS, depth_for
 from lshindex.lsh.registers import agreement, count_equal
 from lshindex.lsh.scoring import REJECTED, equal_needed, judge, sizes_allow
@@ -20,6 +20,7 @@ from lshindex.lsh.views import SetView, fingerprint_at, registers_at, size_at, s
 
 LINK = np.dtype([("first", np.int64), ("second", np.int64), ("score", np.float64), ("error", np.float64)], align=True)
 """Two ranks that match."""
+PARITY_WORDS = 16
 TILE = 48
 """The rows of a scan that stay in the first-level cache."""
 
@@ -35,6 +36,8 @@ class Field(NamedTuple):
     chains: np.ndarray
     """For each band and rank, the next rank in its bucket, or 0."""
     dropped: np.ndarray
+    parities: np.ndarray
+    """For each rank, the parity of its elements in each of 1,024 classes; or no rows, until a scan needs them."""
     split: int
     """Matches are looked for from this rank on."""
     drops: bool
@@ -203,28 +206,59 @@ def follow_chains(field: Field, first: int, stop: int, space: Space) -> tuple[in
 
 
 @kernel
+def fill_parities(field: Field, first: int, stop: int) -> None:
+    for rank in range(first, stop):
+        stored, parity = stored_view(field.segments[0], field.order[rank], field.plans[0]), field.parities[rank]
+        for word in range(PARITY_WORDS):
+            parity[word] = 0
+        for i in range(stored.length):
+            element = pointer(stored.elements, int64)[i]
+            parity[element >> 6 & PARITY_WORDS - 1] ^= 1 << (element & 63)
+
+
+@inlined
+def _most_common(left: int, right: int, total: float) -> float:
+    """A sure bound on the intersection: each class whose parities differ holds an element of one set alone."""
+    ours, theirs, different = pointer(left, int64), pointer(right, int64), 0
+    for word in range(PARITY_WORDS):
+        different += count_bits(ours[word] ^ theirs[word])
+    return 0.5 * (total - different)
+
+
+@kernel
 def scan_block(field: Field, first: int, stop: int, start: int, end: int, space: Space) -> tuple[int, int]:
     """Compare a block of ranks with the later ones from `start` to `end`, a tile at a time.
 
     Return where to go on from, and the count of links. They need room for one tile's pairs at least.
     """
     segment, plan, found = field.segments[0], field.plans[0], 0
-    least, m, tiled = _least_for_any_size(plan), plan.registers, space.hits
+    least, m, parities = _least_for_any_size(plan), plan.registers, address_of(field.parities)
+    tiled, passed = pointer(address_of(space.hits), int64), pointer(address_of(space.hits) + 16 * TILE, int64)
     for tile in range(start, end, TILE):
         if found + TILE * (stop - first) > len(space.links):
             return tile, found
         count = 0
         for other in range(tile, min(tile + TILE, end)):
-            tiled[count] = other
+            tiled[count], tiled[TILE + count] = other, registers_at(segment, field.order[other], plan)
             count += field.dropped[other] == 0
         for rank in range(first, stop if count else first):
             if field.dropped[rank]:
                 continue
             query = stored_view(segment, field.order[rank], plan)
             space.table[-1] = 0
-            for i in range(count):
-                other = tiled[i]
-                row = field.order[other]
+            hopeful = 0
+            if len(field.parities):
+                for i in range(count):
+                    size, ours = size_at(segment, field.order[tiled[i]]), parities + 8 * PARITY_WORDS * rank
+                    bound = _most_common(ours, parities + 8 * PARITY_WORDS * tiled[i], query.size + size)
+                    passed[hopeful] = tiled[i]
+                    hopeful += bound >= needed_intersection(plan.measure, plan.threshold, query.size, size)
+            else:
+                for i in range(count):
+                    passed[hopeful] = tiled[i]
+                    hopeful += count_equal(query.registers, tiled[TILE + i], m) >= least
+            for i in range(hopeful):
+                other, row = passed[i], field.order[passed[i]]
                 equal = count_equal(query.registers, registers_at(segment, row, plan), m)
                 if equal >= least and other > rank and not field.dropped[other]:
                     score, error = _match(segment, plan, query, row, equal, space.table)

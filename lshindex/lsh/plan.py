@@ -39,6 +39,7 @@ PLAN = np.dtype(
         ("weighted", np.int64),
         ("reach", np.float64, MAX_DEPTH + 1),  # the lowest Jaccard that each depth finds; 2 if none
         ("may_scan", np.int64),
+        ("glimpses", np.int64),  # whether one equal register must be backed by another
         ("within_chance", np.int64),  # whether the threshold itself is too low for sketches to see
         ("surprise", np.float64),  # a filter discards only what is less likely than exp(-surprise)
         ("beyond_chance", np.int64, _SIZE_RATIOS),  # see `beyond_chance`
@@ -96,6 +97,7 @@ def _plan(settings: Settings, question: Question, count_bits: int) -> np.ndarray
             plan["reach"][0, depth] = reach(depth, question.recall)
     open_ended = question.threshold is None and question.measure == "jaccard"
     plan["may_scan"] = certain or not open_ended or count <= _SCANNED_FOR_TOP_K
+    plan["glimpses"] = not plan["may_scan"][0] and settings.registers >= 256 and question.recall <= 0.998
     plan["surprise"] = math.inf if certain else math.log(10.0 / (1.0 - question.recall))
     plan["beyond_chance"] = [_unexplained(settings.registers / 2**i, max(count, 2)) for i in range(_SIZE_RATIOS)]
     if question.measure == "jaccard" and question.threshold and not settings.exact:

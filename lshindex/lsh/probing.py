@@ -16,7 +16,7 @@ from lshindex.lsh import tables
 from lshindex.lsh.measures import JACCARD, least_jaccard, needed_jaccard
 from lshindex.lsh.plan import BANDS, depth_for
 from lshindex.lsh.ranking import ACCEPTED, DISCARDED, DUE, WAITING, kth_best, sift_down
-from lshindex.lsh.registers import agreement, count_equal
+from lshindex.lsh.registers import agree_beyond_leaders, agreement, count_equal
 from lshindex.lsh.scoring import REJECTED, equal_needed, judge, rough_score, sizes_allow, unresolved
 from lshindex.lsh.views import SetView, fingerprint_at, is_dead, key_at, query_view, registers_at, size_at, stored_view
 
@@ -108,11 +108,29 @@ def _scan(segment: Any, plan: Any, bar: float, query: SetView, state: Any, seen:
     return count
 
 
+@inlined
+def _glimpse(segment: Any, plan: Any, registers: int, listed: int, count: int) -> int:
+    """Keep the hits that show a second equal register at a glance, and count them.
+
+    In a large index most rows that share one register share it by chance. A set that the tables promise to
+    find fails this about once in 5,000.
+    """
+    hits, kept = pointer(listed, int32), 0
+    for i in range(-16, count):
+        if i + 16 < count:
+            prefetch(registers_at(segment, hits[i + 16], plan))
+            prefetch(registers_at(segment, hits[i + 16], plan) + 64)
+        if i >= 0:
+            hits[kept] = hits[i]
+            kept += agree_beyond_leaders(registers, registers_at(segment, hits[i], plan), plan.registers)
+    return kept
+
+
 @subkernel
 def _gather(segments: np.ndarray, plan: Any, bar: float, query: SetView, depth: int, own: int, space: Space) -> None:
     """Add the stage's rows that pass the quick filters to the candidates. Depth 0 is the scan."""
     state, seen, hits = space.state[0], address_of(space.seen), pointer(address_of(space.hits), int32)
-    least = equal_needed(plan, bar, 1.0, 1.0)
+    least = equal_needed(plan, bar, 1.0, 1.0) if plan.measure == JACCARD else 0
     for s in range(len(segments)):
         segment = segments[s]
         if depth > 0:
@@ -120,17 +138,21 @@ def _gather(segments: np.ndarray, plan: Any, bar: float, query: SetView, depth: 
         else:
             count = _scan(segment, plan, bar, query, state, seen, address_of(space.hits))
         seen += segment.rows
+        if depth == 1 and plan.glimpses:
+            count = _glimpse(segment, plan, query.registers, address_of(space.hits), count)
         for i in range(-4, count):
             if i + 4 < count:
-                prefetch(segment.sizes + 8 * hits[i + 4])
                 for line in range(0, min(2 * plan.registers, 512), 64):
                     prefetch(registers_at(segment, hits[i + 4], plan) + line)
             if i < 0:
                 continue
             row = int64(hits[i])
-            registers, size = registers_at(segment, row, plan), size_at(segment, row)
+            registers = registers_at(segment, row, plan)
             equal = count_equal(query.registers, registers, plan.registers)
-            if equal < (least if plan.measure == JACCARD else equal_needed(plan, bar, query.size, size)):
+            if equal < least:
+                continue
+            size = size_at(segment, row)
+            if plan.measure != JACCARD and equal < equal_needed(plan, bar, query.size, size):
                 continue
             if is_dead(segment, row) or s << tables.ROW_BITS | row == own:
                 continue
@@ -142,6 +164,8 @@ def _gather(segments: np.ndarray, plan: Any, bar: float, query: SetView, depth: 
             candidate = space.candidates[state.candidates]
             candidate.segment, candidate.row, candidate.equal, candidate.state = s, row, equal, WAITING
             candidate.agreement = agreement(query.registers, registers, plan.registers, depth) if depth else 0
+            if plan.glimpses and candidate.agreement == 1:
+                candidate.agreement = agree_beyond_leaders(query.registers, registers, plan.registers)
             state.candidates += 1
 
 

@@ -36,6 +36,10 @@ _greater = _comparison(">", _LANES)
 def count_equal(left: int, right: int, count: int) -> int:
     """Count the registers that are equal (D0 in Ertl, section 3.2)."""
     equal, whole = 0, count & -_LANES
+    if count == 256:  # the default is worth a loop that unrolls
+        for at in range(0, 512, 2 * _LANES):
+            equal += count_bits(_equal(left + at, right + at))
+        return equal
     for at in range(0, 2 * whole, 2 * _LANES):
         equal += count_bits(_equal(left + at, right + at))
     if whole < count:
@@ -54,6 +58,15 @@ def count_greater(left: int, right: int, count: int) -> int:
         last = 2 * (count - _LANES)
         greater += count_bits(_greater(left + last, right + last) >> whole + _LANES - count)
     return greater
+
+
+@inlined
+def agree_beyond_leaders(left: int, right: int, count: int) -> bool:
+    """Whether any of the first 64 registers is equal, leaving out those that lead a band. It reads two cache lines."""
+    width, leaders = count // BANDS, 0
+    for lane in range(0, 2 * _LANES, width):
+        leaders |= 1 << lane
+    return (_equal(left, right) | _equal(left + 2 * _LANES, right + 2 * _LANES) << _LANES) & ~leaders != 0
 
 
 @subkernel

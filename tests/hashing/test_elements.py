@@ -75,15 +75,15 @@ def test_other_types_are_refused(value):
 def test_repeats_are_dropped_and_the_fingerprint_is_their_sum(rows):
     values = np.array([value for row in rows for value in row], np.uint64)
     starts, fingerprints = np.cumsum([0, *map(len, rows)]), np.empty(len(rows), np.uint64)
-    drop_repeats(values, starts, fingerprints, np.empty(table_length(60), np.uint64))
+    drop_repeats(values, starts, np.empty(len(rows)), fingerprints, np.empty(table_length(60), np.uint64))
     for i, row in enumerate(rows):
         assert values[starts[i] : starts[i + 1]].tolist() == list(dict.fromkeys(row))
         assert fingerprints[i] == max(sum(set(row)) % 2**64, 1)
 
 
-@pytest.mark.parametrize("size", [4095, 4096, 43690, 43691, 65536, 100_000])
+@pytest.mark.parametrize("size", [16383, 16384, 43690, 43691, 65536, 100_000])
 def test_large_sets_are_counted_exactly(size):
     values = np.array(hashes(np.arange(size) // 2), np.uint64)
     starts, table = np.array([0, size]), np.full(table_length(size) + 1, 7, np.uint64)
-    drop_repeats(values, starts, np.empty(1, np.uint64), table)
+    drop_repeats(values, starts, np.empty(1), np.empty(1, np.uint64), table)
     assert (starts[1], table[-1]) == ((size + 1) // 2, 7)
