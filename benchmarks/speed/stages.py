@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import tempfile
 import time
 from argparse import Namespace
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from unittest import mock
 import xxhash
 
 from benchmarks.report import print_table
+from benchmarks.speed.process import copy_head
 from lshindex import dedup
 from lshindex.files import jsonl_scan
 from lshindex.files.fields import Fields
@@ -50,7 +52,8 @@ def run(options: Namespace) -> None:
 
         return call
 
-    dedup([f"warm {number}" for number in range(2000)])
+    with tempfile.TemporaryDirectory() as folder:  # loads the kernels
+        dedup(Inputs([copy_head(options.corpus, 20_000, Path(folder, "head.jsonl"))], Fields()))
     least = min(floor(options.corpus) for _ in range(2))
     with contextlib.ExitStack() as patches:
         for name, (owner, attribute) in STAGES.items():

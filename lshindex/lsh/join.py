@@ -1,7 +1,6 @@
 """The join of a run of sets with itself, or of its first part with the rest."""
 
 import itertools
-import threading
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -10,13 +9,14 @@ from lshindex.hashing.tables import table_length
 from lshindex.ingest.sets import Sets
 from lshindex.lsh import linking, spill
 from lshindex.lsh.plan import BANDS
+from lshindex.lsh.sorting import sort_entries
 from lshindex.lsh.views import describe
 from lshindex.progress import Advance
 from lshindex.threads import all_at_once
 
 _BLOCK = 192
 """The ranks that a scan takes at once: few enough for the second-level cache."""
-_STRETCH = 1 << 13
+_STRETCH = 1 << 12
 """The ranks between two releases of the pages that were read."""
 _SCANNED = 1 << 16
 _HELD_CHAIN_BYTES = 256 << 20
@@ -54,12 +54,12 @@ class Join:
             self._link_buckets(count)
 
     def _link_buckets(self, count: int) -> None:
-        field, buffers = self._field, threading.local()
+        field = self._field
 
         def link(band: int) -> None:
-            entries = vars(buffers).setdefault("entries", np.empty(count, np.uint64))
+            entries = np.empty(count, np.uint64)
             linking.number_hashes(field.chains[band], entries)
-            entries.sort()
+            sort_entries(entries[None], 32)
             linking.link_entries(entries, field.split, field.chains[band])
 
         self._in_stretches(linking.hash_bands)

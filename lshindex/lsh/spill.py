@@ -14,7 +14,7 @@ from lshindex.ingest.keys import Keys
 from lshindex.ingest.pipeline import Rows
 from lshindex.ingest.sets import Sets
 
-_HELD_BYTES = 16 << 20
+_HELD_BYTES = 4 << 20
 
 
 @contextlib.contextmanager
@@ -57,6 +57,9 @@ class Spill:
         with _temporary_space(), self._file:
             self._file.flush()
             self._map = mmap.mmap(self._file.fileno(), 0)
+        # To read one row must not map the two megabytes around it.
+        with contextlib.suppress(AttributeError, OSError):
+            self._map.madvise(mmap.MADV_NOHUGEPAGE)
         return np.frombuffer(self._map, self._held[0].dtype)
 
     def release(self) -> None:

@@ -13,6 +13,7 @@ from lshindex.compiled.jit import inlined, kernel
 from lshindex.compiled.machine import address_of, int64, pointer, prefetch
 from lshindex.ingest.keys import Keys
 from lshindex.lsh.plan import BANDS, MAX_DEPTH
+from lshindex.lsh.sorting import sort_entries
 from lshindex.lsh.views import compare_keys, is_dead, key_at
 from lshindex.threads import all_at_once
 
@@ -79,7 +80,7 @@ def build_tables(
 
     def order(part: int) -> None:
         tables = slice(TABLES * part // parts, TABLES * (part + 1) // parts)
-        entries[tables].sort()
+        sort_entries(entries[tables], ROW_BITS)
         _fill_buckets(entries[tables], buckets[tables], bucket_bits(rows))
 
     for step in (fill, order):
