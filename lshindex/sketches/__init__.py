@@ -1,5 +1,25 @@
 """Sketches that stand alone: small summaries of sets, which estimate sizes and overlaps."""
 
-from lshindex.sketches.setsketch import SetSketch
+import importlib
+from typing import TYPE_CHECKING, Any
 
-__all__ = ["SetSketch"]
+if TYPE_CHECKING:
+    from lshindex.sketches.minhash import MinHash
+    from lshindex.sketches.setsketch import SetSketch
+
+__all__ = [
+    "MinHash",
+    "SetSketch",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Load a sketch from the module of its name when it is first used, since an index needs only one of them."""
+    if name not in __all__:
+        raise AttributeError(f"module 'lshindex.sketches' has no attribute {name!r}")
+    value = globals()[name] = getattr(importlib.import_module(f"{__name__}.{name.lower()}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

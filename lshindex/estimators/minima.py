@@ -1,0 +1,112 @@
+"""Sizes and intersections from MinHash's minima, each of which is exponential with its set's size as the rate.
+
+Numbers refer to Cohen, Katzir and Yehezkel, "A Minimal Variance Estimator for the Cardinality of Big Data Set
+Intersection", unless they are marked as Ertl's.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Minima(NamedTuple):
+    """All that the likelihood (4) needs of two sketches."""
+
+    left_first: int
+    """The registers whose minimum comes from the left set alone."""
+    right_first: int
+    equal: int
+    left_sum: float
+    right_sum: float
+    later_sum: float
+    """The sum, over the registers, of the greater of the two minima."""
+
+    @property
+    def registers(self) -> int:
+        return self.left_first + self.right_first + self.equal
+
+    @property
+    def sizes(self) -> tuple[float, float, float]:
+        """The left set, the right one and their union, by Ertl's (16)."""
+        m = self.registers
+        return m / self.left_sum, m / self.right_sum, m / (self.left_sum + self.right_sum - self.later_sum)
+
+
+class Parts(NamedTuple):
+    """The sizes of the three disjoint parts of a union."""
+
+    only_left: float
+    only_right: float
+    common: float
+
+
+def total(registers: np.ndarray) -> float:
+    """The sum of the exponential variates whose quantiles are these unsigned integers."""
+    quantiles = (registers + 0.5) * 2.0 ** (-8 * registers.itemsize)
+    return -float(np.log1p(-np.minimum(quantiles, 1.0 - 2.0**-53)).sum())
+
+
+def summarise(left: np.ndarray, right: np.ndarray) -> Minima:
+    counts = (int(np.count_nonzero(order(left, right))) for order in (np.less, np.greater, np.equal))
+    return Minima._make((*counts, total(left), total(right), total(np.maximum(left, right))))
+
+
+def schemes(seen: Minima) -> tuple[float, float, float]:
+    """The intersection by Schemes 1, 2 and 3 as published, which may lie outside what the sizes allow."""
+    left, right, union = seen.sizes
+    jaccard = seen.equal / seen.registers
+    return left + right - union, jaccard * union, jaccard / (1.0 + jaccard) * (left + right)
+
+
+def _own_part(first: int, second: int, minima: float, common: float) -> float:
+    """The likeliest size x of one set's own part: the root of first / x + second / (x + common) = minima."""
+    linear = first + second - minima * common
+    root = math.sqrt(linear * linear + 4.0 * minima * first * common)
+    return (linear + root) / (2.0 * minima) if linear >= 0.0 else 2.0 * first * common / (root - linear)
+
+
+def _parts_at(seen: Minima, common: float) -> Parts:
+    return Parts(
+        _own_part(seen.left_first, seen.right_first, seen.left_sum, common),
+        _own_part(seen.right_first, seen.left_first, seen.right_sum, common),
+        common,
+    )
+
+
+def most_likely(seen: Minima) -> Parts:
+    """The parts that maximise the likelihood (4).
+
+    Algorithm 1 takes Newton's steps in three dimensions, which can leave the allowed range. But two of the parts
+    follow from the third, and the likelihood is concave, so bisection finds the same maximum, on an edge too.
+    """
+    if seen.equal == 0:
+        return _parts_at(seen, 0.0)
+    low, high = seen.equal / seen.later_sum, seen.registers / seen.later_sum
+    while high - low > 1e-10 * high:
+        only_left, only_right, common = _parts_at(seen, 0.5 * (low + high))
+        slope = seen.equal / common + seen.left_first / (only_right + common) + seen.right_first / (only_left + common)
+        low, high = (common, high) if slope > seen.later_sum else (low, common)
+    return _parts_at(seen, high)
+
+
+def cramer_rao(parts: Parts, registers: int) -> float:
+    """The least variance of an unbiased estimate of the intersection (Corollary 2)."""
+    alpha, beta, n = parts
+    left, right = (alpha + n) ** 2 + alpha * beta, (beta + n) ** 2 + alpha * beta
+    return n * sum(parts) / registers * left * right / (n * (alpha * left + beta * right) + left * right)
+
+
+def jaccard_error(parts: Parts, registers: int) -> float:
+    """The standard error of the ML estimate's Jaccard, from the Fisher information (9).
+
+    A part smaller than one register's share would go unseen. So the common part gains one register, and the other
+    two share another, most of which goes to the rarer.
+    """
+    alpha, beta, n = np.array(parts) * (registers / sum(parts))
+    rarer = beta / (alpha + beta) if alpha + beta > 0.0 else 0.5
+    alpha, beta, n = shares = np.array([alpha + rarer, beta + (1.0 - rarer), n + 1.0]) / (registers + 2.0)
+    left, right = np.array([1.0, 0.0, 1.0]) / (alpha + n), np.array([0.0, 1.0, 1.0]) / (beta + n)
+    information = np.diag(1.0 / shares) + beta * np.outer(left, left) + alpha * np.outer(right, right)
+    gradient = np.array([-n, -n, 1.0 - n])
+    return math.sqrt(gradient @ np.linalg.solve(information, gradient) / registers)
