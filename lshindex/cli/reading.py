@@ -9,9 +9,12 @@ from typer import BadParameter
 
 from lshindex.cli.messages import counted, say
 from lshindex.cli.progress import progress
+from lshindex.settings import Settings
 
 if TYPE_CHECKING:
     from lshindex.files.inputs import Inputs
+
+_LISTED_NOTES = 10
 
 
 def open_inputs(
@@ -29,10 +32,10 @@ def open_inputs(
     if weight is not None and set_field is None:
         raise BadParameter("name the elements that it weighs with --set.", param_hint=["--weight"])
 
-    from lshindex.files.fields import DEFAULT_TEXT, Fields
+    from lshindex.files.fields import Fields
     from lshindex.files.inputs import Inputs
 
-    return Inputs(paths, Fields(tuple(text or DEFAULT_TEXT), set_field, id_field, weight), skip_bad=skip_bad)
+    return Inputs(paths, Fields(tuple(text or ()), set_field, id_field, weight), skip_bad=skip_bad, encoding=encoding)
 
 
 @contextmanager
@@ -45,8 +48,17 @@ def reading(inputs: "Inputs", then: str = "", *, bar: bool = True, shingles: str
         inputs.on_progress = advance
         yield
     inputs.check_loaded()
-    for note in inputs.notes:
+    notes = inputs.notes
+    for note in notes[:_LISTED_NOTES]:
         say(note)
+    if len(notes) > _LISTED_NOTES:
+        say(f"And {counted(len(notes) - _LISTED_NOTES, 'more such note')}.")
+    kind, _, width = (shingles or Settings().shingles).partition(":")
+    if kind == "word" and int(width) > 1 and inputs.mostly_shorter_than(int(width) + 1):
+        say(
+            f"Most texts have {width} words or fewer, so with {kind}:{width} shingles they match only exact copies. "
+            "For names and titles, use --shingles char:3."
+        )
     faults = inputs.faults
     for fault in faults:
         say(f"Skipped: {fault}")

@@ -1,29 +1,68 @@
-"""Bytes to text. Inputs are UTF-8, and anything else is named rather than guessed at."""
+"""Bytes to text: the encoding that a file marks, or else UTF-8, or else Windows-1252 where that is plausible."""
 
 import codecs
+import re
+from collections.abc import Iterable
 
 from lshindex.files.reader import BadRecordError
 
+WESTERN = "cp1252"
+ADVICE = "Save it as UTF-8, or name its encoding with --encoding."
 
-def wide_encoding(start: bytes) -> str | None:
-    """Name the encoding of a file that starts with the byte-order mark of UTF-16 or UTF-32."""
+# Decoding with this handler leaves a mark, so that a bad byte spoils its own record and no other.
+MARKING = "lshindex.mark"
+MARK = "\udcff"
+codecs.register_error(MARKING, lambda error: (MARK, getattr(error, "end", 0)))
+
+_ASCII = bytes(range(128))
+_NOT_WESTERN = re.compile(rb"[\x00-\x08\x81\x8d\x8f\x90\x9d]")
+# Western languages scatter their accents. In other scripts, whole words are outside ASCII.
+_FOREIGN_WORD = re.compile(rb"[\x80-\xff]{3,}")
+
+
+def marked_encoding(start: bytes) -> str | None:
+    """Name the encoding that a byte-order mark shows, or the zero bytes of UTF-16."""
     # UTF-32 goes first because its little-endian mark begins with that of UTF-16.
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "UTF-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "UTF-16"
+    for encoding in ("utf-8", "utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+        if start.startswith("\ufeff".encode(encoding)):
+            return encoding
+    even, odd = start[:256:2], start[1:256:2]
+    for encoding, high, low in (("utf-16-le", odd, even), ("utf-16-be", even, odd)):
+        if high.count(0) >= max(2, len(high) // 8) and low.count(0) * 8 <= high.count(0):
+            return encoding
     return None
 
 
-def decode(data: bytes) -> str:
+def unmarked_encoding(parts: Iterable[bytes]) -> str:
+    """Choose between UTF-8 and Windows-1252. A file with any UTF-8 in it, or in another script, is not the latter."""
+    decoder = codecs.getincrementaldecoder("utf-8")("ignore")
+    high = foreign = 0
+    for part in parts:
+        if not decoder.decode(part).isascii() or _NOT_WESTERN.search(part):
+            return "utf-8"
+        if not part.isascii():
+            high += len(part.translate(None, _ASCII))
+            foreign += sum(map(len, _FOREIGN_WORD.findall(part)))
+    cut_short = len(decoder.getstate()[0]) == high
+    return "utf-8" if cut_short or 2 * foreign > high else WESTERN
+
+
+def western_note(name: object) -> str:
+    return f"{name} is not UTF-8, and was read as Windows-1252. If that is wrong, name its encoding with --encoding."
+
+
+def undecodable(encoding: str) -> str:
+    """Word the fault of a record that holds a `MARK`."""
+    return f"is not {encoding.upper()} text. {ADVICE}"
+
+
+def decode(data: bytes, encoding: str = "utf-8") -> str:
     """Decode one record, without its byte-order mark if it has one."""
     try:
-        return data.decode().removeprefix("\ufeff")
+        return data.decode(encoding).removeprefix("\ufeff")
     except UnicodeDecodeError as error:
-        if encoding := wide_encoding(data):
-            raise BadRecordError(f"is {encoding} text. Save it as UTF-8.") from None
-        if error.end >= len(data.rstrip()) and 0xC2 <= data[error.start] <= 0xF4:
+        if encoding == "utf-8" and error.end >= len(data.rstrip()) and 0xC2 <= data[error.start] <= 0xF4:
             raise BadRecordError("is cut short inside a character, or is not UTF-8.") from None
         raise BadRecordError(
-            f"is not UTF-8 text: byte {error.start + 1} is 0x{data[error.start]:02X}. Save it as UTF-8."
+            f"is not {encoding.upper()} text: byte {error.start + 1} is 0x{data[error.start]:02X}. {ADVICE}"
         ) from None

@@ -1,13 +1,151 @@
-"""CSV."""
+"""CSV and TSV. A row is the number of the line on which a record starts."""
 
 import codecs
 import csv
-from collections.abc import Iterable, Sequence
-from typing import IO, Any
+import io
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from itertools import islice
+from typing import IO, Any, NamedTuple
+
+from lshindex.files import cells, decoding, limits
+from lshindex.files.compression import format_suffix
+from lshindex.files.fields import Fields
+from lshindex.files.header import SEARCHED_ROWS, Header, find_header
+from lshindex.files.reader import BadRecordError
+from lshindex.files.stored import StoredFile
+from lshindex.files.table import Cells, TableReader
+
+TAB_SUFFIXES = (".tsv", ".tab")
+
+_DELIMITERS = ",\t;|"
+_EXCEL_HINT = re.compile(r'"?sep=(.)"?[\r\n]', re.IGNORECASE)
+_FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def write_rows(output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Write a header and rows in UTF-8. A lone surrogate has no UTF-8, so it is spelled as an escape."""
-    writer = csv.writer(codecs.getwriter("utf-8")(output, "backslashreplace"))
+class Style(NamedTuple):
+    """How a file is written."""
+
+    delimiter: str = ","
+    line_end: str = "\r\n"
+    marked: bool = False
+    """Whether it starts with a byte-order mark, without which Excel does not expect Unicode."""
+
+
+class DelimitedReader(TableReader):
+    """Cells between commas, tabs, semicolons or bars: whichever the header has."""
+
+    @cached_property
+    def style(self) -> Style:
+        opening = self.file.opening
+        line_end = "\r\n" if opening.partition("\n")[0].endswith("\r") else "\n"
+        marked = self.file.start.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return Style(sniff(self.file, self.asked)[0], line_end, marked)
+
+    def text_columns(self) -> list[str]:
+        return self.heading.unique
+
+    def tell(self) -> int:
+        return self.file.tell()
+
+    def rows(self) -> Iterator[tuple[int, Cells]]:
+        return self._split(self._quoting)
+
+    @cached_property
+    def _quoting(self) -> Any:
+        """Some programs quote cells between tabs as in CSV. Others do not, and their quotes are text."""
+        if self.style.delimiter != "\t" or not any(
+            isinstance(row, _QuoteError) for _, row in self._split(csv.QUOTE_MINIMAL)
+        ):
+            return csv.QUOTE_MINIMAL
+        self.note(f"The quotes in {self.path} do not enclose whole cells, so they are read as part of the text.")
+        return csv.QUOTE_NONE
+
+    def _split(self, quoting: Any) -> Iterator[tuple[int, Cells]]:
+        # The csv module has one limit for the whole process. A record's size is bounded here instead.
+        csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_RECORD_BYTES))
+        first, length = 1, 0
+
+        def lines() -> Iterator[str]:
+            nonlocal length
+            for line in self.file.lines():
+                length += len(line)
+                if length > limits.MAX_RECORD_BYTES:
+                    raise self.file.too_large(first)
+                yield "\n" if first == 1 and _EXCEL_HINT.match(line) else line
+
+        delimiter = self.style.delimiter
+        spaced = f"{delimiter} " in self.file.opening.lstrip().partition("\n")[0].partition("\r")[0]
+        reader = csv.reader(lines(), delimiter=delimiter, quoting=quoting, skipinitialspace=spaced, strict=True)
+        while True:
+            first, length = reader.line_num + 1, 0
+            try:
+                row = next(reader)
+            except StopIteration:
+                return
+            except csv.Error as error:
+                yield first, _quote_fault(error, first, reader.line_num)
+                continue
+            joined = "".join(row)
+            if decoding.MARK in joined:
+                yield first, BadRecordError(decoding.undecodable(self.file.encoding))
+            elif joined and not joined.isspace() and joined != "\x1a":
+                yield first, row
+
+
+class _QuoteError(BadRecordError):
+    pass
+
+
+def _quote_fault(error: csv.Error, first: int, last: int) -> _QuoteError:
+    span = f"(to line {last}) " if last > first else ""
+    if "end of data" in str(error):
+        return _QuoteError(f"{span}opens a quote that is never closed. Close it, or look for a file cut short.")
+    return _QuoteError(f'{span}has text after a closing quote. Inside quotes, write a quote twice: "".')
+
+
+def sniff(file: StoredFile, asked: Fields) -> tuple[str, Header]:
+    """Find the delimiter that makes the most likely header."""
+    text, delimiters = file.opening, _DELIMITERS
+    if hint := _EXCEL_HINT.match(text):
+        text, delimiters = text[hint.end() :], hint[1]
+    elif format_suffix(file.path) in TAB_SUFFIXES:
+        delimiters = "\t" + delimiters
+    headers = {}
+    for delimiter in delimiters:
+        reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+        rows = list(islice(filter(cells.filled, reader), SEARCHED_ROWS))
+        headers[delimiter] = find_header(rows, asked) if rows else Header(0, 0, 0, 0)
+    return max(headers.items(), key=lambda found: found[1][:3])
+
+
+def write_cells(output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequence[Any]], style: Style) -> None:
+    """Write a header and rows in UTF-8, a row a call."""
+    if style.marked:
+        output.write(codecs.BOM_UTF8)
+    writer = csv.writer(_Lines(output, style.line_end), delimiter=style.delimiter)
     writer.writerow(columns)
     writer.writerows(rows)
+
+
+def write_rows(output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequence[Any]], delimiter: str = ",") -> None:
+    """Write results. A key that a spreadsheet would run gets the apostrophe that makes it text there."""
+    write_cells(output, columns, (list(map(_inert, row)) for row in rows), Style(delimiter))
+
+
+def _inert(value: Any) -> Any:
+    if isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS) and not cells.is_number(value):
+        return "'" + value
+    return value
+
+
+class _Lines:
+    """Changes each row's end afterwards, since the csv module quotes only the line breaks that it ends rows with."""
+
+    def __init__(self, output: IO[bytes], line_end: str) -> None:
+        self._output, self._line_end = output, line_end
+
+    def write(self, row: str) -> None:
+        # A lone surrogate has no UTF-8, so it is spelled as an escape.
+        self._output.write((row[:-2] + self._line_end).encode("utf-8", "backslashreplace"))

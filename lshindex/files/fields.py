@@ -1,30 +1,36 @@
 """Which fields of a record are its key and its item."""
 
+import sys
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 from lshindex.errors import brief
-from lshindex.files.reader import BadRecordError
+from lshindex.files.reader import BadRecordError, Record
 from lshindex.results import Key
 
 DEFAULT_ID = "id"
-DEFAULT_TEXT = ("text",)
-
-Record = dict[str, Any]
+DEFAULT_TEXT = "text"
 
 _ELEMENT_TYPES = frozenset({int, str})
-_LISTED_FIELDS = 12
+_LISTED_FIELDS = 30
 
 
 class Fields(NamedTuple):
     """The item is the list in `set` or, without one, the `text` fields on a line each.
 
+    `weight` holds the weights of the elements. With no `text` or `set`, a reader chooses the text.
     With no `id`, a record's key is its "id" field if it has one, and otherwise its file and row.
     """
 
-    text: tuple[str, ...] = DEFAULT_TEXT
+    text: tuple[str, ...] = ()
     set: str | None = None
     id: str | None = None
     weight: str | None = None
+
+    def names(self) -> list[str]:
+        """List the fields that are named."""
+        return [name for name in (*self.text, self.set, self.id, self.weight) if name is not None]
 
     def key(self, record: Record, file: str, row: int) -> Key:
         """Take the key of the record that is at a row of a file."""
@@ -40,10 +46,11 @@ class Fields(NamedTuple):
             return f"{file}:{row}"
         raise _missing(record, name, "--id")
 
-    def item(self, record: Record) -> str | list[Any]:
+    def item(self, record: Record) -> str | list[Any] | dict[Any, float]:
         """Take a record's text or its elements. A null is empty."""
         if self.set is not None:
-            return _elements(record, self.set)
+            elements = _elements(record, self.set)
+            return elements if self.weight is None else _weighted(elements, record, self.weight)
         if len(self.text) == 1:
             return _text(record, self.text[0])
         return "\n".join([_text(record, name) for name in self.text])
@@ -59,7 +66,42 @@ def describe(value: object) -> str:
         return f"the number {brief(value)}"
     if isinstance(value, str):
         return "a text"
-    return "a list" if isinstance(value, list) else "an object"
+    if isinstance(value, list | dict):
+        return "a list" if isinstance(value, list) else "an object"
+    return f"a value of the type {type(value).__name__}"
+
+
+def listed(names: Sequence[str]) -> str:
+    """Spell the names of fields for a message."""
+    shown = ", ".join(f'"{brief(name)[1:-1]}"' for name in names[:_LISTED_FIELDS]) or "none"
+    return shown + (f" and {len(names) - _LISTED_FIELDS} more" if len(names) > _LISTED_FIELDS else "")
+
+
+def checked_weight(value: Any, name: str) -> float:
+    if type(value) not in (int, float, Decimal) or not 0 <= value <= sys.float_info.max:
+        raise BadRecordError(f'has {describe(value)} in "{name}", but a weight is a finite number, 0 or more.')
+    return float(value)
+
+
+def heaviest(elements: Iterable[Any], weights: Iterable[float]) -> dict[Any, float]:
+    """Map each element to its weight, or to the largest if it is repeated."""
+    found: dict[Any, float] = {}
+    for element, weight in zip(elements, weights, strict=True):
+        found[element] = max(weight, found.get(element, 0.0))
+    return found
+
+
+def _weighted(elements: list[Any], record: Record, name: str) -> dict[Any, float]:
+    if name not in record:
+        raise _missing(record, name, "--weight")
+    weights = [] if record[name] is None else record[name]
+    if not isinstance(weights, list):
+        raise BadRecordError(f'has {describe(weights)} in "{name}", not a list with a weight for each element.')
+    if len(weights) != len(elements):
+        raise BadRecordError(
+            f'has {len(elements)} elements, but {len(weights)} weights in "{name}". Give one for each.'
+        )
+    return heaviest(elements, [checked_weight(weight, name) for weight in weights])
 
 
 def _text(record: Record, name: str) -> str:
@@ -96,8 +138,4 @@ def _elements(record: Record, name: str) -> list[Any]:
 
 
 def _missing(record: Record, name: str, option: str) -> BadRecordError:
-    names = [brief(field)[1:-1] for field in list(record)[:_LISTED_FIELDS]]
-    present = ", ".join(f'"{field}"' for field in names) or "none"
-    if len(record) > _LISTED_FIELDS:
-        present += f" and {len(record) - _LISTED_FIELDS} more"
-    return BadRecordError(f'has no field "{name}"; it has {present}. Choose one with {option}.')
+    return BadRecordError(f'has no field "{name}"; it has {listed(list(record))}. Choose one with {option}.')

@@ -4,15 +4,11 @@ import os
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import IO
 
-import numpy as np
-
-from lshindex.files import jsonl
-from lshindex.files.decoding import decode
-from lshindex.files.reader import BLOCK_BYTES, BadRecordError, Block, Parsed, Reader, Rows
+from lshindex.files import decoding, limits
+from lshindex.files.compression import decompressed
+from lshindex.files.reader import BLOCK_BYTES, BadRecordError, Block, Reader, Record, Rows, parse_each
 from lshindex.files.stamp import Stamp
-from lshindex.source import Chunk
 
 # Opening a file costs about as much as reading this many bytes, so tiny files fill a block too.
 _FILE_COST = 1024
@@ -21,13 +17,15 @@ _FILE_COST = 1024
 class FolderReader(Reader):
     """Every file under a folder, hidden ones aside. A key is the relative path, or the whole one."""
 
-    def __init__(self, path: Path, *, whole_paths: bool = False) -> None:
-        self.path = path
-        self._whole_paths = whole_paths
-        # Listed at once, so that an output or an index that is made inside the folder is not read.
-        self._names = sorted(_walk(path))
+    def __init__(self, path: Path, names: list[str], encoding: str | None, *, whole_paths: bool = False) -> None:
+        self.path, self.notes = path, []
+        self._names, self._encoding, self._whole_paths = names, encoding, whole_paths
         self._stamps = [Stamp.of(path / name) for name in self._names]
         self.size = sum(stamp.size for stamp in self._stamps)
+
+    @property
+    def numbered(self) -> bool:
+        return False
 
     def blocks(self) -> Iterator[Block]:
         first = cost = end = 0
@@ -35,7 +33,8 @@ class FolderReader(Reader):
             cost += stamp.size + _FILE_COST
             end += stamp.size
             if cost >= BLOCK_BYTES or stop == len(self._stamps):
-                yield Block(partial(self._parse, range(first, stop)), end)
+                files = [(row, self._file(row)) for row in range(first, stop)]
+                yield Block(partial(parse_each, files, self._read), end)
                 first, cost = stop, 0
 
     def locate(self, row: int) -> str:
@@ -44,30 +43,50 @@ class FolderReader(Reader):
     def files(self) -> list[Path]:
         return [self.path / name for name in self._names]
 
-    def copy(self, rows: Rows, output: IO[bytes]) -> None:
-        for row in rows.tolist():
-            data = self._file(row).read_bytes()
-            self._stamps[row].verify(self._file(row))
-            jsonl.write_rows(output, ("id", "text"), [(self._key(row), decode(data))])
+    def text_columns(self) -> list[str]:
+        return ["id", "text"]
 
-    def _parse(self, block: range) -> Parsed:
-        texts, rows, faults = [], [], []
-        for row in block:
+    def records(self, rows: Rows | None = None) -> Iterator[Record]:
+        for row in range(len(self._names)) if rows is None else rows.tolist():
             try:
-                texts.append(decode(self._file(row).read_bytes()))
+                key, text = self._read(row, self._file(row))
             except BadRecordError as fault:
-                faults.append((row, str(fault)))
-            except OSError as error:
-                faults.append((row, f"cannot be read: {error.strerror}."))
-            else:
-                rows.append(row)
-        return Parsed(Chunk([self._key(row) for row in rows], texts), np.array(rows, np.int64), faults)
+                if rows is None:
+                    continue
+                raise self.refusal(row, str(fault)) from None
+            self._stamps[row].verify(self._file(row))
+            yield {"id": key, "text": text}
+
+    def _read(self, row: int, path: Path) -> tuple[str, str]:
+        if self._stamps[row].size > limits.MAX_RECORD_BYTES:
+            raise BadRecordError(limits.TOO_LARGE)
+        try:
+            with path.open("rb") as file, decompressed(file, path) as contents:
+                data = file.read() if contents is file else contents.read(limits.MAX_RECORD_BYTES + 1)
+        except OSError as error:
+            raise BadRecordError(f"cannot be read: {error.strerror or 'it is damaged'}.") from None
+        if len(data) > limits.MAX_RECORD_BYTES:
+            raise BadRecordError(limits.TOO_LARGE)
+        if encoding := decoding.marked_encoding(data) or self._encoding:
+            return self._key(row), decoding.decode(data, encoding)
+        try:
+            return self._key(row), decoding.decode(data)
+        except BadRecordError:
+            if decoding.unmarked_encoding([data]) != decoding.WESTERN:
+                raise
+        self.note(decoding.western_note(f"Some text in {self.path}"))
+        return self._key(row), decoding.decode(data, decoding.WESTERN)
 
     def _file(self, row: int) -> Path:
         return self.path / self._names[row]
 
     def _key(self, row: int) -> str:
         return self._file(row).as_posix() if self._whole_paths else self._names[row]
+
+
+def list_files(folder: Path) -> list[str]:
+    """List a folder before any work, so that an output or an index that is made inside it is not read."""
+    return sorted(_walk(folder))
 
 
 def _walk(root: Path) -> Iterator[str]:

@@ -1,54 +1,135 @@
-"""Which reader or writer a path gets."""
+"""Which reader an input gets, and which writer a file of results. Arrow and openpyxl load only when needed."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 from lshindex.errors import InvalidValueError, StorageError
 from lshindex.files import delimited, jsonl
-from lshindex.files.compression import format_suffix
+from lshindex.files.compression import format_suffix, names_compression
 from lshindex.files.fields import Fields
-from lshindex.files.folder import FolderReader
+from lshindex.files.folder import FolderReader, list_files
+from lshindex.files.json_array import JsonArrayReader
+from lshindex.files.lines import LinesReader, SetLinesReader
 from lshindex.files.output import is_stream
 from lshindex.files.reader import Reader
+from lshindex.files.stored import STANDARD_INPUT, StoredFile
 
 RowWriter = Callable[[IO[bytes], Sequence[str], Iterable[Sequence[Any]]], None]
 
 ROW_WRITERS: dict[str, RowWriter] = {"jsonl": jsonl.write_rows, "csv": delimited.write_rows}
 
+PARQUET_SUFFIXES = (".parquet", ".pq")
 
-def open_readers(paths: Sequence[Path], fields: Fields) -> list[Reader]:
+_READABLE = "JSON Lines, JSON, CSV, TSV, Parquet, xlsx, text or .dat"
+_ARRAY = re.compile(r"\s*\[\s*(\{|\]\s*$)")
+_OBJECT = re.compile(r'\s*\{\s*["}]')
+_SPREAD_OBJECT = re.compile(r"\s*\{[ \t]*[\r\n]")
+_NUMBERS = re.compile(r"[0-9\s]*[0-9][ \t]+[0-9][0-9\s]*")
+_OTHER_FORMATS = re.compile(rb"%PDF-|\xd0\xcf\x11\xe0|BZh[1-9]1AY|\xfd7zXZ|ARROW1|SQLite format 3")
+
+
+def open_readers(paths: Sequence[Path], fields: Fields, encoding: str | None = None) -> list[Reader]:
     """Make a reader for each input, so that a missing one is found before any is read."""
+    for path in paths:
+        if path != STANDARD_INPUT and not path.exists():
+            raise StorageError(f"{path} does not exist. Give a file of records, a folder, or - for standard input.")
+    if list(paths).count(STANDARD_INPUT) > 1:
+        raise InvalidValueError("Standard input can be read only once. Give - once.")
     # Two folders may well hold the same relative path, and keys must differ.
     whole_paths = sum(path.is_dir() for path in paths) > 1
     readers: list[Reader] = []
     for path in paths:
-        if not path.exists():
-            raise StorageError(f"{path} does not exist. Give a JSON Lines file or a folder of text files.")
-        if not path.is_dir():
-            readers.append(jsonl.JsonLinesReader(path, fields))
+        if path == STANDARD_INPUT or not path.is_dir():
+            readers.append(_file_reader(StoredFile(path, encoding), fields))
+            continue
+        names = list_files(path)
+        if shards := _shards(path, names):
+            readers += [_file_reader(StoredFile(shard, encoding), fields) for shard in shards]
+            readers[-1].note(f"The files in {path} are read as files of records, and not as a text each.")
         elif fields.set is None:
-            readers.append(FolderReader(path, whole_paths=whole_paths))
+            readers.append(FolderReader(path, names, encoding, whole_paths=whole_paths))
         else:
             raise InvalidValueError(f"{path} is a folder, whose files are texts. Leave out --set.")
     return readers
 
 
+def _shards(folder: Path, names: Sequence[str]) -> list[Path]:
+    """List a folder's files if all are Parquet or JSON Lines, but for such markers as Spark's _SUCCESS."""
+    files = [folder / name for name in names if not name.rpartition("/")[2].startswith("_")]
+    return files if all(format_suffix(file) in (*PARQUET_SUFFIXES, *jsonl.SUFFIXES) for file in files) else []
+
+
+def _file_reader(file: StoredFile, fields: Fields) -> Reader:
+    suffix = format_suffix(file.path)
+    if file.start.startswith(b"PAR1\x15") or suffix in PARQUET_SUFFIXES:
+        from lshindex.files.parquet import ParquetReader
+
+        return ParquetReader(file, fields)
+    if file.start.startswith(b"PK\x03\x04"):
+        from lshindex.files.xlsx import WorkbookReader
+
+        return WorkbookReader(file, fields)
+    if _OTHER_FORMATS.match(file.start) or "\0\0" in file.opening[:64] or suffix == ".xlsx":
+        raise InvalidValueError(f"{file.path} is damaged, or in a format that is not read. Save it as {_READABLE}.")
+    if suffix in (".csv", *delimited.TAB_SUFFIXES):
+        return delimited.DelimitedReader(file, fields)
+    if suffix in jsonl.SUFFIXES:
+        return (JsonArrayReader if _ARRAY.match(file.opening) else jsonl.JsonLinesReader)(file, fields)
+    if suffix == ".json" or _ARRAY.match(file.opening) or _OBJECT.match(file.opening):
+        spread = file.opening.lstrip().startswith("[") or _SPREAD_OBJECT.match(file.opening)
+        return (JsonArrayReader if spread else jsonl.JsonLinesReader)(file, fields)
+    if not file.opening.strip() and suffix not in (".txt", ".dat"):
+        return jsonl.JsonLinesReader(file, fields)
+    return _untyped_reader(file, fields, suffix)
+
+
+def _untyped_reader(file: StoredFile, fields: Fields, suffix: str) -> Reader:
+    """Tell a table from lines of text or of items, and say so unless the extension does."""
+    _, header = delimited.sniff(file, fields)
+    named = suffix in (".txt", ".dat")
+    reader: Reader
+    if (header.known and header.regularity > 0.5 and (fields.names() or not header.position)) or (
+        fields.names() and not named
+    ):
+        reader, kind = delimited.DelimitedReader(file, fields), "a table with a header"
+    elif suffix == ".dat" or (not named and _NUMBERS.fullmatch(file.opening[:1024])):
+        reader, kind = SetLinesReader(file, fields), "a set of items a line"
+    else:
+        reader, kind = LinesReader(file, fields), "plain text, a record a line"
+    if not named or not isinstance(reader, LinesReader):
+        reader.note(f"{file.path} is read as {kind}.")
+    elif fields.weight is not None or (fields.set is not None and suffix == ".txt"):
+        option = "--set" if fields.weight is None else "--set and --weight"
+        raise InvalidValueError(f"{file.path} is {kind}, and has no fields. Leave out {option}.")
+    elif fields.names():
+        reader.note(f"{file.path} is read as {kind}. It has no fields, so the options that name them do not apply.")
+    return reader
+
+
 def row_writer(path: Path) -> RowWriter:
     """Choose how to write results to a file."""
-    if format_suffix(path) == ".csv":
-        return ROW_WRITERS["csv"]
-    _require_json_lines(path, ".jsonl or .csv")
-    return ROW_WRITERS["jsonl"]
+    suffix = output_suffix(path, (*jsonl.SUFFIXES, ".json", ".csv", ".tsv", *PARQUET_SUFFIXES))
+    if suffix in PARQUET_SUFFIXES:
+        from lshindex.files import parquet
+
+        return parquet.write_rows
+    if suffix in (".csv", ".tsv"):
+        return partial(delimited.write_rows, delimiter="," if suffix == ".csv" else "\t")
+    return jsonl.write_rows
 
 
-def check_record_format(path: Path) -> None:
-    """Refuse a file whose name promises a format in which whole records cannot be written."""
-    _require_json_lines(path, ".jsonl")
-
-
-def _require_json_lines(path: Path, choices: str) -> None:
-    if format_suffix(path) in jsonl.SUFFIXES or is_stream(path):
-        return
+def output_suffix(path: Path, choices: Sequence[str]) -> str | None:
+    """Return the extension that names an output's format, or None for a pipe or a device that has none."""
+    suffix = format_suffix(path)
+    if suffix in (*PARQUET_SUFFIXES, ".xlsx") and names_compression(path):
+        raise InvalidValueError(f"{path} would be compressed twice, and unreadable. Leave out {path.suffix}.")
+    if suffix in choices:
+        return suffix
+    if is_stream(path):
+        return None
     found = "is a folder" if path.is_dir() else "does not name a format that can be written here"
-    raise InvalidValueError(f"{path} {found}. Give a file that ends in {choices}; add .gz to compress it.")
+    usual = ", ".join(choice for choice in choices if choice not in (".ndjson", ".pq"))
+    raise InvalidValueError(f"{path} {found}. Give a file that ends in one of {usual}; add .gz or .zst to compress it.")

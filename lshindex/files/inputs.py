@@ -1,5 +1,6 @@
 """Several inputs as one stream of records, which remembers where each record came from."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,13 +11,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lshindex.errors import InvalidValueError
+from lshindex.files.chunks import item_at, keys_of
 from lshindex.files.fields import Fields
-from lshindex.files.formats import check_record_format, open_readers
+from lshindex.files.formats import open_readers
+from lshindex.files.kept import kept_writer
 from lshindex.files.reader import Parsed, Reader, Rows
 from lshindex.results import Key
 from lshindex.source import Chunk, Source
 
 _LISTED_FAULTS = 10
+_SAMPLE_TEXTS = 200
+_SAMPLE_LENGTH = 1000
+# Near enough to the shingler's words for a hint: in scripts without spaces, each character is one.
+_UNSPACED = "\\u0e00-\\u0eff\\u1000-\\u109f\\u1780-\\u17ff\\u3040-\\u30ff\\u3400-\\u9fff"
+_WORD = re.compile(rf"[{_UNSPACED}]|[^\W{_UNSPACED}]+")
 
 
 @dataclass
@@ -26,25 +34,38 @@ class _Loaded:
     rows: Rows = field(default_factory=lambda: np.empty(0, np.int64))
     skipped: int = 0
     faults: list[str] = field(default_factory=list)
+    sample: list[str] = field(default_factory=list)
 
 
 class Inputs(Source):
     """Files and folders, read in order. `on_progress` is called with the bytes read so far."""
 
-    def __init__(self, paths: Sequence[Path], fields: Fields, *, skip_bad: bool = False) -> None:
-        self._readers = open_readers(paths, fields)
+    def __init__(
+        self, paths: Sequence[Path], fields: Fields, *, skip_bad: bool = False, encoding: str | None = None
+    ) -> None:
+        self._readers = open_readers(paths, fields, encoding)
         self._skip_bad = skip_bad
-        self.weighted = fields.weight is not None
-        self.has_ids = True
-        self.notes: list[str] = []
+        self._needs_ids = False
         self._loaded: dict[Reader, list[_Loaded]] = {}
+        self.weighted = fields.weight is not None
         self.on_progress: Callable[[int], None] = lambda _: None
 
     @property
-    def size(self) -> int | None:
-        """The bytes to read, or None if an input is a pipe."""
-        sizes = [reader.size for reader in self._readers if reader.size is not None]
-        return sum(sizes) if len(sizes) == len(self._readers) else None
+    def size(self) -> int:
+        """The bytes to read."""
+        return sum(reader.size for reader in self._readers)
+
+    @property
+    def notes(self) -> list[str]:
+        """What was assumed about the inputs, such as which field is the text."""
+        return list(dict.fromkeys(note for reader in self._readers for note in reader.notes))
+
+    @property
+    def has_ids(self) -> bool:
+        """False if the key of a loaded record was made from its file and row."""
+        return not any(
+            reader.numbered for reader, blocks in self._loaded.items() if any(len(block.rows) for block in blocks)
+        )
 
     @property
     def count(self) -> int:
@@ -68,15 +89,16 @@ class Inputs(Source):
 
     def loaders(self) -> Iterator[Callable[[], Chunk]]:
         self._loaded = {reader: [] for reader in self._readers}
-        before = 0
+        before, sampled = 0, True
         for reader in self._readers:
-            end = 0
             for parse, end in reader.blocks():
                 loaded = _Loaded()
                 self._loaded[reader].append(loaded)
                 self.on_progress(before + end)
-                yield partial(self._load, reader, parse, loaded)
-            before += end
+                yield partial(self._load, reader, parse, loaded, sampled)
+                sampled = False
+            before += reader.size
+            self.on_progress(before)
 
     def locate(self, position: int) -> str:
         remaining = position
@@ -94,41 +116,54 @@ class Inputs(Source):
 
     def require_ids(self) -> None:
         """Make it an error, when loading, for a key to be made from a file and a row."""
+        self._needs_ids = True
+
+    def mostly_shorter_than(self, words: int) -> bool:
+        """Tell whether most of the first texts, blank ones aside, have fewer than so many words."""
+        texts = [text for block in self._blocks() for text in block.sample if text.strip()]
+        return 2 * sum(len(_WORD.findall(text)) < words and len(text) < _SAMPLE_LENGTH for text in texts) > len(texts)
 
     def fetch(self, keys: Iterable[Key]) -> dict[Key, Any]:
-        """Read the inputs again for the texts or the elements of a few keys."""
-        return {}
+        """Read the inputs again for the texts or the elements of a few keys. Unknown keys are left out."""
+        wanted = set(keys)
+        found: dict[Key, Any] = {}
+        for block in (block for reader in self._readers for block in reader.blocks()) if wanted else ():
+            chunk = block.parse().chunk
+            found |= {key: item_at(chunk, place) for place, key in enumerate(keys_of(chunk)) if key in wanted}
+            if len(found) == len(wanted):
+                break
+        return found
 
     def writer(self, path: Path) -> Callable[[NDArray[np.bool_], IO[bytes]], None]:
-        """Check that the kept records can be written to `path`, and return what writes those of a mask."""
-        check_record_format(path)
-        self.check_copyable()
-        return self.copy
+        """Check that the records can be written to `path`, and return what writes them, whole and in order.
 
-    def check_copyable(self) -> None:
-        """Refuse inputs that `copy` could not read again."""
-        for reader in self._readers:
-            if reader.size is None:
-                raise InvalidValueError(
-                    f"{reader.path} can be read only once, and writing the kept records takes a second "
-                    "pass. Save it to a file first."
-                )
+        Its mask has a place for each loaded record.
+        """
+        write = kept_writer(path, self._readers)
+        return lambda mask, output: write(list(self._selection(mask)), output)
 
-    def copy(self, mask: NDArray[np.bool_], output: IO[bytes]) -> None:
-        """Write, whole and in order, the records that `mask` selects. It has a place for each loaded one."""
+    def _selection(self, mask: NDArray[np.bool_]) -> Iterator[tuple[Reader, Rows]]:
         start = 0
         for reader, blocks in self._loaded.items():
             if blocks:
                 rows = np.concatenate([block.rows for block in blocks])
-                reader.copy(rows[mask[start : start + len(rows)]], output)
+                yield reader, rows[mask[start : start + len(rows)]]
                 start += len(rows)
 
-    def _load(self, reader: Reader, parse: Callable[[], Parsed], loaded: _Loaded) -> Chunk:
+    def _load(self, reader: Reader, parse: Callable[[], Parsed], loaded: _Loaded, sampled: bool) -> Chunk:
         chunk, rows, faults = parse()
         messages = [f"{reader.locate(row)} {fault}" for row, fault in faults[:_LISTED_FAULTS]]
         if messages and not self._skip_bad:
             raise InvalidValueError(f"{messages[0]} --skip-bad passes over such records.")
+        if self._needs_ids and len(rows) and reader.numbered:
+            raise InvalidValueError(
+                f"{reader.path} has no ids, and --index needs real ids: row numbers would collide between batches. "
+                "Name the field that has them with --id."
+            )
         loaded.rows, loaded.skipped, loaded.faults = rows, len(faults), messages
+        if sampled:
+            items = (item_at(chunk, place) for place in range(0, len(rows), len(rows) // _SAMPLE_TEXTS + 1))
+            loaded.sample = [item[:_SAMPLE_LENGTH] for item in items if isinstance(item, str)]
         return chunk
 
     def _blocks(self) -> Iterator[_Loaded]:

@@ -4,58 +4,54 @@ import codecs
 import json
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from io import BytesIO
-from pathlib import Path
+from itertools import islice
 from typing import IO, Any
 
 import numpy as np
 import orjson
 
-from lshindex.errors import InvalidValueError
-from lshindex.files.compression import decompressed, format_suffix
-from lshindex.files.decoding import decode, wide_encoding
-from lshindex.files.fields import DEFAULT_ID, Fields, Record, describe
-from lshindex.files.reader import BLOCK_BYTES, BadRecordError, Block, Parsed, Reader, Rows
-from lshindex.files.stamp import Stamp
+from lshindex.files import limits
+from lshindex.files.choosing import SAMPLE_RECORDS, choose_json_fields
+from lshindex.files.decoding import decode
+from lshindex.files.fields import DEFAULT_ID, Fields, describe
+from lshindex.files.reader import (
+    BLOCK_BYTES,
+    BadRecordError,
+    Block,
+    FileReader,
+    Parsed,
+    Record,
+    Rows,
+    batched,
+    selected,
+)
 from lshindex.source import Chunk
 
-_OWN_SUFFIXES = (".jsonl", ".ndjson")
-SUFFIXES = (*_OWN_SUFFIXES, ".json")
+SUFFIXES = (".jsonl", ".ndjson")
 
 _NEWLINE = ord("\n")
 
 
-class JsonLinesReader(Reader):
-    """A file of JSON Lines, plain or compressed."""
+class JsonLinesReader(FileReader):
+    """JSON is UTF-8 unless it is marked or said to be otherwise, so no pass is spent on finding the encoding."""
 
-    def __init__(self, path: Path, fields: Fields) -> None:
-        self.path = path
-        self._fields = fields
-        self._stamp = Stamp.of(path)
-        self.size = self._stamp.size if path.is_file() else None
+    @property
+    def numbered(self) -> bool:
+        return self._fields.id is None
 
     def blocks(self) -> Iterator[Block]:
-        fields, line = self._fields, 1
-        for data, end in self._whole_lines():
-            if line == 1:
-                self._refuse_other_formats(data)
-                # In a file that has ids, a record without one is a fault rather than a numbered row.
-                if fields.id is None and _has_ids(data):
-                    fields = fields._replace(id=DEFAULT_ID)
-            yield Block(partial(parse_block, data, fields, str(self.path), line), end)
-            # Several times faster than bytes.count, and it releases the GIL.
-            line += int(np.count_nonzero(np.frombuffer(data, np.uint8) == _NEWLINE))
+        fields = self._fields
+        for line, data in self._whole_lines():
+            yield Block(partial(parse_block, data, fields, str(self.path), line), self.file.tell())
 
-    def locate(self, row: int) -> str:
-        return f"{self.path} line {row}"
-
-    def files(self) -> list[Path]:
-        return [self.path]
+    def records(self, rows: Rows | None = None) -> Iterator[Record]:
+        yield from _good_records(selected(self._lines(), rows))
+        self.file.verify()
 
     def copy(self, rows: Rows, output: IO[bytes]) -> None:
-        line = 1
-        for data, _ in self._whole_lines():
+        for line, data in self._whole_lines():
             if not data.endswith(b"\n"):
                 data += b"\n"
             ends = np.flatnonzero(np.frombuffer(data, np.uint8) == _NEWLINE) + 1
@@ -67,30 +63,37 @@ class JsonLinesReader(Reader):
             view = memoryview(data)
             for start, stop in np.concatenate(([0], ends))[edges].reshape(-1, 2).tolist():
                 output.write(view[start:stop])
-            line += len(ends)
-        self._stamp.verify(self.path)
+        self.file.verify()
 
-    def _whole_lines(self) -> Iterator[tuple[bytes, int]]:
-        """Yield blocks that end where a line does, each with the bytes of the file read so far."""
-        with self.path.open("rb") as file, decompressed(file, self.path) as contents:
-            total = 0
+    @cached_property
+    def _fields(self) -> Fields:
+        """If one of the first records has an id, a record without one is a fault rather than a numbered row."""
+        lines = islice((line for _, line in self._lines() if not line.isspace()), SAMPLE_RECORDS)
+        sample = list(_good_records(next(batched(lines, len), [])))
+        return choose_json_fields(self.asked, sample, self.path, self.notes)
+
+    def _lines(self) -> Iterator[tuple[int, bytes]]:
+        for first, data in self._whole_lines():
+            yield from enumerate(BytesIO(data), first)
+
+    def _whole_lines(self) -> Iterator[tuple[int, bytes]]:
+        """Yield blocks of UTF-8 that end where a line does, each after the number of its first line."""
+        encoding = self.file.known_encoding or "utf-8"
+        contents: Any
+        with self.file.contents() if encoding == "utf-8" else self.file.text(encoding) as contents:
+            line = 1
             while data := contents.read(BLOCK_BYTES):
-                data += contents.readline()
-                mark = b"" if total else codecs.BOM_UTF8
-                total += len(data)
-                yield data.removeprefix(mark), total if self.size is None else file.tell()
-
-    def _refuse_other_formats(self, data: bytes) -> None:
-        """Fail for the file as a whole, so that skipping bad lines cannot pass over all of it."""
-        if encoding := wide_encoding(data):
-            raise InvalidValueError(f"{self.path} is {encoding} text. Save it as UTF-8.")
-        if b"\0" in data[:2] and b"{" in data[:2]:
-            raise InvalidValueError(f"{self.path} seems to be UTF-16 text. Save it as UTF-8.")
-        if format_suffix(self.path) not in _OWN_SUFFIXES and data.lstrip()[:1] not in (b"{", b""):
-            raise InvalidValueError(
-                f"{self.path} is not JSON Lines. Give a file with one JSON object a line, plain or "
-                "gzipped, or a folder of text files."
-            )
+                rest = contents.readline(limits.MAX_RECORD_BYTES + 1)
+                newline = "\n" if isinstance(data, str) else b"\n"
+                if len(data) - data.rfind(newline) - 1 + len(rest) > limits.MAX_RECORD_BYTES:
+                    raise self.file.too_large(line + data.count(newline))
+                data += rest
+                del rest
+                if isinstance(data, str):
+                    data = data.encode("utf-8", "surrogateescape")
+                yield line, data.removeprefix(codecs.BOM_UTF8) if line == 1 else data
+                # Several times faster than bytes.count, and it releases the GIL.
+                line += int(np.count_nonzero(np.frombuffer(data, np.uint8) == _NEWLINE))
 
 
 def parse_block(data: bytes, fields: Fields, file: str, first_line: int) -> Parsed:
@@ -154,7 +157,7 @@ def _parse_slowly(line: bytes) -> Record:
         advice = "End lines with LF or CRLF, not CR." if "\r" in text else "Each line must be one object."
         raise BadRecordError(f"is not valid JSON: {reason} at column {error.pos + 1}. {advice}") from None
     except RecursionError:
-        raise BadRecordError("is nested too deeply.") from None
+        raise BadRecordError(limits.TOO_DEEP) from None
     except ValueError:
         raise BadRecordError("has an integer with more digits than Python is set to convert.") from None
 
@@ -165,11 +168,7 @@ def _as_record(value: object) -> Record:
     return value
 
 
-def _has_ids(data: bytes) -> bool:
-    if f'"{DEFAULT_ID}"'.encode() not in data:
-        return False
-    for line in BytesIO(data):
+def _good_records(lines: Iterable[bytes]) -> Iterator[Record]:
+    for line in lines:
         with suppress(BadRecordError):
-            if DEFAULT_ID in _parse_slowly(line):
-                return True
-    return False
+            yield _parse_slowly(line)

@@ -1,19 +1,30 @@
 """What the reader of each format provides."""
 
+import json
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from lshindex.errors import InvalidValueError
 from lshindex.source import Chunk
 
+if TYPE_CHECKING:
+    from lshindex.files.fields import Fields
+    from lshindex.files.stored import StoredFile
+
 BLOCK_BYTES = 1 << 20
+BLOCK_ROWS = 4096
 
 Rows = NDArray[np.int64]
-"""Ascending places of records in one input, in its format's own terms: lines, or files of a folder."""
+"""Ascending places of records in one input, in its format's own terms: lines, rows, or files of a folder."""
+
+Record = dict[str, Any]
+
+_T = TypeVar("_T")
 
 
 class BadRecordError(Exception):
@@ -36,10 +47,16 @@ class Block(NamedTuple):
 
 
 class Reader(ABC):
-    """One input. `size` is its bytes on disk, or None for a pipe, which can be read only once."""
+    """One input. `size` is its bytes on disk, and `notes` tell the user what was assumed about it."""
 
     path: Path
-    size: int | None
+    size: int
+    notes: list[str]
+
+    @property
+    @abstractmethod
+    def numbered(self) -> bool:
+        """Whether keys are made from the file and the row, for want of ids."""
 
     @abstractmethod
     def blocks(self) -> Iterator[Block]:
@@ -54,5 +71,78 @@ class Reader(ABC):
         """List the files that are read."""
 
     @abstractmethod
+    def records(self, rows: Rows | None = None) -> Iterator[Record]:
+        """Read the input again, and yield whole records: those at some rows, or all that can be parsed."""
+
+    def note(self, sentence: str) -> None:
+        if sentence not in self.notes:
+            self.notes.append(sentence)
+
+    def refusal(self, row: int, fault: str) -> InvalidValueError:
+        """Make the error for a fault that cannot be skipped."""
+        return InvalidValueError(f"{self.locate(row)} {fault}")
+
+    def text_columns(self) -> list[str] | None:
+        """Name the fields, if every record has the same ones and they all hold text."""
+        return None
+
     def copy(self, rows: Rows, output: IO[bytes]) -> None:
-        """Read the input again, and write the records at some rows as JSON Lines."""
+        """Write the records at some rows as JSON Lines."""
+        encode = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"), default=str).encode
+        for record in self.records(rows):
+            # A lone surrogate has no UTF-8, and Python's escape for it is JSON's too.
+            output.write(encode(record).encode("utf-8", "backslashreplace") + b"\n")
+
+
+class FileReader(Reader):
+    """An input that is one file. `asked` are the fields as the user named them."""
+
+    unit = "line"
+
+    def __init__(self, file: "StoredFile", asked: "Fields") -> None:
+        self.file, self.asked = file, asked
+        self.path, self.size, self.notes = file.path, file.size, file.notes
+
+    def locate(self, row: int) -> str:
+        return f"{self.path} {self.unit} {row}"
+
+    def files(self) -> list[Path]:
+        return self.file.files()
+
+
+def parse_each(entries: Iterable[tuple[int, _T]], parse: Callable[[int, _T], tuple[Any, Any]]) -> Parsed:
+    """Make a block's keys and items one at a time, from each row and what it holds."""
+    keys, items, rows, faults = [], [], [], []
+    for row, entry in entries:
+        try:
+            key, item = parse(row, entry)
+        except BadRecordError as fault:
+            faults.append((row, str(fault)))
+        else:
+            keys.append(key)
+            items.append(item)
+            rows.append(row)
+    return Parsed(Chunk(keys, items), np.array(rows, np.int64), faults)
+
+
+def batched(entries: Iterable[_T], size: Callable[[_T], int]) -> Iterator[list[_T]]:
+    """Gather entries until they fill a block."""
+    batch, total = [], 0
+    for entry in entries:
+        batch.append(entry)
+        total += size(entry)
+        if total >= BLOCK_BYTES or len(batch) == BLOCK_ROWS:
+            yield batch
+            batch, total = [], 0
+    if batch:
+        yield batch
+
+
+def selected(entries: Iterable[tuple[int, _T]], rows: Rows | None) -> Iterator[_T]:
+    """Yield what some rows hold, or what all do."""
+    wanted = map(int, () if rows is None else rows)
+    following = next(wanted, None)
+    for row, entry in entries:
+        if rows is None or row == following:
+            yield entry
+            following = next(wanted, None)

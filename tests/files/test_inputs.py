@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 from lshindex.errors import InvalidValueError, StorageError
@@ -45,7 +46,7 @@ def records(inputs):
 
 def copied(inputs, mask):
     output = io.BytesIO()
-    inputs.copy(np.array(mask, np.bool_), output)
+    inputs.writer(Path("out.jsonl"))(np.array(mask, np.bool_), output)
     return output.getvalue()
 
 
@@ -58,6 +59,11 @@ def copied(inputs, mask):
         lambda data: b"\n \t\n" + data.replace(b"\n", b"\n\r\n"),
         lambda data: b"\xef\xbb\xbf" + data,
         lambda data: data.replace(b'{"id"', b'\xef\xbb\xbf{"id"'),
+        lambda data: data.decode().encode("utf-16"),
+        lambda data: data.decode().encode("utf-16-be"),
+        lambda data: data.decode().encode("utf-32"),
+        lambda data: data.replace(b'"text"', b'"Text"'),
+        lambda data: pa.compress(data[:10], "zstd", asbytes=True) + pa.compress(data[10:], "zstd", asbytes=True),
         gzip.compress,
         lambda data: gzip.compress(data[:10]) + gzip.compress(data[10:]),
     ],
@@ -142,11 +148,10 @@ def test_all_skipped_records_are_counted_and_the_first_are_listed():
 @pytest.mark.parametrize(
     ("name", "data", "message"),
     [
-        ("a.jsonl", GOOD.decode().encode("utf-16"), "UTF-16"),
-        ("a.jsonl", GOOD.decode().encode("utf-16-be"), "UTF-16"),
-        ("a.jsonl", GOOD.decode().encode("utf-32"), "UTF-32"),
-        ("a.csv", b"id,text\n1,one\n", "not JSON Lines"),
-        ("a.json", b"[\n" + GOOD + b"]", "not JSON Lines"),
+        ("a.pdf", b"%PDF-1.7", "a format that is not read"),
+        ("a.xlsx", b"id,text", "a format that is not read"),
+        ("a.json", b"[\n" + GOOD + GOOD + b"]", "line 3 is not valid JSON: a comma"),
+        ("a.json", b"[\n" + GOOD, "ends inside the array"),
     ],
 )
 def test_another_format_is_refused_even_when_skipping(name, data, message):
@@ -198,14 +203,13 @@ def test_an_input_that_changes_between_the_passes_is_refused(name):
         copied(inputs, [True])
 
 
-def test_a_pipe_is_read_but_not_copied():
+def test_a_pipe_is_read_and_copied():
     reading, writing = os.pipe()
     os.write(writing, gzip.compress(GOOD))
     os.close(writing)
     inputs = Inputs([Path(f"/dev/fd/{reading}")], Fields())
     assert records(inputs) == [("a", "one")]
-    with pytest.raises(InvalidValueError, match="only once"):
-        inputs.check_copyable()
+    assert copied(inputs, [True]) == GOOD
     os.close(reading)
 
 
@@ -225,7 +229,7 @@ def test_keys_from_several_folders_start_with_the_folder():
 
 
 def test_a_binary_file_in_a_folder_is_named_or_skipped():
-    write("docs/a.png", b"\x89PNG")
+    write("docs/a.png", b"\x89PNG\r\n\x1a\n\0\0\0\r")
     write("docs/b.txt", b"text")
     with pytest.raises(InvalidValueError, match=r"docs/a\.png is not UTF-8 text"):
         records(Inputs([Path("docs")], Fields()))

@@ -1,0 +1,85 @@
+"""Matching the fields that were asked for with those that a file has, and choosing the text where it is obvious."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from lshindex.errors import InvalidValueError
+from lshindex.files.fields import DEFAULT_ID, DEFAULT_TEXT, Fields, listed
+from lshindex.files.reader import Record
+
+SAMPLE_RECORDS = 100
+
+_TEXT_NAMES = frozenset({"content", "contents", "body", "document"})
+USUAL_NAMES = _TEXT_NAMES | {DEFAULT_ID, DEFAULT_TEXT, "title", "name", "description"}
+
+_DOMINANT_SHARE = 0.75
+_LETTER = re.compile(r"[^\W\d_]")
+_ID_NAME = re.compile(r"(?i:(^|[\W_])(id|key|url|uuid|hash))$|[a-z]I[dD]$")
+# Anything else at the top of a column is more likely to be the first record of a file with no header.
+_FIELD_NAME = re.compile(r"[^\W\d][\w.-]*( [\w.-]+)?")
+
+
+def simplified(name: str) -> str:
+    """Drop what people do not see as part of a name: its case, and how its words are spaced."""
+    return " ".join(name.replace("_", " ").casefold().split())
+
+
+def choose_fields(
+    asked: Fields, names: Sequence[str], sample: Sequence[Record], path: Path, notes: list[str], *, fixed: bool = True
+) -> Fields:
+    """Spell the fields as the file does. Unless its `names` are `fixed`, a later record may have others."""
+
+    def find(name: str) -> str | None:
+        found = [each for each in names if each == name] or [
+            each for each in names if simplified(each) == simplified(name)
+        ]
+        if len(found) > 1:
+            raise InvalidValueError(f'{path} has several fields called "{name}": {listed(found)}. Rename all but one.')
+        return found[0] if found else None
+
+    def require(name: str, option: str) -> str:
+        found = find(name)
+        if found is None and fixed:
+            raise InvalidValueError(f'{path} has no column "{name}"; it has {listed(names)}. Choose one with {option}.')
+        return name if found is None else found
+
+    key = find(DEFAULT_ID) if asked.id is None else require(asked.id, "--id")
+    if asked.set is not None:
+        weight = None if asked.weight is None else require(asked.weight, "--weight")
+        return Fields((), require(asked.set, "--set"), key, weight)
+    if asked.text:
+        return Fields(tuple(require(name, "--text") for name in asked.text), None, key)
+    if text := find(DEFAULT_TEXT):
+        return Fields((text,), None, key)
+    if text := _obvious_text([name for name in names if name != key], sample):
+        notes.append(f'The text is taken from the field "{text}". Choose another with --text.')
+        return Fields((text,), None, key)
+    raise InvalidValueError(
+        f'{path} has no field "{DEFAULT_TEXT}"; it has {listed(names)}. Choose one with --text or --set.'
+    )
+
+
+def _obvious_text(names: Sequence[str], sample: Sequence[Record]) -> str | None:
+    """The one field that is named as texts are, or else the one that holds most of the text."""
+    lengths = {
+        name: sum(len(value) for record in sample if type(value := record.get(name)) is str and _LETTER.search(value))
+        for name in names
+        if _FIELD_NAME.fullmatch(name.strip()) and not _ID_NAME.search(name.strip())
+    }
+    usual = [name for name, length in lengths.items() if simplified(name) in _TEXT_NAMES and (length or not sample)]
+    if len(usual) == 1:
+        return usual[0]
+    # Beside a list, a string is more likely to be a label.
+    if any(isinstance(value, list | dict) for record in sample for value in record.values()):
+        return None
+    total = sum(lengths.values())
+    return next((name for name, length in lengths.items() if length > _DOMINANT_SHARE * total), None)
+
+
+def choose_json_fields(asked: Fields, sample: Sequence[Record], path: Path, notes: list[str]) -> Fields:
+    """Choose from the fields that the first records have."""
+    if not sample:
+        return asked._replace(text=asked.text or (DEFAULT_TEXT,))
+    names = list(dict.fromkeys(name for record in sample for name in record))
+    return choose_fields(asked, names, sample, path, notes, fixed=False)

@@ -1,0 +1,194 @@
+"""Writing the kept records in the format that a path names. What would lose a value is refused beforehand."""
+
+import datetime
+import decimal
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import IO, Any, cast
+
+from lshindex.errors import InvalidValueError
+from lshindex.files import delimited, jsonl
+from lshindex.files.compression import format_suffix
+from lshindex.files.formats import PARQUET_SUFFIXES, output_suffix
+from lshindex.files.json_array import ArrayOfLines
+from lshindex.files.lines import LinesReader, SetLinesReader
+from lshindex.files.reader import Reader, Rows, batched
+from lshindex.files.table import TableReader
+
+Selection = Sequence[tuple[Reader, Rows]]
+Writer = Callable[[Selection, IO[bytes]], None]
+
+_SUFFIXES = (*jsonl.SUFFIXES, ".json", ".csv", ".tsv", *PARQUET_SUFFIXES, ".xlsx", ".txt", ".dat")
+_CELL_TYPES = (
+    str,
+    int,
+    float,
+    type(None),
+    decimal.Decimal,
+    datetime.date,
+    datetime.time,
+    datetime.timedelta,
+    uuid.UUID,
+)
+
+
+def kept_writer(path: Path, readers: Sequence[Reader]) -> Writer:
+    """Check that the readers' records can be written to a path, and return what writes a selection of them."""
+    suffix = output_suffix(path, _SUFFIXES) or _own_suffix(readers)
+    if suffix in PARQUET_SUFFIXES:
+        return partial(_write_parquet, _common_schema(path, readers))
+    if suffix in (".csv", ".tsv", ".xlsx"):
+        return _table_writer(path, suffix, readers)
+    if suffix in (".txt", ".dat"):
+        for reader in readers:
+            if type(reader) is not (LinesReader if suffix == ".txt" else SetLinesReader):
+                raise _lossy(path, reader, "a line has no place for its fields", ".jsonl")
+        return _write_lines
+    for reader in readers:
+        for field in getattr(reader, "schema", ()):
+            if _holds_bytes(field.type):
+                raise _lossy(path, reader, f'"{field.name}" holds bytes', ".parquet")
+    # JSON Lines is often saved as .json, and then a .json output means the same again.
+    unchanged = all(isinstance(each, jsonl.JsonLinesReader) and format_suffix(each.path) == suffix for each in readers)
+    return _write_array if suffix == ".json" and not unchanged else _write_json_lines
+
+
+def _own_suffix(readers: Sequence[Reader]) -> str:
+    kinds = {delimited.DelimitedReader: ".csv", LinesReader: ".txt", SetLinesReader: ".dat"}
+    return next((suffix for kind, suffix in kinds.items() if {type(each) for each in readers} == {kind}), ".jsonl")
+
+
+def _lossy(path: Path, reader: Reader, cause: str, instead: str) -> InvalidValueError:
+    return InvalidValueError(f"{path} cannot hold the records of {reader.path}: {cause}. Write to a {instead} file.")
+
+
+def _holds_bytes(kind: Any) -> bool:
+    kind = getattr(kind, "value_type", kind)
+    if kind.num_fields:
+        return any(_holds_bytes(kind.field(place).type) for place in range(kind.num_fields))
+    return "binary" in str(kind)
+
+
+def _write_json_lines(selection: Selection, output: IO[bytes]) -> None:
+    for reader, rows in selection:
+        reader.copy(rows, output)
+
+
+def _write_array(selection: Selection, output: IO[bytes]) -> None:
+    array = ArrayOfLines(output)
+    _write_json_lines(selection, cast(IO[bytes], array))
+    array.finish()
+
+
+def _write_lines(selection: Selection, output: IO[bytes]) -> None:
+    for reader, rows in selection:
+        cast(LinesReader, reader).copy_lines(rows, output)
+
+
+def _table_writer(path: Path, suffix: str, readers: Sequence[Reader]) -> Writer:
+    columns = list(dict.fromkeys(name for reader in readers for name in _flat_columns(path, reader)))
+    first = readers[0]
+    header = first.heading.names if isinstance(first, TableReader) and first.heading.unique == columns else columns
+    write_cells: Callable[[IO[bytes], Sequence[str], Iterator[list[Any]]], None]
+    if suffix == ".xlsx":
+        from lshindex.files import xlsx
+
+        for number, record in enumerate((record for reader in readers for record in reader.records()), 1):
+            xlsx.check_row(number, record.values())
+        write_cells = xlsx.write_cells
+    else:
+        style = first.style if isinstance(first, delimited.DelimitedReader) else delimited.Style()
+        if suffix == ".tsv":
+            style = style._replace(delimiter="\t")
+        elif format_suffix(path) == ".csv" and style.delimiter == "\t" and format_suffix(first.path) != ".csv":
+            style = style._replace(delimiter=",")
+        write_cells = partial(delimited.write_cells, style=style)
+
+    def write(selection: Selection, output: IO[bytes]) -> None:
+        records = (record for reader, rows in selection for record in reader.records(rows))
+        write_cells(output, header, (list(map(record.get, columns)) for record in records))
+
+    return write
+
+
+def _flat_columns(path: Path, reader: Reader) -> list[str]:
+    """Name a reader's fields, each of which must fit in a cell. In JSON, only reading every record tells."""
+    if isinstance(reader, TableReader):
+        return reader.heading.unique
+    if names := reader.text_columns():
+        return names
+    schema = getattr(reader, "schema", None)
+    columns = dict.fromkeys([] if schema is None else schema.names)
+    for record in reader.records():
+        for name, value in record.items():
+            if not isinstance(value, _CELL_TYPES):
+                instead = ".jsonl" if schema is None else ".parquet"
+                raise _lossy(path, reader, f'the values of "{name}" do not fit in a cell', instead)
+            columns[name] = None
+    return list(columns)
+
+
+def _common_schema(path: Path, readers: Sequence[Reader]) -> Any:
+    import pyarrow as pa
+
+    common = None
+    for reader in readers:
+        try:
+            for schema in _schemas(reader):
+                same = common is None or common.equals(schema)
+                common = (
+                    (common or schema) if same else pa.unify_schemas([common, schema], promote_options="permissive")
+                )
+            if common is not None and "struct<>" in str(common.types):
+                raise ValueError("an object has no fields")
+        except (pa.ArrowException, ValueError, OverflowError) as error:
+            if isinstance(error, InvalidValueError | MemoryError):
+                raise
+            raise _lossy(path, reader, f"a field's values are not of one Parquet type ({error})", ".jsonl") from None
+    if common is None:
+        return pa.schema([])
+    if len(readers) > 1 and any(getattr(reader, "schema", common).names != common.names for reader in readers):
+        return pa.schema([field.with_nullable(True) for field in common])
+    return common
+
+
+def _schemas(reader: Reader) -> Iterator[Any]:
+    import pyarrow as pa
+
+    if hasattr(reader, "schema"):
+        yield reader.schema
+    elif (names := reader.text_columns()) is not None:
+        yield pa.schema([(name, pa.string()) for name in names])
+    else:
+        yield from (pa.schema(pa.array(batch).type) for batch in _record_batches(reader, None))
+
+
+def _record_batches(reader: Reader, rows: Rows | None) -> Iterator[list[Any]]:
+    return batched(reader.records(rows), lambda record: sum(len(v) for v in record.values() if type(v) is str))
+
+
+def _write_parquet(schema: Any, selection: Selection, output: IO[bytes]) -> None:
+    import pyarrow as pa
+
+    from lshindex.files import parquet
+
+    def conformed(batch: Any) -> Any:
+        columns = [
+            batch[field.name].cast(field.type) if field.name in batch.schema.names else pa.nulls(len(batch), field.type)
+            for field in schema
+        ]
+        return pa.RecordBatch.from_arrays(columns, schema=schema)
+
+    def batches() -> Iterator[Any]:
+        for reader, rows in selection:
+            if isinstance(reader, parquet.ParquetReader):
+                yield from (each if each.schema.equals(schema) else conformed(each) for each in reader.batches(rows))
+            else:
+                yield from (pa.RecordBatch.from_pylist(each, schema) for each in _record_batches(reader, rows))
+
+    try:
+        parquet.write_batches(output, schema, batches())
+    except (pa.ArrowInvalid, pa.ArrowTypeError, pa.ArrowNotImplementedError, UnicodeError) as error:
+        raise InvalidValueError(f"A kept record does not fit in Parquet ({error}). Write to a .jsonl file.") from None

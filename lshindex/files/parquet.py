@@ -1,0 +1,232 @@
+"""Parquet. A row is a record's position, counted from 1."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property, partial
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from lshindex.errors import InvalidValueError, LshIndexError, StorageError
+from lshindex.files import limits
+from lshindex.files.choosing import SAMPLE_RECORDS, choose_fields
+from lshindex.files.fields import Fields, checked_weight
+from lshindex.files.long_table import LongTable, require_id, single_rows_note
+from lshindex.files.reader import (
+    BLOCK_BYTES,
+    BLOCK_ROWS,
+    BadRecordError,
+    Block,
+    FileReader,
+    Parsed,
+    Record,
+    Rows,
+    parse_each,
+)
+from lshindex.source import Chunk
+
+_ROW_GROUP_BYTES = 64 << 20
+
+
+class ParquetReader(FileReader):
+    """Only the chosen columns are read. If `--set` names one that is not of lists, the table is a long one."""
+
+    unit = "row"
+
+    @property
+    def numbered(self) -> bool:
+        return self._fields.id is None
+
+    @cached_property
+    def schema(self) -> Any:
+        with self._open() as table:
+            return table.schema_arrow
+
+    def blocks(self) -> Iterator[Block]:
+        if self._is_long:
+            yield from self._long.blocks(self.size)
+            return
+        for first, batch, end in self._batches(self._fields.names()):
+            yield Block(partial(self._parse, first, batch), end)
+
+    def batches(self, rows: Rows | None) -> Iterator[Any]:
+        """Read the input again, and yield every column of the records at some rows."""
+        if rows is not None and self._is_long:
+            rows = self._long.every_row(rows)
+        for first, batch, _ in self._batches(None):
+            if rows is None:
+                yield batch
+                continue
+            start, stop = np.searchsorted(rows, [first, first + len(batch)])
+            yield _take(batch, rows[start:stop] - first)
+        self.file.verify()
+
+    def records(self, rows: Rows | None = None) -> Iterator[Record]:
+        for batch in self.batches(rows):
+            # Python's own times stop at microseconds.
+            columns = [each.cast(pa.string()) if _is_time(each.type) else each for each in batch.columns]
+            yield from pa.RecordBatch.from_arrays(columns, batch.schema.names).to_pylist()
+
+    @contextmanager
+    def _open(self) -> Iterator[Any]:
+        try:
+            with self.file.raw() as file:
+                yield pq.ParquetFile(file, buffer_size=BLOCK_BYTES, pre_buffer=False)
+        except (LshIndexError, MemoryError):
+            raise
+        except (pa.ArrowException, OSError) as error:
+            raise StorageError(
+                f"{self.path} is damaged, or is not a Parquet file ({str(error).strip()}). Copy or download it again."
+            ) from None
+
+    def _batches(self, names: Sequence[str] | None) -> Iterator[tuple[int, Any, int]]:
+        """Yield each batch with its first row, and the share of the file's bytes that it ends at."""
+        columns = None if names is None else list(dict.fromkeys(names))
+        with self._open() as table:
+            first = 1
+            for index in range(table.num_row_groups):
+                group = table.metadata.row_group(index)
+                row_bytes = group.total_byte_size // max(group.num_rows, 1) + 1
+                if row_bytes > limits.MAX_RECORD_BYTES:
+                    raise self.refusal(first, limits.TOO_LARGE)
+                size = min(BLOCK_BYTES // row_bytes + 1, BLOCK_ROWS)
+                for batch in table.iter_batches(size, [index], columns, use_threads=False):
+                    # Arrow takes a file's word that its strings are UTF-8, and the kernels take Arrow's.
+                    batch.validate(full=True)
+                    yield first, batch, self.size * (first + len(batch) - 1) // table.metadata.num_rows
+                    first += len(batch)
+
+    @cached_property
+    def _fields(self) -> Fields:
+        sample = []
+        if not self.asked.text and self.asked.set is None:
+            names = [field.name for field in self.schema if _is_text(field.type) or pa.types.is_nested(field.type)]
+            if first := next(self._batches(names), None):
+                sample = first[1].slice(0, SAMPLE_RECORDS).to_pylist()
+        return choose_fields(self.asked, self.schema.names, sample, self.path, self.notes)
+
+    @cached_property
+    def _is_long(self) -> bool:
+        return self._fields.set is not None and not pa.types.is_nested(self.schema.field(self._fields.set).type)
+
+    def _parse(self, first: int, batch: Any) -> Parsed:
+        fields, file = self._fields, str(self.path)
+        for texts in (_plain(batch[name]) for name in fields.text if _is_text(batch[name].type)):
+            lengths = pc.binary_length(texts).fill_null(0).to_numpy()
+            if lengths.max(initial=0) > limits.MAX_RECORD_BYTES:
+                raise self.refusal(first + int(lengths.argmax()), limits.TOO_LARGE)
+        items = self._item_column(batch)
+        if items is None or (fields.id is not None and not _holds_keys(batch[fields.id])):
+            records = enumerate(batch.to_pylist(), first)
+            return parse_each(records, lambda row, record: (fields.key(record, file, row), fields.item(record)))
+        rows = np.arange(first, first + len(batch))
+        keys = [f"{file}:{row}" for row in rows.tolist()] if fields.id is None else batch[fields.id].to_pylist()
+        return Parsed(Chunk(keys, items), rows, [])
+
+    def _item_column(self, batch: Any) -> Any:
+        """The items as a column, or None if records need to be looked at one by one."""
+        fields = self._fields
+        if fields.set is not None:
+            lists = batch[fields.set]
+            usable = fields.weight is None and hasattr(lists, "value_lengths") and not pa.types.is_map(lists.type)
+            return lists if usable and _holds_keys(lists.flatten()) else None
+        if not all(_is_text(batch[name].type) for name in fields.text):
+            return None
+        texts = [_plain(batch[name]).fill_null("") for name in fields.text]
+        return texts[0] if len(texts) == 1 else pc.binary_join_element_wise(*texts, pa.scalar("\n", pa.large_string()))
+
+    @cached_property
+    def _long(self) -> LongTable:
+        fields = self._fields
+        key = require_id(fields, self.schema.names, self.path)
+        with self._open() as table:
+            found = table.read(list(dict.fromkeys(fields.names())), use_threads=False)
+            found.validate(full=True)
+        ids, elements = (_plain(found[name]).combine_chunks() for name in (key, fields.set))
+        for name, column in ((key, ids), (fields.set, elements)):
+            if not (_is_text(column.type) or pa.types.is_integer(column.type)):
+                raise InvalidValueError(f'{self.path} has {column.type} in "{name}". Give integers or texts there.')
+        no_id = ids.is_null().to_numpy(zero_copy_only=False)
+        faults = dict.fromkeys(np.flatnonzero(no_id).tolist(), f'has null in "{key}". Every row needs an id.')
+        weights = None
+        if fields.weight is not None:
+            column = found[fields.weight]
+            if not any(test(column.type) for test in (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)):
+                raise self.refusal(1, f'has {column.type} in "{fields.weight}", not a number. Choose another --weight.')
+            weights = column.cast(pa.float64(), safe=False).to_numpy()
+            present = elements.is_valid().to_numpy(zero_copy_only=False)
+            for place in np.flatnonzero(present & ~(np.isfinite(weights) & (weights >= 0))).tolist():
+                try:
+                    checked_weight(column[place].as_py(), fields.weight)
+                except BadRecordError as fault:
+                    faults[place] = str(fault)
+        good = np.delete(np.arange(len(ids)), list(faults))
+        owners, words = ids.take(good).dictionary_encode(), elements.take(good).dictionary_encode()
+        long = LongTable(
+            owners.dictionary.to_pylist(),
+            words.dictionary.to_pylist(),
+            good + 1,
+            owners.indices.to_numpy(),
+            words.indices.fill_null(-1).to_numpy(),
+            None if weights is None else weights[good],
+            [(place + 1, fault) for place, fault in sorted(faults.items())],
+        )
+        self.notes += single_rows_note(long, fields, self.path)
+        return long
+
+
+def _is_text(kind: Any) -> bool:
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    return kind in (pa.string(), pa.large_string(), pa.string_view())
+
+
+def _is_time(kind: Any) -> bool:
+    return pa.types.is_timestamp(kind) or pa.types.is_time(kind)
+
+
+def _plain(column: Any) -> Any:
+    return column.cast(pa.large_string()) if _is_text(column.type) else column
+
+
+def _holds_keys(column: Any) -> bool:
+    return not column.null_count and (_is_text(column.type) or pa.types.is_integer(column.type))
+
+
+def _take(batch: Any, places: np.ndarray) -> Any:
+    try:
+        return batch.take(places)
+    except pa.ArrowNotImplementedError:
+        # Arrow cannot take from views, but it can slice anything.
+        return pa.concat_batches([batch.slice(0, 0), *(batch.slice(place, 1) for place in places.tolist())])
+
+
+def write_batches(output: IO[bytes], schema: Any, batches: Iterable[Any]) -> None:
+    """Write batches, gathered into row groups of a useful size."""
+    with pq.ParquetWriter(output, schema) as writer:
+        group, size = [], 0
+        for batch in batches:
+            group.append(batch)
+            size += batch.nbytes
+            if size >= _ROW_GROUP_BYTES:
+                writer.write_table(pa.Table.from_batches(group, schema))
+                group, size = [], 0
+        if group:
+            writer.write_table(pa.Table.from_batches(group, schema))
+
+
+def write_rows(output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write results. A column has one type, so keys become texts unless all are 64-bit integers."""
+    listed = list(rows)
+    arrays = [_result_column(name, [row[place] for row in listed]) for place, name in enumerate(columns)]
+    pq.write_table(pa.table(arrays, list(columns)), output)
+
+
+def _result_column(name: str, values: list[Any]) -> Any:
+    if name in ("score", "error"):
+        return pa.array(values, pa.float64())
+    if values and all(type(value) is int and -(1 << 63) <= value < 1 << 63 for value in values):
+        return pa.array(values, pa.int64())
+    return pa.array([str(value).encode("utf-8", "backslashreplace") for value in values], pa.string())

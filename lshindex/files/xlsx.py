@@ -1,0 +1,114 @@
+"""Excel workbooks. A row is its number in the sheet."""
+
+import re
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
+from datetime import datetime, time
+from typing import IO, Any
+
+import openpyxl
+from openpyxl.cell import WriteOnlyCell
+
+from lshindex.errors import InvalidValueError, LshIndexError, StorageError, brief
+from lshindex.files import cells, limits
+from lshindex.files.table import Cells, TableReader
+
+_MAX_ROWS = 1 << 20
+_MAX_CELL_CHARACTERS = 32_767
+_MAX_EXACT_INTEGER = 10**15
+_MAX_STRINGS_BYTES = 4 * limits.MAX_RECORD_BYTES
+# A workbook spells the characters that XML cannot hold as _xHHHH_.
+_ESCAPED = re.compile(r"_x(00[01][0-9A-Fa-f]|005[Ff]|FFF[EF])_")
+_TO_ESCAPE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]")
+
+
+class WorkbookReader(TableReader):
+    """The first visible sheet that holds anything. A formula is read as the value that was saved with it."""
+
+    unit = "row"
+    ragged = True
+    _done = 0
+
+    def tell(self) -> int:
+        return self._done
+
+    def rows(self) -> Iterator[tuple[int, Cells]]:
+        try:
+            with self.file.raw() as file, closing(self._open(file)) as book:
+                sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+                for sheet in sheets:
+                    # The size that a sheet declares is often wrong, and openpyxl would stop at it.
+                    sheet.reset_dimensions()
+                    found = False
+                    for number, row in enumerate(sheet.iter_rows(), 1):
+                        values = list(map(_value, row))
+                        if cells.filled(values):
+                            if not found and len(sheets) > 1:
+                                self.note(f'{self.path} has {len(sheets)} sheets. Only "{sheet.title}" is read.')
+                            found, self._done = True, max(self._done, file.tell())
+                            yield number, values
+                    if found:
+                        return
+        except LshIndexError:
+            raise
+        except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, SyntaxError, ValueError, OSError) as error:
+            raise StorageError(
+                f"{self.path} is damaged, or is not an xlsx workbook ({error}). Unpack it, or save it again as xlsx."
+            ) from None
+
+    def _open(self, file: IO[bytes]) -> Any:
+        # The texts of all cells are in one part, which openpyxl loads whole.
+        parts = zipfile.ZipFile(file).infolist()
+        if any("sharedStrings" in part.filename and part.file_size > _MAX_STRINGS_BYTES for part in parts):
+            raise InvalidValueError(f"{self.path} is over the limit of 1 GiB of text in a workbook. Save it as CSV.")
+        # Its warnings are about styles and extensions, which are not read.
+        with warnings.catch_warnings(action="ignore"):
+            return openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+
+
+def _value(cell: Any) -> Any:
+    """Take what a person sees: 7 and not 7.0, 007 where the format pads it, and a date with no midnight."""
+    value = cell.value
+    if isinstance(value, str):
+        return _ESCAPED.sub(lambda match: chr(int(match[1], 16)), value)
+    if isinstance(value, float) and value.is_integer() and abs(value) < _MAX_EXACT_INTEGER:
+        value = int(value)
+    if type(value) is int and re.fullmatch("00+", cell.number_format or ""):
+        return str(value).zfill(len(cell.number_format))
+    return value.date() if isinstance(value, datetime) and value.time() == time() else value
+
+
+def check_row(number: int, row: Iterable[Any]) -> None:
+    """Refuse what a sheet would cut short. The first row below the header has the number 1."""
+    if number >= _MAX_ROWS:
+        raise InvalidValueError(f"A sheet holds at most {_MAX_ROWS:,} rows. Write to .csv or .parquet.")
+    for value in row:
+        if isinstance(value, str) and len(value) > _MAX_CELL_CHARACTERS:
+            raise InvalidValueError(
+                f"A cell of a sheet holds at most {_MAX_CELL_CHARACTERS:,} characters, and {brief(value)} has "
+                f"{len(value):,}. Write to .csv or .parquet."
+            )
+
+
+def write_cells(output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write a workbook of one sheet, in which no text is a formula."""
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet()
+
+    def cell(value: Any) -> Any:
+        if type(value) is int and abs(value) >= _MAX_EXACT_INTEGER:
+            value = str(value)
+        if not isinstance(value, str):
+            return value
+        text = _TO_ESCAPE.sub(lambda match: f"_x{ord(match[0]):04X}_", value)
+        written = WriteOnlyCell(sheet, text.encode("utf-8", "backslashreplace").decode())
+        written.data_type = "s"
+        return written
+
+    sheet.append(list(map(cell, columns)))
+    for row in rows:
+        sheet.append(list(map(cell, row)))
+    book.save(output)
