@@ -7,6 +7,9 @@ from lshindex.compiled.jit import kernel
 from lshindex.compiled.machine import bit_length, float_bits, int64
 from lshindex.hashing.functions import mix
 
+LEAST_WEIGHT = 2.0**-20
+GREATEST_WEIGHT = 2.0**30
+
 
 @kernel
 def sort_weighted(

@@ -4,10 +4,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from lshindex.sketches.expsketch import ExpSketch
+    from lshindex.sketches.maxloghash import MaxLogHash
     from lshindex.sketches.minhash import MinHash
     from lshindex.sketches.setsketch import SetSketch
 
 __all__ = [
+    "ExpSketch",
+    "MaxLogHash",
     "MinHash",
     "SetSketch",
 ]

@@ -1,0 +1,64 @@
+"""Mappings from element to weight, and the weights that are allowed."""
+
+import array
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lshindex.errors import InvalidTypeError, InvalidValueError, brief
+from lshindex.hashing.elements import Elements, collect
+from lshindex.hashing.weights import GREATEST_WEIGHT, LEAST_WEIGHT
+
+
+class Weighted(NamedTuple):
+    """One mapping, in hand."""
+
+    elements: Elements
+    weights: np.ndarray
+
+
+def collect_weighted(mapping: Mapping[Any, Any]) -> Weighted:
+    return weigh(list(mapping), list(mapping.values()))
+
+
+def weigh(elements: list[Any], numbers: list[Any]) -> Weighted:
+    """Pair elements with their weights, which are checked."""
+    try:
+        weights = np.frombuffer(array.array("d", numbers), np.float64)
+    except (TypeError, ValueError, OverflowError):
+        element, weight = next(pair for pair in zip(elements, numbers, strict=True) if not _is_number(pair[1]))
+        if isinstance(weight, int):
+            raise _out_of_range(element, weight) from None
+        raise InvalidTypeError(f"The weight of {brief(element)} is {brief(weight)}, not a number.") from None
+    return Weighted(collect(elements), checked(weights, elements.__getitem__))
+
+
+def _is_number(value: Any) -> bool:
+    try:
+        array.array("d", [value])
+    except (TypeError, ValueError, OverflowError):
+        return False
+    return True
+
+
+def checked(weights: np.ndarray, element_at: Callable[[int], Any]) -> np.ndarray:
+    """The weights as float64, if each is zero or in range."""
+    if weights.dtype.kind not in "biuf":
+        raise InvalidTypeError(f"Weights must be real numbers, not {weights.dtype}.")
+    weights = weights.astype(np.float64)
+    allowed = ((weights >= LEAST_WEIGHT) & (weights <= GREATEST_WEIGHT)) | (weights == 0.0)
+    if not allowed.all():
+        position = int(allowed.argmin())
+        raise _out_of_range(element_at(position), float(weights[position]))
+    return weights
+
+
+def _out_of_range(element: Any, weight: float) -> InvalidValueError:
+    fault = (
+        "NaN" if weight != weight else "negative" if weight < 0 else "infinite" if weight == np.inf else "out of range"
+    )
+    return InvalidValueError(
+        f"The weight of {brief(element)} is {fault}: {brief(weight)}. "
+        "A weight must be from 1e-6 to 1e9, or 0 for an absent element. Scale or drop the others."
+    )

@@ -1,0 +1,127 @@
+"""MaxLogHash (Wang et al., "A Memory-Efficient Sketch Method for Estimating High Similarities in Streaming Sets")."""
+
+import math
+import struct
+from collections.abc import Iterable
+from typing import Any, NoReturn, Self
+
+import numpy as np
+
+from lshindex import arguments
+from lshindex.errors import InvalidTypeError, InvalidValueError
+from lshindex.estimators import log_ranks
+from lshindex.estimators.overlap import overlap, overlap_of_counts
+from lshindex.hashing.elements import hash_stream
+from lshindex.results import Overlap
+from lshindex.settings import MAX_REGISTERS
+from lshindex.sketches import serial
+from lshindex.sketches.maxloghash_insert import raise_every_register, raise_one_register
+from lshindex.sketches.sketch import Sketch
+
+
+class MaxLogHash(Sketch):
+    """A sketch of a set in a few bits a register, for high similarities.
+
+    `bits` is 7, or 6 for sets of up to about 10^8 elements. With `one_permutation=True` it is MaxLogOPH, where an
+    element updates one register and not all of them.
+
+    **No element may be added in two calls.** Repeats within a call are dropped, but one across calls looks like a
+    tie between two elements, and inflates the Jaccard. For the same reason there is no `|`.
+    """
+
+    _HEADER = struct.Struct("<IBBQ")
+    _SETTINGS = ("registers", "bits", "one_permutation", "seed")
+
+    def __init__(
+        self,
+        elements: Iterable[Any] = (),
+        *,
+        registers: int = 256,
+        bits: int = 7,
+        one_permutation: bool = False,
+        seed: int = 0,
+    ) -> None:
+        self._values = np.zeros(arguments.whole_number("registers", registers, 2, MAX_REGISTERS), np.uint8)
+        self._bits = arguments.whole_number("bits", bits, 6, 7)
+        self._one_permutation = arguments.flag("one_permutation", one_permutation)
+        self._seed = arguments.seed_bits(seed)
+        self._top = (1 << self._bits - 1) - 1
+        self._reach = 1.0 / len(self._values) if self._one_permutation else 1.0
+        self.update(elements)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {
+            "registers": len(self._values),
+            "bits": self._bits,
+            "one_permutation": self._one_permutation,
+            "seed": self._seed % (1 << 64),
+        }
+
+    def update(self, elements: Iterable[Any]) -> None:
+        """Add elements that no earlier call added. To drop repeats, it holds the hashes of all of them."""
+        hashes = np.concatenate([np.empty(0, np.uint64), *hash_stream(elements)])
+        hashes.sort()
+        values = self._values.copy()
+        self._insert(values, np.append(hashes[:1], hashes[1:][hashes[1:] != hashes[:-1]]))
+        self._values = values
+
+    def _insert(self, values: np.ndarray, hashes: np.ndarray) -> None:
+        (raise_one_register if self._one_permutation else raise_every_register)(hashes, self._seed, self._top, values)
+
+    def _size(self, values: np.ndarray) -> float:
+        return log_ranks.most_likely_size(values >> 1, self._top, self._reach)
+
+    def cardinality(self, method: str | None = None) -> float:
+        """Estimate the set's size from the ranks, as HyperLogLog does. The one method is "ml"."""
+        arguments.choice("method", method or "ml", ("ml",))
+        return self._size(self._values)
+
+    def compare(self, other: Self, method: str | None = None) -> Overlap:
+        """Estimate how this set, the left one, overlaps another.
+
+        The default method, "corrected", uses Theorem 1 at the union's estimated size, and leaves out registers that
+        are empty in both. "count" is the paper's estimator for large sets: it is biased for a union of two, and in
+        MaxLogOPH for one under about three times `registers`.
+        """
+        self._require_like(other)
+        method = arguments.choice("method", method or "corrected", ("corrected", "count"))
+        left, right = self._values, other._values
+        if not left.any() or not right.any():
+            return overlap(self.cardinality(), other.cardinality(), 0.0, 0.0)
+        union = self._size(np.maximum(left, right))
+        if union == math.inf:
+            raise InvalidValueError("Every register is full, so no overlap can be estimated. Use bits=7.")
+        ours, theirs = (int(np.count_nonzero((a >> 1 > b >> 1) & a)) for a, b in ((left, right), (right, left)))
+        filled, alpha, seen_share = len(left), log_ranks.ALPHA, 0.0
+        if method == "corrected":
+            filled = int(np.count_nonzero(left | right))
+            alpha = log_ranks.lone_chance(max(2, round(union)), self._reach)
+            seen_share = filled * alpha / max(union, filled) if self._one_permutation else 0.0
+        error = log_ranks.jaccard_error(ours + theirs, filled, alpha, seen_share)
+        return overlap_of_counts(ours, theirs, max(0.0, filled * alpha - ours - theirs), union, error)
+
+    def __or__(self, other: Self) -> NoReturn:
+        raise InvalidTypeError(
+            "A MaxLogHash has no union, since it cannot tell a shared element from a tie between two. "
+            "Use compare(other).union for the union's size, or a SetSketch to merge."
+        )
+
+    @classmethod
+    def _from_header(cls, header: tuple[Any, ...]) -> Self:
+        registers, bits, one_permutation, seed = header
+        if one_permutation > 1:
+            raise serial.damaged("one_permutation is neither 0 nor 1")
+        return cls(registers=registers, bits=bits, one_permutation=bool(one_permutation), seed=seed)
+
+    def _pack(self) -> bytes:
+        bits = np.unpackbits(self._values[:, None], axis=1, count=self._bits, bitorder="little")
+        return np.packbits(bits, bitorder="little").tobytes()
+
+    def _unpack(self, data: bytes) -> None:
+        bits, used = np.unpackbits(np.frombuffer(data, np.uint8), bitorder="little"), len(self._values) * self._bits
+        values = np.packbits(bits[:used].reshape(-1, self._bits), axis=1, bitorder="little").ravel()
+        partly_empty = values.any() and not values.all()
+        if bits[used:].any() or (values == 1).any() or (partly_empty and not self._one_permutation):
+            raise serial.damaged("a register is out of range")
+        self._values = values
