@@ -80,8 +80,6 @@ def _tau(x: float, base: float) -> float:
 
 def maximum_likelihood(registers: np.ndarray, scale: Scale) -> float:
     """The size that maximises the likelihood of the registers under (4)."""
-    from scipy.optimize import brentq
-
     start = corrected(registers, scale)
     if start in (0.0, math.inf):
         return start
@@ -90,7 +88,12 @@ def maximum_likelihood(registers: np.ndarray, scale: Scale) -> float:
     rates = scale.rate * np.exp(-math.log(scale.base) * values.astype(np.float64))
     above = float((counts * rates)[values < scale.top].sum())
     widths = (rates * np.where(values < scale.top, scale.base - 1.0, scale.base))[values > 0]
-    counts = counts[values > 0]
+    return likeliest_size(counts[values > 0], widths, above, start)
+
+
+def likeliest_size(counts: np.ndarray, widths: np.ndarray, above: float, start: float) -> float:
+    """The size that maximises sum(counts * log(1 - exp(-size * widths))) - size * above, from a rough one."""
+    from scipy.optimize import brentq
 
     def gradient(log_size: float) -> float:
         x = math.exp(log_size) * widths

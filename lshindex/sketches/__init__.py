@@ -5,12 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lshindex.sketches.expsketch import ExpSketch
+    from lshindex.sketches.hyperloglog import HyperLogLog
+    from lshindex.sketches.hyperminhash import HyperMinHash
     from lshindex.sketches.maxloghash import MaxLogHash
     from lshindex.sketches.minhash import MinHash
     from lshindex.sketches.setsketch import SetSketch
 
 __all__ = [
     "ExpSketch",
+    "HyperLogLog",
+    "HyperMinHash",
     "MaxLogHash",
     "MinHash",
     "SetSketch",

@@ -1,6 +1,5 @@
 """Read datasketch's MinHash, and tell apart the hash functions that registers come from."""
 
-import contextlib
 import functools
 import sys
 from collections.abc import Callable
@@ -10,7 +9,8 @@ import numpy as np
 import xxhash
 
 from lshindex import arguments
-from lshindex.errors import InvalidTypeError, InvalidValueError, SettingsMismatchError, brief
+from lshindex.errors import InvalidTypeError, InvalidValueError, SettingsMismatchError
+from lshindex.hashing.foreign import identify
 
 SCHEMES = ("lshindex", "legacy", "affine32", "affine64")
 """Ours, then datasketch's. A scheme is stored as its position here."""
@@ -54,8 +54,8 @@ def read(sketch: Any, hashfunc: Callable[[Any], int] | None) -> tuple[Hashing, i
     scheme = arguments.choice("datasketch's scheme", getattr(sketch, "scheme", "legacy"), SCHEMES[1:])
     seed = arguments.whole_number("datasketch's seed", sketch.seed, 0, (1 << 32) - 1)
     usual = _blank(datasketch.MinHash, len(sketch), seed, getattr(sketch, "scheme", None))
-    answer = _probe(getattr(sketch, "hashfunc", hashfunc or usual.hashfunc))
-    if hashfunc is not None and _probe(hashfunc) != answer:
+    answer = identify(getattr(sketch, "hashfunc", hashfunc or usual.hashfunc))
+    if hashfunc is not None and identify(hashfunc) != answer:
         raise InvalidValueError("This MinHash records another hashfunc than the one given. Leave hashfunc out.")
     permutations = np.array(getattr(sketch, "permutations", usual.permutations), "<u8")
     hashing = Hashing(SCHEMES.index(scheme), xxhash.xxh64_intdigest(permutations.tobytes(), answer))
@@ -68,14 +68,3 @@ def read(sketch: Any, hashfunc: Callable[[Any], int] | None) -> tuple[Hashing, i
 def _blank(minhash: type, registers: int, seed: int, scheme: str | None) -> Any:
     """An empty sketch, for the defaults that a LeanMinHash leaves out. Before 2.0, datasketch takes no scheme."""
     return minhash(registers, seed, **({"scheme": scheme} if scheme else {}))
-
-
-def _probe(hashfunc: Callable[[Any], int]) -> int:
-    """Know a function by what it does, since lambdas share a name and a function can have several."""
-    for probe in (b"lshindex", "lshindex", 0x6C7368):
-        with contextlib.suppress(Exception):  # it may take one type only, and refuse others in any way
-            return int(hashfunc(probe)) % (1 << 64)
-    raise InvalidValueError(
-        f"The hashfunc {brief(hashfunc)} hashes neither bytes, text nor an integer, so it cannot be identified. "
-        "Import a LeanMinHash of the sketch, with a hashfunc that stands for it."
-    )

@@ -1,0 +1,175 @@
+"""HyperLogLog at any base (Ertl, "New cardinality estimation algorithms for HyperLogLog sketches")."""
+
+import decimal
+import functools
+import struct
+from collections.abc import Callable, Iterable
+from typing import Any, Self
+
+import numpy as np
+import xxhash
+
+from lshindex import arguments
+from lshindex.errors import InvalidTypeError, InvalidValueError, SettingsMismatchError
+from lshindex.estimators import cardinality
+from lshindex.hashing.foreign import identify
+from lshindex.sketches import redis_format
+from lshindex.sketches.loglog import MAX_PRECISION, MIN_PRECISION, LogLogSketch
+from lshindex.sketches.loglog_insert import insert_levels, insert_ranks
+from lshindex.sketches.setsketch_insert import Shape
+
+# The identity of a hash function. Any greater number stands for one that datasketch used.
+_OURS, _REDIS = 0, 1
+
+
+class HyperLogLog(LogLogSketch):
+    """A mergeable sketch of 2^`precision` registers: the fewest bytes for a set's size.
+
+    A register runs from 0 to `depth` + 1 (`depth` is the paper's q), by default as far as the hash reaches.
+    A `base` other than 2 makes it a GHLL: nearer 1, it is better for overlaps, and below about 1.15 a register
+    takes more than one byte. The default estimator of the size is "corrected".
+    """
+
+    _HEADER = struct.Struct("<BdIQI")
+    _SETTINGS = ("precision", "base", "depth", "seed")
+    _DEFAULT_CARDINALITY = "corrected"
+
+    def __init__(
+        self,
+        elements: Iterable[Any] = (),
+        *,
+        precision: int = 12,
+        base: float = 2.0,
+        depth: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        precision = arguments.whole_number("precision", precision, MIN_PRECISION, MAX_PRECISION)
+        base = arguments.real_number("base", base)
+        if not 1.0001 <= base <= 16.0:
+            raise InvalidValueError(f"base must be from 1.0001 to 16, not {base}.")
+        most = 64 - precision if base == 2.0 else _greatest_depth(base)
+        depth = most if depth is None else arguments.whole_number("depth", depth, 0, most)
+        self._seed = arguments.seed_bits(seed)
+        self._hashing = _OURS
+        self._allocate(precision, base, depth + 1)
+        self.update(elements)
+
+    @classmethod
+    def from_redis(cls, data: bytes) -> Self:
+        """Read the reply to GET for a key that PFADD wrote. The size, once rounded, is that of PFCOUNT.
+
+        The sketch takes no more elements, and combines only with others from Redis.
+        """
+        registers = redis_format.read_registers(data)
+        return cls._imported(registers, redis_format.PRECISION, redis_format.DEPTH, _REDIS)
+
+    @classmethod
+    def from_datasketch(cls, sketch: Any, *, hashfunc: Callable[[Any], int] | None = None) -> Self:
+        """Copy a HyperLogLog or a HyperLogLogPlusPlus of datasketch.
+
+        The copy takes no more elements, and combines only with others of the same hash function. A sketch that
+        was pickled or serialised has lost its `hashfunc`: give it here, unless it was datasketch's default.
+        """
+        if not all(hasattr(sketch, name) for name in ("reg", "p", "max_rank", "hashfunc")):
+            raise InvalidTypeError(f"from_datasketch takes a datasketch HyperLogLog, not a {type(sketch).__name__}.")
+        answer = identify(sketch.hashfunc if hashfunc is None else hashfunc)
+        identity = xxhash.xxh32_intdigest(struct.pack("<BQ", sketch.p + sketch.max_rank, answer))
+        return cls._imported(np.asarray(sketch.reg), sketch.p, sketch.max_rank, max(identity, _REDIS + 1))
+
+    @classmethod
+    def _imported(cls, registers: np.ndarray, precision: int, depth: int, hashing: int) -> Self:
+        sketch = cls(precision=precision, depth=depth)
+        if registers.shape != sketch._values.shape or not np.isin(registers, np.arange(depth + 2)).all():
+            raise InvalidValueError(
+                f"This sketch is damaged: it must have {1 << precision:,} registers, each from 0 to {depth + 1}. "
+                "Restore it, or sketch the set again."
+            )
+        sketch._values, sketch._hashing = registers.astype(np.uint8), hashing
+        return sketch
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {
+            "precision": self._precision,
+            "base": self._base,
+            "depth": self._top - 1,
+            "seed": self._seed % (1 << 64),
+        }
+
+    @property
+    def hashing(self) -> str:
+        """Whose hash function filled the registers: "lshindex", "redis", or "datasketch:" and a digest of it."""
+        return {_OURS: "lshindex", _REDIS: "redis"}.get(self._hashing, f"datasketch:{self._hashing:08x}")
+
+    def reduce(self, *, precision: int | None = None, depth: int | None = None) -> Self:
+        """The very sketch that the same elements would have given with a smaller precision or depth.
+
+        At base 2, precision + depth cannot grow, and by default it stays. At another base only the depth can
+        fall. In a sketch from Redis or datasketch neither can grow.
+        """
+        old = self._precision
+        precision = old if precision is None else arguments.whole_number("precision", precision, MIN_PRECISION, old)
+        if precision < old and self._base != 2.0:
+            raise InvalidValueError(
+                f"The precision can be reduced only at base 2, not at {self._base}. Sketch the set again."
+            )
+        most = self._top - 1 + (old - precision if self._hashing == _OURS else 0)
+        depth = most if depth is None else arguments.whole_number("depth", depth, 0, most)
+        if self._hashing == _OURS:
+            values = _fold(self._values, old - precision)
+        else:
+            # Both take the register from the hash's lowest bits, so the bits that are freed are just dropped.
+            values = self._values.reshape(-1, 1 << precision).max(axis=0)
+        reduced = self._from_header((precision, self._base, depth, self.settings["seed"], self._hashing))
+        reduced._values = np.minimum(values, depth + 1).astype(reduced._values.dtype)
+        return reduced
+
+    def _insert(self, values: np.ndarray, hashes: np.ndarray) -> None:
+        if self._hashing != _OURS:
+            raise InvalidValueError(
+                f"This sketch was filled by another hash function ({self.hashing}), so elements cannot be added "
+                "here. Add them where it was made, and import it again."
+            )
+        if self._base == 2.0:
+            insert_ranks(hashes, self._seed, self._precision, self._top - 1, 0, values)
+        else:
+            insert_levels(hashes, Shape(self._base, 1.0, self._top, self._seed), self._precision, values)
+
+    def _tails(self) -> np.ndarray:
+        return np.append(self._base ** -np.arange(self._top), 0.0)
+
+    def _corrected(self) -> float:
+        return cardinality.corrected(self._values, cardinality.Scale(self._base, 1.0 / len(self._values), self._top))
+
+    def _require_like(self, other: Any) -> None:
+        if isinstance(other, HyperLogLog) and other._hashing != self._hashing:
+            raise SettingsMismatchError(
+                f"The hash function differs: one sketch has {self.hashing!r}, and the other has {other.hashing!r}. "
+                "Sketch both sets in the same way."
+            )
+        super()._require_like(other)
+
+    def _header(self) -> tuple[Any, ...]:
+        return *super()._header(), self._hashing
+
+    @classmethod
+    def _from_header(cls, header: tuple[Any, ...]) -> Self:
+        sketch = super()._from_header(header[:-1])
+        sketch._hashing = header[-1]
+        return sketch
+
+
+@functools.lru_cache
+def _greatest_depth(base: float) -> int:
+    """The levels that 52 random bits reach. It is stored, so the logarithms are decimal's, which round alike."""
+    exact = decimal.Context(prec=28, rounding=decimal.ROUND_HALF_EVEN, traps=[])
+    return int(exact.divide(exact.ln(1 << 52), exact.ln(decimal.Decimal.from_float(base))))
+
+
+def _fold(values: np.ndarray, freed: int) -> np.ndarray:
+    """Merge each 2^freed neighbours. The bits that told them apart become the first bits of the rank."""
+    groups = values.reshape(-1, 1 << freed).astype(np.int32)
+    ranks = freed + 1 - np.frexp(np.arange(1 << freed))[1]
+    offers = np.where(groups > 0, ranks, 0)
+    offers[:, 0] = np.where(groups[:, 0] > 0, groups[:, 0] + freed, 0)
+    return offers.max(axis=1)

@@ -1,0 +1,94 @@
+"""What HyperLogLog and HyperMinHash share: each element goes to one register, which keeps its greatest offer."""
+
+import math
+from abc import abstractmethod
+from typing import ClassVar, Self
+
+import numpy as np
+
+from lshindex import arguments
+from lshindex.errors import InvalidValueError
+from lshindex.estimators import joint, poisson
+from lshindex.estimators.overlap import overlap
+from lshindex.results import Overlap
+from lshindex.sketches import serial
+from lshindex.sketches.sketch import Sketch
+
+MIN_PRECISION, MAX_PRECISION = 4, 24
+
+
+class LogLogSketch(Sketch):
+    """A sketch of 2^precision registers, from 0 to `_top`, whose steps are about a factor of `_base` apart."""
+
+    _DEFAULT_CARDINALITY: ClassVar[str]
+    _base: float
+    _top: int
+
+    def _allocate(self, precision: int, base: float, top: int) -> None:
+        self._base, self._top = base, top
+        self._values = np.zeros(1 << precision, np.min_scalar_type(top).newbyteorder("<"))
+
+    @property
+    def _precision(self) -> int:
+        return len(self._values).bit_length() - 1
+
+    @abstractmethod
+    def _tails(self) -> np.ndarray:
+        """For each value of a register, the chance that an element offers more."""
+
+    @abstractmethod
+    def _corrected(self) -> float:
+        """The corrected raw estimate of the size."""
+
+    def cardinality(self, method: str | None = None) -> float:
+        """Estimate the set's size, by "corrected" or "ml". It is infinite once every register is full."""
+        method = arguments.choice("method", method or self._DEFAULT_CARDINALITY, ("corrected", "ml"))
+        size = self._corrected()
+        return size if method == "corrected" else poisson.most_likely_size(self._values, self._tails(), size)
+
+    def compare(self, other: Self, method: str | None = None) -> Overlap:
+        """Estimate how this set, the left one, overlaps another.
+
+        The default method is "ml", which fits the sizes of all three parts, and holds for sets of any size.
+        "order" is SetSketch's estimator, from which registers are greater: it is quicker, but is refused if a
+        register is empty or full in both sketches. The last is "inclusion-exclusion".
+        """
+        merged = self | other
+        method = arguments.choice("method", method or "ml", ("ml", "order", "inclusion-exclusion"))
+        left, right, union = self._corrected(), other._corrected(), merged._corrected()
+        if math.isinf(union):
+            raise InvalidValueError(
+                "Every register of the union is full, so the overlap cannot be estimated. "
+                "Sketch the sets with a greater depth or precision."
+            )
+        if left == 0.0 or right == 0.0:
+            return overlap(self.cardinality(), other.cardinality(), 0.0, 0.0)
+        if method == "order":
+            return self._compare_order(other)
+        m, tails = len(self._values), self._tails()
+        if method == "ml":
+            parts = poisson.most_likely_parts(self._values, other._values, tails, (left, right, union))
+            only_left, only_right, common = parts.tolist()
+            return overlap(only_left + common, only_right + common, common, poisson.jaccard_error(parts, tails, m))
+        common = max(0.0, min(left + right - union, left, right))
+        # The ML error is a floor, and unlike the other it allows for full registers.
+        least = poisson.jaccard_error(np.array([left - common, right - common, common]), tails, m)
+        return overlap(left, right, common, max(least, poisson.sum_rule_error(left, right, common, m)))
+
+    def _compare_order(self, other: Self) -> Overlap:
+        equal = self._values[self._values == other._values]
+        if stuck := np.count_nonzero((equal == 0) | (equal == self._top)):
+            raise InvalidValueError(
+                f'The method "order" does not hold here: {stuck:,} of the {len(self._values):,} registers are empty '
+                'or full in both sketches. Use "ml", the default.'
+            )
+        left, right = self.cardinality(), other.cardinality()
+        greater = float(np.count_nonzero(self._values > other._values))
+        less = len(self._values) - len(equal) - greater
+        seen = joint.Evidence(greater, less, float(len(equal)), left, right, self._base)
+        return overlap(left, right, *joint.estimate_joint(seen, False))
+
+    def _unpack(self, data: bytes) -> None:
+        super()._unpack(data)
+        if self._values.max() > self._top:
+            raise serial.damaged(f"a register holds {self._values.max()}, but the most is {self._top}")
