@@ -82,7 +82,7 @@ class MaxLogHash(Sketch):
 
         The default method, "corrected", uses Theorem 1 at the union's estimated size, and leaves out registers that
         are empty in both. "count" is the paper's estimator for large sets: it is biased for a union of two, and in
-        MaxLogOPH for one under about three times `registers`.
+        MaxLogOPH for one under about twice `registers`.
         """
         self._require_like(other)
         method = arguments.choice("method", method or "corrected", ("corrected", "count"))
