@@ -34,7 +34,8 @@ TRIALS = {14: 100, 36: 100, 38: 400, 40: 100}
 def _pairs(kind: Any, parts: tuple[int, int, int], precision: int, trials: int) -> Iterator[tuple[Any, Any]]:
     only_left, _, common = parts
     elements = np.arange(sum(parts))
-    for seed in range(trials):
+    # Under the same seeds, one case's collisions would recur in the next, and the rows would err together.
+    for seed in np.random.default_rng(parts).integers(1 << 63, size=trials):
         yield (
             kind(elements[: only_left + common], precision=precision, seed=seed),
             kind(elements[only_left:], precision=precision, seed=seed),

@@ -108,16 +108,18 @@ def jaccard_error(parts: np.ndarray, tails: np.ndarray, registers: int) -> float
     """The standard error of the ML Jaccard, by the delta method."""
     left, right = parts[0] + parts[2], parts[1] + parts[2]
     units = _units(left, right)
-    # The information is infinite at a part of 0, though less than one register's share would go unseen.
-    parts = np.maximum(parts, units / registers)
+    # If the registers say nothing, the Jaccard is anywhere in the range that the sizes allow.
+    highest = min(left, right) / max(left, right)
+    unknown = highest**2 / 12.0 + (parts[2] / parts.sum() - highest / 2.0) ** 2
+    # The information is infinite at a part of 0, though less than one register's share of the union would go unseen.
+    parts = np.maximum(parts, np.minimum(parts.sum() / registers, units))
     union, roots = parts.sum(), np.sqrt(units)
     gradient = (np.array([0.0, 0.0, 1.0]) - parts[2] / union) / union
     information = _information(parts / registers, tails) / registers * np.outer(roots, roots)
     variance = (gradient * roots) @ np.linalg.pinv(information) @ (gradient * roots)
     # In the model the sizes are themselves Poisson variates, and a real set's is fixed.
     variance -= parts @ gradient**2
-    # No estimate strays further than the range that the sizes allow.
-    return min(math.sqrt(max(variance, 0.0)), 0.5 * float(min(left, right) / max(left, right)))
+    return math.sqrt(min(max(variance, 0.0), unknown))
 
 
 def sum_rule_error(left: float, right: float, common: float, registers: int) -> float:

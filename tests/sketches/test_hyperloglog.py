@@ -127,6 +127,7 @@ def test_joint_ml_maximises_the_likelihood_from_the_distribution_function(parts)
         (HyperLogLog, None, (45, 45, 10), {}),
         (HyperLogLog, None, (9000, 1000, 2000), {}),
         (HyperLogLog, None, (200, 200, 200), {"depth": 0}),
+        (HyperMinHash, None, (20_000, 0, 20), {"extra_bits": 4}),
         (HyperLogLog, "order", (5000, 5000, 5000), {}),
         (HyperLogLog, "inclusion-exclusion", (40, 40, 40), {}),
         (HyperLogLog, "inclusion-exclusion", (4000, 4000, 4000), {}),
