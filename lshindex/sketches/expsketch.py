@@ -147,7 +147,7 @@ class ExpSketch(Sketch):
     def __sub__(self, other: "ExpSketch | SetExpression") -> SetExpression:
         return self._expression() - other
 
-    @overload
+    @overload  # type: ignore[override]
     def __or__(self, other: Self) -> Self: ...
 
     @overload
