@@ -39,10 +39,12 @@ def open_inputs(
 
 
 @contextmanager
-def reading(inputs: "Inputs", then: str = "", *, bar: bool = True, shingles: str | None = None) -> Iterator[None]:
+def reading(
+    inputs: "Inputs", then: str = "", *, bar: bool = True, shingles: str | None = None, hint: bool = True
+) -> Iterator[None]:
     """Surround a pass over the inputs. `then` names the work that follows the last byte.
 
-    `shingles` are those in use, if they are not the default.
+    `shingles` are those in use, if they are not the default. `hint` allows the advice on short texts.
     """
     with progress("Reading", inputs.size, then) if bar else nullcontext(inputs.on_progress) as advance:
         inputs.on_progress = advance
@@ -54,7 +56,7 @@ def reading(inputs: "Inputs", then: str = "", *, bar: bool = True, shingles: str
     if len(notes) > _LISTED_NOTES:
         say(f"And {counted(len(notes) - _LISTED_NOTES, 'more such note')}.")
     kind, _, width = (shingles or Settings().shingles).partition(":")
-    if kind == "word" and int(width) > 1 and inputs.mostly_shorter_than(int(width) + 1):
+    if hint and kind == "word" and int(width) > 1 and inputs.mostly_shorter_than(int(width) + 1):
         say(
             f"Most texts have {width} words or fewer, so with {kind}:{width} shingles they match only exact copies. "
             "For names and titles, use --shingles char:3."

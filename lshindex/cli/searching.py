@@ -142,7 +142,7 @@ def pairs(
         settings.setdefault("exact", True)
         for side, inputs in unread.items():
             indexes[side] = stack.enter_context(Index(**settings))
-            with reading(inputs, then="Indexing", shingles=settings.get("shingles")):
+            with reading(inputs, then="Indexing", shingles=settings.get("shingles"), hint=side == next(iter(unread))):
                 indexes[side]._add_source(inputs)
         found = indexes[path].pairs(
             threshold, other=indexes[other] if other else None, measure=measure.value, recall=recall

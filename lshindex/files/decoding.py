@@ -15,7 +15,7 @@ MARK = "\udcff"
 codecs.register_error(MARKING, lambda error: (MARK, getattr(error, "end", 0)))
 
 _ASCII = bytes(range(128))
-_NOT_WESTERN = re.compile(rb"[\x00-\x08\x81\x8d\x8f\x90\x9d]")
+_NOT_WESTERN = bytes([*range(9), 0x81, 0x8D, 0x8F, 0x90, 0x9D])
 # Western languages scatter their accents. In other scripts, whole words are outside ASCII.
 _FOREIGN_WORD = re.compile(rb"[\x80-\xff]{3,}")
 
@@ -38,7 +38,7 @@ def unmarked_encoding(parts: Iterable[bytes]) -> str:
     decoder = codecs.getincrementaldecoder("utf-8")("ignore")
     high = foreign = 0
     for part in parts:
-        if not decoder.decode(part).isascii() or _NOT_WESTERN.search(part):
+        if not decoder.decode(part).isascii() or any(byte in part for byte in _NOT_WESTERN):
             return "utf-8"
         if not part.isascii():
             high += len(part.translate(None, _ASCII))

@@ -75,7 +75,7 @@ class StoredFile:
         if self.known_encoding:
             return self.known_encoding
         with self.contents() as contents:
-            encoding = decoding.unmarked_encoding(iter(partial(contents.read, BLOCK_BYTES), b""))
+            encoding = decoding.unmarked_encoding(_readable_parts(contents))
         if encoding == decoding.WESTERN:
             self.notes.append(decoding.western_note(self.path))
         return encoding
@@ -102,6 +102,14 @@ class StoredFile:
 
     def too_large(self, line: int) -> InvalidValueError:
         return InvalidValueError(f"{self.path} line {line} {limits.TOO_LARGE}")
+
+
+def _readable_parts(contents: IO[bytes]) -> Iterator[bytes]:
+    """Yield a file's bytes, but stop at a line that is too long, so that its refusal is not kept waiting."""
+    unbroken = 0
+    while unbroken <= limits.MAX_RECORD_BYTES and (part := contents.read(BLOCK_BYTES)):
+        unbroken = 0 if b"\n" in part or b"\r" in part else unbroken + len(part)
+        yield part
 
 
 def _spool(path: Path) -> IO[bytes]:

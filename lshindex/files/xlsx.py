@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from datetime import datetime, time
+from itertools import islice
 from typing import IO, Any
 
 import openpyxl
@@ -14,6 +15,7 @@ from openpyxl.cell import WriteOnlyCell
 
 from lshindex.errors import InvalidValueError, LshIndexError, StorageError, brief
 from lshindex.files import cells, limits
+from lshindex.files.header import SEARCHED_ROWS, find_header
 from lshindex.files.table import Cells, TableReader
 
 _MAX_ROWS = 1 << 20
@@ -26,7 +28,7 @@ _TO_ESCAPE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]")
 
 
 class WorkbookReader(TableReader):
-    """The first visible sheet that holds anything. A formula is read as the value that was saved with it."""
+    """One sheet of a workbook. A formula is read as the value that was saved with it."""
 
     unit = "row"
     ragged = True
@@ -38,26 +40,27 @@ class WorkbookReader(TableReader):
     def rows(self) -> Iterator[tuple[int, Cells]]:
         try:
             with self.file.raw() as file, closing(self._open(file)) as book:
-                sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-                for sheet in sheets:
-                    # The size that a sheet declares is often wrong, and openpyxl would stop at it.
-                    sheet.reset_dimensions()
-                    found = False
-                    for number, row in enumerate(sheet.iter_rows(), 1):
-                        values = list(map(_value, row))
-                        if cells.filled(values):
-                            if not found and len(sheets) > 1:
-                                self.note(f'{self.path} has {len(sheets)} sheets. Only "{sheet.title}" is read.')
-                            found, self._done = True, max(self._done, file.tell())
-                            yield number, values
-                    if found:
-                        return
+                for entry in _filled_rows(self._choose_sheet(book)):
+                    self._done = max(self._done, file.tell())
+                    yield entry
         except LshIndexError:
             raise
         except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, SyntaxError, ValueError, OSError) as error:
             raise StorageError(
                 f"{self.path} is damaged, or is not an xlsx workbook ({error}). Unpack it, or save it again as xlsx."
             ) from None
+
+    def _choose_sheet(self, book: Any) -> Any:
+        """Take the first visible sheet whose header has a name that is asked for or usual, so as to pass a cover."""
+        headers = {}
+        for sheet in book.worksheets:
+            rows = [row for _, row in islice(_filled_rows(sheet), SEARCHED_ROWS)]
+            if rows and sheet.sheet_state == "visible":
+                headers[sheet] = find_header(rows, self.asked)
+        chosen = max(headers, key=lambda sheet: headers[sheet].known > 0, default=book.worksheets[0])
+        if len(headers) > 1:
+            self.note(f'{self.path} has {len(headers)} sheets. Only "{chosen.title}" is read.')
+        return chosen
 
     def _open(self, file: IO[bytes]) -> Any:
         # The texts of all cells are in one part, which openpyxl loads whole.
@@ -67,6 +70,15 @@ class WorkbookReader(TableReader):
         # Its warnings are about styles and extensions, which are not read.
         with warnings.catch_warnings(action="ignore"):
             return openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+
+
+def _filled_rows(sheet: Any) -> Iterator[tuple[int, list[Any]]]:
+    # The size that a sheet declares is often wrong, and openpyxl would stop at it.
+    sheet.reset_dimensions()
+    for number, row in enumerate(sheet.iter_rows(), 1):
+        values = list(map(_value, row))
+        if cells.filled(values):
+            yield number, values
 
 
 def _value(cell: Any) -> Any:

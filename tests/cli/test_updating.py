@@ -42,7 +42,8 @@ def test_a_failed_add_changes_nothing(run, index):
 
 def test_skip_bad_goes_on_and_reports(run):
     Path("bad.jsonl").write_bytes(DAMAGED)
-    skipped, summary = run("add", "new.lsh", "bad.jsonl", "--skip-bad").err.splitlines()
+    hint, skipped, summary = run("add", "new.lsh", "bad.jsonl", "--skip-bad").err.splitlines()
+    assert "--shingles char:3" in hint
     assert skipped.startswith("Skipped: bad.jsonl line 5 ")
     assert summary == "Added 3 records, and skipped 1. new.lsh holds 3."
     assert keys("new.lsh") == {1, 2, 3}
