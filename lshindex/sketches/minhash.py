@@ -18,7 +18,7 @@ from lshindex.sketches import minhash_import, serial
 from lshindex.sketches.setsketch_insert import seeded
 from lshindex.sketches.sketch import Sketch
 
-_COMPARE = ("ml", "closed-form", "count", "count-and-sizes", "inclusion-exclusion")
+_COMPARE = ("ml", "order", "count", "count-and-sizes", "inclusion-exclusion")
 
 
 @kernel
@@ -62,6 +62,11 @@ class MinHash(Sketch):
     def settings(self) -> dict[str, Any]:
         return {"registers": len(self._values), "seed": self._seed % (1 << 64)}
 
+    @property
+    def hashing(self) -> str:
+        """Whose hash functions filled the registers: "lshindex", or "datasketch:", its scheme and a digest."""
+        return str(self._hashing)
+
     def _insert(self, values: np.ndarray, hashes: np.ndarray) -> None:
         if self._hashing != minhash_import.OURS:
             raise InvalidValueError(
@@ -71,6 +76,7 @@ class MinHash(Sketch):
         lower_minima(hashes, self._seed, values)
 
     def _require_like(self, other: Any) -> None:
+        # The scheme explains a mismatch best, and the digest worst, since it changes with the settings too.
         if isinstance(other, MinHash) and self._hashing.scheme != other._hashing.scheme:
             self._hashing.require_same(other._hashing)
         super()._require_like(other)
@@ -102,9 +108,9 @@ class MinHash(Sketch):
     def compare(self, other: Self, method: str | None = None) -> Overlap:
         """Estimate how this set, the left one, overlaps another.
 
-        The default method is "ml", Cohen, Katzir and Yehezkel's, which fits all three sizes at once. "closed-form"
-        is Ertl's (17). The others are Schemes 1 to 3: "inclusion-exclusion"; "count", the share of equal registers
-        and the union's size; and "count-and-sizes", that share and the sizes of the two sets.
+        The default method is "ml", Cohen, Katzir and Yehezkel's, which fits all three sizes at once. "order" is
+        Ertl's closed form (17). The others are Schemes 1 to 3: "inclusion-exclusion"; "count", the share of equal
+        registers and the union's size; and "count-and-sizes", that share and the sizes of the two sets.
         """
         self._require_like(other)
         method = arguments.choice("method", method or "ml", _COMPARE)
@@ -115,7 +121,7 @@ class MinHash(Sketch):
         if method == "ml":
             only_left, only_right, common = parts = minima.most_likely(seen)
             return overlap(only_left + common, only_right + common, common, minima.jaccard_error(parts, m))
-        if method == "closed-form":
+        if method == "order":
             order = joint.Evidence(float(seen.left_first), float(seen.right_first), float(seen.equal), left, right, 1.0)
             return overlap(left, right, joint.closed_form(order), joint.estimate_joint(order, False)[1])
         error = joint.share_error(seen.equal, m, 1.0)

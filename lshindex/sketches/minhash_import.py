@@ -27,6 +27,9 @@ class Hashing(NamedTuple):
     def dtype(self) -> str:
         return "<u4" if SCHEMES[self.scheme] in ("legacy", "affine32") else "<u8"
 
+    def __str__(self) -> str:
+        return f"datasketch:{SCHEMES[self.scheme]}:{self.digest:016x}" if self.scheme else SCHEMES[0]
+
     def require_same(self, other: "Hashing") -> None:
         if self.scheme != other.scheme:
             ours, theirs = (f"datasketch's {SCHEMES[s]}" if s else "lshindex's" for s in (self.scheme, other.scheme))

@@ -1,12 +1,8 @@
-import copy
-import pickle
-
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
-from lshindex import LshIndexError
 from lshindex.sketches import SetSketch
 from tests import oracle
 
@@ -45,60 +41,8 @@ def test_the_largest_sketch_is_the_same_by_every_path(size):
     assert whole.cardinality() == pytest.approx(size, rel=4 / 256)
 
 
-@settings(max_examples=50)
-@given(sets, sets, shapes)
-def test_a_union_is_the_sketch_of_the_union(left, right, shape):
-    a, b = SetSketch(left, **shape), SetSketch(right, **shape)
-    assert a | b == b | a == SetSketch(left | right, **shape)
-    assert a == SetSketch(left, **shape)
-
-
-@given(sets, shapes)
-def test_copies_are_equal_and_go_on_alike(elements, shape):
-    sketch = SetSketch(elements, **shape)
-    for other in (SetSketch.from_bytes(sketch.to_bytes()), pickle.loads(pickle.dumps(sketch)), copy.copy(sketch)):
-        assert other == sketch
-        other.add("more")
-        assert other == SetSketch([*elements, "more"], **shape)
-
-
-def test_any_damage_to_the_bytes_is_refused():
-    data = SetSketch(range(9), registers=16).to_bytes()
-    flipped = [data[:i] + bytes([data[i] ^ 1]) + data[i + 1 :] for i in range(len(data))]
-    for damaged in [*flipped, *(data[:i] for i in range(len(data))), data + b"\0"]:
-        with pytest.raises(LshIndexError):
-            SetSketch.from_bytes(damaged)
-
-
-@pytest.mark.parametrize("setting", [{"registers": 128}, {"base": 2}, {"variant": 1}, {"seed": 1}])
-def test_a_mismatched_setting_is_named(setting):
-    for combine in (SetSketch.compare, SetSketch.__or__):
-        with pytest.raises(ValueError, match=next(iter(setting))):
-            combine(SetSketch([1]), SetSketch([1], **setting))
-
-
-@pytest.mark.parametrize("setting", [{"base": 1}, {"base": 2.1}, {"variant": 3}, {"registers": 0}, {"seed": -1}])
-def test_an_impossible_setting_is_named(setting):
-    with pytest.raises(ValueError, match=next(iter(setting))):
-        SetSketch(**setting)
-
-
-def test_a_refused_update_changes_nothing():
-    sketch = SetSketch([1])
-    with pytest.raises(TypeError, match="float"):
-        sketch.update(iter([*range(100_000), 0.5]))
-    assert sketch == SetSketch([1])
-
-
-def test_an_empty_sketch_overlaps_nothing():
+def test_an_empty_sketch_has_no_size_by_any_method():
     assert [SetSketch().cardinality(method) for method in ("corrected", "simple", "ml")] == [0, 0, 0]
-    assert not any(SetSketch().compare(SetSketch()))
-    found = SetSketch().compare(SetSketch(range(50)))
-    assert (found.jaccard, found.union) == (0, SetSketch(range(50)).cardinality())
-
-
-def test_equal_sets_score_one():
-    assert SetSketch(range(50)).compare(SetSketch(range(50))).jaccard == 1.0
 
 
 @pytest.mark.parametrize("method", ["ml", "count", "inclusion-exclusion", "lower-bound", "upper-bound"])

@@ -1,0 +1,1 @@
+"""The papers' results, measured again. Each module that reproduces a paper has `rows()`."""
