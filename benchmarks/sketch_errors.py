@@ -10,9 +10,9 @@ from benchmarks.report import print_table
 from lshindex.sketches import ExpSketch, HyperLogLog, HyperMinHash, MaxLogHash, MinHash, SetSketch
 from lshindex.sketches.sketch import Sketch
 
-UNION, TRIALS = 20_000, 400
+UNION, TRIALS = 20_000, 200
 JACCARDS = (0.2, 0.9)
-BUDGETS = (256, 512, 1024, 2048, 4096)
+BUDGETS = (256, 1024, 4096)
 PANELS = [*(f"Jaccard of {jaccard}: RMSE" for jaccard in JACCARDS), "Size: relative RMSE"]
 PICTURE = Path(__file__).parent.parent / "docs" / "sketches.png"
 

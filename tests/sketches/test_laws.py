@@ -50,7 +50,10 @@ MERGEABLE = {
         {"precision": 0, "base": 1, "depth": 65},
     ),
     "HyperMinHash": Kind(
-        HyperMinHash, {"precision": 8}, {"precision": [4, 10], "extra_bits": [1, 12]}, {"precision": 0, "extra_bits": 0}
+        HyperMinHash,
+        {"precision": 8, "extra_bits": 4},
+        {"precision": [4, 10], "extra_bits": [1, 10]},
+        {"precision": 0, "extra_bits": 0},
     ),
     "ExpSketch": Kind(ExpSketch, {}, COUNTS, {"registers": 0}),
 }
