@@ -1,11 +1,14 @@
-"""Timing calls and processes."""
+"""Measuring the time and the memory of calls and processes."""
 
+import contextlib
 import os
 import subprocess
 import sys
 import tempfile
+import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 _MAXRSS_UNIT = 1 if sys.platform == "darwin" else 1024
@@ -50,3 +53,22 @@ def run_process(command: Sequence[object], **environment: str) -> Usage:
             messages.seek(0)
             sys.exit(f"{command} ended with status {process.returncode}:\n{messages.read().decode()}")
     return Usage(wall_seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * _MAXRSS_UNIT)
+
+
+@contextlib.contextmanager
+def peak_private_memory() -> Iterator[list[int]]:
+    """Sample the bytes that are not the system's cache of a file, into a list of one."""
+    peak, done = [0], threading.Event()
+
+    def sample() -> None:
+        while not done.wait(0.02):
+            status = Path("/proc/self/status").read_text()
+            peak[0] = max(peak[0], 1024 * int(status.partition("RssAnon:")[2].split()[0]))
+
+    thread = threading.Thread(target=sample)
+    thread.start()
+    try:
+        yield peak
+    finally:
+        done.set()
+        thread.join()

@@ -6,10 +6,7 @@ The sets are 50 random integers each. `scale` needs 10 GB of disk, and Linux.
 """
 
 import argparse
-import contextlib
 import tempfile
-import threading
-from collections.abc import Iterator
 from pathlib import Path
 
 import lmdb
@@ -17,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from benchmarks.report import print_table, verdict
-from benchmarks.timing import seconds
+from benchmarks.timing import peak_private_memory, seconds
 from lshindex import Index
 
 ELEMENTS = 50
@@ -90,25 +87,6 @@ def singles(folder: Path, count: int = 1_000_000) -> None:
             for name, micros, index in zip(("Single adds", "One bulk load"), times, (grown, bulk), strict=True)
         ]
     print_table(f"Queries on {count:,} sets", ["Built by", "Median, µs", "Segments"], rows)
-
-
-@contextlib.contextmanager
-def peak_private_memory() -> Iterator[list[int]]:
-    """Sample the bytes that are not the system's cache of a file, into a list of one."""
-    peak, done = [0], threading.Event()
-
-    def sample() -> None:
-        while not done.wait(0.01):
-            status = Path("/proc/self/status").read_text()
-            peak[0] = max(peak[0], 1024 * int(status.partition("RssAnon:")[2].split()[0]))
-
-    thread = threading.Thread(target=sample)
-    thread.start()
-    try:
-        yield peak
-    finally:
-        done.set()
-        thread.join()
 
 
 def scale(folder: Path) -> None:

@@ -8,7 +8,7 @@ from lshindex.errors import AccuracyWarning, DamagedIndexError, LshIndexError
 from lshindex.results import Duplicate, Match, Overlap, Pair
 
 if TYPE_CHECKING:
-    from lshindex.duplicates.dedup import dedup
+    from lshindex.deduplicate import dedup
     from lshindex.duplicates.result import DedupResult
     from lshindex.index import Index
 
@@ -27,14 +27,14 @@ __all__ = [
 ]
 
 # These load numba, which takes most of a second, so they wait until they are used.
-_LAZY = {"Index": "index", "dedup": "duplicates.dedup", "DedupResult": "duplicates.result"}
+_LAZY = {"Index": "index", "dedup": "deduplicate", "DedupResult": "duplicates.result"}
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
 
 
 def __getattr__(name: str) -> Any:
-    if name == "sketches":
-        return importlib.import_module("lshindex.sketches")
+    if name in ("sketches", "distributed"):
+        return importlib.import_module(f"lshindex.{name}")
     if name not in _LAZY:
         raise AttributeError(f"module 'lshindex' has no attribute {name!r}")
     value = globals()[name] = getattr(importlib.import_module(f"lshindex.{_LAZY[name]}"), name)
@@ -42,4 +42,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__", "sketches"]
+    return [*__all__, "__version__", "distributed", "sketches"]

@@ -36,6 +36,10 @@ class DamagedIndexError(StorageError):
     """Stored data fails a checksum or an invariant."""
 
 
+class MissingExtraError(LshIndexError, ImportError):
+    """A feature needs an optional package that is not installed."""
+
+
 class AccuracyWarning(UserWarning):
     """Sketches alone cannot answer a question as well as the caller may expect."""
 

@@ -11,6 +11,10 @@ def unreported(count: int) -> None:
     """Take the place of a bar."""
 
 
+def no_bar(label: str, total: int) -> contextlib.AbstractContextManager[Advance]:
+    return contextlib.nullcontext(unreported)
+
+
 @contextlib.contextmanager
 def progress_bar(shown: bool, label: str, total: int | None = None) -> Iterator[Advance]:
     """Yield a function that advances a bar on standard error."""

@@ -11,7 +11,6 @@ from lshindex.cli.messages import library_messages, say
 from lshindex.errors import LshIndexError
 
 app = typer.Typer(
-    add_completion=False,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},

@@ -66,6 +66,7 @@ def dedup(
     seed: options.Seed = None,
     exact: Annotated[bool, Option(help="Verify each score before a record is dropped.")] = True,
     workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
     measure: options.Measure = options.DEFAULT_MEASURE,
     recall: options.Recall = options.DEFAULT_RECALL,
     result_format: options.Format = None,
@@ -85,6 +86,8 @@ def dedup(
         context.fail("--no-within leaves nothing to compare with. Add --index or --against.")
     if report and report.suffix.lower() not in (".html", ".htm"):
         context.fail(f"--report writes a web page, but {report} does not end in .html.")
+    if scheduler and (index or report):
+        context.fail(f"--{'index' if index else 'report'} needs every sketch on one machine. Leave out --scheduler.")
     refuse_indexes(paths)
     inputs = open_inputs(paths, text, set_field, id_field, skip_bad, encoding, weight)
     sources = {"input": inputs}
@@ -94,7 +97,7 @@ def dedup(
     if index:
         inputs.require_ids()
 
-    from lshindex.duplicates.run import deduplicating
+    from lshindex.duplicates.run import on_this_machine, prepared
     from lshindex.files.output import check_outputs
 
     written = [path for path in (output, duplicates, report, index) if path]
@@ -104,14 +107,13 @@ def dedup(
     # The index commits last, so that it never remembers a batch whose outputs are missing.
     with ExitStack() as remembering:
         with quiet_closed_pipe(unchanged), ExitStack() as files:
-            write = _open_outputs(files, sources, paths, output, duplicates, report, started)
+            write = _open_outputs(files, sources, paths, output, duplicates, report, started, scheduler is not None)
             with (
                 reading(sources["against"], shingles=in_use) if "against" in sources else nullcontext(),
                 reading(inputs, shingles=in_use),
             ):
-                run = remembering.enter_context(
-                    deduplicating(
-                        inputs,
+                job = remembering.enter_context(
+                    prepared(
                         threshold=threshold,
                         measure=measure.value,
                         keep=keep.value,
@@ -121,12 +123,17 @@ def dedup(
                         within=not no_within,
                         recall=recall,
                         stage=stage,
-                        survey=report is not None,
                         weighted=inputs.weighted or None,
                         **given(shingles=shingles, registers=registers, seed=seed, workers=workers),
                     )
                 )
-            write(run)
+                if scheduler is None:
+                    run, client = remembering.enter_context(on_this_machine(job, inputs, survey=bool(report))), None
+                else:
+                    from lshindex.distributed.deduplicating import on_cluster
+
+                    run, client = remembering.enter_context(on_cluster(job, inputs, None, scheduler, workers))
+            write(run, client)
         if result_format or not duplicates:
             try:
                 show(Duplicate._fields, run.result.duplicates, result_format)
@@ -166,10 +173,11 @@ def _open_outputs(
     duplicates: Path | None,
     report: Path | None,
     started: float,
-) -> Callable[["Run"], None]:
+    on_cluster: bool,
+) -> Callable[["Run", object], None]:
     """Refuse a bad output before the work starts, and return what fills them all."""
     from lshindex.files.formats import row_writer
-    from lshindex.files.output import output_file
+    from lshindex.files.output import is_stream, output_file
 
     inputs = sources["input"]
     if duplicates:
@@ -177,11 +185,16 @@ def _open_outputs(
         duplicates_file = files.enter_context(output_file(duplicates))
     if report:
         report_file = files.enter_context(output_file(report))
-    if output:
+    sharded = on_cluster and output is not None and not is_stream(output) and (output.is_dir() or not output.suffix)
+    if output and sharded:
+        from lshindex.distributed.writing import shard_writer
+
+        write_shards = files.enter_context(shard_writer(inputs, output))
+    elif output:
         write_kept = inputs.writer(output)
         kept_file = files.enter_context(output_file(output))
 
-    def write(run: "Run") -> None:
+    def write(run: "Run", client: object) -> None:
         # Each file is flushed, since a full disk must show before any takes its name.
         if duplicates:
             write_duplicates(duplicates_file, Duplicate._fields, run.result.duplicates)
@@ -197,7 +210,10 @@ def _open_outputs(
             report_file.flush()
         if output:
             with progress("Writing"):
-                write_kept(run.result.mask, kept_file)
+                if sharded:
+                    write_shards(client, run.result.mask)
+                else:
+                    write_kept(run.result.mask, kept_file)
 
     return write
 

@@ -126,3 +126,6 @@ Format = Annotated[
     ResultFormat | None,
     Option("--format", help="For standard output. Default: a table on a terminal, JSON Lines in a pipe."),
 ]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS|local", help="Spread the work over a Dask cluster, an input file a task.")
+]

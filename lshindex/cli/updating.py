@@ -29,6 +29,7 @@ def add(
         Option("--exact/--no-exact", help="Store the elements' hashes too, to verify scores. Default: no."),
     ] = None,
     workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Add records to an index, creating it if need be.
 
@@ -44,7 +45,12 @@ def add(
     settings = given(shingles=shingles, registers=registers, seed=seed, exact=exact, weighted=inputs.weighted or None)
     with open_or_create(path, workers=workers, **settings) as index:
         with reading(inputs, then="Storing", shingles=index.info()["shingles"]):
-            added = index._add_source(inputs)
+            if scheduler is None:
+                added = index._add_source(inputs)
+            else:
+                from lshindex import distributed
+
+                added = distributed.add(index, inputs, scheduler=scheduler, workers=workers)
         total = len(index)
     skipped = f", and skipped {inputs.skipped:,}" if inputs.skipped else ""
     say(f"Added {counted(added, 'record')}{skipped}. {path} holds {total:,}.")

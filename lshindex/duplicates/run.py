@@ -16,7 +16,7 @@ from lshindex.duplicates.survivors import Stage, Survivors
 from lshindex.errors import InvalidValueError
 from lshindex.index import Index
 from lshindex.ingest.batches import Batch
-from lshindex.ingest.keys import decode_keys, hash_keys, repeated_rows, take_keys
+from lshindex.ingest.keys import Keys, decode_keys, hash_keys, repeated_rows, take_keys
 from lshindex.ingest.pipeline import Rows, repeated_key, sketched
 from lshindex.ingest.sets import without_elements
 from lshindex.ingest.sketcher import Sketcher
@@ -39,11 +39,27 @@ class Run(NamedTuple):
     near_misses: NearMisses | None
 
 
+class Job(NamedTuple):
+    """The checked arguments of a deduplication, with its indexes open."""
+
+    settings: Settings
+    question: Question
+    sketcher: Sketcher
+    longest: bool
+    within: bool
+    index: Any
+    """As it was given, or None."""
+    remembered: Index | None
+    """None if `index` is yet to be created."""
+    reference: Environment | None
+    threads: int
+    stage: Stage
+    sketching_bar: bool
+
+
 @contextlib.contextmanager
-def deduplicating(
-    items: Any,
+def prepared(
     *,
-    keys: Any = None,
     threshold: float,
     measure: str,
     keep: str,
@@ -55,18 +71,11 @@ def deduplicating(
     stage: Stage,
     workers: int | None = None,
     sketching_bar: bool = False,
-    survey: bool = False,
     **given_settings: Any,
-) -> Iterator[Run]:
-    """Do what `dedup` does, but let `index` gain the survivors only if the block ends well.
-
-    So a caller can put its outputs in place first. `survey` also looks for scores just below the threshold.
-    """
+) -> Iterator[Job]:
     chosen = chosen_settings(**given_settings)
     longest = arguments.choice("keep", keep, ("first", "longest")) == "longest"
     exact, within = arguments.flag("exact", exact), arguments.flag("within", within)
-    if index is not None and keys is None and not isinstance(items, Source):
-        raise InvalidValueError("dedup with an index needs keys: positions would collide with those of other runs.")
     threads = worker_count(workers)
     with contextlib.ExitStack() as stack:
         remembered = None if index is None else stack.enter_context(memory.existing(index))
@@ -81,15 +90,30 @@ def deduplicating(
         if against is not None and reference is None:
             reference = stack.enter_context(Index(**settings.as_dict(), workers=workers))
             reference._add_source(_source(against, None, reference._sketcher), sketching_bar)
-
         sketcher = Sketcher(dataclasses.replace(settings, exact=exact or any(s.settings.exact for s in stores)))
+        store = None if reference is None else reference._handle.environment
+        yield Job(
+            settings, question, sketcher, longest, within, index, remembered, store, threads, stage, sketching_bar
+        )
+
+
+@contextlib.contextmanager
+def on_this_machine(job: Job, items: Any, keys: Any = None, survey: bool = False) -> Iterator[Run]:
+    """Run a job, but let its index gain the survivors only if the block ends well.
+
+    So a caller can put its outputs in place first. `survey` also looks for scores just below the threshold.
+    """
+    settings, question, sketcher, longest, within, index, remembered, reference, threads, stage, sketching_bar = job
+    if index is not None and keys is None and not isinstance(items, Source):
+        raise InvalidValueError("dedup with an index needs keys: positions would collide with those of other runs.")
+    with contextlib.ExitStack() as stack:
         corpus = stack.enter_context(contextlib.closing(Corpus(settings.registers)))
         rows = _read(_source(items, keys, sketcher), sketcher, corpus, threads, sketching_bar)
         survivors = Survivors(corpus, rows, question, threads, stage)
         itself = np.zeros(rows.length, bool)
         searched: dict[str, Environment] = {}
         if reference is not None:
-            searched["against"] = reference._handle.environment
+            searched["against"] = reference
             survivors.drop_stored_copies(searched["against"], "against", itself)
         if index is not None:
             if remembered is None:
@@ -98,7 +122,7 @@ def deduplicating(
             searched["index"] = remembered._handle.environment
             itself = memory.drop_remembered(survivors, rows, searched["index"], draft, within)
         if within:
-            survivors.drop_inner_copies(settings, longest, itself)
+            survivors.drop_inner_copies(settings, longest, itself, rows.length)
         if survivors.unresolved:
             resolution.warn_unresolved()
 
@@ -144,6 +168,11 @@ def _read(source: Source, sketcher: Sketcher, corpus: Corpus, workers: int, prog
             corpus.append(batch)
             hashes.append(key_hashes)
     rows = corpus.finish()
-    for first, second in repeated_rows(rows.keys, np.concatenate(hashes)):
-        raise repeated_key(source, decode_keys(take_keys(rows.keys, np.array([first])))[0], first, second)
+    refuse_repeats(source, rows.keys, hashes)
     return rows
+
+
+def refuse_repeats(source: Any, keys: Keys, hashes: list[np.ndarray]) -> None:
+    """`hashes` are those of the keys, in parts, and `source` can locate a position."""
+    for first, second in repeated_rows(keys, np.concatenate(hashes)):
+        raise repeated_key(source, decode_keys(take_keys(keys, np.array([first])))[0], first, second)

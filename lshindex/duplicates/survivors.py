@@ -76,13 +76,16 @@ class Survivors:
                 self._corpus.release()
                 advance(len(rows))
 
-    def drop_inner_copies(self, settings: Settings, longest: bool, spared: np.ndarray) -> None:
-        """Let each survivor in turn drop its later matches. The spared rows go first, and are never dropped."""
+    def drop_inner_copies(self, settings: Settings, longest: bool, spared: np.ndarray, corpus_rows: int) -> None:
+        """Let each survivor in turn drop its later matches. The spared rows go first, and are never dropped.
+
+        The plan is that for `corpus_rows`, of which these may be a part.
+        """
         sizes = self._rows.sets.sizes
         order = self.ranked(longest, spared)
         # The survivor searches, but the measure takes the later row as its query.
         measure = self._question.measure
-        plan = make_plan(settings, self._question._replace(measure=MIRRORED.get(measure, measure)), len(sizes))
+        plan = make_plan(settings, self._question._replace(measure=MIRRORED.get(measure, measure)), corpus_rows)
         self.unresolved |= resolution.sizes_unresolved(plan, sizes[order], sizes[order])
         with self._stage("Matching", len(order)) as advance:
             join = Join(

@@ -31,15 +31,13 @@ _NUMBERS = re.compile(r"[0-9\s]*[0-9][ \t]+[0-9][0-9\s]*")
 _OTHER_FORMATS = re.compile(rb"%PDF-|\xd0\xcf\x11\xe0|BZh[1-9]1AY|\xfd7zXZ|ARROW1|SQLite format 3")
 
 
-def open_readers(paths: Sequence[Path], fields: Fields, encoding: str | None = None) -> list[Reader]:
+def open_readers(paths: Sequence[Path], fields: Fields, encoding: str | None, whole_paths: bool) -> list[Reader]:
     """Make a reader for each input, so that a missing one is found before any is read."""
     for path in paths:
         if path != STANDARD_INPUT and not path.exists():
             raise StorageError(f"{path} does not exist. Give a file of records, a folder, or - for standard input.")
     if list(paths).count(STANDARD_INPUT) > 1:
         raise InvalidValueError("Standard input can be read only once. Give - once.")
-    # Two folders may well hold the same relative path, and keys must differ.
-    whole_paths = sum(path.is_dir() for path in paths) > 1
     readers: list[Reader] = []
     for path in paths:
         if path == STANDARD_INPUT or not path.is_dir():

@@ -1,11 +1,12 @@
 """Several inputs as one stream of records, which remembers where each record came from."""
 
+import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +16,7 @@ from lshindex.files.chunks import item_at, keys_of
 from lshindex.files.fields import Fields
 from lshindex.files.formats import open_readers
 from lshindex.files.kept import kept_writer
+from lshindex.files.parts import Part
 from lshindex.files.reader import Parsed, Reader, Rows
 from lshindex.results import Key
 from lshindex.source import Chunk, Source
@@ -37,13 +39,33 @@ class _Loaded:
     sample: list[str] = field(default_factory=list)
 
 
+class Reading(NamedTuple):
+    """What is remembered of one input."""
+
+    blocks: list[_Loaded]
+    notes: list[str]
+
+    @property
+    def records(self) -> int:
+        return sum(len(block.rows) for block in self.blocks)
+
+
 class Inputs(Source):
     """Files and folders, read in order. `on_progress` is called with the bytes read so far."""
 
     def __init__(
-        self, paths: Sequence[Path], fields: Fields, *, skip_bad: bool = False, encoding: str | None = None
+        self,
+        paths: Sequence[Path],
+        fields: Fields,
+        *,
+        skip_bad: bool = False,
+        encoding: str | None = None,
+        whole_paths: bool = False,
     ) -> None:
-        self._readers = open_readers(paths, fields, encoding)
+        # Two folders may well hold the same relative path, and keys must differ.
+        whole_paths |= sum(path.is_dir() for path in paths) > 1
+        self._readers = open_readers(paths, fields, encoding, whole_paths)
+        self._options = (fields, skip_bad, encoding, whole_paths)
         self._skip_bad = skip_bad
         self._needs_ids = False
         self._loaded: dict[Reader, list[_Loaded]] = {}
@@ -142,6 +164,25 @@ class Inputs(Source):
         write = kept_writer(path, self._readers)
         return lambda mask, output: write(list(self._selection(mask)), output)
 
+    def parts(self) -> list[Part]:
+        """Each input, for another process to read with `open_part`."""
+        for reader in self._readers:
+            if not reader.path.is_dir() and not reader.files():
+                raise InvalidValueError(f"Workers cannot read {reader.path}, which is a pipe. Save it to a file first.")
+        return [Part(reader.path, os.getcwd(), *self._options) for reader in self._readers]
+
+    def reading(self, number: int = 0) -> Reading:
+        reader = self._readers[number]
+        return Reading(self._loaded[reader], reader.notes)
+
+    def adopt(self, number: int, reading: Reading) -> None:
+        """Go on as if this process had read an input."""
+        reader = self._readers[number]
+        self._loaded[reader] = reading.blocks
+        for note in reading.notes:
+            reader.note(note)
+        self.on_progress(sum(reader.size for reader in self._loaded))
+
     def _selection(self, mask: NDArray[np.bool_]) -> Iterator[tuple[Reader, Rows]]:
         start = 0
         for reader, blocks in self._loaded.items():
@@ -169,3 +210,9 @@ class Inputs(Source):
     def _blocks(self) -> Iterator[_Loaded]:
         for blocks in self._loaded.values():
             yield from blocks
+
+
+def open_part(part: Part) -> Inputs:
+    return Inputs(
+        [part.here()], part.fields, skip_bad=part.skip_bad, encoding=part.encoding, whole_paths=part.whole_paths
+    )

@@ -75,6 +75,8 @@ def _plural(name: str, value: Any, mapping: bool = False) -> Any:
     """Refuse what can be iterated, but not as the caller means."""
     if columns.is_sparse(value):
         return value
+    if hasattr(value, "npartitions"):
+        raise InvalidTypeError(f"{name} is a Dask collection. Use dedup, or lshindex.distributed.add, or compute it.")
     if columns.is_table(value):
         raise InvalidTypeError(f'{name} is a whole table. Give one column of it, such as table["text"].')
     if isinstance(value, Mapping) and not mapping:

@@ -1,4 +1,4 @@
-"""Arrow, pandas and Polars columns and sparse matrices, read with no Python step for each element."""
+"""Arrow, pandas, Polars and Hugging Face columns and sparse matrices, read with no Python step for each element."""
 
 import sys
 from collections.abc import Iterator
@@ -36,6 +36,11 @@ def as_column(value: Any) -> Any:
     """A column as Arrow, or as an iterable of items where Arrow cannot hold it. Anything else is unchanged."""
     if _library(value) == "polars" and hasattr(value, "to_arrow") and not value.dtype.is_object():
         return value.to_arrow()
+    if _library(value) == "datasets" and hasattr(value, "column_name"):
+        source = value.source
+        if getattr(source, "format", {"type": "unknown"})["type"] is None:  # otherwise it may transform its rows
+            return source.select_columns(value.column_name).with_format("arrow")[:][value.column_name]
+        return ("" if item is None else item for item in value)
     if _library(value) == "pandas" and hasattr(value, "isna"):
         import pyarrow as pa
 

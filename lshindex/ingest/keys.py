@@ -50,13 +50,16 @@ def decode_key(data: bytes) -> Key:
     return int.from_bytes(data[5:], "big", signed=True)
 
 
+def encode_integers(keys: np.ndarray) -> Keys:
+    table = np.full((len(keys), 9), INTEGER_TAG, np.uint8)
+    table[:, 1:] = (keys.view(np.uint64) ^ np.uint64(_BIAS)).astype(">u8").view(np.uint8).reshape(-1, 8)
+    return Keys(np.arange(0, table.size + 1, 9), table.ravel())
+
+
 def encode_keys(keys: Sequence[Any]) -> Keys:
     kinds = set(map(type, keys)) if len(keys) > 8 else None
     if kinds == {int} and min(keys) >= -_BIAS and max(keys) < _BIAS:
-        table = np.full((len(keys), 9), INTEGER_TAG, np.uint8)
-        biased = np.array(keys, np.int64).view(np.uint64) ^ np.uint64(_BIAS)
-        table[:, 1:] = biased.astype(">u8").view(np.uint8).reshape(-1, 8)
-        return Keys(np.arange(0, table.size + 1, 9), table.ravel())
+        return encode_integers(np.array(keys, np.int64))
     if kinds == {str} and max(map(len, keys)) <= MAX_KEY_BYTES // 4:
         data, starts = pack_texts(list(map("\x04".__add__, keys)))
     else:

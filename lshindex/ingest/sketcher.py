@@ -60,7 +60,9 @@ class Sketcher:
         return self._sketch_run(_kind(item), [item])
 
     def sketch(self, items: Any) -> Sets:
-        """Sketch a chunk: a list of items, `Texts`, an Arrow array or a sparse matrix."""
+        """Sketch a chunk: a list of items, `Texts`, an Arrow array or a sparse matrix. `Sets` are done already."""
+        if isinstance(items, Sets):
+            return items
         if isinstance(items, texts.Texts):
             return self.from_hashes(*texts.hash_texts(items, self.shingler))
         if columns.is_sparse(items):

@@ -1,6 +1,5 @@
 """The scores below the threshold, and the histogram that shows them."""
 
-import functools
 import math
 import random
 
@@ -10,15 +9,16 @@ from lshindex import Duplicate, Index
 from lshindex.duplicates import near_misses
 from lshindex.duplicates.near_misses import NearMisses
 from lshindex.duplicates.report.histogram import histogram
-from lshindex.duplicates.run import deduplicating
-from lshindex.progress import progress_bar
+from lshindex.duplicates.run import on_this_machine, prepared
+from lshindex.progress import no_bar
 
 DEFAULTS = {"threshold": 0.8, "measure": "jaccard", "keep": "first", "exact": True, "within": True, "recall": 0.99}
 
 
 def surveyed(items, **options):
     options = {"index": None, "against": None, **DEFAULTS, **options}
-    with deduplicating(items, stage=functools.partial(progress_bar, False), survey=True, **options) as run:
+    keys = options.pop("keys", None)
+    with prepared(stage=no_bar, **options) as job, on_this_machine(job, items, keys, survey=True) as run:
         return run
 
 

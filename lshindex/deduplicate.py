@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from lshindex.duplicates.result import DedupResult
-from lshindex.duplicates.run import deduplicating
+from lshindex.duplicates.run import on_this_machine, prepared
 from lshindex.index import Index
 from lshindex.progress import progress_bar
 from lshindex.results import Key
@@ -29,6 +29,7 @@ def dedup(
     weighted: bool | None = None,
     recall: float = 0.99,
     workers: int | None = None,
+    scheduler: Any = None,
     progress: bool = False,
 ) -> DedupResult:
     """Drop each item of a batch that scores `threshold` or more with an item that is kept.
@@ -40,12 +41,12 @@ def dedup(
       An item with a stored key and the same contents is itself, not a copy, so a batch can be run again.
     - `against`, an Index, a path or a batch, is only read: items that match it are dropped.
     - `within=False` leaves copies inside the batch alone.
+    - `scheduler`, which is "local", an address or a Dask `Client`, spreads the work over a cluster, with the same
+      result. The batch is then a Dask DataFrame or column, or a list of files.
 
     The settings are those of `Index`, and default to those of `index` or `against`.
     """
-    with deduplicating(
-        items,
-        keys=keys,
+    with prepared(
         threshold=threshold,
         measure=measure,
         keep=keep,
@@ -61,5 +62,11 @@ def dedup(
         registers=registers,
         seed=seed,
         weighted=weighted,
-    ) as run:
-        return run.result
+    ) as job:
+        if scheduler is None and not hasattr(items, "npartitions"):
+            with on_this_machine(job, items, keys) as run:
+                return run.result
+        from lshindex.distributed.deduplicating import on_cluster
+
+        with on_cluster(job, items, keys, scheduler, workers) as (run, _):
+            return run.result

@@ -1,0 +1,161 @@
+"""A deduplication on a cluster. The client directs it, and holds no sketch of the corpus."""
+
+import contextlib
+import functools
+import logging
+import operator
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from lshindex.distributed import components, tasks
+from lshindex.distributed.cluster import connected, one_by_one
+from lshindex.distributed.shards import Shards
+from lshindex.distributed.shuffle import shuffle
+from lshindex.duplicates.result import DedupResult
+from lshindex.duplicates.run import Job, Run, refuse_repeats
+from lshindex.errors import InvalidValueError
+from lshindex.ingest.keys import Keys, encode_integers, hash_keys
+from lshindex.lsh import resolution
+from lshindex.lsh.linking import join_depth
+from lshindex.lsh.measures import least_jaccard
+from lshindex.lsh.pairs import keys_of
+from lshindex.lsh.plan import BANDS, make_plan
+from lshindex.lsh.spill import Corpus, key_columns
+from lshindex.operations.listing import copy_rows
+from lshindex.results import Duplicate
+
+TASK_BYTES = 12 << 20
+"""What one task of a shuffle takes in."""
+
+_log = logging.getLogger("lshindex")
+
+
+class OnCluster:
+    """Takes the place of the one-machine steps of a job."""
+
+    def __init__(self, client: Any, job: Job, shards: Shards) -> None:
+        self._client, self._job, self._shards = client, job, shards
+        self._sketches = client.compute([shards.sketch(i, job.sketcher.settings) for i in range(len(shards))])
+        self._found: list[Duplicate] = []
+        self._unresolved = False
+        self._empty = self._bytes = 0
+
+    def run(self) -> Run:
+        job, keys = self._job, self._gather_keys()
+        self._mask = np.ones(len(keys.starts) - 1, bool)
+        if job.reference is not None:
+            self._screen()
+        if job.within and len(self._mask):
+            self._settle(*self._group())
+        if self._unresolved:
+            resolution.warn_unresolved()
+        found = sorted(self._found, key=operator.itemgetter(0))
+        dropped = keys_of(keys, np.array([each.key for each in found], np.int64))
+        kept = iter(keys_of(keys, np.array([each.kept for each in found if each.source == "input"], np.int64)))
+        duplicates = [
+            each._replace(key=key, kept=next(kept) if each.source == "input" else each.kept)
+            for key, each in zip(dropped, found, strict=True)
+        ]
+        return Run(job.settings, job.question, DedupResult(keys, self._mask, duplicates, self._empty), None)
+
+    def _results(self, label: str, work: list[Any]) -> Iterator[Any]:
+        with self._job.stage(label, len(work)) as advance:
+            for result in one_by_one(self._client.compute(work)):
+                yield result
+                advance(1)
+
+    def _each_shard(self, function: Any, sliced: np.ndarray | None, *arguments: Any) -> list[Any]:
+        """A task for each shard, which gets the shard, its position, and its slice of an array."""
+        import dask
+
+        spans = zip(self._sketches, self._shards.starts, self._shards.starts[1:], strict=False)
+        return [
+            dask.delayed(function)(shard, start, *([] if sliced is None else [sliced[start:stop]]), *arguments)
+            for shard, start, stop in spans
+        ]
+
+    def _gather_keys(self) -> Keys:
+        import dask
+
+        shards, hashes = self._shards, [np.zeros(0, np.uint64)]
+        with contextlib.closing(key_columns()) as spill:
+            for keys, empty, size, reading in self._results(
+                "Sketching", list(map(dask.delayed(tasks.summary), self._sketches))
+            ):
+                shards.count(len(keys.starts) - 1, reading)
+                keys = (
+                    encode_integers(np.arange(*shards.starts[-2:])) if shards.numbered else Keys(*map(np.array, keys))
+                )
+                spill.append(*keys)
+                hashes.append(hash_keys(keys))
+                self._empty, self._bytes = self._empty + empty, self._bytes + size
+            keys = Keys(*spill.finish())
+        refuse_repeats(shards, keys, hashes)
+        return keys
+
+    def _apply(self, label: str, work: list[Any]) -> None:
+        for duplicates, unresolved in self._results(label, work):
+            self._mask[[each.key for each in duplicates]] = False
+            self._found += duplicates
+            self._unresolved |= unresolved
+
+    def _screen(self) -> None:
+        """The protected sets go to every worker."""
+        import dask
+
+        store = self._job.reference
+        assert store is not None
+        with contextlib.closing(Corpus(store.settings.registers)) as corpus:
+            copy_rows(store, corpus, store.settings.exact)
+            reference = dask.delayed(corpus.finish(), traverse=False)
+        self._apply("Searching", self._each_shard(tasks.screen, None, reference, store.settings, self._job.question))
+
+    def _group(self) -> tuple[np.ndarray, int]:
+        """Give each row that shares a bucket the number of its group, and the others -1. Count the groups."""
+        import dask
+
+        count = len(self._mask)
+        (plan,) = make_plan(self._job.settings, self._job.question, count).view(np.recarray)
+        if least_jaccard(plan.measure, plan.threshold) < plan.reach[1]:
+            if count > 100_000:
+                _log.warning("The bands cannot cover this question, so one worker compares every pair.")
+            return self._mask.astype(np.int32) - 1, 1
+        kind = components.entry_type(count)
+        outputs = 1 + count * BANDS * kind.itemsize // TASK_BYTES
+        entries = self._each_shard(tasks.bands, self._mask, join_depth(plan), kind)
+        buckets = shuffle(entries, outputs, functools.partial(_output_of, outputs), np.take, np.concatenate)
+        parents = np.arange(count)
+        for edges in self._results("Linking", list(map(dask.delayed(components.bucket_edges), buckets))):
+            components.unite(parents, edges.astype(np.int64))
+        groups: np.ndarray = np.empty(count, np.int32 if count < 1 << 31 else np.int64)
+        outputs, largest = components.assign_groups(parents, groups, max(2, TASK_BYTES * count // self._bytes))
+        _log.debug("%d of %d rows share a bucket; the largest component has %d.", (groups >= 0).sum(), count, largest)
+        return groups, outputs
+
+    def _settle(self, groups: np.ndarray, outputs: int) -> None:
+        import dask
+
+        if outputs:
+            job, members = self._job, self._each_shard(tasks.members, groups)
+            parts = shuffle(members, outputs, tasks.groups_of, tasks.take_members, tasks.join_members)
+            asked = (job.settings, job.question, job.longest, len(groups))
+            self._apply("Matching", [dask.delayed(tasks.settle)(part, *asked) for part in parts])
+
+
+def _output_of(outputs: int, entries: np.ndarray) -> np.ndarray:
+    return (entries["hash"] >> np.uint64(32)) * np.uint64(outputs) >> np.uint64(32)
+
+
+@contextlib.contextmanager
+def on_cluster(job: Job, items: Any, keys: Any, scheduler: Any, workers: int | None) -> Iterator[tuple[Run, Any]]:
+    """Run a job, and yield the client too, which stays connected so that the workers can write the output."""
+    if job.index is not None:
+        raise InvalidValueError(
+            "An index of survivors lives on one machine, so it cannot be used with a scheduler. "
+            "Deduplicate against it, and then add the kept records to it."
+        )
+    shards = Shards(items, keys)
+    with connected(scheduler, workers) as client:
+        yield OnCluster(client, job, shards).run(), client

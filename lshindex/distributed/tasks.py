@@ -1,0 +1,82 @@
+"""What workers do for a deduplication. Here a row's key is its position in the whole corpus."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lshindex.distributed.components import band_entries
+from lshindex.distributed.shards import join_rows, owned
+from lshindex.duplicates.survivors import Survivors
+from lshindex.index import Index
+from lshindex.ingest.keys import Keys, encode_integers
+from lshindex.ingest.pipeline import Rows
+from lshindex.lsh.plan import Question
+from lshindex.lsh.spill import Corpus
+from lshindex.operations.writing import in_parts
+from lshindex.progress import no_bar
+from lshindex.results import Duplicate
+from lshindex.settings import Settings
+
+
+class Drops(NamedTuple):
+    duplicates: list[Duplicate]
+    unresolved: bool
+
+
+class Members(NamedTuple):
+    """Rows on their way to their groups."""
+
+    rows: Rows
+    groups: np.ndarray
+
+
+def summary(shard: tuple[Rows, object]) -> tuple[Keys, int, int, object]:
+    """What the client needs of a shard: its keys, its empty sets, its bytes, and the account of its reading."""
+    rows, reading = shard
+    return rows.keys, int((rows.sets.sizes == 0).sum()), rows.nbytes, reading
+
+
+def _numbered(shard: tuple[Rows, object], start: int) -> Rows:
+    rows = owned(shard[0])
+    return rows._replace(keys=encode_integers(np.arange(start, start + rows.length)))
+
+
+def screen(shard: tuple[Rows, object], start: int, reference: Rows, settings: Settings, question: Question) -> Drops:
+    """Drop a shard's copies of the protected sets."""
+    rows, corpus = _numbered(shard, start), Corpus(settings.registers)
+    survivors = Survivors(corpus, rows, question, 1, no_bar)
+    with Index(**settings.as_dict(), workers=1) as index:
+        with index._handle.transaction(1) as draft:
+            draft.add(in_parts(owned(reference), np.arange(reference.length), corpus))
+        survivors.drop_stored_copies(index._handle.environment, "against", np.zeros(rows.length, bool))
+    return Drops(survivors.duplicates(), survivors.unresolved)
+
+
+def bands(shard: tuple[Rows, object], start: int, kept: np.ndarray, depth: int, kind: np.dtype) -> np.ndarray:
+    sets = shard[0].sets
+    rows = np.flatnonzero(kept & (sets.sizes > 0))
+    return band_entries(sets.registers[rows], rows + start, depth, kind)
+
+
+def members(shard: tuple[Rows, object], start: int, groups: np.ndarray) -> Members:
+    return take_members(Members(_numbered(shard, start), groups), np.flatnonzero(groups >= 0))
+
+
+def groups_of(part: Members) -> np.ndarray:
+    return part.groups
+
+
+def take_members(part: Members, chosen: np.ndarray) -> Members:
+    return Members(owned(part.rows).take(chosen), part.groups[chosen])
+
+
+def join_members(parts: list[Members]) -> Members:
+    return Members(join_rows([part.rows for part in parts]), np.concatenate([part.groups for part in parts]))
+
+
+def settle(part: Members, settings: Settings, question: Question, longest: bool, documents: int) -> Drops:
+    """Run the one-machine pass on whole components, under the plan for the whole corpus."""
+    rows = owned(part.rows)
+    survivors = Survivors(Corpus(settings.registers), rows, question, 1, no_bar)
+    survivors.drop_inner_copies(settings, longest, np.zeros(rows.length, bool), documents)
+    return Drops(survivors.duplicates(), survivors.unresolved)

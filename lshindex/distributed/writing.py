@@ -1,0 +1,50 @@
+"""The kept records as a folder, in which each input's file is written by a worker."""
+
+import contextlib
+import os
+import shutil
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lshindex.errors import InvalidValueError
+from lshindex.files.inputs import Inputs, open_part
+from lshindex.files.output import draft_beside, output_file, sync_folder
+from lshindex.files.parts import Part
+
+
+@contextlib.contextmanager
+def shard_writer(inputs: Inputs, folder: Path) -> Iterator[Callable[[Any, np.ndarray], None]]:
+    """Check the folder, and yield what fills it, given a client and a mask. It appears whole or not at all."""
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InvalidValueError(f"{folder} is not empty. Give a new folder for the kept shards.")
+    parts, draft = inputs.parts(), draft_beside(folder).absolute()
+    names = [f"{number:05}-{part.path.name}" + ".jsonl" * part.path.is_dir() for number, part in enumerate(parts)]
+    for part, name in zip(parts, names, strict=True):
+        open_part(part).writer(folder / name)
+
+    def write(client: Any, mask: np.ndarray) -> None:
+        readings = [inputs.reading(number) for number in range(len(parts))]
+        masks = np.split(mask, np.cumsum([reading.records for reading in readings])[:-1])
+        client.gather(client.map(_write_shard, parts, readings, masks, [draft / name for name in names], pure=False))
+        # A worker that died may have left a half-written file.
+        for name in set(os.listdir(draft)) - set(names):
+            (draft / name).unlink()
+
+    draft.mkdir()
+    try:
+        yield write
+        sync_folder(draft)
+        draft.replace(folder)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def _write_shard(part: Part, reading: Any, mask: np.ndarray, path: Path) -> None:
+    inputs = open_part(part)
+    inputs.adopt(0, reading)
+    write = inputs.writer(path)
+    with output_file(path) as file:
+        write(mask, file)

@@ -1,0 +1,29 @@
+"""One input of several, in a form that another process can open."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from lshindex.errors import InvalidValueError
+from lshindex.files.fields import Fields
+
+
+class Part(NamedTuple):
+    path: Path
+    folder: str
+    """The working folder of the process that named `path`."""
+    fields: Fields
+    skip_bad: bool
+    encoding: str | None
+    whole_paths: bool
+
+    def here(self) -> Path:
+        """The path as this process must spell it."""
+        return self.path if os.getcwd() == self.folder else self.folder / self.path
+
+    def require_same_keys(self, has_ids: bool) -> None:
+        """Keys that hold the path must not depend on where the workers run."""
+        if self.here() != self.path and (not has_ids or (self.whole_paths and self.here().is_dir())):
+            raise InvalidValueError(
+                f"The keys of {self.path} hold its path, but the workers run in another folder. Give its full path."
+            )

@@ -1,0 +1,185 @@
+"""On a real cluster of processes, the result is that of one machine."""
+
+import gzip
+import json
+import os
+import signal
+import sys
+from pathlib import Path
+
+import dask
+import dask.dataframe as dd
+import distributed
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+
+import lshindex
+from lshindex import Index, dedup
+from lshindex.cli import main
+from lshindex.distributed import components, deduplicating
+from lshindex.distributed.cluster import local_cluster
+from lshindex.distributed.shuffle import shuffle
+
+
+@pytest.fixture(scope="module")
+def client():
+    with local_cluster(2) as cluster, distributed.Client(cluster, set_as_default=False) as connection:
+        yield connection
+
+
+@pytest.fixture(autouse=True)
+def small_tasks(monkeypatch):
+    monkeypatch.setattr(deduplicating, "TASK_BYTES", 200_000)
+
+
+@pytest.fixture(scope="module")
+def records():
+    """Chains of overlapping texts, a large group of copies, lone texts and empty ones, all mixed."""
+    rng = np.random.default_rng(0)
+    spans = [(1000 * (i // 12) + 3 * (i % 12), int(rng.integers(50, 60))) for i in range(1500)]
+    spans += [(-1000, 50)] * 300 + [(10**6 + 100 * i, 30) for i in range(600)] + [(0, 0)] * 20
+    texts = [" ".join(f"w{n}" for n in range(start, start + size)).replace("-", "m") for start, size in spans]
+    return {f"doc{i}": texts[i] for i in rng.permutation(len(texts))}
+
+
+@pytest.fixture(scope="module")
+def files(records, tmp_path_factory):
+    folder, lines = (
+        tmp_path_factory.mktemp("shards"),
+        [json.dumps({"id": k, "text": t}) + "\n" for k, t in records.items()],
+    )
+    shards = {"a.jsonl": lines[:700], "b.jsonl": [], "c.jsonl": lines[700:1500]}
+    for name, part in shards.items():
+        (folder / name).write_text("".join(part))
+    (folder / "d.jsonl.gz").write_bytes(gzip.compress("".join(lines[1500:]).encode()))
+    return sorted(folder.iterdir())
+
+
+def assert_same(found, expected):
+    assert found.duplicates == expected.duplicates and len(found.duplicates) > 0
+    assert (found.kept, found.mask.tolist(), found.empty) == (expected.kept, expected.mask.tolist(), expected.empty)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"threshold": 0.5, "keep": "longest"},
+        {"exact": False, "recall": 0.5},
+        {"measure": "cosine", "registers": 100, "seed": 3},
+        {"measure": "containment"},
+        {"against": [" ".join(f"w{n}" for n in range(60))]},
+    ],
+    ids=lambda options: ",".join(options) or "defaults",
+)
+def test_files_give_the_result_of_one_machine(client, files, records, options):
+    assert_same(dedup(files, scheduler=client, **options), dedup(records.values(), keys=records, **options))
+
+
+def test_a_frame_gives_the_result_of_one_machine(client, records):
+    frame = dd.from_pandas(pd.DataFrame({"id": list(records), "text": list(records.values())}), npartitions=5)
+    assert_same(dedup(frame, scheduler=client.scheduler.address), dedup(records.values(), keys=records))
+    assert_same(dedup(frame["text"], scheduler=client), dedup(records.values()))
+
+
+def test_a_worker_that_is_killed_midway_changes_nothing(client, files, records, monkeypatch):
+    unite, killed = components.unite, []
+
+    def kill_a_worker_first(*args):
+        if not killed:
+            holding = max(client.has_what().items(), key=lambda entry: len(entry[1]))[0]
+            killed.append(client.run(os.getpid)[holding])
+            os.kill(killed[0], signal.SIGKILL)
+        unite(*args)
+
+    monkeypatch.setattr(components, "unite", kill_a_worker_first)
+    assert_same(dedup(files, scheduler=client), dedup(records.values(), keys=records))
+    client.wait_for_workers(2)
+    assert killed[0] not in client.run(os.getpid).values()
+
+
+def test_an_index_built_by_workers_answers_as_a_single_build(client, files, records):
+    with Index(exact=True) as spread, Index(exact=True) as single:
+        assert lshindex.distributed.add(spread, files, scheduler=client) == len(records)
+        single.add_many(records, records.values())
+        spread.check()
+        assert list(spread) == list(single)
+        assert list(spread.pairs(0.9)) == list(single.pairs(0.9))
+
+
+def test_faults_name_their_file_and_line_and_change_nothing(client, files, tmp_path):
+    (tmp_path / "again.jsonl").write_text("\n" + files[0].read_text().splitlines()[4])
+    (tmp_path / "cut.jsonl").write_text('{"id": 1, "text": "a"}\n{"id": 2, "te')
+    with Index() as index:
+        for name, message in (
+            ("again", r"again.jsonl line 2: .* before, at .*a.jsonl line 5"),
+            ("cut", "cut.jsonl line 2"),
+        ):
+            with pytest.raises(ValueError, match=message):
+                dedup([*files, tmp_path / f"{name}.jsonl"], scheduler=client)
+            with pytest.raises(ValueError, match=message):
+                lshindex.distributed.add(index, [*files, tmp_path / f"{name}.jsonl"], scheduler=client)
+        assert len(index) == 0
+
+
+def test_the_command_writes_one_file_or_a_folder_of_shards(client, files, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("more.csv").write_text("id,text\nx,red fox\ny,red fox\n")
+    spread = ["--scheduler", client.scheduler.address]
+    for name, options in (("single.jsonl", []), ("spread.jsonl", spread), ("folder", spread)):
+        assert main(["dedup", *map(str, files), "more.csv", "-o", name, "--duplicates", f"{name}.csv", *options]) == 0
+        assert Path(f"{name}.csv").read_bytes() == Path("single.jsonl.csv").read_bytes()
+    *shards, zipped, table = sorted(Path("folder").iterdir())
+    assert (zipped.name, table.read_text()) == ("00003-d.jsonl.gz", "id,text\nx,red fox\n")
+    joined = b"".join(
+        [*map(Path.read_bytes, shards), gzip.decompress(zipped.read_bytes()), b'{"id":"x","text":"red fox"}\n']
+    )
+    assert joined == Path("spread.jsonl").read_bytes() == Path("single.jsonl").read_bytes()
+
+
+def test_the_command_starts_a_local_cluster(files, tmp_path, records):
+    assert main(["add", str(tmp_path / "index"), *map(str, files), "--scheduler", "local", "--workers", "1"]) == 0
+    with Index(tmp_path / "index") as index:
+        assert len(index) == len(records)
+
+
+def test_a_local_cluster_listens_on_loopback_only(client):
+    processes = [psutil.Process(pid) for pid in (os.getpid(), *client.run(os.getpid).values())]
+    hosts = {each.laddr.ip for process in processes for each in process.net_connections() if each.status == "LISTEN"}
+    assert hosts == {"127.0.0.1"}
+
+
+def test_what_a_cluster_cannot_do_is_refused(files, tmp_path):
+    for options, message in (({"index": tmp_path / "seen"}, "one machine"), ({"scheduler": "locl"}, "has no port")):
+        with pytest.raises(ValueError, match=message):
+            dedup(files, **{"scheduler": "local", **options})
+    with pytest.raises(ValueError, match="There is no file 'a text'"):
+        dedup(["a text"], scheduler="local")
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_missing_extra_is_named(files, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(ImportError, match=r'pip install ".\[dask\]"'):
+        dedup(files, scheduler="local")
+
+
+@pytest.mark.parametrize("outputs", [1, 5, 32, 33, 1100])
+def test_a_shuffle_sends_each_row_to_its_output_in_order(outputs):
+    values = np.random.default_rng(outputs).integers(0, 10**6, 3000)
+    routed = shuffle(np.split(values, 3), outputs, lambda part: part % outputs, np.take, np.concatenate)
+    found = dask.compute(*routed, scheduler="sync")
+    assert [each.tolist() for each in found] == [values[values % outputs == i].tolist() for i in range(outputs)]
+
+
+def test_a_giant_bucket_has_one_edge_a_row_and_components_stay_whole():
+    registers = np.arange(2003, dtype=np.uint16)[:, None].repeat(256, axis=1)
+    registers[:2000], registers[2002, :8] = 7, 2001
+    edges = components.bucket_edges(components.band_entries(registers, np.arange(2003), 6, components.entry_type(2003)))
+    assert edges.tolist() == [*([0, row] for row in range(1, 2000)), [2001, 2002]]
+    parents, groups = np.arange(2003), np.empty(2003, np.int32)
+    components.unite(parents, edges.astype(np.int64))
+    assert components.assign_groups(parents, groups, 100) == (2, 2000)
+    assert groups.tolist() == [0] * 2000 + [-1, 1, 1]
