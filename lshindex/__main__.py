@@ -1,6 +1,6 @@
 """`python -m lshindex` is the `lshindex` command."""
 
-from lshindex.cli import main
+from lshindex.cli import run
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(run())

@@ -1,5 +1,6 @@
 """The list of commands, and how each way of ending becomes a message and a status."""
 
+import gc
 import sys
 from collections.abc import Sequence
 from typing import Annotated
@@ -83,3 +84,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     finally:
         sys.set_int_max_str_digits(digits)
     return 1
+
+
+def run() -> int:
+    """`main`, as a whole process. numba makes so many lasting objects that collecting them slows its start and exit."""
+    gc.set_threshold(100_000)
+    status = main()
+    gc.freeze()
+    return status

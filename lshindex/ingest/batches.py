@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from typing import Any
 
 from lshindex.errors import InvalidTypeError, InvalidValueError, LshIndexError, brief
+from lshindex.hashing.mappings import Weighted
 from lshindex.ingest import columns
 from lshindex.ingest.sketcher import Collected, Sketcher
-from lshindex.ingest.weighted import Weighted
 from lshindex.source import Chunk, Source
 
 

@@ -12,11 +12,12 @@ from lshindex.compiled.scratch import Scratch
 from lshindex.errors import InvalidTypeError
 from lshindex.estimators.cardinality import Scale, reproducible
 from lshindex.hashing.elements import collect, hash_elements, hash_stream, starts_of
+from lshindex.hashing.mappings import Weighted, checked, collect_weighted
 from lshindex.hashing.tables import CACHED_ELEMENTS, drop_repeats, table_length
 from lshindex.ingest import columns, texts
 from lshindex.ingest.sets import NO_ELEMENTS, NO_WEIGHTS, Sets, join_sets, without_elements
 from lshindex.ingest.shingling import Shingler
-from lshindex.ingest.weighted import Weighted, checked, collect_weighted, sketch_weighted
+from lshindex.ingest.weighted import sketch_weighted
 from lshindex.settings import BASE, Settings
 from lshindex.sketches import SetSketch
 from lshindex.sketches.setsketch_insert import Shape, insert_sets, space_length

@@ -3,13 +3,10 @@
 import numpy as np
 
 from lshindex.compiled.scratch import Scratch
-from lshindex.hashing.mappings import Weighted, checked, collect_weighted
 from lshindex.hashing.weights import sort_weighted, total_weights
 from lshindex.ingest.sets import Sets
 from lshindex.sketches.setsketch_insert import Shape
 from lshindex.sketches.weighted_insert import insert_weighted_sets, space_length
-
-__all__ = ["Weighted", "checked", "collect_weighted", "sketch_weighted"]
 
 _buckets = Scratch(np.int64)
 _space = Scratch(np.float64)

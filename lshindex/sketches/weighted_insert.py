@@ -13,10 +13,8 @@ from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.logarithms import log, log1p
 from lshindex.compiled.machine import address_of, int64, pointer
 from lshindex.hashing.functions import GOLDEN, mix
-from lshindex.hashing.weights import GREATEST_WEIGHT, LEAST_WEIGHT
+from lshindex.hashing.weights import LEAST_WEIGHT
 from lshindex.sketches.setsketch_insert import Shape, level, seeded, uniform
-
-__all__ = ["GREATEST_WEIGHT", "LEAST_WEIGHT", "insert_weighted_sets", "space_length"]
 
 _STREAMS = 1024
 _MOST_LAYERS = 64

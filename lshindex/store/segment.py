@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lshindex.hashing.weights import GREATEST_WEIGHT, LEAST_WEIGHT
 from lshindex.ingest.keys import Keys, hash_keys, take_keys
 from lshindex.ingest.pipeline import Rows
 from lshindex.ingest.ragged import join_starts
@@ -14,7 +15,6 @@ from lshindex.ingest.sets import Sets, take_sets
 from lshindex.lsh.tables import ROW_BITS, TABLES, bucket_bits, build_tables
 from lshindex.lsh.views import SEGMENT
 from lshindex.settings import Settings
-from lshindex.sketches.weighted_insert import GREATEST_WEIGHT, LEAST_WEIGHT
 from lshindex.store.manifest import DamageError, Entry, checksum
 
 MAX_ROWS = 1 << 17
