@@ -12,9 +12,9 @@ import sys
 from pathlib import Path
 
 import pytest
-from tests.golden.inputs import KINDS, answers, fill, sketch_digests
 
 from lshindex import Index
+from tests.golden.inputs import KINDS, answers, fill, sketch_digests
 
 GOLDEN = Path(__file__).parent / "golden"
 EXPECTED = json.loads((GOLDEN / "format1.json").read_text())

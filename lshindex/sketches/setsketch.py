@@ -53,8 +53,7 @@ class SetSketch(Sketch):
         }
 
     def _insert(self, values: np.ndarray, hashes: np.ndarray) -> None:
-        # The batch kernel is built for an index, which has 64 registers or more.
-        if self._variant == 2 and len(hashes) > 1 and len(values) >= 64:
+        if self._variant == 2 and len(hashes) > 1:
             fresh = np.empty((1, len(values)), values.dtype)
             space = np.empty(insert.space_length(len(values)), np.int64)
             insert.insert_sets(hashes, np.array([0, len(hashes)]), self._shape, fresh, space)

@@ -184,7 +184,7 @@ def _lower_by_round(elements: int, count: int, seed: int, m: int, space: int) ->
         fractions[e], steps[e], key = _draws(fractions[e], seed)
         a[e], b[e], c[e], d[e] = _key_parts(key)
     mask, half = _domain(m)
-    empty, waiting = pointer(start + 34 * lanes, uint16), m
+    empty, waiting = pointer(start + 34 * lanes, uint16), _FEW_REGISTERS + 1  # too many to list, so far
     for round_ in range(m):
         for e in range(lanes):
             targets[e] = _shuffle(uint16(round_), (a[e], b[e], c[e], d[e]), mask, half)

@@ -7,7 +7,7 @@ from lshindex.sketches.setsketch_insert import Shape, insert_sets, space_length,
 
 
 @pytest.mark.parametrize(("base", "kind"), [(1.001, "u2"), (1.0009, "u2"), (2.0, "u1"), (1.00001, "u4")])
-@pytest.mark.parametrize("m", [64, 100, 256])
+@pytest.mark.parametrize("m", [3, 48, 100, 256])
 @pytest.mark.parametrize("size", [1, 32, 33, 100, 1025, 5000])
 def test_the_batch_insert_equals_the_streaming_one(base, kind, m, size):
     """A sift falls short one time in fifty, and single precision is unsure of about one register in a hundred."""
