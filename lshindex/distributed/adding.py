@@ -11,7 +11,6 @@ from lshindex.distributed.cluster import connected
 from lshindex.distributed.shards import Shards, owned
 from lshindex.errors import InvalidTypeError, InvalidValueError
 from lshindex.index import Index
-from lshindex.ingest.columns import CHUNK_ROWS
 from lshindex.settings import Settings
 from lshindex.source import Chunk, Source
 
@@ -32,8 +31,7 @@ class _Parts(Source):
                 rows, reading = building.popleft().result()
                 rows = owned(rows)
                 self._shards.count(rows.length, reading)
-                for start in range(0, rows.length, CHUNK_ROWS):
-                    yield functools.partial(Chunk, *rows.take(np.arange(start, min(start + CHUNK_ROWS, rows.length))))
+                yield from (functools.partial(Chunk, *part) for part in rows.parts(np.arange(rows.length)))
 
     def locate(self, position: int) -> str:
         return self._shards.locate(position)

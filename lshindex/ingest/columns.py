@@ -50,7 +50,7 @@ def as_column(value: Any) -> Any:
     return value
 
 
-def _cuts(ends: np.ndarray, budget: int, rows: int) -> Iterator[tuple[int, int]]:
+def cuts(ends: np.ndarray, budget: int, rows: int) -> Iterator[tuple[int, int]]:
     """Ranges of rows that each hold about `budget`, given where each row starts and the last ends."""
     start = 0
     while start < len(ends) - 1:
@@ -64,15 +64,15 @@ def sparse_chunks(matrix: Any, rows: int) -> Iterator[Any]:
     if matrix.ndim != 2:
         raise InvalidTypeError("A sparse batch must have two dimensions, with a set in each row.")
     matrix = matrix.tocsr()
-    return (matrix[start:stop] for start, stop in _cuts(matrix.indptr, CHUNK_ELEMENTS, rows))
+    return (matrix[start:stop] for start, stop in cuts(matrix.indptr, CHUNK_ELEMENTS, rows))
 
 
 def arrow_chunks(column: Any, rows: int) -> Iterator[Any]:
     for part in getattr(column, "chunks", [column]):
         for start in range(0, len(part), CHUNK_ROWS):
             window = plain(part.slice(start, CHUNK_ROWS))
-            cuts = _cuts(_offsets(window), CHUNK_BYTES if holds_text(window) else CHUNK_ELEMENTS, rows)
-            yield from (window.slice(first, stop - first) for first, stop in cuts)
+            spans = cuts(_offsets(window), CHUNK_BYTES if holds_text(window) else CHUNK_ELEMENTS, rows)
+            yield from (window.slice(first, stop - first) for first, stop in spans)
 
 
 def _decoded(array: Any) -> Any:

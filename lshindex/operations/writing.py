@@ -22,7 +22,6 @@ from lshindex.source import Source
 from lshindex.store.environment import Environment
 from lshindex.store.handle import Handle
 
-_ROWS_AT_ONCE = 1 << 12
 _KEYS_AT_ONCE = 1 << 16
 
 
@@ -78,8 +77,7 @@ def merge(handle: Handle, other: Environment, workers: int, progress: bool) -> N
 
 def in_parts(rows: Rows, chosen: np.ndarray, corpus: Corpus, advance: Advance = unreported) -> Iterator[Rows]:
     """Copies of some rows of a corpus, a few at a time."""
-    for start in range(0, len(chosen), _ROWS_AT_ONCE):
-        part = rows.take(chosen[start : start + _ROWS_AT_ONCE])
+    for part in rows.parts(chosen):
         corpus.release()
         yield part
         advance(part.length)

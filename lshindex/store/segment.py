@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lshindex.errors import InvalidValueError
 from lshindex.hashing.weights import GREATEST_WEIGHT, LEAST_WEIGHT
 from lshindex.ingest.keys import Keys, hash_keys, take_keys
 from lshindex.ingest.pipeline import Rows
@@ -25,7 +26,7 @@ _LEAD = 48
 """With LMDB's 16-byte page header, this puts every array on a cache line."""
 _LEAST_BYTES = 4080
 """LMDB aligns only the values that fill a page of their own."""
-_PART_ROWS = 1 << 13
+_GREATEST_VALUE = (1 << 31) - (1 << 20)
 _NO_STARTS = np.zeros((1 << ROW_BITS) + 1, np.int64)
 
 
@@ -79,6 +80,8 @@ def build(settings: Settings, parts: Sequence[Rows], workers: int) -> tuple[Entr
         sum(len(part.sets.elements) for part in parts),
     )
     where = layout(settings, *counts)
+    if where.size > _GREATEST_VALUE:
+        raise InvalidValueError("A set has over 2 GB of hashes, which is too many to store. Use exact=False for it.")
     data = np.zeros(where.size, np.uint8)
     arrays = arrays_in(data, where)
     columns = zip(*((*part.keys, *part.sets) for part in parts), strict=True)
@@ -156,8 +159,7 @@ class Segment:
     def live_parts(self, entry: Entry) -> Iterator[Rows]:
         """Copy the live rows, a part at a time. Damage must not spread, so the checksum comes first."""
         self.verify()
-        live, stored = np.flatnonzero(~entry.dead_mask()), rows_in(self.arrays())
-        return (stored.take(live[start : start + _PART_ROWS]) for start in range(0, len(live), _PART_ROWS))
+        return rows_in(self.arrays()).parts(np.flatnonzero(~entry.dead_mask()))
 
     def live_views(self, entry: Entry) -> Iterable[Rows]:
         """As `live_parts`, but with no copy if every row is live."""

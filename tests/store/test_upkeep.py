@@ -2,9 +2,11 @@ import math
 import os
 import resource
 
+import numpy as np
 import pytest
 
 from lshindex import Index
+from lshindex.store import segment
 from tests.store.sample import assert_holds, block, fill, in_child
 
 
@@ -37,6 +39,18 @@ def test_segments_stay_within_their_limit_and_shed_removed_rows(small_segments):
         index.remove_many(range(0, 20_000, 2))
         assert index.info()["removed"] == 0
         assert_holds(index, range(1, 20_000, 2))
+
+
+def test_large_sets_are_merged_within_the_limit_of_a_value(monkeypatch):
+    monkeypatch.setattr(segment, "MAX_BYTES", 8 << 20)
+    monkeypatch.setattr(segment, "_GREATEST_VALUE", 12 << 20)
+    with Index(exact=True) as index, Index(exact=True) as other:
+        other.add_many(range(8), [np.arange(key, 400_000) for key in range(8)])
+        index.merge(other)
+        with pytest.raises(ValueError, match="too many to store"):
+            index.add("huge", np.arange(2_000_000))
+        assert index.compare(0, 7).only_left == 7
+        assert len(index) == 8
 
 
 def test_adding_the_same_batch_again_changes_no_answer(index):
