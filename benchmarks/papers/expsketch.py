@@ -9,22 +9,17 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.stats import sem
 
+from benchmarks.papers.figures import Row, rmse_row
 from lshindex.hashing.elements import hash_elements
 from lshindex.sketches import ExpSketch
 from lshindex.sketches.expsketch_insert import lower_registers
 
-Row = tuple[str, float, float, float]
 TRIALS = 2000
 
 
 def rows() -> Iterator[Row]:
     yield from standard_errors()
     yield from comparisons()
-
-
-def rmse_row(what: str, published: float, errors: np.ndarray) -> Row:
-    rmse = math.sqrt(np.mean(errors**2))
-    return what, published, rmse, sem(errors**2) / (2 * rmse)
 
 
 def standard_errors() -> Iterator[Row]:

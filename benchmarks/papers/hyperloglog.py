@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.papers.figures import Row, rmse_row
 from lshindex.estimators import joint
 from lshindex.sketches import HyperLogLog, HyperMinHash
-
-Row = tuple[str, float, float, float]
 
 # "SetSketch: Filling the Gap between MinHash and HyperLogLog": the union, then the Jaccard's RMSE in 1,000 trials
 # by the order of the registers and by inclusion-exclusion, at m = 4096 and J = 0.1.
@@ -42,13 +41,6 @@ def _pairs(kind: Any, parts: tuple[int, int, int], precision: int, trials: int) 
         )
 
 
-def _row(what: str, published: float, errors: Any, published_trials: float, rounding: float = 0.0) -> Row:
-    squares = np.square(errors)
-    ours = math.sqrt(squares.mean())
-    variance = squares.var() / (4 * squares.mean()) * (1 / len(squares) + 1 / published_trials)
-    return what, published, ours, math.sqrt(variance + rounding**2 / 12)
-
-
 def _by_order(left: Any, right: Any) -> float:
     """The register-order estimate, even where `compare` refuses it."""
     try:
@@ -66,8 +58,8 @@ def _jaccard_rows() -> Iterator[Row]:
         errors = np.array([(_by_order(a, b), a.compare(b, "inclusion-exclusion").jaccard) for a, b in pairs]) - 0.1
         what = f"{kind.__name__}, union {union:,}: RMSE of the Jaccard"
         # The figure of 0.64 has two digits, and its rounding outweighs its sampling error.
-        yield _row(f"{what}, order", by_order, errors[:, 0], 1000, 0.01 if by_order > 0.1 else 0.0)
-        yield _row(f"{what}, inclusion-exclusion", by_sum_rule, errors[:, 1], 1000)
+        yield rmse_row(f"{what}, order", by_order, errors[:, 0], 1000, 0.01 if by_order > 0.1 else 0.0)
+        yield rmse_row(f"{what}, inclusion-exclusion", by_sum_rule, errors[:, 1], 1000)
 
 
 def _case_rows() -> Iterator[Row]:
@@ -79,7 +71,9 @@ def _case_rows() -> Iterator[Row]:
             for field, truth, figure in zip(fields, (*parts, sum(parts)), figures, strict=True):
                 errors = [getattr(overlap, field) / truth - 1 for overlap in overlaps]
                 # The tables do not say how many trials they took, so their figures count as exact.
-                yield _row(f"HyperLogLog, case {case}: relative RMSE of {field}, {method}", figure, errors, math.inf)
+                yield rmse_row(
+                    f"HyperLogLog, case {case}: relative RMSE of {field}, {method}", figure, errors, math.inf
+                )
 
 
 def rows() -> Iterator[Row]:

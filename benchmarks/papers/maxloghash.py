@@ -15,7 +15,7 @@ import numpy as np
 from scipy.stats import sem
 
 from benchmarks.datasets import DEFAULT_FOLDER, read_baskets
-from benchmarks.papers.expsketch import Row, rmse_row
+from benchmarks.papers.figures import Row, rmse_row
 from lshindex.sketches import MaxLogHash, MinHash
 
 TRIALS = 1000

@@ -1,11 +1,11 @@
 """Ertl's errors for SetSketch and MinHash. He measured each in 1,000 trials, so his sampling error counts too."""
 
 import functools
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
+from benchmarks.papers.figures import Row, rmse_row
 from lshindex.sketches import MinHash, SetSketch
 
 PUBLISHED_TRIALS = 1000
@@ -22,21 +22,19 @@ CARDINALITY = {
 }
 
 
-def rmse_beside(published: float, misses: Sequence[float]) -> tuple[float, float, float]:
-    squares = np.square(misses)
-    ours = math.sqrt(squares.mean())
-    return published, ours, squares.std() / (2 * ours) * math.sqrt(1 / len(squares) + 1 / PUBLISHED_TRIALS)
-
-
-def rows() -> Iterator[tuple[str, float, float, float]]:
+def rows() -> Iterator[Row]:
     for name, sketch, joint_method, union, joint, sum_rule in JACCARD:
         sets = np.arange(union * 55 // 100), np.arange(union * 45 // 100, union)
         pairs = [[sketch(each, registers=4096, seed=seed) for each in sets] for seed in range(1000)]
         for method, published in ((joint_method, joint), ("inclusion-exclusion", sum_rule)):
             misses = [a.compare(b, method).jaccard - 0.1 for a, b in pairs]
-            yield f"RMSE at J = 0.1, m = 4096: {name}, union {union:,}, {method}", *rmse_beside(published, misses)
+            yield rmse_row(
+                f"RMSE at J = 0.1, m = 4096: {name}, union {union:,}, {method}", published, misses, PUBLISHED_TRIALS
+            )
     for variant, figures in CARDINALITY.items():
         for size, published in figures.items():
             elements, trials = np.arange(size), 4000 if size <= 1000 else 500
             misses = [SetSketch(elements, variant=variant, seed=s).cardinality() / size - 1 for s in range(trials)]
-            yield f"Relative RMSE at n = {size:,}, m = 256: SetSketch{variant}", *rmse_beside(published, misses)
+            yield rmse_row(
+                f"Relative RMSE at n = {size:,}, m = 256: SetSketch{variant}", published, misses, PUBLISHED_TRIALS
+            )

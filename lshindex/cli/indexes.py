@@ -8,8 +8,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from lshindex.disk import sync
 from lshindex.errors import InvalidValueError, StorageError
-from lshindex.files.output import draft_beside, sync_folder
+from lshindex.files.output import draft_beside
 from lshindex.results import Key
 
 if TYPE_CHECKING:
@@ -63,7 +64,7 @@ def open_or_create(path: Path, **settings: Any) -> Iterator["Index"]:
                 raise
             with Index(path) as earlier, Index(draft, readonly=True) as built:
                 earlier.merge(built)
-        sync_folder(path.parent)
+        sync(path.parent)
     except StorageError as error:
         raise StorageError(str(error).replace(str(draft), str(path))) from error
     finally:

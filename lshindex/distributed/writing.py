@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from lshindex.disk import sync
 from lshindex.errors import InvalidValueError
 from lshindex.files.inputs import Inputs, open_part
-from lshindex.files.output import draft_beside, output_file, sync_folder
+from lshindex.files.output import draft_beside, output_file
 from lshindex.files.parts import Part
 
 
@@ -36,7 +37,7 @@ def shard_writer(inputs: Inputs, folder: Path) -> Iterator[Callable[[Any, np.nda
     draft.mkdir()
     try:
         yield write
-        sync_folder(draft)
+        sync(draft)
         draft.replace(folder)
     finally:
         shutil.rmtree(draft, ignore_errors=True)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from lshindex.disk import sync
 from lshindex.duplicates.survivors import Survivors
 from lshindex.errors import IndexNotFoundError, StorageError
 from lshindex.index import Index
@@ -73,11 +74,7 @@ def _nearest_folder(path: Path) -> Path:
 def _publish(draft: Path, target: Path) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     draft.rename(target)
-    descriptor = os.open(target.parent, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+    sync(target.parent)
 
 
 @contextlib.contextmanager

@@ -43,15 +43,6 @@ def draft_beside(path: Path) -> Path:
     return path.with_name(f".lshindex-{os.urandom(8).hex()}.partial")
 
 
-def sync_folder(path: Path) -> None:
-    """Make a rename inside a folder survive a loss of power."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
 @contextmanager
 def output_file(path: Path) -> Iterator[IO[bytes]]:
     """Open a file that takes its name only if the block ends well. A bad path fails on entry."""

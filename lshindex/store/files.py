@@ -9,6 +9,7 @@ from typing import Any
 
 import lmdb
 
+from lshindex.disk import sync
 from lshindex.errors import DamagedIndexError, IndexNotFoundError, LshIndexError, StorageError
 from lshindex.settings import Settings
 from lshindex.store import manifest
@@ -131,11 +132,3 @@ def install_new(folder: str, durable: bool) -> None:
         sync(folder)
         with contextlib.suppress(PermissionError):
             sync(os.path.dirname(folder))
-
-
-def sync(path: str) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

@@ -5,6 +5,7 @@ import os
 import shutil
 import tempfile
 
+from lshindex.disk import sync
 from lshindex.errors import InvalidValueError, StorageError
 from lshindex.progress import Advance
 from lshindex.store import files, segment
@@ -51,7 +52,7 @@ def backup(environment: Environment, name: str, workers: int, advance: Advance) 
             files.writer_lock(folder).release()
             files.install_new(folder, durable=True)
             os.replace(folder, target)
-            files.sync(os.path.dirname(target))
+            sync(os.path.dirname(target))
         finally:
             shutil.rmtree(outer, ignore_errors=True)
 
