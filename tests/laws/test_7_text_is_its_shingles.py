@@ -39,7 +39,6 @@ def test_a_text_and_its_shingles_are_the_same_set(shingled, text, ending):
         ("word:5", "!!!", {"!!!"}),
         ("word:5", " \t\n", set()),
     ],
-    ids=ascii,
 )
 def test_shingles_are_runs_of_normalised_words(kind, shingles, text, expected):
     with kind.index(shingles=shingles) as index:
