@@ -56,7 +56,7 @@ def run(options: Namespace) -> None:
             shutil.rmtree(Path(folder, "index"), ignore_errors=True)
             return time
 
-        times = np.median([[timed(name) for name in actions] for _ in range(7)][2:], axis=0)
+        times = np.median([[timed(name) for name in actions] for _ in range(4)][1:], axis=0)
     rows = [[name, f"{time:.2f}"] for name, time in zip(actions, times, strict=True)]
     print_table(f"Building an index of {SETS:,} sets of {ELEMENTS}", ["", "Seconds"], rows)
     ratio = times[0] / min(times[2:4])

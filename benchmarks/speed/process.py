@@ -55,10 +55,9 @@ def run(options: Namespace) -> None:
         dedup("lshindex", copy_head(options.corpus, 20_000, folder / "head.jsonl"), folder / "out.jsonl")  # compiles
         runs: dict[str, list[Usage]] = {tool: [] for tool in COMMANDS}
         for repeat in range(options.repeats):
-            # A peer that is far behind another in its first run is not run again.
-            fastest = min(each[0].wall_seconds for tool, each in runs.items() if tool != "lshindex") if repeat else 0
+            # The peers take minutes, and so run once. A short run is noisier, and is repeated.
             for tool, each in runs.items():
-                if not repeat or each[0].wall_seconds < 1.2 * fastest:
+                if not repeat or tool == "lshindex":
                     each.append(dedup(tool, options.corpus, folder / f"{tool}.jsonl"))
         medians = {tool: sorted(each)[len(each) // 2] for tool, each in runs.items()}
         rows = [

@@ -53,8 +53,10 @@ class FileLock:
     """An advisory lock on a file or a folder, which the system releases if the process dies."""
 
     def __init__(self, path: str, create: bool = False) -> None:
-        self._descriptor = -1
         self._descriptor = os.open(path, os.O_RDONLY | (os.O_CREAT if create else 0), 0o666)
+        # Not __del__, which would run after every write, and swallow a Ctrl-C that came during it.
+        self._close = weakref.finalize(self, os.close, self._descriptor)
+        self._close.atexit = False
         _open_locks.add(self)
 
     def take(self, *, exclusive: bool, wait: bool = True) -> bool:
@@ -67,17 +69,14 @@ class FileLock:
         return True
 
     def release(self) -> None:
-        if self._descriptor >= 0:
+        if self._close.alive:
             fcntl.flock(self._descriptor, fcntl.LOCK_UN)  # a child may not have closed its copy yet
         self.forget()
 
     def forget(self) -> None:
         """Close this process's copy alone."""
-        descriptor, self._descriptor = self._descriptor, -1
-        if descriptor >= 0:
-            os.close(descriptor)
-
-    __del__ = forget
+        self._close()
+        _open_locks.discard(self)
 
     def __enter__(self) -> "FileLock":
         return self

@@ -1,3 +1,4 @@
+import contextlib
 import os
 import resource
 import signal
@@ -70,15 +71,21 @@ def test_a_batch_that_stops_halfway_leaves_nothing(index, path, small_segments, 
 
 def test_ctrl_c_at_any_moment_leaves_whole_writes_and_a_usable_index(index, path):
     def interrupted():
-        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        armed = []
+
+        def interrupt(*_):
+            if armed:
+                armed.clear()
+                raise KeyboardInterrupt
+
+        signal.signal(signal.SIGALRM, interrupt)
         for round_ in range(300):
-            try:
+            with contextlib.suppress(KeyboardInterrupt):
+                armed.append(True)
                 signal.setitimer(signal.ITIMER_REAL, 0.00002 * (1 + round_))
-                while True:
+                while armed:  # Python drops an interrupt that lands in a finaliser
                     start = len(index)
                     fill(index, range(start, start + 2))
-            except KeyboardInterrupt:
-                pass
         index.add(len(index), block(len(index)))
         return len(index)
 
