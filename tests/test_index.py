@@ -206,7 +206,7 @@ REFUSALS = {
     "bool key": (lambda index: index.add(True, {1}), TypeError, "bool"),
     "number as item": (lambda index: index.add("a", 5), TypeError, "int"),
     "bytes as item": (lambda index: index.add("a", b"text"), TypeError, "bytes"),
-    "mapping as item": (lambda index: index.add("a", {1: 2.0}), TypeError, "weight"),
+    "mapping to no number": (lambda index: index.add("a", {1: "two"}), TypeError, "weight"),
     "float element": (lambda index: index.add("a", [1, 2.5]), TypeError, "float"),
     "None element": (lambda index: index.add("a", ["x", None]), TypeError, "None"),
     "list element": (lambda index: index.add("a", [[1]]), TypeError, "list"),

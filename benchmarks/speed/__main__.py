@@ -24,8 +24,8 @@ def main() -> None:
     parser.add_argument("corpus", type=Path, help="uncompressed JSON Lines, from benchmarks.kernel_corpus")
     parser.add_argument("parts", nargs="*", help=f"by default, all of: {', '.join(PARTS)}")
     parser.add_argument("--data", type=Path, default=DEFAULT_FOLDER)
-    parser.add_argument("--chart", type=Path, help="where top_k draws time against recall")
-    parser.add_argument("--repeats", type=int, default=3, help="timed runs of a whole process (default: 3)")
+    parser.add_argument("--charts", type=Path, help="a folder, in which process and top_k each draw one")
+    parser.add_argument("--repeats", type=int, default=3, help="timed runs of our whole process (default: 3)")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"choose from {', '.join(PARTS)}, not {', '.join(unknown)}")
@@ -41,7 +41,7 @@ def main() -> None:
     shared = [
         f"--data={options.data}",
         f"--repeats={options.repeats}",
-        *([f"--chart={options.chart}"] * bool(options.chart)),
+        *([f"--charts={options.charts}"] * bool(options.charts)),
     ]
     for part in options.parts or PARTS:
         # A process each, so that none inherits another's heap or thread pools.

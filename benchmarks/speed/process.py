@@ -49,6 +49,23 @@ def unjust_drops(corpus: Path, duplicates: Path) -> tuple[int, int]:
         return len(pairs), sum(len(a & b) / max(len(a | b), 1) < THRESHOLD for a, b in shingled)
 
 
+def draw(usages: dict[str, Usage], path: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    figure, panels = plt.subplots(1, 2, figsize=(8, 2.2), sharey=True, layout="constrained")
+    colours = ["tab:blue" if tool == "lshindex" else "lightgray" for tool in usages]
+    columns = {
+        "Seconds, file to duplicates": [usage.wall_seconds for usage in usages.values()],
+        "Peak memory, MB": [usage.peak_bytes / 1e6 for usage in usages.values()],
+    }
+    for axes, (title, values) in zip(panels, columns.items(), strict=True):
+        axes.bar_label(axes.barh(list(usages), values, color=colours), fmt="{:,.0f}", padding=3)
+        axes.set(title=title, xticks=[], xlim=(0, 1.15 * max(values)))
+        axes.spines[["top", "right", "bottom"]].set_visible(False)
+    panels[0].invert_yaxis()
+    figure.savefig(path, dpi=100)
+
+
 def run(options: Namespace) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -75,6 +92,8 @@ def run(options: Namespace) -> None:
         f"File to duplicates: {count_lines(options.corpus):,} documents, {options.corpus.stat().st_size / 1e6:,.0f} MB"
     )
     print_table(title, ["", "Wall, s", "Each run", "CPU, s", "Peak MB", "Dropped", "Under 0.8"], rows)
+    if options.charts:
+        draw(medians, options.charts / "speed.png")
     ours = medians.pop("lshindex")
     name, peer = min(medians.items(), key=lambda entry: entry[1].wall_seconds)
     speed, memory = peer.wall_seconds / ours.wall_seconds, ours.peak_bytes / peer.peak_bytes

@@ -105,5 +105,5 @@ def run(options: Namespace) -> None:
     print_table(f"Top {K} among {SETS:,} texts", ["", "µs a query", "Recall"], rows)
     low = np.mean([score < 0.14 for scores in truth.scores for score in scores])
     print(f"{low:.0%} of the true neighbours score under 0.14, where the tables promise nothing.")
-    if options.chart:
-        draw(points, options.chart)
+    if options.charts:
+        draw(points, options.charts / "top-k.png")

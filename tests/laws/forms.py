@@ -32,10 +32,10 @@ def matrix(rows):
 
 
 def untidy_matrix(rows):
-    """Each row has its columns unsorted and repeated, and a stored zero."""
+    """Each row has its columns unsorted and repeated, and a stored zero. The repeats add up to 1."""
     columns = [[*row, 99, *row] for row in rows]
     flat = np.concatenate(columns)
-    return sparse.csr_array(((flat != 99) * 1.0, flat, np.cumsum([0, *map(len, columns)])))
+    return sparse.csr_array(((flat != 99) * 0.5, flat, np.cumsum([0, *map(len, columns)])))
 
 
 _ANY = {
