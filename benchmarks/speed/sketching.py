@@ -1,4 +1,4 @@
-"""Sketching alone, on one thread, at 256 registers each, from 64-bit integers that each tool hashes or mixes."""
+"""Sketching alone, on one thread, at 256 registers each, from the same 64-bit hashes."""
 
 import os
 from argparse import Namespace
@@ -25,10 +25,8 @@ def micros(size: int) -> dict[str, float]:
     offsets, sketcher, theirs = starts.astype(np.uint64), Sketcher(Settings()), FastSimilaritySketch(REGISTERS)
     space = np.empty(space_length(REGISTERS), np.int64)
     actions = {
-        "lshindex": lambda: insert_sets(
-            hash_elements(values), starts, sketcher.shape, np.empty((count, REGISTERS), np.uint16), space
-        ),
-        "with exact sizes": lambda: sketcher.from_hashes(hash_elements(values), starts.copy()),
+        "lshindex": lambda: insert_sets(values, starts, sketcher.shape, np.empty((count, REGISTERS), np.uint16), space),
+        "ours, hashed and counted too": lambda: sketcher.from_hashes(hash_elements(values), starts.copy()),
         "rensa": lambda: RMinHash.digest_matrix_from_flat_token_hashes(values, offsets, REGISTERS, 0),
         "FastSketchLSH": lambda: theirs.batch_csr(values, offsets, prehashed=True, num_threads=1),
         "rensa rho (samples)": lambda: RMinHash.digest_matrix_from_flat_token_hashes_rho(values, offsets, REGISTERS, 0),
