@@ -18,6 +18,8 @@ _BLOCK = 192
 """The ranks that a scan takes at once: few enough for the second-level cache."""
 _STRETCH = 1 << 12
 """The ranks between two releases of the pages that were read."""
+_FOLLOWED = 1 << 10
+"""The same when following chains, which reach all over the file."""
 _SCANNED = 1 << 16
 _HELD_CHAIN_BYTES = 256 << 20
 
@@ -52,6 +54,8 @@ class Join:
         self._scans = 0
         if count:
             self._link_buckets(count)
+        if count > _SCANNED:
+            spill.trim_heap()
 
     def _link_buckets(self, count: int) -> None:
         field = self._field
@@ -96,7 +100,7 @@ class Join:
             start, dense = rank, True
             if self._chained:
                 rank, found, dense = linking.follow_chains(field, rank, min(rank + stretch, stop), space)
-                stretch = min(2 * stretch, _STRETCH)
+                stretch = min(2 * stretch, _FOLLOWED)
                 yield space.links[:found].copy()
             if dense:
                 first, rank = rank, min(rank + _BLOCK, stop)

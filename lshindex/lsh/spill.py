@@ -1,6 +1,7 @@
 """Arrays that move to a temporary file once they are large, so that memory stays bounded."""
 
 import contextlib
+import ctypes
 import mmap
 import os
 import tempfile
@@ -71,6 +72,12 @@ class Spill:
         if self._file is not None:
             with contextlib.suppress(OSError):
                 self._file.close()
+
+
+def trim_heap() -> None:
+    """Have glibc hand back the freed buffers that it keeps for each thread. Other allocators need no asking."""
+    with contextlib.suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def blank(shape: tuple[int, ...], dtype: Any, held_bytes: int) -> np.ndarray:
