@@ -13,6 +13,7 @@ from lshindex.ingest.keys import decode_keys, encode_keys
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.ingest.texts import shingles_of
 from lshindex.lsh.plan import ask, reach
+from lshindex.lsh.search import all_matches
 from lshindex.operations import listing, querying, writing
 from lshindex.progress import progress_bar
 from lshindex.results import Key, Match, Overlap, Pair
@@ -128,14 +129,14 @@ class Index:
         question = ask(self._handle.settings, threshold, k, measure, recall)
         batch = Batch(self._sketcher, items, rows=querying.QUERIES_AT_ONCE)
         chunks = querying.answers(self._handle.environment, self._sketcher, batch, question, self._workers, progress)
-        return [matches for _, chunk in chunks for matches in chunk]
+        return all_matches([found for _, found in chunks])
 
     def _query_source(
         self, source: Source, *, threshold: Any = None, k: Any = None, measure: str = "jaccard", recall: float = 0.99
     ) -> Iterator[tuple[Key, list[Match]]]:
         question = ask(self._handle.settings, threshold, k, measure, recall)
         chunks = querying.answers(self._handle.environment, self._sketcher, source, question, self._workers, False)
-        return (answer for keys, chunk in chunks for answer in zip(decode_keys(keys), chunk, strict=True))
+        return (answer for keys, found in chunks for answer in zip(decode_keys(keys), found.matches(), strict=True))
 
     def similar(
         self,

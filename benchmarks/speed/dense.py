@@ -14,6 +14,8 @@ from lshindex.settings import Settings
 from lshindex.threads import all_at_once, worker_count
 
 BLOCK, TILE = 256, 48
+CONNECT_ROWS = 20_000
+"""Of 67,557. Every cost here is quadratic, and the whole takes eleven times as long."""
 
 
 @numba.njit(nogil=True)
@@ -52,11 +54,11 @@ def compare(name: str, sets: list, threshold: float) -> list[list[str]]:
 
 
 def run(options: Namespace) -> None:
-    connect = list(read_baskets(options.data / "sets" / "connect.dat.gz").items)
-    boilerplate = [np.r_[0:173, 200 + 27 * i : 227 + 27 * i] for i in range(10_000)]
+    connect = list(read_baskets(options.data / "sets" / "connect.dat.gz").items)[:CONNECT_ROWS]
+    boilerplate = [np.r_[0:173, 200 + 27 * i : 227 + 27 * i] for i in range(5000)]
     rows = [
-        *compare("Connect", connect, 0.8),
-        *compare("Connect", connect, 0.9),
-        *compare("10,000 sets that all score 0.76", boilerplate, 0.8),
+        *compare("20,000 of Connect", connect, 0.8),
+        *compare("20,000 of Connect", connect, 0.9),
+        *compare("5,000 sets that all score 0.76", boilerplate, 0.8),
     ]
     print_table("Dense data, seconds", ["", "Bare scan", "dedup, exact", "dedup, sketches", "pairs", "Pairs"], rows)

@@ -17,7 +17,7 @@ from benchmarks.report import print_table
 from benchmarks.speed.querying import read_corpus
 from lshindex import Index
 
-SETS, QUERIES, K = 1_000_000, 300, 10
+SETS, QUERIES, K = 1_000_000, 100, 10
 Points = dict[str, dict[str, tuple[float, float]]]
 
 

@@ -123,8 +123,8 @@ def overlap_of(plan: Any, query: SetView, stored: SetView, needed: float, table:
     seen = evidence(plan, query, stored)
     rough = joint.closed_form(seen)
     if not plan.exact:
-        # The estimate is far nearer to the closed form than this.
-        margin = 0.4 * (query.size + stored.size) / math.sqrt(plan.registers) + (0.0 if plan.weighted else 1.0)
+        # The estimate is nearer to the closed form than this, by several of its deviations.
+        margin = 0.2 * (query.size + stored.size) / math.sqrt(plan.registers) + (0.0 if plan.weighted else 0.6)
         if rough + margin < needed:
             return 0.0, 0.0
         minima = plan.rate * sum_of_minima(query.registers, stored.registers, plan.registers)

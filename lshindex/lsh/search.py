@@ -1,5 +1,6 @@
 """Running the search kernel: its working space, and its output as matches."""
 
+import gc
 import threading
 from typing import NamedTuple
 
@@ -22,14 +23,14 @@ class Found(NamedTuple):
     """The results of a batch of queries, copied out of the snapshot."""
 
     ends: list[int]
-    records: list[tuple[float, float, int]]
+    records: np.ndarray
     keys: bytes
     unresolved: bool
 
     def matches(self) -> list[list[Match]]:
         matches, start, keys, new = [], 0, self.keys, tuple.__new__
         try:
-            for score, error, end in self.records:
+            for score, error, end in self.records.tolist():
                 matches.append(new(Match, (decode_key(keys[start:end]), score, error)))
                 start = end
         except UnicodeDecodeError:
@@ -41,6 +42,17 @@ class Found(NamedTuple):
 
 def _damaged() -> DamagedIndexError:
     return DamagedIndexError("The index is damaged: a stored row cannot be read. Restore it from a backup.")
+
+
+def all_matches(batches: list[Found]) -> list[list[Match]]:
+    """Results hold no cycles, but making many would set off full collections, which cost more than the search."""
+    collecting = gc.isenabled()
+    try:
+        gc.disable()
+        return [matches for found in batches for matches in found.matches()]
+    finally:
+        if collecting:
+            gc.enable()
 
 
 class _Spaces(threading.local):
@@ -87,6 +99,6 @@ def search(segments: np.ndarray, rows: int, plan: np.ndarray, sets: Sets, own: i
     if flags & probing.DAMAGED:
         raise _damaged()
     stops = ends.tolist()
-    records = space.found[: stops[-1]].tolist()
-    keys = space.keys[: records[-1][2]].tobytes() if records else b""
+    records = np.frombuffer(space.found[: stops[-1]].tobytes(), probing.FOUND)
+    keys = space.keys[: records.item(-1)[2]].tobytes() if len(records) else b""
     return Found(stops, records, keys, bool(flags & probing.UNRESOLVED))

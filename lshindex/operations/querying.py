@@ -21,7 +21,7 @@ from lshindex.source import Source
 from lshindex.store.environment import Environment
 from lshindex.store.snapshot import Snapshot
 
-QUERIES_AT_ONCE = 256
+QUERIES_AT_ONCE = 512
 
 
 def search_in(snapshot: Snapshot, settings: Settings, question: Question, sets: Sets, own: int = -1) -> Found:
@@ -49,8 +49,8 @@ def similar(store: Environment, key: Key, question: Question) -> list[Match]:
 
 def answers(
     store: Environment, sketcher: Sketcher, source: Source, question: Question, workers: int, progress: bool
-) -> Iterator[tuple[Keys, list[list[Match]]]]:
-    """Yield the keys and the matches of a source's records, a chunk at a time."""
+) -> Iterator[tuple[Keys, Found]]:
+    """Yield the keys and the results of a source's records, a chunk at a time."""
     draft, unresolved = store.writing.draft, False
 
     def ask(rows: Rows) -> tuple[Keys, Found]:
@@ -59,7 +59,7 @@ def answers(
     with sketched(source, sketcher, workers, progress, ask) as results:
         for keys, found in results:
             unresolved |= found.unresolved
-            yield keys, found.matches()
+            yield keys, found
     if unresolved:
         warn_unresolved()
 
