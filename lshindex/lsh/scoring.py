@@ -65,8 +65,8 @@ def rough_score(plan: Any, query: SetView, stored: SetView) -> float:
 
 
 @subkernel
-def _estimated_overlap(plan: Any, seen: joint.Evidence, minima: float) -> tuple[float, float]:
-    """The intersection of two different sets of known size, and its error."""
+def _estimated_overlap(plan: Any, seen: joint.Evidence, minima: float, needed: float) -> tuple[float, float]:
+    """The intersection of two different sets of known size, and its error if it reaches `needed`."""
     if (seen.left, seen.greater) > (seen.right, seen.less):  # the same bits, whichever set is the query
         seen = joint.Evidence(seen.less, seen.greater, seen.equal, seen.right, seen.left, BASE, minima)
     else:
@@ -78,6 +78,8 @@ def _estimated_overlap(plan: Any, seen: joint.Evidence, minima: float) -> tuple[
         ceiling = seen.left - (seen.left == seen.right)
         common = joint.most_likely_count(seen, ceiling)
         factor = joint.variance_factor(seen.left + seen.right - common, float(plan.registers))
+    if common < needed:
+        return common, 0.0
     union = seen.left + seen.right - common
     spread = joint.jaccard_error(seen, common, factor) * union * union / (seen.left + seen.right)
     return common, spread if plan.weighted else joint.count_error(seen, common, ceiling, spread, factor)
@@ -128,7 +130,7 @@ def overlap_of(plan: Any, query: SetView, stored: SetView, needed: float, table:
         if rough + margin < needed:
             return 0.0, 0.0
         minima = plan.rate * sum_of_minima(query.registers, stored.registers, plan.registers)
-        return _estimated_overlap(plan, seen, minima)
+        return _estimated_overlap(plan, seen, minima, needed)
     if rough < needed and plan.surprise < np.inf:
         ratio = joint.log_likelihood(seen, rough) - joint.log_likelihood(seen, needed)
         if ratio > plan.surprise:
