@@ -10,6 +10,8 @@ from lshindex.files.compression import decompressed
 from lshindex.files.reader import BLOCK_BYTES, BadRecordError, Block, Reader, Record, Rows, parse_each
 from lshindex.files.stamp import Stamp
 
+PARQUET_MAGIC = b"PAR1\x15"
+
 # Opening a file costs about as much as reading this many bytes, so tiny files fill a block too.
 _FILE_COST = 1024
 
@@ -67,6 +69,8 @@ class FolderReader(Reader):
             raise BadRecordError(f"cannot be read: {error.strerror or 'it is damaged'}.") from None
         if len(data) > limits.MAX_RECORD_BYTES:
             raise BadRecordError(limits.TOO_LARGE)
+        if data.startswith(PARQUET_MAGIC):
+            raise BadRecordError("is Parquet, in a folder of other files. Name the Parquet files as inputs instead.")
         if encoding := decoding.marked_encoding(data) or self._encoding:
             return self._key(row), decoding.decode(data, encoding)
         try:
@@ -84,13 +88,17 @@ class FolderReader(Reader):
         return self._file(row).as_posix() if self._whole_paths else self._names[row]
 
 
-def list_files(folder: Path) -> list[str]:
-    """List a folder before any work, so that an output or an index that is made inside it is not read."""
-    return sorted(_walk(folder))
+def list_files(folder: Path) -> tuple[list[str], list[str]]:
+    """List a folder's files, and its links that lead nowhere.
+
+    This comes before any work, so that an output or an index that is made inside the folder is not read.
+    """
+    found = sorted(_walk(folder))
+    return [name for name, exists in found if exists], [name for name, exists in found if not exists]
 
 
-def _walk(root: Path) -> Iterator[str]:
-    """Yield relative paths. Links to folders are not followed, since they can form a loop."""
+def _walk(root: Path) -> Iterator[tuple[str, bool]]:
+    """Yield relative paths, and whether each exists. Links to folders are not followed, since they can form a loop."""
     pending = [""]
     while pending:
         prefix = pending.pop()
@@ -100,5 +108,7 @@ def _walk(root: Path) -> Iterator[str]:
                     continue
                 if entry.is_dir(follow_symlinks=False):
                     pending.append(f"{prefix}{entry.name}/")
+                elif entry.is_symlink() and not os.path.exists(entry.path):
+                    yield prefix + entry.name, False
                 elif entry.is_file():
-                    yield prefix + entry.name
+                    yield prefix + entry.name, True

@@ -10,7 +10,7 @@ from lshindex.errors import InvalidValueError, StorageError
 from lshindex.files import delimited, jsonl
 from lshindex.files.compression import format_suffix, names_compression
 from lshindex.files.fields import Fields
-from lshindex.files.folder import FolderReader, list_files
+from lshindex.files.folder import PARQUET_MAGIC, FolderReader, list_files
 from lshindex.files.json_array import JsonArrayReader
 from lshindex.files.lines import LinesReader, SetLinesReader
 from lshindex.files.output import is_stream
@@ -23,6 +23,8 @@ ROW_WRITERS: dict[str, RowWriter] = {"jsonl": jsonl.write_rows, "csv": delimited
 
 PARQUET_SUFFIXES = (".parquet", ".pq")
 
+_SHARD_SUFFIXES = (*PARQUET_SUFFIXES, *jsonl.SUFFIXES)
+_PARTITION = re.compile(r"([^/=]+)=[^/]*/")
 _READABLE = "JSON Lines, JSON, CSV, TSV, Parquet, xlsx, text or .dat"
 _ARRAY = re.compile(r"\s*\[\s*(\{|\]\s*$)")
 _OBJECT = re.compile(r'\s*\{\s*["}]')
@@ -42,27 +44,47 @@ def open_readers(paths: Sequence[Path], fields: Fields, encoding: str | None, wh
     for path in paths:
         if path == STANDARD_INPUT or not path.is_dir():
             readers.append(_file_reader(StoredFile(path, encoding), fields))
-            continue
-        names = list_files(path)
-        if shards := _shards(path, names):
-            readers += [_file_reader(StoredFile(shard, encoding), fields) for shard in shards]
-            readers[-1].note(f"The files in {path} are read as files of records, and not as a text each.")
-        elif fields.set is None:
-            readers.append(FolderReader(path, names, encoding, whole_paths=whole_paths))
         else:
-            raise InvalidValueError(f"{path} is a folder, whose files are texts. Leave out --set.")
+            readers += _folder_readers(path, fields, encoding, whole_paths)
     return readers
 
 
-def _shards(folder: Path, names: Sequence[str]) -> list[Path]:
-    """List a folder's files if all are Parquet or JSON Lines, but for such markers as Spark's _SUCCESS."""
-    files = [folder / name for name in names if not name.rpartition("/")[2].startswith("_")]
-    return files if all(format_suffix(file) in (*PARQUET_SUFFIXES, *jsonl.SUFFIXES) for file in files) else []
+def _folder_readers(folder: Path, fields: Fields, encoding: str | None, whole_paths: bool) -> list[Reader]:
+    """Read a folder as shards if all its files are Parquet or JSON Lines, but for such markers as Spark's _SUCCESS."""
+    names, broken = list_files(folder)
+    shards = [name for name in names if format_suffix(Path(name)) in _SHARD_SUFFIXES]
+    others = [name for name in sorted(set(names) - set(shards)) if not name.rpartition("/")[2].startswith("_")]
+    readers: list[Reader]
+    notes = []
+    if shards and not others:
+        readers = [_file_reader(StoredFile(folder / name, encoding), fields) for name in shards]
+        notes.append(f"The files in {folder} are read as files of records, and not as a text each.")
+        if part := next(filter(None, map(_PARTITION.search, shards)), None):
+            notes.append(f'In {folder}, "{part[1]}" is in the names of folders. It is not read or written as a field.')
+    else:
+        if shards:
+            notes.append(
+                f"Each file in {folder} is read as one text, since {others[0]} is not Parquet or JSON Lines. "
+                f"To read the records of such files as {folder / shards[0]}, name them as inputs."
+            )
+        if fields.set is not None:
+            raise InvalidValueError(
+                notes[0] if notes else f"{folder} is a folder, whose files are texts. Leave out --set."
+            )
+        if fields.names():
+            notes.append(f"The files in {folder} have no fields, so the options that name them do not apply.")
+        readers = [FolderReader(folder, names, encoding, whole_paths=whole_paths)]
+    if broken:
+        more = f" and {len(broken) - 1:,} more" if len(broken) > 1 else ""
+        notes.append(f"Links that lead nowhere are left out: {folder / broken[0]}{more}.")
+    for note in notes:
+        readers[-1].note(note)
+    return readers
 
 
 def _file_reader(file: StoredFile, fields: Fields) -> Reader:
     suffix = format_suffix(file.path)
-    if file.start.startswith(b"PAR1\x15") or suffix in PARQUET_SUFFIXES:
+    if file.start.startswith(PARQUET_MAGIC) or suffix in PARQUET_SUFFIXES:
         from lshindex.files.parquet import ParquetReader
 
         return ParquetReader(file, fields)

@@ -234,3 +234,37 @@ def test_a_binary_file_in_a_folder_is_named_or_skipped():
     with pytest.raises(InvalidValueError, match=r"docs/a\.png is not UTF-8 text"):
         records(Inputs([Path("docs")], Fields()))
     assert records(Inputs([Path("docs")], Fields(), skip_bad=True)) == [("b.txt", "text")]
+
+
+def test_a_shard_is_read_even_if_it_is_named_like_a_marker():
+    write("docs/_SUCCESS", b"")
+    write("docs/_a.jsonl", GOOD)
+    write("docs/b.jsonl", b'{"id": "b", "text": "two"}')
+    assert records(Inputs([Path("docs")], Fields())) == [("a", "one"), ("b", "two")]
+
+
+def test_shards_that_are_read_as_texts_are_noted():
+    write("docs/a.jsonl", GOOD)
+    write("docs/README.md", b"About")
+    inputs = Inputs([Path("docs")], Fields())
+    assert records(inputs) == [("README.md", "About"), ("a.jsonl", GOOD.decode())]
+    assert "since README.md is not Parquet or JSON Lines" in inputs.notes[0]
+    with pytest.raises(InvalidValueError, match=r"docs/a\.jsonl, name them as inputs"):
+        Inputs([Path("docs")], Fields(set="s"))
+
+
+def test_fields_that_a_folder_does_not_give_are_noted():
+    write("shards/year=2020/a.jsonl", GOOD)
+    assert '"year" is in the names of folders' in Inputs([Path("shards")], Fields()).notes[-1]
+    write("docs/a.csv", b"name\nAnn")
+    assert "do not apply" in Inputs([Path("docs")], Fields(text=("name",))).notes[0]
+
+
+@pytest.mark.parametrize("name", ["a.txt", "a.jsonl"])
+def test_links_that_lead_nowhere_are_noted(name):
+    write(f"docs/{name}", GOOD)
+    Path("docs/gone.jsonl").symlink_to("nowhere")
+    Path("docs/self").symlink_to("self")
+    inputs = Inputs([Path("docs")], Fields())
+    assert len(records(inputs)) == 1
+    assert inputs.notes[-1] == "Links that lead nowhere are left out: docs/gone.jsonl and 1 more."
