@@ -47,9 +47,12 @@ def kept_writer(path: Path, readers: Sequence[Reader]) -> Writer:
                 raise _lossy(path, reader, "a line has no place for its fields", ".jsonl")
         return _write_lines
     for reader in readers:
-        for field in getattr(reader, "schema", ()):
-            if _holds_bytes(field.type):
-                raise _lossy(path, reader, f'"{field.name}" holds bytes', ".parquet")
+        if hasattr(reader, "schema"):
+            for field in reader.schema:
+                if _holds_bytes(field.type):
+                    raise _lossy(path, reader, f'"{field.name}" holds bytes', ".parquet")
+            # Columns that cannot become a record at all fail on the first one.
+            next(reader.records(), None)
     # JSON Lines is often saved as .json, and then a .json output means the same again.
     unchanged = all(isinstance(each, jsonl.JsonLinesReader) and format_suffix(each.path) == suffix for each in readers)
     return _write_array if suffix == ".json" and not unchanged else _write_json_lines
@@ -149,7 +152,8 @@ def _common_schema(path: Path, readers: Sequence[Reader]) -> Any:
             raise _lossy(path, reader, f"a field's values are not of one Parquet type ({error})", ".jsonl") from None
     if common is None:
         return pa.schema([])
-    if len(readers) > 1 and any(getattr(reader, "schema", common).names != common.names for reader in readers):
+    # An input that lacks a column has nulls there, and only Parquet says which columns it has.
+    if not all(hasattr(reader, "schema") and reader.schema.names == common.names for reader in readers):
         return pa.schema([field.with_nullable(True) for field in common])
     return common
 
@@ -162,7 +166,22 @@ def _schemas(reader: Reader) -> Iterator[Any]:
     elif (names := reader.text_columns()) is not None:
         yield pa.schema([(name, pa.string()) for name in names])
     else:
-        yield from (pa.schema(pa.array(batch).type) for batch in _record_batches(reader, None))
+        for batch in _record_batches(reader, None):
+            kind = pa.array(batch).type
+            if _booleans_among_floats(batch, kind):
+                raise ValueError("true or false is among numbers")
+            yield pa.schema(kind)
+
+
+def _booleans_among_floats(values: list[Any], kind: Any) -> bool:
+    """Arrow refuses other mixtures, but turns these into 1.0 and 0.0."""
+    import pyarrow as pa
+
+    if pa.types.is_struct(kind):
+        return any(_booleans_among_floats([each.get(f.name) for each in values if each], f.type) for f in kind)
+    if pa.types.is_list(kind):
+        return _booleans_among_floats([item for each in values if each for item in each], kind.value_type)
+    return pa.types.is_floating(kind) and bool in map(type, values)
 
 
 def _record_batches(reader: Reader, rows: Rows | None) -> Iterator[list[Any]]:

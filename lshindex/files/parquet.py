@@ -1,7 +1,8 @@
 """Parquet. A row is a record's position, counted from 1."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cached_property, partial
 from typing import IO, Any
 
@@ -65,16 +66,32 @@ class ParquetReader(FileReader):
         self.file.verify()
 
     def records(self, rows: Rows | None = None) -> Iterator[Record]:
+        cure = "Write to a .parquet file."
+        for name, count in Counter(self.schema.names).items():
+            if count > 1:
+                raise InvalidValueError(f'{self.path} has {count} columns called "{name}". {cure}')
         for batch in self.batches(rows):
-            # Python's own times stop at microseconds.
-            columns = [each.cast(pa.string()) if _is_time(each.type) else each for each in batch.columns]
-            yield from pa.RecordBatch.from_arrays(columns, batch.schema.names).to_pylist()
+            yield from self._as_records(batch, _with_times_spelled, cure)
+
+    def _as_records(self, batch: Any, convert: Callable[[Any], Any], cure: str) -> list[Record]:
+        columns = []
+        for name, column in zip(batch.schema.names, batch.columns, strict=True):
+            try:
+                columns.append(convert(column).to_pylist())
+            except (ValueError, OverflowError, pa.ArrowNotImplementedError):
+                raise InvalidValueError(
+                    f'{self.path} has a {column.type} in "{name}" that cannot be converted. {cure}'
+                ) from None
+        names = batch.schema.names
+        return [dict(zip(names, values, strict=True)) for values in zip(*columns, strict=True)]
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
         try:
             with self.file.raw() as file:
-                yield pq.ParquetFile(file, buffer_size=BLOCK_BYTES, pre_buffer=False)
+                if self.file.start.startswith(b"PAR1") and not file.peek(4).startswith(b"PAR1"):
+                    raise InvalidValueError(f"{self.path} is a Parquet file inside a compressed one. Unpack it first.")
+                yield pq.ParquetFile(file, buffer_size=BLOCK_BYTES, pre_buffer=False, page_checksum_verification=True)
         except (LshIndexError, MemoryError):
             raise
         except (pa.ArrowException, OSError) as error:
@@ -103,9 +120,10 @@ class ParquetReader(FileReader):
     def _fields(self) -> Fields:
         sample = []
         if not self.asked.text and self.asked.set is None:
-            names = [field.name for field in self.schema if _is_text(field.type) or pa.types.is_nested(field.type)]
-            if first := next(self._batches(names), None):
-                sample = first[1].slice(0, SAMPLE_RECORDS).to_pylist()
+            # The choice depends on whether there are lists or objects, but not on what they hold.
+            nested: Record = {field.name: [] for field in self.schema if pa.types.is_nested(field.type)}
+            if first := next(self._batches([field.name for field in self.schema if _is_text(field.type)]), None):
+                sample = [record | nested for record in first[1].slice(0, SAMPLE_RECORDS).to_pylist()]
         return choose_fields(self.asked, self.schema.names, sample, self.path, self.notes)
 
     @cached_property
@@ -119,11 +137,19 @@ class ParquetReader(FileReader):
             if lengths.max(initial=0) > limits.MAX_RECORD_BYTES:
                 raise self.refusal(first + int(lengths.argmax()), limits.TOO_LARGE)
         items = self._item_column(batch)
-        if items is None or (fields.id is not None and not _holds_keys(batch[fields.id])):
-            records = enumerate(batch.to_pylist(), first)
-            return parse_each(records, lambda row, record: (fields.key(record, file, row), fields.item(record)))
+        ids = None if fields.id is None else _plain(batch[fields.id])
+        if items is None or (ids is not None and not _holds_keys(ids)):
+            records = self._as_records(batch, _plain, "Choose another field.")
+            if fields.id is not None and _is_whole_decimal(batch[fields.id].type):
+                # One id past 64 bits leaves them all decimals.
+                records = [
+                    each if (key := each[fields.id]) is None else each | {fields.id: int(key)} for each in records
+                ]
+            return parse_each(
+                enumerate(records, first), lambda row, record: (fields.key(record, file, row), fields.item(record))
+            )
         rows = np.arange(first, first + len(batch))
-        keys = [f"{file}:{row}" for row in rows.tolist()] if fields.id is None else batch[fields.id].to_pylist()
+        keys = [f"{file}:{row}" for row in rows.tolist()] if ids is None else ids.to_pylist()
         return Parsed(Chunk(keys, items), rows, [])
 
     def _item_column(self, batch: Any) -> Any:
@@ -183,12 +209,44 @@ def _is_text(kind: Any) -> bool:
     return kind in (pa.string(), pa.large_string(), pa.string_view())
 
 
-def _is_time(kind: Any) -> bool:
-    return pa.types.is_timestamp(kind) or pa.types.is_time(kind)
+def _is_whole_decimal(kind: Any) -> bool:
+    return pa.types.is_decimal(kind) and kind.scale == 0
+
+
+def _with_times_spelled(column: Any) -> Any:
+    kind = _spelled_type(column.type)
+    return column if kind == column.type else column.cast(kind)
+
+
+def _spelled_type(kind: Any) -> Any:
+    """Replace the times in a type, however deep, since Python's own stop at microseconds."""
+
+    def inner(field: Any) -> Any:
+        return field.with_type(_spelled_type(field.type))
+
+    if pa.types.is_timestamp(kind) or pa.types.is_time(kind):
+        return pa.string()
+    if kind == pa.duration("ns"):
+        return pa.duration("us")
+    if pa.types.is_struct(kind):
+        return pa.struct(map(inner, kind))
+    if pa.types.is_map(kind):
+        return pa.map_(inner(kind.key_field), inner(kind.item_field), kind.keys_sorted)
+    if hasattr(kind, "value_field") and inner(kind.value_field) != kind.value_field:
+        return pa.large_list(inner(kind.value_field))
+    return kind
 
 
 def _plain(column: Any) -> Any:
-    return column.cast(pa.large_string()) if _is_text(column.type) else column
+    """Give texts one type, and make keys of the UUIDs and whole decimals that databases export as ids."""
+    kind = column.type
+    if kind == pa.uuid():
+        texts = pa.array([value and str(value) for value in column.to_pylist()], pa.large_string())
+        return pa.chunked_array([texts]) if isinstance(column, pa.ChunkedArray) else texts
+    if _is_whole_decimal(kind):
+        with suppress(pa.ArrowInvalid):
+            return column.cast(pa.int64())
+    return column.cast(pa.large_string()) if _is_text(kind) else column
 
 
 def _holds_keys(column: Any) -> bool:
