@@ -41,7 +41,18 @@ class DelimitedReader(TableReader):
         opening = self.file.opening
         line_end = "\r\n" if opening.partition("\n")[0].endswith("\r") else "\n"
         marked = self.file.start.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return Style(sniff(self.file, self.asked)[0], line_end, marked)
+        return Style(self._sniffed[0], line_end, marked)
+
+    @cached_property
+    def _sniffed(self) -> tuple[str, Header]:
+        return sniff(self.file, self.asked)
+
+    @cached_property
+    def _spaced(self) -> bool:
+        """Whether the header has a space after a delimiter. If so, such spaces are not part of any cell."""
+        delimiter, header = self._sniffed
+        rows = _first_rows(self.file, delimiter, spaced=False)[header.position :]
+        return bool(rows) and any(name.startswith(" ") for name in rows[0][1:])
 
     def text_columns(self) -> list[str]:
         return self.heading.unique
@@ -75,8 +86,7 @@ class DelimitedReader(TableReader):
                     raise self.file.too_large(first)
                 yield "\n" if first == 1 and _EXCEL_HINT.match(line) else line
 
-        delimiter = self.style.delimiter
-        spaced = f"{delimiter} " in self.file.opening.lstrip().partition("\n")[0].partition("\r")[0]
+        delimiter, spaced = self.style.delimiter, self._spaced
         reader = csv.reader(lines(), delimiter=delimiter, quoting=quoting, skipinitialspace=spaced, strict=True)
         while True:
             first, length = reader.line_num + 1, 0
@@ -107,17 +117,23 @@ def _quote_fault(error: csv.Error, first: int, last: int) -> _QuoteError:
 
 def sniff(file: StoredFile, asked: Fields) -> tuple[str, Header]:
     """Find the delimiter that makes the most likely header."""
-    text, delimiters = file.opening, _DELIMITERS
-    if hint := _EXCEL_HINT.match(text):
-        text, delimiters = text[hint.end() :], hint[1]
+    delimiters = _DELIMITERS
+    if hint := _EXCEL_HINT.match(file.opening):
+        delimiters = hint[1]
     elif format_suffix(file.path) in TAB_SUFFIXES:
         delimiters = "\t" + delimiters
     headers = {}
     for delimiter in delimiters:
-        reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-        rows = list(islice(filter(cells.filled, reader), SEARCHED_ROWS))
+        rows = _first_rows(file, delimiter, spaced=True)
         headers[delimiter] = find_header(rows, asked) if rows else Header(0, 0, 0, 0)
     return max(headers.items(), key=lambda found: found[1][:3])
+
+
+def _first_rows(file: StoredFile, delimiter: str, *, spaced: bool) -> list[list[str]]:
+    hint = _EXCEL_HINT.match(file.opening)
+    text = io.StringIO(file.opening[hint.end() if hint else 0 :], newline="")
+    reader = csv.reader(text, delimiter=delimiter, skipinitialspace=spaced)
+    return list(islice(filter(cells.filled, reader), SEARCHED_ROWS))
 
 
 def write_cells(output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequence[Any]], style: Style) -> None:

@@ -1,5 +1,6 @@
 """Excel workbooks. A row is its number in the sheet."""
 
+import math
 import re
 import warnings
 import zipfile
@@ -7,8 +8,10 @@ import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from datetime import datetime, time
+from decimal import Decimal
 from itertools import islice
 from typing import IO, Any
+from uuid import UUID
 
 import openpyxl
 from openpyxl.cell import WriteOnlyCell
@@ -22,9 +25,9 @@ _MAX_ROWS = 1 << 20
 _MAX_CELL_CHARACTERS = 32_767
 _MAX_EXACT_INTEGER = 10**15
 _MAX_STRINGS_BYTES = 4 * limits.MAX_RECORD_BYTES
-# A workbook spells the characters that XML cannot hold as _xHHHH_.
+# A workbook spells the characters that XML cannot hold as _xHHHH_, and so too an underscore that looks like that.
 _ESCAPED = re.compile(r"_x(00[01][0-9A-Fa-f]|005[Ff]|FFF[EF])_")
-_TO_ESCAPE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]")
+_TO_ESCAPE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4})")
 
 
 class WorkbookReader(TableReader):
@@ -98,11 +101,25 @@ def check_row(number: int, row: Iterable[Any]) -> None:
     if number >= _MAX_ROWS:
         raise InvalidValueError(f"A sheet holds at most {_MAX_ROWS:,} rows. Write to .csv or .parquet.")
     for value in row:
-        if isinstance(value, str) and len(value) > _MAX_CELL_CHARACTERS:
+        # openpyxl cuts a text at the limit after it is escaped.
+        if isinstance(value, str) and (length := len(_escaped(value))) > _MAX_CELL_CHARACTERS:
             raise InvalidValueError(
-                f"A cell of a sheet holds at most {_MAX_CELL_CHARACTERS:,} characters, and {brief(value)} has "
-                f"{len(value):,}. Write to .csv or .parquet."
+                f"A cell of a sheet holds at most {_MAX_CELL_CHARACTERS:,} characters, and {brief(value)} takes "
+                f"{length:,}. Write to .csv or .parquet."
             )
+
+
+def _escaped(text: str) -> str:
+    return _TO_ESCAPE.sub(lambda match: f"_x{ord(match[0]):04X}_", text).encode("utf-8", "backslashreplace").decode()
+
+
+def _needs_text(value: Any) -> bool:
+    """Tell whether a sheet, whose numbers are finite and have 15 digits, would lose a value."""
+    if isinstance(value, float):
+        return not math.isfinite(value)
+    if isinstance(value, Decimal):
+        return Decimal(f"{value:.15g}") != value
+    return isinstance(value, UUID) or (isinstance(value, int) and abs(value) >= _MAX_EXACT_INTEGER)
 
 
 def write_cells(output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -111,12 +128,11 @@ def write_cells(output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequen
     sheet = book.create_sheet()
 
     def cell(value: Any) -> Any:
-        if type(value) is int and abs(value) >= _MAX_EXACT_INTEGER:
+        if _needs_text(value):
             value = str(value)
         if not isinstance(value, str):
             return value
-        text = _TO_ESCAPE.sub(lambda match: f"_x{ord(match[0]):04X}_", value)
-        written = WriteOnlyCell(sheet, text.encode("utf-8", "backslashreplace").decode())
+        written = WriteOnlyCell(sheet, _escaped(value))
         written.data_type = "s"
         return written
 

@@ -3,7 +3,9 @@
 import io
 import json
 import sys
+from decimal import Decimal
 from pathlib import Path
+from uuid import UUID
 
 import openpyxl
 import pyarrow as pa
@@ -28,6 +30,7 @@ RATINGS = {"user": ["u", "v", "u", "w", "u"], "film": [5, 5, 7, 9, 5], "stars": 
         *(TABLE.replace("\n", end) for end in ("\r\n", "\r", "\n\n,,\n")),
         "sep=;\n" + TABLE.replace(",", ";"),
         "Stock list, May\n\n" + TABLE,
+        "Stock list\n" + TABLE.replace(",", ", "),
         TABLE.replace("id,text", " ID , Text "),
     ],
 )
@@ -82,6 +85,12 @@ def test_every_column_survives_a_round_trip_and_a_pipe(suffix, monkeypatch):
 
 def test_a_table_keeps_its_delimiter_and_header():
     assert keep(opened("a.csv", ";Text;\n1;a,b;\n2;c;\n"), [1, 0], "b.csv").read_text() == ";Text;\n1;a,b;\n"
+
+
+@pytest.mark.parametrize("title", ["", "# Stock, May\n"])
+def test_spaces_in_cells_are_kept_unless_the_header_has_them_too(title):
+    table = 'text,"City, State"\n  a,  b\n'
+    assert keep(opened("a.csv", title + table), [1], "b.csv").read_text() == table
 
 
 def test_parquet_keeps_its_schema():
@@ -146,6 +155,29 @@ def test_a_workbook_is_read_as_it_is_shown():
     sheet["A4"].number_format = "000"
     book.save("a.xlsx")
     assert read(opened("a.xlsx")) == [("007", "a"), ("8", "")]
+
+
+@pytest.mark.parametrize(
+    ("value", "written"),
+    [
+        *((text, text) for text in ("a_x000A_b", "_x005F_", "_x000A\r")),
+        (Decimal("12345678901234567890.12"), "12345678901234567890.12"),
+        (Decimal("1.50"), 1.5),
+        (float("inf"), "inf"),
+        (UUID(int=1), str(UUID(int=1))),
+    ],
+)
+def test_a_workbook_loses_no_value(value, written):
+    column = pa.array([value.bytes], pa.uuid()) if isinstance(value, UUID) else [value]
+    pq.write_table(pa.table({"text": ["a"], "x": column}), "a.parquet")
+    book = keep(opened("a.parquet"), [1], "b.xlsx")
+    assert json.loads(keep(opened(book), [1], "c.jsonl").read_text())["x"] == written
+
+
+@pytest.mark.parametrize("text", ["a" * 32_768, "a\r\n" * 10_000], ids=["plain", "escaped"])
+def test_a_text_that_a_sheet_would_cut_is_refused(text):
+    with pytest.raises(InvalidValueError, match="at most 32,767 characters"):
+        opened("a.jsonl", json.dumps({"text": text})).writer(Path("b.xlsx"))
 
 
 @pytest.mark.parametrize("block", [1, 7, 1 << 20])
