@@ -75,6 +75,17 @@ def test_the_laws_cover_every_sketch():
     assert {kind.cls.__name__ for kind in KINDS.values()} == set(serial.KINDS) <= set(dir(sketches))
 
 
+@every_kind
+def test_the_public_names_are_the_documented_ones(kind):
+    shared = {"add", "update", "cardinality", "compare", "to_bytes", "from_bytes", "settings", "values"}
+    own = {
+        MinHash: {"from_datasketch", "hashing"},
+        HyperLogLog: {"from_datasketch", "from_redis", "hashing", "reduce"},
+        ExpSketch: {"cardinality_error"},
+    }
+    assert {name for name in dir(kind()) if not name.startswith("_")} == shared | own.get(kind.cls, set())
+
+
 def test_a_sketch_is_loaded_only_when_it_is_used():
     program = "import sys, lshindex.sketches; sys.exit('numba' in sys.modules)"
     subprocess.run([sys.executable, "-c", program], check=True)
