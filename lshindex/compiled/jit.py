@@ -11,7 +11,9 @@ from typing import Any, TypeVar, cast
 import numba
 import platformdirs
 import xxhash
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic
+
+from lshindex.compiled.linked import link_into_kernels
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -31,14 +33,29 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+def of_fixed_types(compiled: Any) -> Any:
+    """Call a kernel whose arguments always have the same types without looking at those, which takes microseconds."""
+    entry = None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal entry
+        if entry is None:
+            entry = compiled.compile(tuple(map(numba.typeof, arguments)))
+        return entry(*arguments)
+
+    return call
+
+
 def subkernel(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return cast(Function, register_jitable(**_OPTIONS)(function))
+    link_into_kernels(function, forceinline=False, **_OPTIONS)
+    return function
 
 
 def inlined(function: Function) -> Function:
     """Compile a small function into each kernel that calls it, so that loops over it vectorise."""
-    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+    link_into_kernels(function, forceinline=True, **_OPTIONS)
+    return function
 
 
 def primitive(definition: Callable[..., Any]) -> Any:
@@ -55,13 +72,13 @@ def _cache_folder() -> str:
     package = Path(__file__).parent.parent
     digest = xxhash.xxh3_64(f"{numba.__version__} {package}".encode(errors="replace"))
     for path in sorted(package.glob("*/*.py")):
-        if b"lshindex.compiled.jit" in (source := path.read_bytes()):
+        if b"lshindex.compiled.jit" in (source := path.read_bytes()) or path.parent.name == "compiled":
             digest.update(source)
     chosen = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir()
     folder = Path(chosen, "lshindex", digest.hexdigest())
     log = logging.getLogger("lshindex")
     if not folder.is_dir():
-        log.info("Compiling for this machine. That takes some seconds, the first time only.")
+        log.info("Compiling for this machine. That takes about 20 seconds, the first time only.")
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
