@@ -1,5 +1,8 @@
 """What questions return."""
 
+import contextlib
+import gc
+from collections.abc import Iterator
 from typing import NamedTuple
 
 Key = str | int
@@ -47,3 +50,15 @@ class Overlap(NamedTuple):
     cosine: float
     containment: float
     coverage: float
+
+
+@contextlib.contextmanager
+def collection_paused() -> Iterator[None]:
+    """Results hold no cycles, but making many would set off full collections, which cost more than the search."""
+    collecting = gc.isenabled()
+    try:
+        gc.disable()
+        yield
+    finally:
+        if collecting:
+            gc.enable()

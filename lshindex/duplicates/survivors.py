@@ -18,7 +18,7 @@ from lshindex.lsh.search import Found
 from lshindex.lsh.spill import Corpus
 from lshindex.operations.querying import QUERIES_AT_ONCE, search_in
 from lshindex.progress import Advance
-from lshindex.results import Duplicate, Key
+from lshindex.results import Duplicate, Key, collection_paused
 from lshindex.settings import Settings
 from lshindex.store.environment import Environment
 from lshindex.threads import in_order
@@ -42,7 +42,8 @@ class Survivors:
     def _drop(self, rows: np.ndarray, kept: list[Key], scores: list[float], errors: list[float], source: str) -> None:
         self.mask[rows] = False
         self._dropped += rows.tolist()
-        self._duplicates += map(Duplicate, self._keys(rows), kept, scores, errors, [source] * len(rows))
+        with collection_paused():
+            self._duplicates += map(Duplicate, self._keys(rows), kept, scores, errors, [source] * len(rows))
 
     def _contenders(self, spared: np.ndarray) -> np.ndarray:
         return np.flatnonzero(self.mask & ~spared & (self._rows.sets.sizes > 0))

@@ -32,9 +32,16 @@ def intersection_at(jaccard: float, left: float, right: float) -> float:
 
 
 @inlined
+def _log_ratio(x: float) -> float:
+    """-log(1 - x)/x. For a base as near to 1 as an index's, the series is as accurate, and far quicker."""
+    return 1.0 + x * (1 / 2 + x * (1 / 3 + x * (1 / 4 + x * (1 / 5)))) if x < 0.002 else -log1p(-x) / x
+
+
+@inlined
 def _order_probability(share: float, base: float) -> float:
     """p_b of (14): the chance that one sketch's register is greater, from its set's own share of the union."""
-    return share if base == 1.0 else -log1p(-share * (base - 1.0) / base) / log(base)
+    step = (base - 1.0) / base
+    return share * _log_ratio(share * step) / _log_ratio(step)
 
 
 @subkernel
@@ -71,12 +78,36 @@ def closed_form(seen: Evidence) -> float:
 def _slopes(seen: Evidence, common: float) -> tuple[float, float]:
     """How fast the chances of "greater" and of "less" fall as the Jaccard grows."""
     total, step = seen.left + seen.right, (seen.base - 1.0) / seen.base
-    scale = 1.0 if seen.base == 1.0 else step / log(seen.base)
+    scale = 1.0 / _log_ratio(step)
     union = total - common
     return (
         scale * seen.right / total / (1.0 - step * (seen.left - common) / union),
         scale * seen.left / total / (1.0 - step * (seen.right - common) / union),
     )
+
+
+@subkernel
+def _derivatives(seen: Evidence, jaccard: float) -> tuple[float, float]:
+    """The log-likelihood's slope in the Jaccard, and nearly how fast that falls."""
+    common = intersection_at(jaccard, seen.left, seen.right)
+    greater, less, equal = _probabilities(seen, common)
+    falls_greater, falls_less = _slopes(seen, common)
+    a, b = falls_greater / max(greater, 1e-100), falls_less / max(less, 1e-100)
+    c = (falls_greater + falls_less) / max(equal, 1e-100)
+    gradient = seen.equal * c - seen.greater * a - seen.less * b
+    curvature = seen.equal * c * c + seen.greater * a * a + seen.less * b * b
+    if seen.minima:
+        registers = seen.greater + seen.less + seen.equal
+        gradient += ((seen.left + seen.right - common) * seen.minima - registers) / (1.0 + jaccard)
+        curvature += registers / (1.0 + jaccard) ** 2
+    return gradient, curvature
+
+
+@inlined
+def peaks_below(seen: Evidence, common: float) -> bool:
+    """Whether the estimate is surely no more than `common`, which is far quicker to tell than the estimate."""
+    inside = 0.0 < common < min(seen.left, seen.right) and min(seen.greater, seen.less) > 0.0
+    return inside and _derivatives(seen, common / (seen.left + seen.right - common))[0] < 0.0
 
 
 @subkernel
@@ -87,17 +118,7 @@ def most_likely(seen: Evidence) -> float:
     start = closed_form(seen)
     jaccard = min(start / (seen.left + seen.right - start), high - tolerance)
     for _ in range(100):
-        common = intersection_at(jaccard, seen.left, seen.right)
-        greater, less, equal = _probabilities(seen, common)
-        falls_greater, falls_less = _slopes(seen, common)
-        a, b = falls_greater / max(greater, 1e-100), falls_less / max(less, 1e-100)
-        c = (falls_greater + falls_less) / max(equal, 1e-100)
-        gradient = seen.equal * c - seen.greater * a - seen.less * b
-        curvature = seen.equal * c * c + seen.greater * a * a + seen.less * b * b
-        if seen.minima:
-            registers = seen.greater + seen.less + seen.equal
-            gradient += ((seen.left + seen.right - common) * seen.minima - registers) / (1.0 + jaccard)
-            curvature += registers / (1.0 + jaccard) ** 2
+        gradient, curvature = _derivatives(seen, jaccard)
         if gradient > 0.0:
             low = jaccard
         else:

@@ -1,7 +1,9 @@
 """The join of a run of sets with itself, or of its first part with the rest."""
 
+import contextlib
 import itertools
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,16 +14,28 @@ from lshindex.lsh.plan import BANDS
 from lshindex.lsh.sorting import sort_entries
 from lshindex.lsh.views import describe
 from lshindex.progress import Advance
-from lshindex.threads import all_at_once
+from lshindex.threads import all_at_once, in_order
 
 _BLOCK = 192
 """The ranks that a scan takes at once: few enough for the second-level cache."""
+_FIRST_BLOCK = 8
 _STRETCH = 1 << 12
 """The ranks between two releases of the pages that were read."""
 _FOLLOWED = 1 << 10
 """The same when following chains, which reach all over the file."""
 _SCANNED = 1 << 16
 _HELD_CHAIN_BYTES = 256 << 20
+_LINKS_AT_ONCE = 1 << 19
+_MOST_THREADS = 8
+"""For the steps in which each thread needs space for every rank."""
+
+
+class _Followed(NamedTuple):
+    reached: int
+    """The first rank that is not done."""
+    links: np.ndarray
+    dense: bool
+    """Whether that rank needs a scan."""
 
 
 class Join:
@@ -67,7 +81,7 @@ class Join:
             linking.link_entries(entries, field.split, field.chains[band])
 
         self._in_stretches(linking.hash_bands)
-        all_at_once(link, list(range(BANDS)), min(self._workers, 8) if count > _STRETCH else 1)
+        all_at_once(link, list(range(BANDS)), min(self._workers, _MOST_THREADS) if count > _STRETCH else 1)
 
     def _in_stretches(self, fill: Callable[[linking.Field, int, int], object]) -> None:
         count = len(self._field.order)
@@ -78,36 +92,71 @@ class Join:
 
         all_at_once(stretch, list(range(0, count, _STRETCH)), self._workers)
 
-    def _space(self, worker: int) -> linking.Space:
-        count = len(self._field.order) + 3 * linking.TILE
-        while len(self._spaces) <= worker:
-            self._spaces.append(
-                linking.Space(
-                    seen=np.zeros(count, np.uint8),
-                    hits=np.empty(count, np.int64),
-                    heads=np.empty((BANDS, 2), np.int64),
-                    table=np.empty(self._slots, np.uint64),
-                    links=np.empty(max(count, 8 * _BLOCK * linking.TILE), linking.LINK),
-                )
+    @contextlib.contextmanager
+    def _space(self) -> Iterator[linking.Space]:
+        """Borrow a working space."""
+        count = len(self._field.order) + 4 * linking.TILE
+        try:
+            space = self._spaces.pop()
+        except IndexError:
+            space = linking.Space(
+                seen=np.zeros(count, np.uint8),
+                hits=np.empty(count, np.int64),
+                heads=np.empty((BANDS, 2), np.int64),
+                table=np.empty(self._slots, np.uint64),
+                links=np.empty(max(count, 8 * _BLOCK * linking.TILE), linking.LINK),
             )
-        return self._spaces[worker]
+        yield space
+        self._spaces.append(space)
 
     def links(self, stop: int, advance: Advance) -> Iterator[np.ndarray]:
         """Yield the links of the ranks before `stop`, in arrays that each hold all those of a run of ranks."""
-        field, space = self._field, self._space(0)
-        rank, stretch = 0, _BLOCK
+        rank = 0
         while rank < stop:
-            start, dense = rank, True
+            dense = True
             if self._chained:
-                rank, found, dense = linking.follow_chains(field, rank, min(rank + stretch, stop), space)
-                stretch = min(2 * stretch, _FOLLOWED)
-                yield space.links[:found].copy()
+                rank, links, dense = self._follow_on_threads(rank, stop, advance)
+                yield links
             if dense:
-                first, rank = rank, min(rank + _BLOCK, stop)
+                first, rank = rank, min(rank + (_BLOCK if self._scans else _FIRST_BLOCK), stop)
                 yield self._scan(first, rank)
-            else:
-                self._release()
-            advance(rank - start)
+                advance(rank - first)
+
+    def _follow_on_threads(self, rank: int, stop: int, advance: Advance) -> _Followed:
+        """Go on until a rank needs a scan, or there are many links to hand over. No thread outlives the call."""
+        spans = ((first, min(first + _FOLLOWED, stop)) for first in range(rank, stop, _FOLLOWED))
+        parts, count, dense = [], 0, False
+        with in_order(lambda span: (span[1], self._follow(*span)), spans, min(self._workers, _MOST_THREADS)) as ahead:
+            for end, followed in ahead:
+                while True:
+                    reached, links, dense = self._accept(followed)
+                    advance(reached - rank)
+                    parts.append(links)
+                    rank, count = reached, count + len(links)
+                    if rank == end or dense or count > _LINKS_AT_ONCE:
+                        break
+                    followed = self._follow(rank, end)
+                if dense or count > _LINKS_AT_ONCE:
+                    break
+        return _Followed(rank, np.concatenate(parts), dense)
+
+    def _follow(self, first: int, stop: int) -> _Followed:
+        with self._space() as space:
+            reached, found, dense = linking.follow_chains(self._field, first, stop, space)
+            self._release()
+            return _Followed(reached, space.links[:found].copy(), dense)
+
+    def _accept(self, followed: _Followed) -> _Followed:
+        """Make a run's drops final. It was searched ahead of its turn, so it holds only up to the first rank that
+        took itself for a survivor, and that an earlier run has dropped since."""
+        if not self._field.drops:
+            return followed
+        (reached, links, dense), dropped = followed, self._field.dropped
+        if len(void := np.flatnonzero(dropped[links["first"]])):
+            reached, links, dense = int(links["first"][void[0]]), links[: void[0]], False
+        links = links[dropped[links["second"]] == 0]
+        dropped[links["second"]] = 1
+        return _Followed(reached, links, dense and not dropped[reached])
 
     def _add_parities(self) -> None:
         count = len(self._field.order)
@@ -116,27 +165,26 @@ class Join:
         self._in_stretches(linking.fill_parities)
 
     def _scan(self, first: int, stop: int) -> np.ndarray:
-        # A group of copies is gone after one scan. Data that needs more repays a pass over its elements.
+        # A group of copies is gone after one short scan. Data that needs more repays a pass over its elements.
         self._scans += 1
         if self._scans == 2 and len(self._sets.elements) and not len(self._sets.weights):
             self._add_parities()
         field = self._field
 
-        def scan(part: tuple[int, tuple[int, int]]) -> list[np.ndarray]:
-            worker, (start, end) = part
-            space, links = self._spaces[worker], []
-            while start < end:
-                start, found = linking.scan_block(field, first, stop, start, min(start + _SCANNED, end), space)
-                if len(field.order) > 4 * _SCANNED:
-                    self._release()
-                links.append(space.links[:found].copy())
+        def scan(span: tuple[int, int]) -> list[np.ndarray]:
+            (start, end), links = span, []
+            with self._space() as space:
+                while start < end:
+                    start, found = linking.scan_block(field, first, stop, start, min(start + _SCANNED, end), space)
+                    if len(field.order) > 4 * _SCANNED:
+                        self._release()
+                    links.append(space.links[:found].copy())
             return links
 
         # The block is settled within itself first, so that only its survivors are compared with the rest.
-        parts = [scan((0, (max(first, field.split), stop)))]
+        parts = [scan((max(first, field.split), stop))]
         start = max(stop, field.split)
         workers = max(1, min(self._workers, (len(field.order) - start) // 1024))
-        self._space(workers - 1)
         edges = np.linspace(start, len(field.order), workers + 1).astype(int).tolist()
-        parts += all_at_once(scan, list(enumerate(itertools.pairwise(edges))), workers)
+        parts += all_at_once(scan, list(itertools.pairwise(edges)), workers)
         return np.concatenate([np.zeros(0, linking.LINK), *itertools.chain.from_iterable(parts)])

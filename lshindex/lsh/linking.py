@@ -7,10 +7,13 @@ nothing. Where the chains are longer than the rows that remain, a blocked scan f
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy import uint16, uint32, uint64
+from llvmlite import ir
+from numba import types
+from numpy import float64, uint16, uint32, uint64
 
-from lshindex.compiled.jit import inlined, kernel, subkernel
-from lshindex.compiled.machine import address_of, count_bits, int64, pointer, prefetch
+from lshindex.compiled import machine
+from lshindex.compiled.jit import inlined, kernel, primitive, subkernel
+from lshindex.compiled.machine import address_of, int64, pointer, prefetch
 from lshindex.hashing.functions import GOLDEN, mix
 from lshindex.lsh.measures import JACCARD, least_jaccard, needed_intersection, needed_jaccard
 from lshindex.lsh.plan import BANDS, depth_for
@@ -144,7 +147,7 @@ def _walk(field: Field, rank: int, seen: np.ndarray, hits: np.ndarray, heads: np
 
 
 class Space(NamedTuple):
-    """One thread's working space. `seen`, `hits` and `links` have an item for each rank, and one more."""
+    """One thread's working space. `seen`, `hits` and `links` have an item for each rank, and four tiles more."""
 
     seen: np.ndarray
     hits: np.ndarray
@@ -171,38 +174,52 @@ def _add_uncovered(field: Field, rank: int, query: SetView, space: Space, count:
     return count
 
 
+@subkernel
+def _link_hits(field: Field, rank: int, query: SetView, count: int, space: Space, found: int) -> int:
+    """Record the hits that match after the `found` links so far, and return how many there now are."""
+    segment, plan, hits = field.segments[0], field.plans[0], space.hits
+    least, space.table[-1] = _least_for_any_size(plan), 0
+    for i in range(-4, count):
+        if i + 4 < count:
+            for line in range(0, min(2 * plan.registers, 512), 64):
+                prefetch(registers_at(segment, field.order[hits[i + 4]], plan) + line)
+        if i < 0:
+            continue
+        row = field.order[hits[i]]
+        equal = count_equal(query.registers, registers_at(segment, row, plan), plan.registers)
+        if equal >= least:
+            score, error = _match(segment, plan, query, row, equal, space.table)
+            if score != REJECTED:
+                _record(space.links[found], rank, hits[i], score, error)
+                space.seen[hits[i]] = field.drops
+                found += 1
+    return found
+
+
 @kernel
 def follow_chains(field: Field, first: int, stop: int, space: Space) -> tuple[int, int, bool]:
-    """Find the matches of ranks from `first`. Return the next rank, the count, and whether it needs a scan."""
-    segment, plan, hits, found = field.segments[0], field.plans[0], space.hits, 0
-    least, covered = _least_for_any_size(plan), least_jaccard(plan.measure, plan.threshold) >= plan.reach[1]
-    for rank in range(first, stop):
-        if field.dropped[rank]:
-            continue
-        count = _walk(field, rank, space.seen, hits, space.heads)
-        if count < 0:
-            return rank, found, True
-        if count == 0 and covered:
-            continue
-        query = stored_view(segment, field.order[rank], plan)
-        if not covered:
-            count = _add_uncovered(field, rank, query, space, count)
-        if found + count > len(space.links):
-            return rank, found, False
-        space.table[-1] = 0
-        for i in range(count):
-            if i + 4 < count:
-                for line in range(0, min(2 * plan.registers, 512), 64):
-                    prefetch(registers_at(segment, field.order[hits[i + 4]], plan) + line)
-            row = field.order[hits[i]]
-            equal = count_equal(query.registers, registers_at(segment, row, plan), plan.registers)
-            if equal >= least:
-                score, error = _match(segment, plan, query, row, equal, space.table)
-                if score != REJECTED:
-                    _record(space.links[found], rank, hits[i], score, error)
-                    field.dropped[hits[i]] = field.drops
-                    found += 1
-    return stop, found, False
+    """Find the matches of ranks from `first`. Return the next rank, the count, and whether it needs a scan.
+
+    It changes nothing that other threads see: what it drops is marked in `seen`, and only until it returns.
+    """
+    segment, plan, rank, count, found = field.segments[0], field.plans[0], first, 0, 0
+    covered = least_jaccard(plan.measure, plan.threshold) >= plan.reach[1]
+    while rank < stop:
+        if not field.dropped[rank] | space.seen[rank]:
+            count = _walk(field, rank, space.seen, space.hits, space.heads)
+            if count < 0:
+                break
+            if count or not covered:
+                query = stored_view(segment, field.order[rank], plan)
+                if not covered:
+                    count = _add_uncovered(field, rank, query, space, count)
+                if found + count > len(space.links):
+                    break
+                found = _link_hits(field, rank, query, count, space, found)
+        rank += 1
+    for i in range(found):
+        space.seen[space.links[i].second] = 0
+    return rank, found, count < 0
 
 
 @kernel
@@ -216,13 +233,17 @@ def fill_parities(field: Field, first: int, stop: int) -> None:
             parity[element >> 6 & PARITY_WORDS - 1] ^= 1 << (element & 63)
 
 
-@inlined
-def _most_common(left: int, right: int, total: float) -> float:
-    """A sure bound on the intersection: each class whose parities differ holds an element of one set alone."""
-    ours, theirs, different = pointer(left, int64), pointer(right, int64), 0
-    for word in range(PARITY_WORDS):
-        different += count_bits(ours[word] ^ theirs[word])
-    return 0.5 * (total - different)
+@primitive
+def _different_parities(_: Any, left: Any, right: Any) -> Any:
+    """Each class whose parities differ holds an element of one set alone, so their count bounds the intersection."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        words = ir.VectorType(machine.I64, PARITY_WORDS)
+        counts = builder.xor(*(machine.load(builder, arg, words) for arg in args))
+        counts = machine.call(builder, f"llvm.ctpop.v{PARITY_WORDS}i64", words, counts)
+        return machine.call(builder, f"llvm.vector.reduce.add.v{PARITY_WORDS}i64", machine.I64, counts)
+
+    return types.int64(types.int64, types.int64), build
 
 
 @kernel
@@ -233,35 +254,42 @@ def scan_block(field: Field, first: int, stop: int, start: int, end: int, space:
     """
     segment, plan, found = field.segments[0], field.plans[0], 0
     least, m, parities = _least_for_any_size(plan), plan.registers, address_of(field.parities)
-    tiled, passed = pointer(address_of(space.hits), int64), pointer(address_of(space.hits) + 16 * TILE, int64)
+    measure, threshold, lists = plan.measure, plan.threshold, address_of(space.hits)
+    ranks, addresses = pointer(lists, int64), pointer(lists + 8 * TILE, int64)
+    sizes, passed = pointer(lists + 16 * TILE, float64), pointer(lists + 24 * TILE, int64)
     for tile in range(start, end, TILE):
         if found + TILE * (stop - first) > len(space.links):
             return tile, found
         count = 0
         for other in range(tile, min(tile + TILE, end)):
-            tiled[count], tiled[TILE + count] = other, registers_at(segment, field.order[other], plan)
+            row = field.order[other]
+            ranks[count], addresses[count], sizes[count] = (
+                other,
+                registers_at(segment, row, plan),
+                size_at(segment, row),
+            )
             count += field.dropped[other] == 0
         for rank in range(first, stop if count else first):
             if field.dropped[rank]:
                 continue
-            query = stored_view(segment, field.order[rank], plan)
-            space.table[-1] = 0
-            hopeful = 0
+            query, hopeful = stored_view(segment, field.order[rank], plan), 0
             if len(field.parities):
+                ours = parities + 8 * PARITY_WORDS * rank
                 for i in range(count):
-                    size, ours = size_at(segment, field.order[tiled[i]]), parities + 8 * PARITY_WORDS * rank
-                    bound = _most_common(ours, parities + 8 * PARITY_WORDS * tiled[i], query.size + size)
-                    passed[hopeful] = tiled[i]
-                    hopeful += bound >= needed_intersection(plan.measure, plan.threshold, query.size, size)
+                    most = 0.5 * (
+                        query.size + sizes[i] - _different_parities(ours, parities + 8 * PARITY_WORDS * ranks[i])
+                    )
+                    passed[hopeful] = i
+                    hopeful += most >= needed_intersection(measure, threshold, query.size, sizes[i])
             else:
                 for i in range(count):
-                    passed[hopeful] = tiled[i]
-                    hopeful += count_equal(query.registers, tiled[TILE + i], m) >= least
+                    passed[hopeful] = i
+                    hopeful += count_equal(query.registers, addresses[i], m) >= least
+            space.table[-1] = 0
             for i in range(hopeful):
-                other, row = passed[i], field.order[passed[i]]
-                equal = count_equal(query.registers, registers_at(segment, row, plan), m)
+                other, equal = ranks[passed[i]], count_equal(query.registers, addresses[passed[i]], m)
                 if equal >= least and other > rank and not field.dropped[other]:
-                    score, error = _match(segment, plan, query, row, equal, space.table)
+                    score, error = _match(segment, plan, query, field.order[other], equal, space.table)
                     if score != REJECTED:
                         _record(space.links[found], rank, other, score, error)
                         field.dropped[other] = field.drops

@@ -12,7 +12,7 @@ from lshindex.lsh.join import Join
 from lshindex.lsh.measures import MIRRORED
 from lshindex.lsh.plan import Question, make_plan
 from lshindex.progress import progress_bar
-from lshindex.results import Key, Pair
+from lshindex.results import Key, Pair, collection_paused
 from lshindex.settings import Settings
 
 _DECODED_AT_ONCE = 1 << 16
@@ -42,7 +42,7 @@ def find_pairs(
     if first_part is None and question.measure in MIRRORED:
         plans.append(make_plan(settings, question._replace(measure=MIRRORED[question.measure]), rows.length))
 
-    def pairs() -> Iterator[Iterator[Pair]]:
+    def pairs() -> Iterator[list[Pair]]:
         split = 0 if first_part is None else len(left)
         with progress_bar(progress, "Joining", len(left) * len(plans)) as advance:
             for mirrored, each in enumerate(plans):
@@ -58,7 +58,9 @@ def find_pairs(
                             part["error"].tolist(),
                             strict=True,
                         )
-                        yield map(tuple.__new__, itertools.repeat(Pair), fields)
+                        with collection_paused():
+                            made = list(map(tuple.__new__, itertools.repeat(Pair), fields))
+                        yield made
 
     return itertools.chain.from_iterable(pairs() if len(left) and len(right) else ())
 

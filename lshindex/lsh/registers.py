@@ -1,5 +1,6 @@
 """Comparing two rows of two-byte registers, a vector at a time."""
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -32,32 +33,30 @@ _equal = _comparison("==", _LANES)
 _greater = _comparison(">", _LANES)
 
 
-@inlined
-def count_equal(left: int, right: int, count: int) -> int:
-    """Count the registers that are equal (D0 in Ertl, section 3.2)."""
-    equal, whole = 0, count & -_LANES
-    if count == 256:  # the default is worth a loop that unrolls
-        for at in range(0, 512, 2 * _LANES):
-            equal += count_bits(_equal(left + at, right + at))
-        return equal
-    for at in range(0, 2 * whole, 2 * _LANES):
-        equal += count_bits(_equal(left + at, right + at))
-    if whole < count:
-        last = 2 * (count - _LANES)
-        equal += count_bits(_equal(left + last, right + last) >> whole + _LANES - count)
-    return equal
+def _counter(compare: Any) -> Callable[[int, int, int], int]:
+    """A function that counts the registers that pass a comparison."""
+
+    @inlined
+    def count_passing(left: int, right: int, count: int) -> int:
+        passing, whole = 0, count & -_LANES
+        if count == 256:  # the default is worth a loop that unrolls
+            for at in range(0, 512, 2 * _LANES):
+                passing += count_bits(compare(left + at, right + at))
+            return passing
+        for at in range(0, 2 * whole, 2 * _LANES):
+            passing += count_bits(compare(left + at, right + at))
+        if whole < count:
+            last = 2 * (count - _LANES)
+            passing += count_bits(compare(left + last, right + last) >> whole + _LANES - count)
+        return passing
+
+    return count_passing
 
 
-@inlined
-def count_greater(left: int, right: int, count: int) -> int:
-    """Count the registers where `left` is greater (D+)."""
-    greater, whole = 0, count & -_LANES
-    for at in range(0, 2 * whole, 2 * _LANES):
-        greater += count_bits(_greater(left + at, right + at))
-    if whole < count:
-        last = 2 * (count - _LANES)
-        greater += count_bits(_greater(left + last, right + last) >> whole + _LANES - count)
-    return greater
+count_equal = _counter(_equal)
+"""D0 in Ertl, section 3.2."""
+count_greater = _counter(_greater)
+"""D+: where the left register is greater."""
 
 
 @inlined

@@ -71,6 +71,9 @@ def _estimated_overlap(plan: Any, seen: joint.Evidence, minima: float, needed: f
         seen = joint.Evidence(seen.less, seen.greater, seen.equal, seen.right, seen.left, BASE, minima)
     else:
         seen = joint.Evidence(seen.greater, seen.less, seen.equal, seen.left, seen.right, BASE, minima)
+    # A real-valued estimate is found only to a tolerance, and one that equals `needed` must pass.
+    if joint.peaks_below(seen, 0.999 * needed if plan.weighted else needed - 1.0):
+        return 0.0, 0.0
     if plan.weighted:
         ceiling = seen.left * (1.0 - 1e-9 if seen.left > seen.right * (1.0 - 1e-9) else 1.0)
         common, factor = min(joint.most_likely(seen), ceiling), 1.0
@@ -125,6 +128,7 @@ def overlap_of(plan: Any, query: SetView, stored: SetView, needed: float, table:
     seen = evidence(plan, query, stored)
     rough = joint.closed_form(seen)
     if not plan.exact:
+        needed = needed if plan.weighted else np.ceil(needed)
         # The estimate is nearer to the closed form than this, by several of its deviations.
         margin = 0.2 * (query.size + stored.size) / math.sqrt(plan.registers) + (0.0 if plan.weighted else 0.6)
         if rough + margin < needed:

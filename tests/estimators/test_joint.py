@@ -66,3 +66,16 @@ def test_our_logarithms_agree_with_libm(x):
     *logarithms, falling = functions_of(x)
     assert logarithms == pytest.approx([math.log(x), math.log1p(x), math.log1p(-min(x, 0.999))], rel=1e-13, abs=0)
     assert falling == pytest.approx(math.exp(-x), rel=1e-6, abs=1e-17)
+
+
+@kernel
+def peak_and_verdict(seen, common):
+    return joint.most_likely(seen), joint.peaks_below(seen, common)
+
+
+@given(st.tuples(*[st.integers(1, 200)] * 3), sizes, sizes, st.floats(0.01, 0.99), st.floats(0, 2))
+def test_the_quick_test_tells_which_side_the_estimate_is_on(counts, left, right, share, minima):
+    seen = joint.Evidence(*map(float, counts), left, right, 1.001, minima * sum(counts) / (left + right))
+    common = share * min(left, right)
+    peak, below = peak_and_verdict(seen, common)
+    assert below == (peak < common) or peak == pytest.approx(common, rel=1e-6)
