@@ -56,7 +56,7 @@ class Sketcher:
 
     def sketch_one(self, item: Any) -> Sets:
         if isinstance(item, str):
-            return self.from_hashes(*texts.hash_texts(texts.from_strings([item]), self.shingler))
+            return self.from_hashes(*texts.hash_string(item, self.shingler))
         item = self.collect(item)
         return self._sketch_run(_kind(item), [item])
 

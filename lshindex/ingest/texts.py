@@ -33,9 +33,6 @@ def from_starts(data: np.ndarray, starts: np.ndarray) -> Texts:
 
 
 def from_strings(texts: Sequence[str]) -> Texts:
-    if len(texts) == 1:  # a query's one text is worth the microseconds that this saves
-        data = bytearray(texts[0], "utf-8", "surrogatepass") + SLACK
-        return Texts(np.frombuffer(data, np.uint8), np.array([(0, len(data) - len(SLACK))]))
     return from_starts(*pack_texts(texts))
 
 
@@ -58,7 +55,22 @@ def _folded(texts: Texts) -> tuple[Texts, int]:
 
 def hash_texts(texts: Texts, shingler: Shingler) -> tuple[np.ndarray, np.ndarray]:
     """The hashes of the shingles, valid until this thread's next call, and where each text's start."""
-    (data, spans), longest = _folded(texts)
+    return _hash_folded(*_folded(texts), shingler)
+
+
+def hash_string(text: str, shingler: Shingler) -> tuple[np.ndarray, np.ndarray]:
+    """`hash_texts` for a query's one text, which is worth the microseconds that this saves."""
+    data = bytearray(text, "utf-8", "surrogatepass")
+    length = len(data)
+    data += SLACK
+    texts = Texts(np.frombuffer(data, np.uint8), np.array((0, length)).reshape(1, 2))
+    if length == len(text) <= MAX_TEXT_BYTES:  # ASCII is folded as it is split
+        return _hash_folded(texts, length, shingler)
+    return hash_texts(texts, shingler)
+
+
+def _hash_folded(texts: Texts, longest: int, shingler: Shingler) -> tuple[np.ndarray, np.ndarray]:
+    data, spans = texts
     hashes = _hashes.get(most_units(len(data), shingler.characters) + len(spans))
     starts = np.empty(len(spans) + 1, np.int64)
     space = _space.get(space_length(longest, shingler.characters))

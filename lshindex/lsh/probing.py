@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import int32, uint8, uint64
 
-from lshindex.compiled.jit import inlined, kernel, subkernel
-from lshindex.compiled.machine import address_of, copy_bytes, int64, pointer, prefetch
+from lshindex.compiled.jit import inlined, kernel, of_fixed_types, subkernel
+from lshindex.compiled.machine import address_of, copy_bytes, int64, lowest_bit, pointer, prefetch
 from lshindex.ingest.sets import Sets
 from lshindex.lsh import tables
 from lshindex.lsh.measures import JACCARD, least_jaccard, needed_jaccard
@@ -45,6 +45,8 @@ class Space(NamedTuple):
     """An int32 for each row of the largest segment."""
     bands: np.ndarray
     """The query's key in each band."""
+    likely: np.ndarray
+    """An int64 for each segment."""
     table: np.ndarray
     candidates: np.ndarray
     heap: np.ndarray
@@ -60,16 +62,34 @@ def _uncovered(plan: Any, bar: float, query: float, stored: float) -> bool:
 
 
 @subkernel
-def _probe(segment: Any, depth: int, bands: int, stamp: int, seen: int, out: int) -> int:
-    """List the unseen rows whose entry shares the query's prefix in some table, and count them."""
+def _likely_bands(segments: np.ndarray, depth: int, bands: int, likely: np.ndarray) -> None:
+    """For each segment, set a bit for each table whose filter lets the query's prefix pass.
+
+    Buckets are fetched a segment ahead, and entries long before they are read, so that the cache misses overlap.
+    """
+    keys, rest = pointer(bands, uint64), tables.below_prefix(depth)
+    for s in range(-1, len(segments)):
+        for band in range(BANDS if s + 1 < len(segments) else 0):
+            prefetch(tables.bucket_at(segments[s + 1], band, keys[band] & ~rest))
+        if s >= 0:
+            passing = 0
+            for band in range(BANDS):
+                passing |= tables.may_hold(segments[s], band, keys[band] & ~rest, depth) << band
+            likely[s] = passing
+            while passing:
+                tables.prefetch_run(segments[s], lowest_bit(passing), keys[lowest_bit(passing)] & ~rest)
+                passing &= passing - 1
+
+
+@subkernel
+def _probe(segment: Any, depth: int, bands: int, likely: int, stamp: int, seen: int, out: int) -> int:
+    """List the unseen rows whose entry shares the query's prefix in one of the `likely` tables, and count them."""
     keys, marks, hits = pointer(bands, uint64), pointer(seen, uint8), pointer(out, int32)
     rest, rows = tables.below_prefix(depth), segment.rows
-    for band in range(BANDS):
-        prefetch(tables.bucket_at(segment, band, keys[band] & ~rest))
-    for band in range(BANDS):
-        tables.prefetch_run(segment, band, keys[band] & ~rest)
     count, steps = 0, 0
-    for band in range(BANDS):
+    while likely:
+        band = lowest_bit(likely)
+        likely &= likely - 1
         entries = pointer(tables.entries_at(segment, band), uint64)
         at = tables.lower_bound(segment, band, keys[band] & ~rest)
         while at < rows and entries[at] <= keys[band] | rest:
@@ -131,10 +151,13 @@ def _gather(segments: np.ndarray, plan: Any, bar: float, query: SetView, depth: 
     """Add the stage's rows that pass the quick filters to the candidates. Depth 0 is the scan."""
     state, seen, hits = space.state[0], address_of(space.seen), pointer(address_of(space.hits), int32)
     least = equal_needed(plan, bar, 1.0, 1.0) if plan.measure == JACCARD else 0
+    bands = address_of(space.bands)
+    if depth > 0:
+        _likely_bands(segments, depth, bands, space.likely)
     for s in range(len(segments)):
         segment = segments[s]
         if depth > 0:
-            count = _probe(segment, depth, address_of(space.bands), state.stamp, seen, address_of(space.hits))
+            count = _probe(segment, depth, bands, space.likely[s], state.stamp, seen, address_of(space.hits))
         else:
             count = _scan(segment, plan, bar, query, state, seen, address_of(space.hits))
         seen += segment.rows
@@ -255,6 +278,7 @@ def search_one(segments: np.ndarray, plan: Any, query: SetView, own: int, space:
     _deliver(segments, plan.k, bar, space)
 
 
+@of_fixed_types
 @kernel
 def search_rows(segments: np.ndarray, plans: np.ndarray, sets: Sets, own: int, ends: np.ndarray, space: Space) -> int:
     """Search for each set, and write where its results end. Return the flags: if FULL, give it more space."""

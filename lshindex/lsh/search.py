@@ -1,6 +1,5 @@
 """Running the search kernel: its working space, and its output as matches."""
 
-import gc
 import threading
 from typing import NamedTuple
 
@@ -14,7 +13,7 @@ from lshindex.lsh import probing
 from lshindex.lsh.plan import BANDS
 from lshindex.lsh.ranking import CANDIDATE
 from lshindex.lsh.tables import ROW_BITS
-from lshindex.results import Match
+from lshindex.results import Match, collection_paused
 
 _KEPT_RESULTS = 1 << 18
 
@@ -45,14 +44,8 @@ def _damaged() -> DamagedIndexError:
 
 
 def all_matches(batches: list[Found]) -> list[list[Match]]:
-    """Results hold no cycles, but making many would set off full collections, which cost more than the search."""
-    collecting = gc.isenabled()
-    try:
-        gc.disable()
+    with collection_paused():
         return [matches for found in batches for matches in found.matches()]
-    finally:
-        if collecting:
-            gc.enable()
 
 
 class _Spaces(threading.local):
@@ -71,6 +64,7 @@ class _Spaces(threading.local):
                 seen=np.zeros(2 * rows, np.uint8),
                 hits=np.empty(min(2 * rows, 1 << ROW_BITS) + 1, np.int32),
                 bands=np.empty(BANDS, np.uint64),
+                likely=np.empty(results, np.int64),
                 table=np.empty(slots, np.uint64),
                 candidates=np.empty(results, CANDIDATE),
                 heap=np.empty(results, np.float64),
@@ -88,7 +82,7 @@ _spaces = _Spaces()
 
 def search(segments: np.ndarray, rows: int, plan: np.ndarray, sets: Sets, own: int = -1) -> Found:
     """Search segments that have `rows` rows in all, dead ones included, for each of `sets`."""
-    ends, results = np.empty(len(sets.sizes), np.int64), 1 << 15
+    ends, results = np.empty(len(sets.sizes), np.int64), max(1 << 15, len(segments))
     slots = table_length(len(sets.elements)) + 1
     while True:
         space = _spaces.get(rows, slots, results)

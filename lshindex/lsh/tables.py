@@ -1,7 +1,8 @@
 """A segment's tables: one for each band and one for its keys, each a sorted array that is probed by prefix.
 
 An entry is 44 bits of key and a 20-bit row. A band's key is the low bits of its first six registers, so the
-entries that agree in the first d of them are one run. `buckets` says where each value of the top bits starts.
+entries that agree in the first d of them are one run. A bucket is a value of the top bits: it holds where its
+entries start, and a filter of their next bits, which spares most probes a second cache miss.
 """
 
 from typing import Any
@@ -22,12 +23,21 @@ ROW_BITS = 20
 ROW_MASK = uint64((1 << ROW_BITS) - 1)
 _SHIFTS = (64, 52, 44, 38, 32, 26, 20)
 """The bits of an entry that lie below its first d registers."""
+_HALF = uint64(32)
+"""A bucket's low half is its start, and its high half the filter."""
 _ROWS_WORTH_THREADS = 1 << 13
 
 
 def bucket_bits(rows: int) -> int:
     """Four to eight entries a bucket, which is one cache line."""
     return max(1, (rows - 1).bit_length() - 3)
+
+
+@inlined
+def _filter_of(key: uint64, bucket_bits: int, known_bits: int) -> uint64:
+    """A bit for each of the two five-bit fields after the bucket's, if it lies in the key's top `known_bits`."""
+    first, second = key >> uint64(59 - bucket_bits) & uint64(31), key >> uint64(54 - bucket_bits) & uint64(31)
+    return (uint64(bucket_bits + 5 <= known_bits) << first | uint64(bucket_bits + 10 <= known_bits) << second) << _HALF
 
 
 @inlined
@@ -63,9 +73,13 @@ def _fill_buckets(entries: np.ndarray, buckets: np.ndarray, bits: int) -> None:
         for bucket in range(buckets.shape[1]):
             buckets[table, bucket] = 0
         for i in range(entries.shape[1]):
-            buckets[table, (entries[table, i] >> uint64(64 - bits)) + uint64(1)] = i + 1
-        for bucket in range(1, buckets.shape[1]):
-            buckets[table, bucket] = max(buckets[table, bucket], buckets[table, bucket - 1])
+            entry = entries[table, i]
+            buckets[table, entry >> uint64(64 - bits)] |= _filter_of(entry, bits, 64)
+            buckets[table, (entry >> uint64(64 - bits)) + uint64(1)] = i + 1
+        start = uint32(0)
+        for bucket in range(buckets.shape[1]):
+            start = max(start, uint32(buckets[table, bucket]))
+            buckets[table, bucket] |= start
 
 
 def build_tables(
@@ -95,7 +109,14 @@ def entries_at(segment: Any, table: int) -> int:
 @inlined
 def bucket_at(segment: Any, table: int, key: uint64) -> int:
     bucket = int64(key >> uint64(64 - segment.bucket_bits))
-    return segment.buckets + 4 * (((1 << segment.bucket_bits) + 1) * table + bucket)
+    return segment.buckets + 8 * (((1 << segment.bucket_bits) + 1) * table + bucket)
+
+
+@inlined
+def may_hold(segment: Any, table: int, key: uint64, depth: int) -> bool:
+    """False only if no entry shares the key's first `depth` registers."""
+    wanted = _filter_of(key, segment.bucket_bits, 64 - _SHIFTS[depth])
+    return pointer(bucket_at(segment, table, key), uint64)[0] & wanted == wanted
 
 
 @inlined
@@ -111,7 +132,7 @@ def lower_bound(segment: Any, table: int, key: uint64) -> int:
     """The first entry of a table that is not less than `key`."""
     bounds, entries = (pointer(bucket_at(segment, table, key), uint32), pointer(entries_at(segment, table), uint64))
     start = min(int64(bounds[0]), segment.rows)
-    length = min(int64(bounds[1]), segment.rows) - start
+    length = min(int64(bounds[2]), segment.rows) - start
     while length > 0:
         half = length >> 1
         start += (length - half) * (entries[start + half] < key)
@@ -125,6 +146,8 @@ def _find_keys(segments: np.ndarray, keys: Keys, hashes: np.ndarray, order: np.n
         segment = segments[s]
         entries = pointer(entries_at(segment, BANDS), uint64)
         for i in range(len(order)):
+            if not may_hold(segment, BANDS, hashes[i], MAX_DEPTH):
+                continue
             at = lower_bound(segment, BANDS, hashes[i] & ~ROW_MASK)
             while at < segment.rows and entries[at] <= hashes[i] | ROW_MASK:
                 row, start = int64(entries[at] & ROW_MASK), keys.starts[order[i]]

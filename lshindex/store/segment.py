@@ -45,7 +45,7 @@ def layout(settings: Settings, rows: int, key_bytes: int, elements: int) -> Layo
         "key_starts": (np.int64, (rows + 1,)),
         "key_data": (np.uint8, (key_bytes,)),
         "entries": (np.uint64, (TABLES, rows)),
-        "buckets": (np.uint32, (TABLES, (1 << bucket_bits(rows)) + 1)),
+        "buckets": (np.uint64, (TABLES, (1 << bucket_bits(rows)) + 1)),
         "starts": (np.int64, (rows + 1 if settings.exact else 0,)),
         "elements": (np.uint64, (elements,)),
         "weights": (np.float64, (elements if settings.weighted else 0,)),
@@ -97,7 +97,7 @@ def build(settings: Settings, parts: Sequence[Rows], workers: int) -> tuple[Entr
 
 def fill(settings: Settings, rows: float, variable_bytes: float) -> float:
     """How much of a full segment some rows make, given the bytes of their keys and elements."""
-    return max(rows / MAX_ROWS, (rows * (2 * settings.registers + 330) + variable_bytes) / MAX_BYTES)
+    return max(rows / MAX_ROWS, (rows * (2 * settings.registers + 350) + variable_bytes) / MAX_BYTES)
 
 
 def packed(settings: Settings, batches: Iterable[Rows]) -> Iterator[list[Rows]]:

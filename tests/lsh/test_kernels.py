@@ -38,16 +38,18 @@ def test_registers_are_counted(m):
 def test_tables_are_sorted_prefixes_with_their_buckets(rows, workers):
     rng, bits = np.random.default_rng(rows), tables.bucket_bits(rows)
     values, hashes = rng.integers(0, 65536, (rows, 256), np.uint16), rng.integers(0, 2**64, rows, np.uint64)
-    entries, buckets = np.empty((33, rows), np.uint64), np.empty((33, 2**bits + 1), np.uint32)
+    entries, buckets = np.empty((33, rows), np.uint64), np.empty((33, 2**bits + 1), np.uint64)
     tables.build_tables(values, hashes, entries, buckets, workers)
     keys = np.zeros((32, rows), np.uint64)
     for i, width in enumerate((12, 8, 6, 6, 6, 6)):
         keys = keys << width | values[:, i::8].T % 2**width
     expected = np.sort(np.vstack([keys, hashes >> 20]) << 20 | np.arange(rows, dtype=np.uint64))
     assert np.array_equal(entries, expected)
-    assert np.array_equal(
-        buckets, [np.searchsorted(row >> 64 - bits, np.arange(2**bits + 1, dtype=np.uint64)) for row in expected]
-    )
+    for table, row in zip(buckets, expected, strict=True):
+        wanted = np.searchsorted(row >> 64 - bits, np.arange(2**bits + 1, dtype=np.uint64)).astype(np.uint64)
+        for shift in (59 - bits, 54 - bits):
+            np.bitwise_or.at(wanted, row >> 64 - bits, np.uint64(1 << 32) << (row >> shift & 31))
+        assert np.array_equal(table, wanted)
 
 
 @pytest.mark.parametrize("cluster", [60, 2400], ids=["by chains and probes", "by scans"])
