@@ -45,7 +45,7 @@ def connected(scheduler: Any, workers: int | None) -> Iterator[Any]:
             with contextlib.suppress(ValueError):
                 scheduler = dask.Client.current()
         if scheduler is None or scheduler == "local":
-            scheduler = stack.enter_context(local_cluster(worker_count(workers))).scheduler_address
+            scheduler = stack.enter_context(_started(worker_count(workers))).scheduler_address
         if isinstance(scheduler, str):
             scheduler = stack.enter_context(_client_at(dask, scheduler))
         if not isinstance(scheduler, dask.Client):
@@ -57,6 +57,23 @@ def connected(scheduler: Any, workers: int | None) -> Iterator[Any]:
                 f"Dask's workers died several times in the task {error.task}. They may need more memory, or "
                 "smaller input files."
             ) from error
+
+
+def _started(workers: int) -> Any:
+    try:
+        return local_cluster(workers)
+    except Exception as error:
+        cause: BaseException | None = error
+        while cause is not None and not isinstance(cause, KeyboardInterrupt):
+            cause = cause.__context__
+        if cause is not None:  # Dask fails to close a cluster that Ctrl-C has left half started
+            raise cause from None
+        if isinstance(error, RuntimeError):
+            raise StorageError(
+                f"Cannot start a local cluster ({error}). Its processes import the running script, so put "
+                'the call under if __name__ == "__main__":.'
+            ) from error
+        raise
 
 
 def _client_at(dask: Any, address: str) -> Any:

@@ -14,6 +14,7 @@ from lshindex.files.fields import Fields
 from lshindex.files.inputs import Inputs, open_part
 from lshindex.files.parts import Part
 from lshindex.ingest.batches import Batch, located
+from lshindex.ingest.columns import is_table
 from lshindex.ingest.keys import Keys, encode_keys, join_keys
 from lshindex.ingest.pipeline import Rows, sketched
 from lshindex.ingest.sets import Sets, join_sets
@@ -56,7 +57,9 @@ class Shards:
     def count(self, length: int, reading: Any) -> None:
         """Take note of the next shard."""
         if self.inputs is not None:
-            self.inputs.adopt(len(self.starts) - 1, reading)
+            self.inputs.adopt(reading)
+            if len(self.starts) == len(self):
+                self.inputs.verify()
         self.starts.append(self.starts[-1] + length)
 
     def locate(self, position: int) -> str:
@@ -79,6 +82,7 @@ def _columns(items: Any, keys: Any) -> tuple[Any, Any]:
                 'Give one column, and another as the keys: frame["body"], keys=frame["url"].'
             )
         keys = items["id"] if keys is None and "id" in items.columns else keys
+        keys = items.index.to_series() if keys is None and items.index.name == "id" else keys
         items = items["text" if "text" in others else others[0]]
     if keys is not None and not (is_dask(keys) and keys.npartitions == items.npartitions):
         raise InvalidTypeError("With a Dask column, keys must be another column of the same frame.")
@@ -86,6 +90,11 @@ def _columns(items: Any, keys: Any) -> tuple[Any, Any]:
 
 
 def _paths(items: Any) -> list[Path]:
+    if is_table(items) or hasattr(items, "dtype"):
+        raise InvalidTypeError(
+            f"With a scheduler, give a Dask DataFrame or a list of files, not a {type(items).__name__}. "
+            "Convert it with dask.dataframe.from_pandas, or leave out the scheduler: what fits in memory needs none."
+        )
     listed = [items] if isinstance(items, str | os.PathLike) or not isinstance(items, Iterable) else items
     paths = []
     for item in listed:

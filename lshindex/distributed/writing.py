@@ -1,4 +1,4 @@
-"""The kept records as a folder, in which each input's file is written by a worker."""
+"""The kept records as a folder, in which a worker writes a file for each part of the input."""
 
 import contextlib
 import os
@@ -27,9 +27,10 @@ def shard_writer(inputs: Inputs, folder: Path) -> Iterator[Callable[[Any, np.nda
         open_part(part).writer(folder / name)
 
     def write(client: Any, mask: np.ndarray) -> None:
-        readings = [inputs.reading(number) for number in range(len(parts))]
+        readings = inputs.adopted
         masks = np.split(mask, np.cumsum([reading.records for reading in readings])[:-1])
         client.gather(client.map(_write_shard, parts, readings, masks, [draft / name for name in names], pure=False))
+        inputs.verify()
         # A worker that died may have left a half-written file.
         for name in set(os.listdir(draft)) - set(names):
             (draft / name).unlink()
@@ -45,7 +46,7 @@ def shard_writer(inputs: Inputs, folder: Path) -> Iterator[Callable[[Any, np.nda
 
 def _write_shard(part: Part, reading: Any, mask: np.ndarray, path: Path) -> None:
     inputs = open_part(part)
-    inputs.adopt(0, reading)
+    inputs.adopt(reading)
     write = inputs.writer(path)
     with output_file(path) as file:
         write(mask, file)

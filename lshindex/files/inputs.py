@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -16,8 +16,8 @@ from lshindex.files.chunks import item_at, keys_of
 from lshindex.files.fields import Fields
 from lshindex.files.formats import open_readers
 from lshindex.files.kept import kept_writer
-from lshindex.files.parts import Part
-from lshindex.files.reader import Parsed, Reader, Rows
+from lshindex.files.parts import PART_BYTES, Part
+from lshindex.files.reader import FileReader, Parsed, Reader, Rows, Span
 from lshindex.results import Key
 from lshindex.source import Chunk, Source
 
@@ -40,7 +40,7 @@ class _Loaded:
 
 
 class Reading(NamedTuple):
-    """What is remembered of one input."""
+    """What is remembered of one part."""
 
     blocks: list[_Loaded]
     notes: list[str]
@@ -69,6 +69,7 @@ class Inputs(Source):
         self._skip_bad = skip_bad
         self._needs_ids = False
         self._loaded: dict[Reader, list[_Loaded]] = {}
+        self.adopted: list[Reading] = []
         self.weighted = fields.weight is not None
         self.on_progress: Callable[[int], None] = lambda _: None
 
@@ -165,23 +166,34 @@ class Inputs(Source):
         return lambda mask, output: write(list(self._selection(mask)), output)
 
     def parts(self) -> list[Part]:
-        """Each input, for another process to read with `open_part`."""
+        """The inputs, with the large ones cut up, for other processes to read with `open_part`."""
+        return [Part(reader.path, os.getcwd(), *self._options, span) for reader, span in self._spans]
+
+    @cached_property
+    def _spans(self) -> list[tuple[Reader, Span | None]]:
         for reader in self._readers:
             if not reader.path.is_dir() and not reader.files():
                 raise InvalidValueError(f"Workers cannot read {reader.path}, which is a pipe. Save it to a file first.")
-        return [Part(reader.path, os.getcwd(), *self._options) for reader in self._readers]
+        return [(reader, span) for reader in self._readers for span in [*reader.spans(PART_BYTES)] or (None,)]
 
-    def reading(self, number: int = 0) -> Reading:
-        reader = self._readers[number]
-        return Reading(self._loaded[reader], reader.notes)
+    def reading(self) -> Reading:
+        """What this process has read of its one part."""
+        return Reading(list(self._blocks()), self.notes)
 
-    def adopt(self, number: int, reading: Reading) -> None:
-        """Go on as if this process had read an input."""
-        reader = self._readers[number]
-        self._loaded[reader] = reading.blocks
+    def adopt(self, reading: Reading) -> None:
+        """Go on as if this process had read the next of its parts."""
+        reader = self._spans[len(self.adopted)][0]
+        self.adopted.append(reading)
+        self._loaded.setdefault(reader, []).extend(reading.blocks)
         for note in reading.notes:
             reader.note(note)
-        self.on_progress(sum(reader.size for reader in self._loaded))
+        self.on_progress(self.size * len(self.adopted) // len(self._spans))
+
+    def verify(self) -> None:
+        """Refuse files that have changed since they were found, which other processes cannot tell."""
+        for reader in self._readers:
+            if isinstance(reader, FileReader):
+                reader.file.verify()
 
     def _selection(self, mask: NDArray[np.bool_]) -> Iterator[tuple[Reader, Rows]]:
         start = 0
@@ -213,6 +225,11 @@ class Inputs(Source):
 
 
 def open_part(part: Part) -> Inputs:
-    return Inputs(
+    inputs = Inputs(
         [part.here()], part.fields, skip_bad=part.skip_bad, encoding=part.encoding, whole_paths=part.whole_paths
     )
+    (reader,) = inputs._readers
+    if isinstance(reader, FileReader):
+        reader.span = part.span
+    inputs._spans = [(reader, part.span)]
+    return inputs

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
 from io import BytesIO
-from itertools import islice
+from itertools import islice, pairwise
 from typing import IO, Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from lshindex.files.reader import (
     Parsed,
     Record,
     Rows,
+    Span,
     batched,
     selected,
 )
@@ -43,15 +44,15 @@ class JsonLinesReader(FileReader):
 
     def blocks(self) -> Iterator[Block]:
         fields = self._fields
-        for line, data in self._whole_lines():
+        for line, data in self._whole_lines(self.span):
             yield Block(partial(parse_block, data, fields, str(self.path), line), self.file.tell())
 
     def records(self, rows: Rows | None = None) -> Iterator[Record]:
-        yield from _good_records(selected(self._lines(), rows))
+        yield from _good_records(selected(self._lines(self.span), rows))
         self.file.verify()
 
     def copy(self, rows: Rows, output: IO[bytes]) -> None:
-        for line, data in self._whole_lines():
+        for line, data in self._whole_lines(self.span):
             if not data.endswith(b"\n"):
                 data += b"\n"
             ends = np.flatnonzero(np.frombuffer(data, np.uint8) == _NEWLINE) + 1
@@ -65,25 +66,40 @@ class JsonLinesReader(FileReader):
                 output.write(view[start:stop])
         self.file.verify()
 
+    def spans(self, size: int) -> list[Span]:
+        """Rows are numbers of lines, so this reads the file once to count them."""
+        if self.size <= size or self.file.known_encoding not in (None, "utf-8") or self.file.compressed:
+            return []
+        cuts = [(0, 1)]
+        end = len(codecs.BOM_UTF8) * self.file.start.startswith(codecs.BOM_UTF8)
+        for line, data in self._whole_lines(None):
+            if end - cuts[-1][0] >= size:
+                cuts.append((end, line))
+            end += len(data)
+        return [Span(start, stop, line) for (start, line), (stop, _) in pairwise([*cuts, (end, 0)])]
+
     @cached_property
     def _fields(self) -> Fields:
         """If one of the first records has an id, a record without one is a fault rather than a numbered row."""
-        lines = islice((line for _, line in self._lines() if not line.isspace()), SAMPLE_RECORDS)
+        lines = islice((line for _, line in self._lines(None) if not line.isspace()), SAMPLE_RECORDS)
         sample = list(_good_records(next(batched(lines, len), [])))
         return choose_json_fields(self.asked, sample, self.path, self.notes)
 
-    def _lines(self) -> Iterator[tuple[int, bytes]]:
-        for first, data in self._whole_lines():
+    def _lines(self, span: Span | None) -> Iterator[tuple[int, bytes]]:
+        for first, data in self._whole_lines(span):
             yield from enumerate(BytesIO(data), first)
 
-    def _whole_lines(self) -> Iterator[tuple[int, bytes]]:
+    def _whole_lines(self, span: Span | None) -> Iterator[tuple[int, bytes]]:
         """Yield blocks of UTF-8 that end where a line does, each after the number of its first line."""
         encoding = self.file.known_encoding or "utf-8"
         contents: Any
         with self.file.contents() if encoding == "utf-8" else self.file.text(encoding) as contents:
             line = 1
-            while data := contents.read(BLOCK_BYTES):
-                rest = contents.readline(limits.MAX_RECORD_BYTES + 1)
+            if span:
+                line = span.first_row
+                contents.seek(span.start)
+            while data := contents.read(min(BLOCK_BYTES, max(span.stop - contents.tell(), 0)) if span else BLOCK_BYTES):
+                rest = b"" if span and contents.tell() == span.stop else contents.readline(limits.MAX_RECORD_BYTES + 1)
                 newline = "\n" if isinstance(data, str) else b"\n"
                 if len(data) - data.rfind(newline) - 1 + len(rest) > limits.MAX_RECORD_BYTES:
                     raise self.file.too_large(line + data.count(newline))

@@ -25,6 +25,7 @@ from lshindex.files.reader import (
     Parsed,
     Record,
     Rows,
+    Span,
     parse_each,
 )
 from lshindex.source import Chunk
@@ -50,14 +51,14 @@ class ParquetReader(FileReader):
         if self._is_long:
             yield from self._long.blocks(self.size)
             return
-        for first, batch, end in self._batches(self._fields.names()):
+        for first, batch, end in self._batches(self._fields.names(), self.span):
             yield Block(partial(self._parse, first, batch), end)
 
     def batches(self, rows: Rows | None) -> Iterator[Any]:
         """Read the input again, and yield every column of the records at some rows."""
         if rows is not None and self._is_long:
             rows = self._long.every_row(rows)
-        for first, batch, _ in self._batches(None):
+        for first, batch, _ in self._batches(None, self.span):
             if rows is None:
                 yield batch
                 continue
@@ -72,6 +73,20 @@ class ParquetReader(FileReader):
                 raise InvalidValueError(f'{self.path} has {count} columns called "{name}". {cure}')
         for batch in self.batches(rows):
             yield from self._as_records(batch, _with_times_spelled, cure)
+
+    def spans(self, size: int) -> list[Span]:
+        """Runs of whole row groups. A long table stays whole, since an id's rows may be anywhere in it."""
+        if self._is_long:
+            return []
+        spans, row, filled = [], 1, size
+        with self._open() as table:
+            for index, group in enumerate(map(table.metadata.row_group, range(table.num_row_groups))):
+                if filled >= size:
+                    spans.append(Span(index, index, row))
+                    filled = 0
+                spans[-1] = spans[-1]._replace(stop=index + 1)
+                row, filled = row + group.num_rows, filled + group.total_byte_size
+        return spans
 
     def _as_records(self, batch: Any, convert: Callable[[Any], Any], cure: str) -> list[Record]:
         columns = []
@@ -99,12 +114,12 @@ class ParquetReader(FileReader):
                 f"{self.path} is damaged, or is not a Parquet file ({str(error).strip()}). Copy or download it again."
             ) from None
 
-    def _batches(self, names: Sequence[str] | None) -> Iterator[tuple[int, Any, int]]:
+    def _batches(self, names: Sequence[str] | None, span: Span | None = None) -> Iterator[tuple[int, Any, int]]:
         """Yield each batch with its first row, and the share of the file's bytes that it ends at."""
         columns = None if names is None else list(dict.fromkeys(names))
         with self._open() as table:
-            first = 1
-            for index in range(table.num_row_groups):
+            start, stop, first = span or (0, table.num_row_groups, 1)
+            for index in range(start, stop):
                 group = table.metadata.row_group(index)
                 row_bytes = group.total_byte_size // max(group.num_rows, 1) + 1
                 if row_bytes > limits.MAX_RECORD_BYTES:

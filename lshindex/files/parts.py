@@ -1,4 +1,4 @@
-"""One input of several, in a form that another process can open."""
+"""One input, or a part of a large one, in a form that another process can open."""
 
 import os
 from pathlib import Path
@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 from lshindex.errors import InvalidValueError
 from lshindex.files.fields import Fields
+from lshindex.files.reader import Span
+
+PART_BYTES = 64 << 20
 
 
 class Part(NamedTuple):
@@ -16,6 +19,7 @@ class Part(NamedTuple):
     skip_bad: bool
     encoding: str | None
     whole_paths: bool
+    span: Span | None
 
     def here(self) -> Path:
         """The path as this process must spell it."""

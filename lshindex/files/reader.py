@@ -46,6 +46,14 @@ class Block(NamedTuple):
     end: int
 
 
+class Span(NamedTuple):
+    """A part of a file, in its format's own units, and the row of its first record."""
+
+    start: int
+    stop: int
+    first_row: int
+
+
 class Reader(ABC):
     """One input. `size` is its bytes on disk, and `notes` tell the user what was assumed about it."""
 
@@ -74,6 +82,10 @@ class Reader(ABC):
     def records(self, rows: Rows | None = None) -> Iterator[Record]:
         """Read the input again, and yield whole records: those at some rows, or all that can be parsed."""
 
+    def spans(self, size: int) -> list[Span]:
+        """Cut the input into parts of about `size` bytes that can be read apart, if its format allows."""
+        return []
+
     def note(self, sentence: str) -> None:
         if sentence not in self.notes:
             self.notes.append(sentence)
@@ -98,6 +110,8 @@ class FileReader(Reader):
     """An input that is one file. `asked` are the fields as the user named them."""
 
     unit = "line"
+    span: Span | None = None
+    """If set, to one of `spans`, only that part is read."""
 
     def __init__(self, file: "StoredFile", asked: "Fields") -> None:
         self.file, self.asked = file, asked

@@ -64,6 +64,11 @@ class StoredFile:
         with self.contents() as contents:
             return contents.read(_START_BYTES)
 
+    @property
+    def compressed(self) -> bool:
+        with self.contents() as contents:
+            return contents is not self._file
+
     @cached_property
     def known_encoding(self) -> str | None:
         """The encoding that the file marks or the user names. The mark wins, since inputs may be of several kinds."""

@@ -59,7 +59,11 @@ def files(records, tmp_path_factory):
 
 def assert_same(found, expected):
     assert found.duplicates == expected.duplicates and len(found.duplicates) > 0
-    assert (found.kept, found.mask.tolist(), found.empty) == (expected.kept, expected.mask.tolist(), expected.empty)
+    assert (found.kept, found.mask.tolist(), found.empty_count) == (
+        expected.kept,
+        expected.mask.tolist(),
+        expected.empty_count,
+    )
 
 
 @pytest.mark.parametrize(
@@ -82,6 +86,11 @@ def test_a_frame_gives_the_result_of_one_machine(client, records):
     frame = dd.from_pandas(pd.DataFrame({"id": list(records), "text": list(records.values())}), npartitions=5)
     assert_same(dedup(frame, scheduler=client.scheduler.address), dedup(records.values(), keys=records))
     assert_same(dedup(frame["text"], scheduler=client), dedup(records.values()))
+    in_order = sorted(records)
+    assert_same(
+        dedup(dd.from_pandas(frame.compute(scheduler="sync").set_index("id"), 3), scheduler=client),
+        dedup(map(records.get, in_order), keys=in_order),
+    )
 
 
 def test_a_worker_that_is_killed_midway_changes_nothing(client, files, records, monkeypatch):
@@ -139,6 +148,40 @@ def test_the_command_writes_one_file_or_a_folder_of_shards(client, files, tmp_pa
     assert joined == Path("spread.jsonl").read_bytes() == Path("single.jsonl").read_bytes()
 
 
+def test_one_large_file_is_shared_among_the_workers(client, records, tmp_path, monkeypatch):
+    monkeypatch.setattr("lshindex.files.inputs.PART_BYTES", 100_000)
+    monkeypatch.setattr("lshindex.files.jsonl.BLOCK_BYTES", 10_000)
+    (corpus := tmp_path / "all.jsonl").write_text("".join(json.dumps({"text": t}) + "\n" for t in records.values()))
+    spread = ["--scheduler", client.scheduler.address]
+    for name, options in (("single.jsonl", []), ("spread.jsonl", spread), ("folder", spread)):
+        outputs = ["-o", str(tmp_path / name), "--duplicates", str(tmp_path / f"{name}.csv")]
+        assert main(["dedup", str(corpus), *outputs, *options]) == 0
+        assert (tmp_path / f"{name}.csv").read_bytes() == (tmp_path / "single.jsonl.csv").read_bytes()
+    shards = [path.read_bytes() for path in sorted((tmp_path / "folder").iterdir())]
+    assert len(shards) > 4
+    assert b"".join(shards) == (tmp_path / "spread.jsonl").read_bytes() == (tmp_path / "single.jsonl").read_bytes()
+
+
+def test_a_file_that_changes_during_a_run_is_refused(client, tmp_path, monkeypatch, capsys):
+    (corpus := tmp_path / "all.jsonl").write_text('{"text": "a"}\n{"text": "a"}\n')
+    monkeypatch.setattr(deduplicating.OnCluster, "_settle", lambda *_: corpus.write_text('{"text": "b"}\n' * 3))
+    assert main(["dedup", str(corpus), "-o", str(tmp_path / "kept"), "--scheduler", client.scheduler.address]) == 1
+    assert "changed" in capsys.readouterr().err
+    assert list(tmp_path.iterdir()) == [corpus]
+
+
+@pytest.mark.parametrize("interrupted", [False, True])
+def test_a_cluster_that_fails_to_start_is_explained(files, interrupted, monkeypatch):
+    def fail(*_, **__):
+        error = RuntimeError("Nanny failed to start.")
+        error.__context__ = KeyboardInterrupt() if interrupted else None
+        raise error
+
+    monkeypatch.setattr(distributed, "LocalCluster", fail)
+    with pytest.raises(KeyboardInterrupt) if interrupted else pytest.raises(OSError, match="__main__"):
+        dedup(files, scheduler="local")
+
+
 def test_the_command_starts_a_local_cluster(files, tmp_path, records):
     assert main(["add", str(tmp_path / "index"), *map(str, files), "--scheduler", "local", "--workers", "1"]) == 0
     with Index(tmp_path / "index") as index:
@@ -157,6 +200,8 @@ def test_what_a_cluster_cannot_do_is_refused(files, tmp_path):
             dedup(files, **{"scheduler": "local", **options})
     with pytest.raises(ValueError, match="There is no file 'a text'"):
         dedup(["a text"], scheduler="local")
+    with pytest.raises(TypeError, match="from_pandas"):
+        dedup(pd.DataFrame({"text": ["a"]}), scheduler="local")
     assert list(tmp_path.iterdir()) == []
 
 
