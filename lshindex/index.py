@@ -240,7 +240,7 @@ class Index:
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={value!r}" for name, value in self._handle.settings.as_dict().items())
         try:
-            state = f"{len(self):,} sets"
+            state = f"{len(self):,} set{'s' * (len(self) != 1)}"
         except LshIndexError:
             state = "closed"
         return f"<Index {self._handle.folder!r}: {state}, {settings}>"

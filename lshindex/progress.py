@@ -25,5 +25,8 @@ def progress_bar(shown: bool, label: str, total: int | None = None) -> Iterator[
     from rich.progress import MofNCompleteColumn, Progress
 
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+    console = Console(stderr=True)
+    if console.is_jupyter:  # Rich's own bar there needs ipywidgets, but a notebook can redraw a line
+        console = Console(stderr=True, force_jupyter=False, force_terminal=True)
+    with Progress(*columns, console=console, redirect_stdout=False) as bar:
         yield functools.partial(bar.advance, bar.add_task(label, total=total))

@@ -86,7 +86,7 @@ def test_sketches_with_other_settings_are_refused_by_name(setting):
 @every_kind
 def test_short_and_empty_texts_are_not_copies_of_each_other(kind):
     result = dedup(["red fox", "tax law", "red fox", "", "", "!!!", "???"], exact=kind.exact)
-    assert (result.groups, result.kept, result.empty) == ({0: [2]}, [0, 1, 3, 4, 5, 6], 2)
+    assert (result.groups, result.kept, result.empty_count) == ({0: [2]}, [0, 1, 3, 4, 5, 6], 2)
 
 
 @every_kind

@@ -18,7 +18,7 @@ def test_every_form_of_batch_gives_the_same_result(kind, name):
     rows, convert = BATCHES[name]
     expected, result = (dedup(batch, threshold=0.5, exact=kind.exact) for batch in (rows, convert(rows)))
     assert result.duplicates == expected.duplicates != []
-    assert (result.kept, result.empty) == (expected.kept, 2)
+    assert (result.kept, result.empty_count) == (expected.kept, 2)
 
 
 def test_the_result_tells_one_story_in_every_form():
@@ -56,7 +56,7 @@ def test_shingles_decide_what_is_a_copy():
 
 def test_an_input_of_nothing_gives_an_empty_result():
     result = dedup([])
-    assert (result.kept, result.mask.tolist(), result.groups, result.empty) == ([], [], {}, 0)
+    assert (result.kept, result.mask.tolist(), result.groups, result.empty_count) == ([], [], {}, 0)
     assert result.to_arrow().column_names == list(Duplicate._fields)
 
 

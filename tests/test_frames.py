@@ -34,7 +34,7 @@ def test_a_column_goes_in_and_the_mask_filters_its_frame(library, column):
     make, keep = LIBRARIES[library]
     frame = make()
     result = dedup(frame[column], keys=frame["id"])
-    assert (result.groups, result.empty) == ({"a": ["d"]}, 2)
+    assert (result.groups, result.empty_count) == ({"a": ["d"]}, 2)
     assert list(keep(frame, result.mask)["id"]) == list("abce")
 
 

@@ -97,7 +97,7 @@ def test_an_element_without_a_weight_has_one():
 
 @both
 def test_weights_of_zero_alone_are_an_empty_set(exact):
-    assert dedup([{1: 0}, {1: 0}, {}], weighted=True, exact=exact).empty == 3
+    assert dedup([{1: 0}, {1: 0}, {}], weighted=True, exact=exact).empty_count == 3
 
 
 @both

@@ -72,7 +72,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except typer.TyperException as error:
         context = getattr(error, "ctx", None)
         command = context.command_path if context else "lshindex"
-        say(f"Error: {error.format_message()} See '{command} --help'.")
+        message = error.format_message()
+        say(f"Error: {message}{'.' * message[-1:].isalnum()} See '{command} --help'.")
         return error.exit_code
     except LshIndexError as error:
         say(f"Error: {error}")

@@ -223,8 +223,8 @@ def _summary(result: "DedupResult", skipped: int, seconds: float) -> str:
 
     read, dropped = len(result.mask), len(result.duplicates)
     counts = [f"{read - dropped:,} kept", f"{dropped:,} dropped"]
-    if result.empty:
-        counts[0] += f" ({result.empty:,} empty)"
+    if result.empty_count:
+        counts[0] += f" ({result.empty_count:,} empty)"
     if skipped:
         counts.append(f"{skipped:,} skipped")
     largest = "".join(f" The largest group has {size:,}." for _, _, size in largest_groups(result, 1))

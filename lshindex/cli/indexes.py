@@ -27,11 +27,12 @@ def is_index(path: Path) -> bool:
     return path.suffix == ".lsh" or _holds_index(path)
 
 
-def refuse_indexes(inputs: Iterable[Path]) -> None:
+def refuse_indexes(inputs: Iterable[Path], swapped: bool = False) -> None:
     """Stop an index from being read as a folder of texts."""
     for path in inputs:
         if _holds_index(path):
-            raise InvalidValueError(f"{path} is an index. Give a file of records or a folder of text files.")
+            cure = "Give it before the inputs." if swapped else "Give a file of records or a folder of text files."
+            raise InvalidValueError(f"{path} is an index. {cure}")
 
 
 def open_index(path: Path, *, readonly: bool = True, **settings: Any) -> "Index":

@@ -1,5 +1,6 @@
 """The `query` and `pairs` commands."""
 
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from lshindex.files.inputs import Inputs
 
 _ANSWER_COLUMNS = ("query", *Match._fields)
+_PHRASE_LENGTH = 200
 
 
 def query(
@@ -51,7 +53,7 @@ def query(
 
     \b
     Examples:
-      lshindex query news.lsh "Showers continued throughout the week" -k 5
+      lshindex query news.lsh "$(cat story.txt)" -k 5
       lshindex query news.lsh --key 4 -t 0.5
       lshindex query news.lsh --file today.jsonl -t 0.8
     """
@@ -87,6 +89,11 @@ def query(
         show(Match._fields, matches, result_format)
     else:
         say("No matches.")
+    if wanted is not None and not matches:
+        if os.path.isfile(wanted) or wanted == "-":
+            say(f"TEXT is the text itself. To look for the records of {wanted}, use --file.")
+        elif sys.stdout.isatty() and measure is options.DEFAULT_MEASURE and len(wanted) < _PHRASE_LENGTH:
+            say("Whole records are compared. For those that contain a passage, use --measure containment.")
 
 
 def pairs(

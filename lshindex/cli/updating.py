@@ -40,20 +40,31 @@ def add(
     Example:
       lshindex add news.lsh monday.jsonl tuesday.jsonl.gz
     """
-    refuse_indexes(paths)
+    refuse_indexes(paths, swapped=path.is_file())
     inputs = open_inputs(paths, text, set_field, id_field, skip_bad, encoding, weight)
     settings = given(shingles=shingles, registers=registers, seed=seed, exact=exact, weighted=inputs.weighted or None)
-    with open_or_create(path, workers=workers, **settings) as index:
-        with reading(inputs, then="Storing", shingles=index.info()["shingles"]):
-            if scheduler is None:
-                added = index._add_source(inputs)
-            else:
-                from lshindex import distributed
+    with (
+        open_or_create(path, workers=workers, **settings) as index,
+        reading(inputs, then="Storing", shingles=index.info()["shingles"]),
+        index.transaction(),
+    ):
+        before = len(index)
+        if scheduler is None:
+            added = index._add_source(inputs)
+        else:
+            from lshindex import distributed
 
-                added = distributed.add(index, inputs, scheduler=scheduler, workers=workers)
+            added = distributed.add(index, inputs, scheduler=scheduler, workers=workers)
         total = len(index)
+    replaced = before + added - total
+    if replaced and not inputs.has_ids:
+        say(
+            "Warning: records without ids are keyed by file and line, so these replaced any that came from a file "
+            "of the same name. To keep both, give them ids, or rename the file."
+        )
+    replacing = f", of which {replaced:,} replaced a stored one" if replaced else ""
     skipped = f", and skipped {inputs.skipped:,}" if inputs.skipped else ""
-    say(f"Added {counted(added, 'record')}{skipped}. {path} holds {total:,}.")
+    say(f"Added {counted(added, 'record')}{replacing}{skipped}. {path} holds {total:,}.")
 
 
 def remove(

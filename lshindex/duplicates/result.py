@@ -11,17 +11,17 @@ from lshindex.results import Duplicate, Key
 
 
 class DedupResult:
-    """What `dedup` kept and dropped, each in the order of the input."""
+    """What `dedup` kept and dropped, each in the order of the input. Only `dedup` makes one."""
 
     mask: np.ndarray
     """A bool for each input: True if it is kept."""
     duplicates: list[Duplicate]
     """Each dropped item, with the kept one that it copies."""
-    empty: int
+    empty_count: int
     """How many inputs are empty. They match nothing, so they are kept."""
 
     def __init__(self, keys: Keys, mask: np.ndarray, duplicates: list[Duplicate], empty: int) -> None:
-        self._keys, self.mask, self.duplicates, self.empty = keys, mask, duplicates, empty
+        self._keys, self.mask, self.duplicates, self.empty_count = keys, mask, duplicates, empty
 
     @functools.cached_property
     def kept(self) -> list[Key]:
@@ -55,7 +55,7 @@ class DedupResult:
 
     def __repr__(self) -> str:
         dropped = len(self.duplicates)
-        return f"<DedupResult: {len(self.mask) - dropped:,} kept ({self.empty:,} empty), {dropped:,} dropped>"
+        return f"<DedupResult: {len(self.mask) - dropped:,} kept ({self.empty_count:,} empty), {dropped:,} dropped>"
 
 
 def largest_groups(result: DedupResult, count: int) -> list[tuple[str, Key, int]]:

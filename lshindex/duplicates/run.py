@@ -81,6 +81,8 @@ def prepared(
         remembered = None if index is None else stack.enter_context(memory.existing(index))
         reference = against if isinstance(against, Index) else None
         if isinstance(against, str | os.PathLike):
+            if os.path.isfile(against):
+                raise InvalidValueError(f"{against} is a file, not an index. Read it, and give its texts as against.")
             reference = stack.enter_context(Index(against, readonly=True))
         stores = [each._handle.environment for each in (remembered, reference) if each is not None]
         if len(stores) == 2 and stores[0] is stores[1]:
@@ -89,7 +91,7 @@ def prepared(
         question = ask(settings, arguments.share("threshold", threshold), None, measure, recall)
         if against is not None and reference is None:
             reference = stack.enter_context(Index(**settings.as_dict(), workers=workers))
-            reference._add_source(_source(against, None, reference._sketcher), sketching_bar)
+            reference._add_source(_source(against, None, reference._sketcher, "against"), sketching_bar)
         sketcher = Sketcher(dataclasses.replace(settings, exact=exact or any(s.settings.exact for s in stores)))
         store = None if reference is None else reference._handle.environment
         yield Job(
@@ -145,8 +147,8 @@ def on_this_machine(job: Job, items: Any, keys: Any = None, survey: bool = False
         yield Run(settings, question, result, near_misses)
 
 
-def _source(items: Any, keys: Any, sketcher: Sketcher) -> Source:
-    return items if isinstance(items, Source) else Batch(sketcher, items, keys)
+def _source(items: Any, keys: Any, sketcher: Sketcher, name: str = "items") -> Source:
+    return items if isinstance(items, Source) else Batch(sketcher, items, keys, name=name)
 
 
 def _agreed_settings(chosen: dict[str, Any], stores: list[Environment], exact: bool) -> Settings:

@@ -4,14 +4,14 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 from lshindex.errors import InvalidValueError, StorageError
 from lshindex.files import delimited, jsonl
 from lshindex.files.compression import format_suffix, names_compression
 from lshindex.files.fields import Fields
 from lshindex.files.folder import PARQUET_MAGIC, FolderReader, list_files
-from lshindex.files.json_array import JsonArrayReader
+from lshindex.files.json_array import ArrayOfLines, JsonArrayReader
 from lshindex.files.lines import LinesReader, SetLinesReader
 from lshindex.files.output import is_stream
 from lshindex.files.reader import Reader
@@ -24,6 +24,8 @@ ROW_WRITERS: dict[str, RowWriter] = {"jsonl": jsonl.write_rows, "csv": delimited
 PARQUET_SUFFIXES = (".parquet", ".pq")
 
 _SHARD_SUFFIXES = (*PARQUET_SUFFIXES, *jsonl.SUFFIXES)
+_TABLE_SUFFIXES = (".csv", *delimited.TAB_SUFFIXES)
+_DESCRIPTION = re.compile(r"_.*|(README|LICEN[CS]E)(\.\w+)?|dataset_infos?\.json", re.IGNORECASE)
 _PARTITION = re.compile(r"([^/=]+)=[^/]*/")
 _READABLE = "JSON Lines, JSON, CSV, TSV, Parquet, xlsx, text or .dat"
 _ARRAY = re.compile(r"\s*\[\s*(\{|\]\s*$)")
@@ -50,10 +52,14 @@ def open_readers(paths: Sequence[Path], fields: Fields, encoding: str | None, wh
 
 
 def _folder_readers(folder: Path, fields: Fields, encoding: str | None, whole_paths: bool) -> list[Reader]:
-    """Read a folder as shards if all its files are Parquet or JSON Lines, but for such markers as Spark's _SUCCESS."""
+    """Read a folder as shards if all its files are Parquet or JSON Lines, but for those that describe them.
+
+    Tables may be texts to compare, so they are shards only if a field is named.
+    """
     names, broken = list_files(folder)
-    shards = [name for name in names if format_suffix(Path(name)) in _SHARD_SUFFIXES]
-    others = [name for name in sorted(set(names) - set(shards)) if not name.rpartition("/")[2].startswith("_")]
+    suffixes = (*_SHARD_SUFFIXES, *_TABLE_SUFFIXES) if fields.names() else _SHARD_SUFFIXES
+    shards = [name for name in names if format_suffix(Path(name)) in suffixes]
+    others = [name for name in sorted(set(names) - set(shards)) if not _DESCRIPTION.fullmatch(Path(name).name)]
     readers: list[Reader]
     notes = []
     if shards and not others:
@@ -67,6 +73,8 @@ def _folder_readers(folder: Path, fields: Fields, encoding: str | None, whole_pa
                 f"Each file in {folder} is read as one text, since {others[0]} is not Parquet or JSON Lines. "
                 f"To read the records of such files as {folder / shards[0]}, name them as inputs."
             )
+        elif names and all(format_suffix(Path(name)) in _TABLE_SUFFIXES for name in names):
+            notes.append(f"Each file in {folder} is read as one text. To read their rows, name a field with --text.")
         if fields.set is not None:
             raise InvalidValueError(
                 notes[0] if notes else f"{folder} is a folder, whose files are texts. Leave out --set."
@@ -94,7 +102,7 @@ def _file_reader(file: StoredFile, fields: Fields) -> Reader:
         return WorkbookReader(file, fields)
     if _OTHER_FORMATS.match(file.start) or "\0\0" in file.opening[:64] or suffix == ".xlsx":
         raise InvalidValueError(f"{file.path} is damaged, or in a format that is not read. Save it as {_READABLE}.")
-    if suffix in (".csv", *delimited.TAB_SUFFIXES):
+    if suffix in _TABLE_SUFFIXES:
         return delimited.DelimitedReader(file, fields)
     if suffix in jsonl.SUFFIXES:
         return (JsonArrayReader if _ARRAY.match(file.opening) else jsonl.JsonLinesReader)(file, fields)
@@ -138,7 +146,13 @@ def row_writer(path: Path) -> RowWriter:
         return parquet.write_rows
     if suffix in (".csv", ".tsv"):
         return partial(delimited.write_rows, delimiter="," if suffix == ".csv" else "\t")
-    return jsonl.write_rows
+    return _write_array if suffix == ".json" else jsonl.write_rows
+
+
+def _write_array(output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    array = ArrayOfLines(output)
+    jsonl.write_rows(cast(IO[bytes], array), columns, rows)
+    array.finish()
 
 
 def output_suffix(path: Path, choices: Sequence[str]) -> str | None:

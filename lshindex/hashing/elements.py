@@ -37,6 +37,8 @@ def collect(elements: Any) -> Elements:
 def _collect_array(elements: Any) -> Elements:
     if np.ma.isMaskedArray(elements):
         elements = elements.compressed()
+    if hasattr(elements, "isna") and np.any(elements.isna()):
+        raise InvalidValueError("A null cannot be an element of a set. Leave the nulls out with dropna().")
     values = np.asarray(elements)
     if values.ndim != 1:
         raise InvalidTypeError(
@@ -55,12 +57,16 @@ def _collect_array(elements: Any) -> Elements:
 def _not_a_set(value: Any) -> InvalidTypeError:
     if isinstance(value, Mapping):
         cure = "Its weights would be lost here: use weighted=True, or give its keys alone with set(mapping)."
+        if any(isinstance(each, str) for each in value.values()):
+            cure = 'Its values are not weights. If it is a record, give one field of it, such as record["text"].'
+    elif value is None or (isinstance(value, float) and value != value):
+        cure = 'For a missing value give "" or [], or give the whole column, in which nulls are empty.'
     elif isinstance(value, str):
         cure = "Give its shingles or words, or [text] for a set of one element."
     elif isinstance(value, bytes | bytearray | memoryview):
         cure = "Decode it if it is text, or give [value] for a set of one element."
     else:
-        cure = "Give a text, or an iterable of int, str, bytes or tuples of those."
+        cure = "Give an iterable of int, str, bytes or tuples of those."
     return InvalidTypeError(f"The {type(value).__name__} {brief(value)} cannot be used as a set. {cure}")
 
 

@@ -18,6 +18,16 @@ class Weighted(NamedTuple):
     weights: np.ndarray
 
 
+def refuse_labelled_numbers(item: Any) -> None:
+    """A pandas Series such as `value_counts` gives could be weights or elements, and a guess would go unnoticed."""
+    series = type(item).__name__ == "Series" and hasattr(item, "index")
+    if series and item.dtype.kind in "iuf" and type(item.index).__name__ != "RangeIndex":
+        raise InvalidTypeError(
+            "A Series of numbers could be weights or elements. "
+            "Give series.to_dict() if they are the weights of its labels, or series.to_numpy() if they are elements."
+        )
+
+
 def collect_weighted(mapping: Mapping[Any, Any]) -> Weighted:
     return weigh(list(mapping), list(mapping.values()))
 

@@ -5,6 +5,8 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from typing import Any
 
+import numpy as np
+
 from lshindex.errors import InvalidTypeError, InvalidValueError, LshIndexError, brief
 from lshindex.hashing.mappings import Weighted
 from lshindex.ingest import columns
@@ -15,9 +17,12 @@ from lshindex.source import Chunk, Source
 class Batch(Source):
     """Items from Python, with their keys, or numbered from 0."""
 
-    def __init__(self, sketcher: Sketcher, items: Any, keys: Any = None, rows: int = columns.CHUNK_ROWS) -> None:
+    def __init__(
+        self, sketcher: Sketcher, items: Any, keys: Any = None, rows: int = columns.CHUNK_ROWS, name: str = "items"
+    ) -> None:
+        _refuse_indicators(name, items)
         self._sketcher, self._rows = sketcher, rows
-        self._items = columns.as_column(_plural("items", items))
+        self._items = columns.as_column(_plural(name, items))
         self._keys = itertools.count() if keys is None else iterate_keys(keys)
         self._numbered = keys is None
         self.total = items.shape[0] if columns.is_sparse(items) else len(items) if isinstance(items, Sized) else None
@@ -71,12 +76,25 @@ def iterate_keys(keys: Any) -> Iterator[Any]:
     return iter(keys)
 
 
+def _refuse_indicators(name: str, items: Any) -> None:
+    """Every row of a dense matrix of 0 and 1 would be the set {0, 1}, and so a copy of the first."""
+    matrix = isinstance(items, np.ndarray) and items.ndim == 2 and items.dtype.kind in "iu" and items.size > 0
+    if matrix and items.shape[1] > 2 and items.min() == 0 and items.max() == 1:
+        raise InvalidValueError(
+            f"{name} is a dense matrix of 0 and 1, whose values would be taken as the elements. "
+            "Give scipy.sparse.csr_array(matrix), in which a row is the set of its non-zero columns."
+        )
+
+
 def _plural(name: str, value: Any, mapping: bool = False) -> Any:
     """Refuse what can be iterated, but not as the caller means."""
     if columns.is_sparse(value):
         return value
     if hasattr(value, "npartitions"):
-        raise InvalidTypeError(f"{name} is a Dask collection. Use dedup, or lshindex.distributed.add, or compute it.")
+        raise InvalidTypeError(
+            f"{name} is a Dask collection, which only the items of dedup and of lshindex.distributed.add may be. "
+            "Compute it first."
+        )
     if columns.is_table(value):
         raise InvalidTypeError(f'{name} is a whole table. Give one column of it, such as table["text"].')
     if isinstance(value, Mapping) and not mapping:

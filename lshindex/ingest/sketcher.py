@@ -12,7 +12,7 @@ from lshindex.compiled.scratch import Scratch
 from lshindex.errors import InvalidTypeError
 from lshindex.estimators.cardinality import Scale, reproducible
 from lshindex.hashing.elements import collect, hash_elements, hash_stream, starts_of
-from lshindex.hashing.mappings import Weighted, checked, collect_weighted
+from lshindex.hashing.mappings import Weighted, checked, collect_weighted, refuse_labelled_numbers
 from lshindex.hashing.tables import CACHED_ELEMENTS, drop_repeats, table_length
 from lshindex.ingest import columns, texts
 from lshindex.ingest.sets import NO_ELEMENTS, NO_WEIGHTS, Sets, join_sets, without_elements
@@ -52,6 +52,8 @@ class Sketcher:
             if item.ndim == 2 and item.shape[0] != 1:
                 raise InvalidTypeError(f"A matrix of {item.shape[0]} rows is a batch, not a set. Give one row.")
             return self.sketch(item.reshape(1, -1))
+        if self.settings.weighted:
+            refuse_labelled_numbers(item)
         return collect(item)
 
     def sketch_one(self, item: Any) -> Sets:

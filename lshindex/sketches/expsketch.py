@@ -11,7 +11,7 @@ from lshindex.errors import InvalidTypeError
 from lshindex.estimators import expression, joint, minima
 from lshindex.estimators.overlap import overlap, overlap_of_counts
 from lshindex.hashing.elements import hash_elements
-from lshindex.hashing.mappings import Weighted, collect_weighted, weigh
+from lshindex.hashing.mappings import Weighted, collect_weighted, refuse_labelled_numbers, weigh
 from lshindex.results import Overlap
 from lshindex.settings import MAX_REGISTERS
 from lshindex.sketches import serial
@@ -92,6 +92,7 @@ class ExpSketch(Sketch):
         if isinstance(elements, Mapping):
             self._update_weighted(collect_weighted(elements))
         else:
+            refuse_labelled_numbers(elements)
             super().update(elements)
 
     def _update_weighted(self, item: Weighted) -> None:

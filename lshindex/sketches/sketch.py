@@ -47,6 +47,7 @@ class Sketch(ABC):
         return self._values.copy()
 
     def add(self, element: Any) -> None:
+        """Add one element. `update` is far quicker for many."""
         self.update((element,))
 
     def update(self, elements: Iterable[Any]) -> None:
@@ -77,10 +78,12 @@ class Sketch(ABC):
         return isinstance(other, Sketch) and self.to_bytes() == other.to_bytes()
 
     def to_bytes(self) -> bytes:
+        """The settings and the registers, with a checksum, in a form that later releases read."""
         return serial.seal(_kind(type(self)), self._HEADER.pack(*self._header()) + self._pack())
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
+        """The sketch whose `to_bytes` gave these."""
         body = serial.unseal(_kind(cls), data)
         if len(body) < cls._HEADER.size:
             raise serial.damaged("the settings are cut short")

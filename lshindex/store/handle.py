@@ -69,6 +69,8 @@ def path_name(path: Any) -> str:
     name = os.path.expanduser(os.fsdecode(path))
     if not name or "\0" in name:
         raise InvalidValueError(f"{name!r} is not a path. Give the name of a folder.")
+    if name == ":memory:":
+        raise InvalidValueError('":memory:" would be the name of a folder. For a temporary index, use Index().')
     return name
 
 

@@ -192,3 +192,9 @@ def test_a_batch_is_remembered_when_the_reader_of_its_results_has_seen_enough(ru
     os.close(writer)
     assert process.returncode == 0, process.stderr
     assert run("info", "seen.lsh").rows("sets") == [(3,)]
+
+
+@pytest.mark.parametrize(("threshold", "keys"), [(0.8, ["b"]), (1, [])])
+def test_duplicates_in_a_json_file_are_an_array(run, news, threshold, keys):
+    assert run("dedup", "news.jsonl", "-t", threshold, "--duplicates", "dropped.json").status == 0
+    assert [row["key"] for row in json.loads(Path("dropped.json").read_text())] == keys

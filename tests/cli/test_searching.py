@@ -90,3 +90,9 @@ def test_only_add_creates_an_index(run, command, path):
     os.mkdir("empty.lsh")
     assert path in run(*command.format(path).split()).error()
     assert (os.listdir(), os.listdir("empty.lsh")) == (["empty.lsh"], [])
+
+
+def test_a_query_that_finds_nothing_gets_a_hint(run, index):
+    assert "use --file" in run("query", index, "news.jsonl").err
+    assert "--measure containment" in run("query", index, "a short phrase", terminal=True).err
+    assert run("query", index, "a short phrase") == (0, "", "")

@@ -22,7 +22,9 @@ def test_add_creates_an_index_with_the_settings(run, news):
     outcome = run("add", "x.lsh", "news.jsonl", "--shingles", "char:3", "--registers", 128, "--seed", 9)
     assert outcome == (0, "", "Added 4 records. x.lsh holds 4.\n")
     assert sorted(os.listdir()) == ["news.jsonl", "x.lsh"]
-    assert run("add", "x.lsh", "news.jsonl") == outcome
+    assert (
+        run("add", "x.lsh", "news.jsonl").err == "Added 4 records, of which 4 replaced a stored one. x.lsh holds 4.\n"
+    )
     assert run("info", "x.lsh").rows("shingles", "registers", "seed", "exact") == [("char:3", 128, 9, False)]
     assert ["shingles", "char:3"] in map(str.split, run("info", "x.lsh", terminal=True).out.splitlines())
 
@@ -110,3 +112,14 @@ def test_a_compacted_index_and_its_backup_answer_the_same(run, index):
     assert run("backup", index, "copy.lsh").status == 0
     assert run("check", "copy.lsh") == (0, "", "copy.lsh is undamaged, and holds 3 records.\n")
     assert run("query", "copy.lsh", "--key", "a").rows("key", "score") == [(7, 0.6)]
+
+
+def test_add_warns_if_it_replaces_records_whose_keys_were_only_lines(run, index):
+    assert "Warning" not in run("add", index, "news.jsonl").err
+    Path("day.txt").write_text("one two three four five six seven\n")
+    assert "Warning" not in run("add", index, "day.txt").err
+    assert run("add", index, "day.txt").err.startswith("Warning: records without ids")
+
+
+def test_swapped_arguments_are_told(run, index):
+    assert "before the inputs" in run("add", "news.jsonl", index).error()

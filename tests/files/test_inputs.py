@@ -9,12 +9,13 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from lshindex.errors import InvalidValueError, StorageError
 from lshindex.files import folder, jsonl
 from lshindex.files.fields import Fields
-from lshindex.files.inputs import Inputs
+from lshindex.files.inputs import Inputs, open_part
 from tests.chunks import records_of
 
 GOOD = b'{"id": "a", "text": "one"}\n'
@@ -245,10 +246,10 @@ def test_a_shard_is_read_even_if_it_is_named_like_a_marker():
 
 def test_shards_that_are_read_as_texts_are_noted():
     write("docs/a.jsonl", GOOD)
-    write("docs/README.md", b"About")
+    write("docs/NOTES.md", b"About")
     inputs = Inputs([Path("docs")], Fields())
-    assert records(inputs) == [("README.md", "About"), ("a.jsonl", GOOD.decode())]
-    assert "since README.md is not Parquet or JSON Lines" in inputs.notes[0]
+    assert records(inputs) == [("NOTES.md", "About"), ("a.jsonl", GOOD.decode())]
+    assert "since NOTES.md is not Parquet or JSON Lines" in inputs.notes[0]
     with pytest.raises(InvalidValueError, match=r"docs/a\.jsonl, name them as inputs"):
         Inputs([Path("docs")], Fields(set="s"))
 
@@ -256,7 +257,7 @@ def test_shards_that_are_read_as_texts_are_noted():
 def test_fields_that_a_folder_does_not_give_are_noted():
     write("shards/year=2020/a.jsonl", GOOD)
     assert '"year" is in the names of folders' in Inputs([Path("shards")], Fields()).notes[-1]
-    write("docs/a.csv", b"name\nAnn")
+    write("docs/a.txt", b"name\nAnn")
     assert "do not apply" in Inputs([Path("docs")], Fields(text=("name",))).notes[0]
 
 
@@ -268,3 +269,47 @@ def test_links_that_lead_nowhere_are_noted(name):
     inputs = Inputs([Path("docs")], Fields())
     assert len(records(inputs)) == 1
     assert inputs.notes[-1] == "Links that lead nowhere are left out: docs/gone.jsonl and 1 more."
+
+
+@pytest.mark.parametrize("name", ["README.md", "readme", "LICENSE.txt", "dataset_info.json"])
+def test_a_file_that_describes_shards_does_not_turn_them_into_texts(name):
+    write("docs/a.jsonl", GOOD)
+    write(f"docs/{name}", b"{}")
+    assert records(Inputs([Path("docs")], Fields())) == [("a", "one")]
+
+
+def test_a_folder_of_tables_is_shards_if_a_field_is_named():
+    write("docs/a.csv", b"id,name\n1,Ann")
+    assert records(Inputs([Path("docs")], Fields(text=("name",)))) == [("1", "Ann")]
+    inputs = Inputs([Path("docs")], Fields())
+    assert records(inputs) == [("a.csv", "id,name\n1,Ann")]
+    assert "name a field with --text" in inputs.notes[0]
+
+
+@pytest.mark.parametrize("part_bytes", [1, 300, 2000])
+@pytest.mark.parametrize("name", ["plain.jsonl", "marked.jsonl", "groups.parquet"])
+def test_the_parts_of_a_large_file_hold_its_records_once_each(name, part_bytes, monkeypatch):
+    monkeypatch.setattr("lshindex.files.inputs.PART_BYTES", part_bytes)
+    monkeypatch.setattr(jsonl, "BLOCK_BYTES", 100)
+    # Late in the file, the other field holds most of the text, and must not be chosen by the parts there.
+    rows = [{"a": "é" * (i % 90 if i < 150 else 1), "b": "" if i < 150 else "x" * 50} for i in range(300)]
+    lines = "\r\n\n".join(map(json.dumps, rows)).encode()
+    write("plain.jsonl", lines)
+    write("marked.jsonl", b"\xef\xbb\xbf" + lines + b"\n")
+    pq.write_table(pa.Table.from_pylist(rows), "groups.parquet", row_group_size=7)
+    whole = Inputs([Path(name)], Fields())
+    parts = list(map(open_part, whole.parts()))
+    assert len(parts) > 2
+    assert [record for part in parts for record in records(part)] == records(whole)
+    mask, outputs = np.arange(300) % 3 == 0, [io.BytesIO(), io.BytesIO()]
+    whole.writer(Path("out.jsonl"))(mask, outputs[0])
+    for part, own in zip(parts, np.split(mask, np.cumsum([part.count for part in parts])), strict=False):
+        part.writer(Path("out.jsonl"))(own, outputs[1])
+    assert outputs[0].getvalue() == outputs[1].getvalue()
+    assert outputs[0].getvalue().count(b"\n") == 100
+
+
+def test_a_compressed_file_stays_one_part(monkeypatch):
+    monkeypatch.setattr("lshindex.files.inputs.PART_BYTES", 1)
+    write("a.jsonl.gz", gzip.compress(GOOD * 100_000))
+    assert [part.span for part in Inputs([Path("a.jsonl.gz")], Fields()).parts()] == [None]

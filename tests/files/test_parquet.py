@@ -89,7 +89,7 @@ def test_a_decimal_id_may_be_past_64_bits():
 
 def test_a_shard_among_other_files_is_not_taken_for_badly_encoded_text():
     saved(text=["a"])
-    Path("README.md").write_text("About")
+    Path("NOTES.md").write_text("About")
     with pytest.raises(InvalidValueError, match=r"a\.parquet is Parquet.*Name the Parquet files as inputs"):
         read(opened("."))
 

@@ -32,4 +32,4 @@ def test_empty_sets_form_no_pair(index):
 @pytest.mark.parametrize("copies", [1, 300])
 def test_dedup_keeps_every_empty_set(kind, threshold, copies):
     result = dedup([*EMPTY.values()] * copies, threshold=threshold, exact=kind.exact)
-    assert len(result.kept) == result.empty == len(EMPTY) * copies
+    assert len(result.kept) == result.empty_count == len(EMPTY) * copies
