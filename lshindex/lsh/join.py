@@ -147,14 +147,17 @@ class Join:
             return _Followed(reached, space.links[:found].copy(), dense)
 
     def _accept(self, followed: _Followed) -> _Followed:
-        """Make a run's drops final. It was searched ahead of its turn, so it holds only up to the first rank that
-        took itself for a survivor, and that an earlier run has dropped since."""
+        """Make a run's drops final.
+
+        It was searched ahead of its turn, so it holds only up to the first rank that an earlier run has dropped
+        since, and that took itself for the survivor of a rank which is still there.
+        """
         if not self._field.drops:
             return followed
         (reached, links, dense), dropped = followed, self._field.dropped
+        links = links[dropped[links["second"]] == 0]
         if len(void := np.flatnonzero(dropped[links["first"]])):
             reached, links, dense = int(links["first"][void[0]]), links[: void[0]], False
-        links = links[dropped[links["second"]] == 0]
         dropped[links["second"]] = 1
         return _Followed(reached, links, dense and not dropped[reached])
 
