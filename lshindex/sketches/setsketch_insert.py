@@ -18,7 +18,7 @@ from lshindex.compiled.machine import (
     address_of,
     bit_length,
     bytes_between,
-    copy_bytes,
+    count_bits,
     inside,
     int64,
     lanes_among,
@@ -168,23 +168,39 @@ def _lower_by_element(elements: int, count: int, seed: int, m: int, space: int) 
             points[i] = min(points[i], _point(rounds[i], fraction + uint64(rounds[i]) * step))
 
 
+@inlined
+def _list_waiting(points: int, m: int, round_: int, flags: int, out: int) -> int:
+    """Count the registers that have no point from the rounds so far, and list them if they are few."""
+    marks, waiting = pointer(flags, uint8), 0
+    for i in range(m):
+        marks[i] = pointer(points, int64)[i] >> FRACTION_BITS > round_
+    for block in range(0, m, BLOCK):
+        waiting += count_bits(bytes_between(flags + block, 1, 1) & inside(m - block))
+    listed = 0
+    for block in range(0, m if waiting <= _FEW_REGISTERS else 0, BLOCK):
+        marked = bytes_between(flags + block, 1, 1) & inside(m - block)
+        while marked:
+            pointer(out, uint16)[listed] = block + lowest_bit(marked)
+            marked &= marked - 1
+            listed += 1
+    return waiting
+
+
 @subkernel
 def _lower_by_round(elements: int, count: int, seed: int, m: int, space: int) -> None:
     """Play rounds until every register has a point from an earlier one."""
-    points, start = pointer(space, int64), space + 8 * m
+    hashes, points, start = pointer(elements, uint64), pointer(space, int64), space + 8 * m
     lanes = (count + LANES - 1) & -LANES  # whole vectors, so that no loop ends in scalar steps
     fractions, steps = pointer(start, uint64), pointer(start + 8 * lanes, uint64)
     a, b = pointer(start + 16 * lanes, uint16), pointer(start + 18 * lanes, uint16)
     c, d = pointer(start + 20 * lanes, uint16), pointer(start + 22 * lanes, uint16)
-    targets, offers = pointer(start + 24 * lanes, uint16), pointer(start + 26 * lanes, int64)
-    copy_bytes(start, elements, 8 * count)
-    for e in range(count, lanes):
-        fractions[e] = fractions[0]  # a repeat changes no minimum
+    targets, empty = pointer(start + 24 * lanes, uint16), pointer(start + 26 * lanes, uint16)
+    padding = hashes[0]  # a repeat changes no minimum
     for e in range(lanes):
-        fractions[e], steps[e], key = _draws(fractions[e], seed)
+        fractions[e], steps[e], key = _draws(hashes[e] if e < count else padding, seed)
         a[e], b[e], c[e], d[e] = _key_parts(key)
     mask, half = _domain(m)
-    empty, waiting = pointer(start + 34 * lanes, uint16), _FEW_REGISTERS + 1  # too many to list, so far
+    waiting, drawn = _FEW_REGISTERS + 1, 0  # too many registers to list, so far; and the round of `fractions`
     for round_ in range(m):
         for e in range(lanes):
             targets[e] = _shuffle(uint16(round_), (a[e], b[e], c[e], d[e]), mask, half)
@@ -193,27 +209,24 @@ def _lower_by_round(elements: int, count: int, seed: int, m: int, space: int) ->
                 while targets[e] >= m:
                     targets[e] = _shuffle(targets[e], (a[e], b[e], c[e], d[e]), mask, half)
         if waiting > _FEW_REGISTERS:
-            for e in range(lanes):
-                offers[e] = _point(round_, fractions[e] + uint64(round_) * steps[e])
+            for e in range(lanes if round_ else 0):
+                fractions[e] += steps[e]
+            drawn = round_
             for e in range(0, count, 4):
                 # With the four addresses known before any store, the loads need not wait for each other.
                 four = targets[e], targets[e + 1], targets[e + 2], targets[e + 3]
                 for i in range(4):
-                    points[four[i]] = min(points[four[i]], offers[e + i])
-            if (round_ + 1) * count < 2 * m:
-                continue
-            waiting = 0
-            for i in range(m):
-                empty[waiting] = i
-                waiting += points[i] >> FRACTION_BITS > round_
+                    points[four[i]] = min(points[four[i]], _point(round_, fractions[e + i]))
+            if (round_ + 1) * count >= 2 * m:
+                waiting = _list_waiting(space, m, round_, start + 26 * lanes + 2 * BLOCK, start + 26 * lanes)
         else:
             # Most rounds are for the last few registers: pick out the elements that go to one of them.
             for first in range(0, count, 2 * LANES):
-                hits = lanes_among(start + 24 * lanes + 2 * first, start + 34 * lanes, waiting) & inside(count - first)
+                hits = lanes_among(start + 24 * lanes + 2 * first, start + 26 * lanes, waiting) & inside(count - first)
                 while hits:
                     e = first + lowest_bit(hits)
                     hits &= hits - 1
-                    point = _point(round_, fractions[e] + uint64(round_) * steps[e])
+                    point = _point(round_, fractions[e] + uint64(round_ - drawn) * steps[e])
                     points[targets[e]] = min(points[targets[e]], point)
             listed, waiting = waiting, 0
             for i in range(listed):
@@ -291,8 +304,10 @@ def insert_sets(hashes: np.ndarray, starts: np.ndarray, shape: Shape, registers:
             for sifting in range(int64(count > room + room // 4), -1, -1):
                 source = sifted if sifting else elements
                 length = _sift(elements, count, seed, limit, points + 8 * m, sifted, room) if sifting else count
-                for done in range(0, length, tile):
-                    _lower_by_round(source + 8 * done, min(tile, length - done), seed, m, points)
+                tiles = -(-length // tile)
+                for part in range(tiles):
+                    first, stop = length * part // tiles, length * (part + 1) // tiles
+                    _lower_by_round(source + 8 * first, stop - first, seed, m, points)
                 if sifting and length < room and _highest(space, m) < _point(0, limit):
                     break
         _quantise(points, shape, count > 0, registers[row], points + 8 * m)
