@@ -25,6 +25,10 @@ class Source(ABC):
         several at once, and do the parsing. Of several errors, the earliest in the input is raised.
         """
 
+    def likely_records(self) -> int | None:
+        """A guess at their number, for which nothing is read."""
+        return None
+
     def locate(self, position: int) -> str:
         """Say where a record that has been loaded is, for a message. The first has position 0."""
         return f"item {position}"

@@ -1,4 +1,4 @@
-"""Data where nearly everything collides, beside a bare blocked scan that only counts equal registers."""
+"""Data where nearly everything collides, beside a blocked scan that scores, and a bare one that only counts."""
 
 from argparse import Namespace
 
@@ -6,16 +6,14 @@ import numba
 import numpy as np
 
 from benchmarks.datasets import read_baskets
-from benchmarks.report import print_table, verdict
-from benchmarks.timing import in_turns
+from benchmarks.report import print_table
+from benchmarks.timing import in_turns, seconds
 from lshindex import Index, dedup
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.settings import Settings
 from lshindex.threads import all_at_once, worker_count
 
 BLOCK, TILE = 256, 48
-CONNECT_ROWS = 20_000
-"""Of 67,557. Every cost here is quadratic, and the whole takes eleven times as long."""
 
 
 @numba.njit(nogil=True)
@@ -35,30 +33,33 @@ def scan_block(registers: np.ndarray, first: int, least: int) -> int:
 
 def compare(name: str, sets: list, threshold: float) -> list[list[str]]:
     registers, least = Sketcher(Settings()).sketch(sets).registers, round(256 * threshold)
+    starts, rows = list(range(0, len(sets), BLOCK)), []
     scan_block(registers[:2], 0, least)
-    with Index() as index:
-        index.add_many(range(len(sets)), sets)
-        starts = list(range(0, len(sets), BLOCK))
-        actions = {
-            "scan": lambda: all_at_once(lambda first: scan_block(registers, first, least), starts, worker_count(None)),
-            "dedup, exact": lambda: dedup(sets, threshold=threshold),
-            "dedup, sketches": lambda: dedup(sets, threshold=threshold, exact=False),
-            "pairs, sketches": lambda: found.append(sum(1 for _ in index.pairs(threshold))),
-        }
-        found: list[int] = []
-        dedup(sets[:3000], threshold=threshold)
-        times = in_turns(1, actions)
-    scan = times.pop("scan")
-    ratios = [f"{time:.2f} ({verdict(time <= scan)})" for time in times.values()]
-    return [[f"{name} at {threshold}", f"{scan:.2f}", *ratios, f"{found[0]:,}"]]
+    bare = seconds(all_at_once, lambda first: scan_block(registers, first, least), starts, worker_count(None))
+    for exact in (True, False):
+        with Index(exact=exact) as index:
+            index.add_many(range(len(sets)), sets)
+            counts: list[int] = []
+            actions = {
+                "dedup": lambda exact=exact: dedup(sets, threshold=threshold, exact=exact),
+                "dedup by a scan": lambda exact=exact: dedup(sets, threshold=threshold, exact=exact, recall=1),
+                "pairs": lambda counts=counts: counts.append(sum(1 for _ in index.pairs(threshold))),
+                "pairs by a scan": lambda: sum(1 for _ in index.pairs(threshold, recall=1)),
+            }
+            times = [f"{time:.2f}" for time in in_turns(1, actions).values()]
+        rows.append(
+            [f"{name} at {threshold}, {'exact' if exact else 'sketches'}", *times, f"{counts[0]:,}", f"{bare:.2f}"]
+        )
+    return rows
 
 
 def run(options: Namespace) -> None:
-    connect = list(read_baskets(options.data / "sets" / "connect.dat.gz").items)[:CONNECT_ROWS]
+    connect = list(read_baskets(options.data / "sets" / "connect.dat.gz").items)
     boilerplate = [np.r_[0:173, 200 + 27 * i : 227 + 27 * i] for i in range(5000)]
+    compare("Loading the kernels", boilerplate[:2500], 0.8)
     rows = [
-        *compare("20,000 of Connect", connect, 0.8),
-        *compare("20,000 of Connect", connect, 0.9),
+        *compare("Connect", connect, 0.8),
+        *compare("Connect", connect, 0.9),
         *compare("5,000 sets that all score 0.76", boilerplate, 0.8),
     ]
-    print_table("Dense data, seconds", ["", "Bare scan", "dedup, exact", "dedup, sketches", "pairs", "Pairs"], rows)
+    print_table("Dense data, seconds", ["", "dedup", "By a scan", "pairs", "By a scan", "Pairs", "Bare scan"], rows)

@@ -37,7 +37,7 @@ def micros(size: int) -> dict[str, float]:
 def run(options: Namespace) -> None:
     os.environ["RAYON_NUM_THREADS"] = "1"
     rows = []
-    for size in (10, 50, 200, 1000, 10_000, 100_000):
+    for size in (10, 50, 200, 1000, 3000, 10_000, 100_000):
         times = micros(size)
         ratio, target = times["lshindex"] / min(times["rensa"], times["FastSketchLSH"]), 2.5 if size == 10 else 1
         rows.append(

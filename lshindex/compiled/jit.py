@@ -63,6 +63,12 @@ def primitive(definition: Callable[..., Any]) -> Any:
     return intrinsic(definition)
 
 
+def awaits_caching(compiled: Any) -> bool:
+    """Whether a kernel is yet to be compiled on this machine, and would then be kept."""
+    folder = _cache_folder()
+    return bool(folder) and not compiled.signatures and not any(Path(folder).glob(f"*/*.{compiled.__name__}-*.nbi"))
+
+
 @functools.cache
 def _cache_folder() -> str:
     """Find a writable folder for this version of the kernels, or return "" if there is none.
@@ -78,7 +84,7 @@ def _cache_folder() -> str:
     folder = Path(chosen, "lshindex", digest.hexdigest())
     log = logging.getLogger("lshindex")
     if not folder.is_dir():
-        log.info("Compiling for this machine. That takes about 20 seconds, the first time only.")
+        log.info("Compiling for this machine. That takes some 15 seconds, the first time only.")
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()

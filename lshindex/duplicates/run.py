@@ -21,6 +21,7 @@ from lshindex.ingest.pipeline import Rows, repeated_key, sketched
 from lshindex.ingest.sets import without_elements
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.lsh import resolution
+from lshindex.lsh.head_start import compiling_join
 from lshindex.lsh.plan import Question, ask
 from lshindex.lsh.spill import Corpus
 from lshindex.operations.writing import in_parts
@@ -110,7 +111,9 @@ def on_this_machine(job: Job, items: Any, keys: Any = None, survey: bool = False
         raise InvalidValueError("dedup with an index needs keys: positions would collide with those of other runs.")
     with contextlib.ExitStack() as stack:
         corpus = stack.enter_context(contextlib.closing(Corpus(settings.registers)))
-        rows = _read(_source(items, keys, sketcher), sketcher, corpus, threads, sketching_bar)
+        batch = _source(items, keys, sketcher)
+        with compiling_join(batch.likely_records(), threads) if within else contextlib.nullcontext():
+            rows = _read(batch, sketcher, corpus, threads, sketching_bar)
         survivors = Survivors(corpus, rows, question, threads, stage)
         itself = np.zeros(rows.length, bool)
         searched: dict[str, Environment] = {}

@@ -22,6 +22,7 @@ from lshindex.results import Key
 from lshindex.source import Chunk, Source
 
 _LISTED_FAULTS = 10
+_USUAL_RECORD_BYTES = 500
 _SAMPLE_TEXTS = 200
 _SAMPLE_LENGTH = 1000
 # Near enough to the shingler's words for a hint: in scripts without spaces, each character is one.
@@ -109,6 +110,9 @@ class Inputs(Source):
         """Yield every file that is read."""
         for reader in self._readers:
             yield from reader.files()
+
+    def likely_records(self) -> int:
+        return self.size // _USUAL_RECORD_BYTES
 
     def loaders(self) -> Iterator[Callable[[], Chunk]]:
         self._loaded = {reader: [] for reader in self._readers}

@@ -27,6 +27,9 @@ class Batch(Source):
         self._numbered = keys is None
         self.total = items.shape[0] if columns.is_sparse(items) else len(items) if isinstance(items, Sized) else None
 
+    def likely_records(self) -> int | None:
+        return self.total
+
     def loaders(self) -> Iterator[Callable[[], Chunk]]:
         done = 0
         for items in self._chunks():

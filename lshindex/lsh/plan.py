@@ -21,7 +21,7 @@ from lshindex.settings import BASE, Settings
 BANDS = 32
 MAX_DEPTH = 6
 
-_ALWAYS_SCANNED = 1 << 10
+ALWAYS_SCANNED = 1 << 10
 """Up to this many sets, a scan takes about as long as a probe."""
 _SCANNED_FOR_TOP_K = 1 << 14
 _SIZE_RATIOS = 12
@@ -92,7 +92,7 @@ def _plan(settings: Settings, question: Question, count_bits: int) -> np.ndarray
     plan["threshold"], plan["k"] = question.threshold or 0.0, question.k or 0
     plan["registers"], plan["exact"], plan["weighted"] = settings.registers, settings.exact, settings.weighted
     plan["rate"], plan["reach"] = settings.rate, 2.0
-    if not certain and count > _ALWAYS_SCANNED:
+    if not certain and count > ALWAYS_SCANNED:
         for depth in range(1, deepest(settings.registers) + 1):
             plan["reach"][0, depth] = reach(depth, question.recall)
     open_ended = question.threshold is None and question.measure == "jaccard"
