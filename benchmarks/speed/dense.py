@@ -1,13 +1,14 @@
 """Data where nearly everything collides, beside a blocked scan that scores, and a bare one that only counts."""
 
 from argparse import Namespace
+from functools import partial
 
 import numba
 import numpy as np
 
 from benchmarks.datasets import read_baskets
 from benchmarks.report import print_table
-from benchmarks.timing import in_turns, seconds
+from benchmarks.timing import best_of, seconds
 from lshindex import Index, dedup
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.settings import Settings
@@ -31,35 +32,36 @@ def scan_block(registers: np.ndarray, first: int, least: int) -> int:
     return passing
 
 
-def compare(name: str, sets: list, threshold: float) -> list[list[str]]:
+def compare(name: str, sets: list, threshold: float, pairs: bool) -> list[list[str]]:
     registers, least = Sketcher(Settings()).sketch(sets).registers, round(256 * threshold)
     starts, rows = list(range(0, len(sets), BLOCK)), []
     scan_block(registers[:2], 0, least)
     bare = seconds(all_at_once, lambda first: scan_block(registers, first, least), starts, worker_count(None))
+
+    def results(index: Index, recall: float) -> int:
+        if pairs:
+            return sum(1 for _ in index.pairs(threshold, recall=recall))
+        return len(dedup(sets, threshold=threshold, exact=index.info()["exact"], recall=recall).duplicates)
+
     for exact in (True, False):
         with Index(exact=exact) as index:
             index.add_many(range(len(sets)), sets)
-            counts: list[int] = []
-            actions = {
-                "dedup": lambda exact=exact: dedup(sets, threshold=threshold, exact=exact),
-                "dedup by a scan": lambda exact=exact: dedup(sets, threshold=threshold, exact=exact, recall=1),
-                "pairs": lambda counts=counts: counts.append(sum(1 for _ in index.pairs(threshold))),
-                "pairs by a scan": lambda: sum(1 for _ in index.pairs(threshold, recall=1)),
-            }
-            times = [f"{time:.2f}" for time in in_turns(1, actions).values()]
-        rows.append(
-            [f"{name} at {threshold}, {'exact' if exact else 'sketches'}", *times, f"{counts[0]:,}", f"{bare:.2f}"]
-        )
+            (ours, count), (scan, _) = (best_of(1, partial(results, index, recall)) for recall in (0.99, 1))
+        label = f"{'pairs' if pairs else 'dedup'}, {name} at {threshold}, {'exact' if exact else 'sketches'}"
+        rows.append([label, *(f"{time:.2f}" for time in (ours, scan, bare)), f"{count:,}"])
     return rows
 
 
 def run(options: Namespace) -> None:
     connect = list(read_baskets(options.data / "sets" / "connect.dat.gz").items)
     boilerplate = [np.r_[0:173, 200 + 27 * i : 227 + 27 * i] for i in range(5000)]
-    compare("Loading the kernels", boilerplate[:2500], 0.8)
+    compare("Loading the kernels", boilerplate[:2500], 0.8, True)
     rows = [
-        *compare("Connect", connect, 0.8),
-        *compare("Connect", connect, 0.9),
-        *compare("5,000 sets that all score 0.76", boilerplate, 0.8),
+        *compare("Connect", connect, 0.8, False),
+        *compare("Connect", connect, 0.9, False),
+        *compare("boilerplate", boilerplate, 0.8, False),
+        *compare("a third of Connect", connect[::3], 0.8, True),
+        *compare("a third of Connect", connect[::3], 0.9, True),
+        *compare("boilerplate", boilerplate, 0.8, True),
     ]
-    print_table("Dense data, seconds", ["", "dedup", "By a scan", "pairs", "By a scan", "Pairs", "Bare scan"], rows)
+    print_table("Dense data, seconds", ["", "As it is", "By a scan that scores", "A bare scan", "Results"], rows)

@@ -63,10 +63,10 @@ def primitive(definition: Callable[..., Any]) -> Any:
     return intrinsic(definition)
 
 
-def awaits_caching(compiled: Any) -> bool:
-    """Whether a kernel is yet to be compiled on this machine, and would then be kept."""
+def awaits_caching(name: str) -> bool:
+    """Whether the kernel of this name is yet to be compiled on this machine, and would then be kept."""
     folder = _cache_folder()
-    return bool(folder) and not compiled.signatures and not any(Path(folder).glob(f"*/*.{compiled.__name__}-*.nbi"))
+    return bool(folder) and not any(Path(folder).glob(f"*/*.{name}-*.nbi"))
 
 
 @functools.cache

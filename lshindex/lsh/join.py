@@ -9,7 +9,7 @@ import numpy as np
 
 from lshindex.hashing.tables import table_length
 from lshindex.ingest.sets import Sets
-from lshindex.lsh import linking, spill
+from lshindex.lsh import linking, parities, spill
 from lshindex.lsh.plan import BANDS
 from lshindex.lsh.sorting import sort_entries
 from lshindex.lsh.views import describe
@@ -63,8 +63,8 @@ class Join:
         count = len(order) if self._chained else 0
         chains = spill.blank((BANDS, count), np.uint32, _HELD_CHAIN_BYTES)
         dropped = np.zeros(len(order), np.uint8)
-        parities = np.empty((0, linking.PARITY_WORDS), np.int64)
-        self._field = linking.Field(describe(sets), plan, order, chains, dropped, parities, split, drops)
+        unfilled = np.empty((0, parities.WORDS), np.int64)
+        self._field = linking.Field(describe(sets), plan, order, chains, dropped, unfilled, split, drops)
         self._scans = 0
         if count:
             self._link_buckets(count)
@@ -141,8 +141,11 @@ class Join:
         return _Followed(rank, np.concatenate(parts), dense)
 
     def _follow(self, first: int, stop: int) -> _Followed:
+        later = self._field.dropped[max(first, self._field.split) :]
+        sample = later[:: len(later) // 256 + 1]
+        live = 1.0 - int(np.count_nonzero(sample)) / max(len(sample), 1)
         with self._space() as space:
-            reached, found, dense = linking.follow_chains(self._field, first, stop, space)
+            reached, found, dense = linking.follow_chains(self._field, first, stop, live, space)
             self._release()
             return _Followed(reached, space.links[:found].copy(), dense)
 
@@ -163,8 +166,8 @@ class Join:
 
     def _add_parities(self) -> None:
         count = len(self._field.order)
-        parities = spill.blank((count, linking.PARITY_WORDS), np.int64, _HELD_CHAIN_BYTES)
-        self._field = self._field._replace(parities=parities)
+        unfilled = spill.blank((count, parities.WORDS), np.int64, _HELD_CHAIN_BYTES)
+        self._field = self._field._replace(parities=unfilled)
         self._in_stretches(linking.fill_parities)
 
     def _scan(self, first: int, stop: int) -> np.ndarray:

@@ -1,20 +1,18 @@
 """The kernels of a join. Rows are taken by rank, and each looks only for matches of a later rank.
 
 In each band, the rows that share a bucket form a chain from rank to rank, so a row that shares none costs
-nothing. Where the chains are longer than the rows that remain, a blocked scan finds the same candidates.
+nothing. Where the chains cost more than the rows that remain, a blocked scan finds the same candidates.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
 from numpy import float64, uint16, uint32, uint64
 
-from lshindex.compiled import machine
-from lshindex.compiled.jit import inlined, kernel, primitive, subkernel
+from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.machine import address_of, int64, pointer, prefetch
 from lshindex.hashing.functions import GOLDEN, mix
+from lshindex.lsh import parities
 from lshindex.lsh.measures import JACCARD, least_jaccard, needed_intersection, needed_jaccard
 from lshindex.lsh.plan import BANDS, depth_for
 from lshindex.lsh.registers import agreement, count_equal
@@ -23,9 +21,10 @@ from lshindex.lsh.views import SetView, fingerprint_at, registers_at, size_at, s
 
 LINK = np.dtype([("first", np.int64), ("second", np.int64), ("score", np.float64), ("error", np.float64)], align=True)
 """Two ranks that match."""
-PARITY_WORDS = 16
 TILE = 48
 """The rows of a scan that stay in the first-level cache."""
+# What following chains costs, where one pair of a scan costs 1.
+_STEP_COST, _HIT_COST, _UNFILTERED_HIT_COST = 2, 10, 40
 
 
 class Field(NamedTuple):
@@ -123,14 +122,16 @@ def _record(link: Any, first: int, second: int, score: float, error: float) -> N
 
 
 @subkernel
-def _walk(field: Field, rank: int, seen: np.ndarray, hits: np.ndarray, heads: np.ndarray) -> int:
-    """List the ranks on a rank's chains, and count them; or return -1 if a scan would be quicker."""
-    live, count, budget = 0, 0, 2 * (len(field.order) - max(rank, field.split)) + 4096
+def _walk(
+    field: Field, rank: int, seen: np.ndarray, hits: np.ndarray, heads: np.ndarray, budget: int
+) -> tuple[int, int]:
+    """List the ranks on a rank's chains. Return their count, and what is left of a budget, which may run out."""
+    live, count = 0, 0
     for band in range(BANDS):
         heads[live, 0], heads[live, 1] = band, field.chains[band, rank]
         live += heads[live, 1] != 0
-    while live and budget > 0:  # the chains advance together, so that their cache misses overlap
-        budget -= live
+    while live and budget >= 0:  # the chains advance together, so that their cache misses overlap
+        budget -= _STEP_COST * live
         remaining = 0
         for i in range(live):
             band, other = heads[i, 0], heads[i, 1]
@@ -143,7 +144,8 @@ def _walk(field: Field, rank: int, seen: np.ndarray, hits: np.ndarray, heads: np
         live = remaining
     for i in range(count):
         seen[hits[i]] = 0
-    return -1 if live else count
+    unfiltered = field.plans[0].exact and len(field.parities) == 0
+    return count, budget - count * (_UNFILTERED_HIT_COST if unfiltered else _HIT_COST)
 
 
 class Space(NamedTuple):
@@ -179,6 +181,12 @@ def _link_hits(field: Field, rank: int, query: SetView, count: int, space: Space
     """Record the hits that match after the `found` links so far, and return how many there now are."""
     segment, plan, hits = field.segments[0], field.plans[0], space.hits
     least, space.table[-1] = _least_for_any_size(plan), 0
+    if len(field.parities):
+        listed, count = count, 0
+        for i in range(listed):
+            hits[count], size = hits[i], size_at(segment, field.order[hits[i]])
+            needed = needed_intersection(plan.measure, plan.threshold, query.size, size)
+            count += parities.most_common(address_of(field.parities), rank, hits[i], query.size + size) >= needed
     for i in range(-4, count):
         if i + 4 < count:
             for line in range(0, min(2 * plan.registers, 512), 64):
@@ -197,17 +205,21 @@ def _link_hits(field: Field, rank: int, query: SetView, count: int, space: Space
 
 
 @kernel
-def follow_chains(field: Field, first: int, stop: int, space: Space) -> tuple[int, int, bool]:
+def follow_chains(field: Field, first: int, stop: int, live: float, space: Space) -> tuple[int, int, bool]:
     """Find the matches of ranks from `first`. Return the next rank, the count, and whether it needs a scan.
 
     It changes nothing that other threads see: what it drops is marked in `seen`, and only until it returns.
+    Each rank earns what its scan would cost, given the `live` share of later ranks, and pays for its chains. So a
+    scan takes over where chains cost more on average, and not for one rank's sake.
     """
-    segment, plan, rank, count, found = field.segments[0], field.plans[0], first, 0, 0
+    segment, plan, rank, found = field.segments[0], field.plans[0], first, 0
     covered = least_jaccard(plan.measure, plan.threshold) >= plan.reach[1]
+    scan = int(live * (len(field.order) - max(first, field.split))) + 4096
+    budget = 4 * scan
     while rank < stop:
         if not field.dropped[rank] | space.seen[rank]:
-            count = _walk(field, rank, space.seen, space.hits, space.heads)
-            if count < 0:
+            count, budget = _walk(field, rank, space.seen, space.hits, space.heads, min(budget + scan, 32 * scan))
+            if budget < 0:
                 break
             if count or not covered:
                 query = stored_view(segment, field.order[rank], plan)
@@ -219,31 +231,14 @@ def follow_chains(field: Field, first: int, stop: int, space: Space) -> tuple[in
         rank += 1
     for i in range(found):
         space.seen[space.links[i].second] = 0
-    return rank, found, count < 0
+    return rank, found, budget < 0
 
 
 @kernel
 def fill_parities(field: Field, first: int, stop: int) -> None:
     for rank in range(first, stop):
-        stored, parity = stored_view(field.segments[0], field.order[rank], field.plans[0]), field.parities[rank]
-        for word in range(PARITY_WORDS):
-            parity[word] = 0
-        for i in range(stored.length):
-            element = pointer(stored.elements, int64)[i]
-            parity[element >> 6 & PARITY_WORDS - 1] ^= 1 << (element & 63)
-
-
-@primitive
-def _different_parities(_: Any, left: Any, right: Any) -> Any:
-    """Each class whose parities differ holds an element of one set alone, so their count bounds the intersection."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        words = ir.VectorType(machine.I64, PARITY_WORDS)
-        counts = builder.xor(*(machine.load(builder, arg, words) for arg in args))
-        counts = machine.call(builder, f"llvm.ctpop.v{PARITY_WORDS}i64", words, counts)
-        return machine.call(builder, f"llvm.vector.reduce.add.v{PARITY_WORDS}i64", machine.I64, counts)
-
-    return types.int64(types.int64, types.int64), build
+        stored = stored_view(field.segments[0], field.order[rank], field.plans[0])
+        parities.fill(stored.elements, stored.length, field.parities[rank])
 
 
 @kernel
@@ -253,7 +248,7 @@ def scan_block(field: Field, first: int, stop: int, start: int, end: int, space:
     Return where to go on from, and the count of links. They need room for one tile's pairs at least.
     """
     segment, plan, found = field.segments[0], field.plans[0], 0
-    least, m, parities = _least_for_any_size(plan), plan.registers, address_of(field.parities)
+    least, m, classes = _least_for_any_size(plan), plan.registers, address_of(field.parities)
     measure, threshold, lists = plan.measure, plan.threshold, address_of(space.hits)
     ranks, addresses = pointer(lists, int64), pointer(lists + 8 * TILE, int64)
     sizes, passed = pointer(lists + 16 * TILE, float64), pointer(lists + 24 * TILE, int64)
@@ -274,13 +269,10 @@ def scan_block(field: Field, first: int, stop: int, start: int, end: int, space:
                 continue
             query, hopeful = stored_view(segment, field.order[rank], plan), 0
             if len(field.parities):
-                ours = parities + 8 * PARITY_WORDS * rank
                 for i in range(count):
-                    most = 0.5 * (
-                        query.size + sizes[i] - _different_parities(ours, parities + 8 * PARITY_WORDS * ranks[i])
-                    )
+                    needed = needed_intersection(measure, threshold, query.size, sizes[i])
                     passed[hopeful] = i
-                    hopeful += most >= needed_intersection(measure, threshold, query.size, sizes[i])
+                    hopeful += parities.most_common(classes, rank, ranks[i], query.size + sizes[i]) >= needed
             else:
                 for i in range(count):
                     passed[hopeful] = i

@@ -32,3 +32,14 @@ def test_runs_searched_ahead_of_their_turn_give_the_survivors_of_one_pass(worker
         pairs = [[a, b] for a, b, _, _ in index.pairs(0.9, recall=0.999999)]
     assert sorted(pairs) == np.argwhere(np.triu(near, 1)).tolist()
     assert [a for a, _ in pairs] == sorted(a for a, _ in pairs)
+
+
+@pytest.mark.parametrize(("crowd", "scanned"), [(0.005, False), (0.3, True)])
+def test_a_scan_takes_over_where_many_rows_share_a_few_buckets(crowd, scanned, monkeypatch):
+    """The crowd's sets score 0.6, so each pair meets in a band or two: its chains are short, but their hits many."""
+    scans, scan = [], join.Join._scan
+    monkeypatch.setattr(join.Join, "_scan", lambda *arguments: scans.append(arguments[1]) or scan(*arguments))
+    inside = np.random.default_rng(0).random(20_000) < crowd
+    sets = [np.r_[0 : 30 * member, 100 + 10 * i : 110 + 10 * i] for i, member in enumerate(inside.tolist())]
+    assert dedup(sets, threshold=0.8).duplicates == []
+    assert any(rank < 1000 for rank in scans) == scanned
