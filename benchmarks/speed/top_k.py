@@ -1,11 +1,13 @@
 """Top 10 among a million texts: time against recall, beside datasketch's forest re-ranked by its estimates."""
 
 import functools
+import gc
 import random
 import time
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from datasketch import LeanMinHash, MinHash, MinHashLSHForest
@@ -18,7 +20,19 @@ from benchmarks.speed.querying import read_corpus
 from lshindex import Index
 
 SETS, QUERIES, K = 1_000_000, 100, 10
-Points = dict[str, dict[str, tuple[float, float]]]
+CLEAR = 0.05
+"""A score that sketches can tell from chance among a million sets."""
+
+
+class Point(NamedTuple):
+    micros: float
+    """A query's time, from its text."""
+    recall: float
+    clear_recall: float
+    """Of the neighbours that score CLEAR or more."""
+
+
+Points = dict[str, dict[str, Point]]
 
 
 class Truth:
@@ -28,18 +42,20 @@ class Truth:
         self.index, self.texts, self.rows = index, texts, rows
         self.scores = [[match.score for match in index.similar(row, k=K, recall=1)] for row in rows]
 
-    def point(self, search: Callable[[str], list[int]]) -> tuple[float, float]:
-        """The microseconds a query, from its text, and the recall."""
+    def point(self, search: Callable[[str], list[int]]) -> Point:
+        gc.freeze()  # or one full collection of the forest's objects would be charged to a query
         for row in self.rows:
             search(self.texts[row])
         start = time.perf_counter()
         answers = [search(self.texts[row]) for row in self.rows]
         micros = 1e6 * (time.perf_counter() - start) / len(self.rows)
-        hits = 0
+        gc.unfreeze()
+        hits: list[float] = []
         for row, scores, found in zip(self.rows, self.scores, answers, strict=True):
-            others = [other for other in found if other != row][:K]
-            hits += sum(self.index.compare(row, other).jaccard >= scores[-1] for other in others) if scores else 0
-        return micros, hits / sum(map(len, self.scores))
+            true = [self.index.compare(row, other).jaccard for other in [each for each in found if each != row][:K]]
+            hits += [score for score in true if scores and score >= scores[-1]]
+        wanted = np.concatenate(self.scores)
+        return Point(micros, len(hits) / len(wanted), (np.array(hits) >= CLEAR).sum() / (wanted >= CLEAR).sum())
 
 
 def forest_points(truth: Truth, texts: list[str]) -> Points:
@@ -66,7 +82,7 @@ def forest_points(truth: Truth, texts: list[str]) -> Points:
     return points
 
 
-def our_points(truth: Truth, index: Index) -> dict[str, tuple[float, float]]:
+def our_points(truth: Truth, index: Index) -> dict[str, Point]:
     def search(text: str, **asked: float) -> list[int]:
         return [int(match.key) for match in index.query(text, k=K + 1, **asked)]
 
@@ -77,17 +93,16 @@ def our_points(truth: Truth, index: Index) -> dict[str, tuple[float, float]]:
 def draw(points: Points, path: Path) -> None:
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
-    for name, line in points.items():
-        axes.plot(*zip(*line.values(), strict=True), marker="o", label=name)
-        for label, point in line.items():
-            axes.annotate(label.removesuffix(" candidates"), point, (4, -10), textcoords="offset points", fontsize=7)
-    axes.set(
-        xscale="log", xlabel="µs a query", ylabel="Recall of the true top 10", title="Top 10 among a million texts"
-    )
-    axes.set_ylim(0, 1.05)
-    axes.grid(alpha=0.3)
-    axes.legend(fontsize=8)
+    figure, panels = plt.subplots(1, 2, figsize=(9, 3.8), sharey=True, layout="constrained")
+    titles = {"recall": "The true top 10 among a million texts", "clear_recall": f"Those that score {CLEAR} or more"}
+    for axes, (field, title) in zip(panels, titles.items(), strict=True):
+        for name, line in points.items():
+            places = [(point.micros, getattr(point, field)) for point in line.values()]
+            axes.plot(*zip(*places, strict=True), marker="o", label=name)
+        axes.set(xscale="log", xlabel="µs a query", title=title, ylim=(0, 1.05))
+        axes.grid(alpha=0.3)
+    panels[0].set_ylabel("Recall")
+    panels[0].legend(fontsize=8)
     figure.savefig(path, dpi=100)
 
 
@@ -100,10 +115,13 @@ def run(options: Namespace) -> None:
         points = {"lshindex, sketches": our_points(truth, sketches), "lshindex, exact": our_points(truth, exact)}
         points |= forest_points(truth, texts)
     rows = [
-        [f"{name}, {label}", f"{t:,.0f}", f"{r:.3f}"] for name, line in points.items() for label, (t, r) in line.items()
+        [f"{name}, {label}", f"{point.micros:,.0f}", f"{point.recall:.3f}", f"{point.clear_recall:.3f}"]
+        for name, line in points.items()
+        for label, point in line.items()
     ]
-    print_table(f"Top {K} among {SETS:,} texts", ["", "µs a query", "Recall"], rows)
-    low = np.mean([score < 0.14 for scores in truth.scores for score in scores])
-    print(f"{low:.0%} of the true neighbours score under 0.14, where the tables promise nothing.")
+    print_table(f"Top {K} among {SETS:,} texts", ["", "µs a query", "Recall", f"From {CLEAR} up"], rows)
+    low, lowest = (np.mean(np.concatenate(truth.scores) < score) for score in (0.14, CLEAR))
+    print(f"{low:.0%} of the true neighbours score under 0.14, where the tables promise nothing; ", end="")
+    print(f"{lowest:.0%} under {CLEAR}.")
     if options.charts:
         draw(points, options.charts / "top-k.png")
