@@ -1,7 +1,7 @@
 """Functions that are linked into kernels, and have no machine code of their own.
 
 numba optimises and assembles every function on its own, once for each kind of caller, and then again inside each
-caller. Only the copy in a kernel ever runs, and the others are a third of a cold compile.
+caller. Only the copy in a kernel ever runs, and the others are a fifth of a cold compile.
 """
 
 import functools
