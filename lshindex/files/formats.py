@@ -4,14 +4,14 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import IO, Any
 
 from lshindex.errors import InvalidValueError, StorageError
 from lshindex.files import delimited, jsonl
 from lshindex.files.compression import format_suffix, names_compression
 from lshindex.files.fields import Fields
 from lshindex.files.folder import PARQUET_MAGIC, FolderReader, list_files
-from lshindex.files.json_array import ArrayOfLines, JsonArrayReader
+from lshindex.files.json_array import JsonArrayReader, as_array
 from lshindex.files.lines import LinesReader, SetLinesReader
 from lshindex.files.output import is_stream
 from lshindex.files.reader import Reader
@@ -150,9 +150,8 @@ def row_writer(path: Path) -> RowWriter:
 
 
 def _write_array(output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    array = ArrayOfLines(output)
-    jsonl.write_rows(cast(IO[bytes], array), columns, rows)
-    array.finish()
+    with as_array(output) as array:
+        jsonl.write_rows(array, columns, rows)
 
 
 def output_suffix(path: Path, choices: Sequence[str]) -> str | None:

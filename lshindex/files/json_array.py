@@ -4,9 +4,10 @@ import io
 import json
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property, partial
 from itertools import islice
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, cast
 
 from lshindex.errors import InvalidValueError
 from lshindex.files import decoding, limits
@@ -148,7 +149,15 @@ class _Window:
                 return _Element(value, self._text[start:end])
 
 
-class ArrayOfLines(io.RawIOBase):
+@contextmanager
+def as_array(output: IO[bytes]) -> Iterator[IO[bytes]]:
+    """Yield a file whose JSON Lines become one array, which is closed only if the block ends well."""
+    array = _ArrayOfLines(output)
+    yield cast(IO[bytes], array)
+    array.finish()
+
+
+class _ArrayOfLines(io.RawIOBase):
     """Writes JSON Lines as the elements of an array. `finish` closes the bracket."""
 
     def __init__(self, output: IO[bytes]) -> None:

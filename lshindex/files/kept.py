@@ -12,7 +12,7 @@ from lshindex.errors import InvalidValueError
 from lshindex.files import delimited, jsonl
 from lshindex.files.compression import format_suffix
 from lshindex.files.formats import PARQUET_SUFFIXES, output_suffix
-from lshindex.files.json_array import ArrayOfLines
+from lshindex.files.json_array import as_array
 from lshindex.files.lines import LinesReader, SetLinesReader
 from lshindex.files.reader import Reader, Rows, batched
 from lshindex.files.table import TableReader
@@ -80,9 +80,8 @@ def _write_json_lines(selection: Selection, output: IO[bytes]) -> None:
 
 
 def _write_array(selection: Selection, output: IO[bytes]) -> None:
-    array = ArrayOfLines(output)
-    _write_json_lines(selection, cast(IO[bytes], array))
-    array.finish()
+    with as_array(output) as array:
+        _write_json_lines(selection, array)
 
 
 def _write_lines(selection: Selection, output: IO[bytes]) -> None:
