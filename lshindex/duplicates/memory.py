@@ -19,6 +19,7 @@ from lshindex.settings import Settings
 from lshindex.store.environment import Environment
 from lshindex.store.files import explaining
 from lshindex.store.handle import path_name
+from lshindex.store.snapshot import Snapshot
 from lshindex.store.transaction import Draft
 
 
@@ -88,19 +89,36 @@ def hidden(draft: Draft, keys: Keys) -> Iterator[None]:
         draft.manifest = everything
 
 
-def drop_remembered(survivors: Survivors, rows: Rows, store: Environment, draft: Draft, within: bool) -> np.ndarray:
-    """Drop the copies of earlier survivors. Return which rows are stored already, under their own keys.
+def already_stored(snapshot: Snapshot, rows: Rows) -> np.ndarray:
+    """Which rows are stored under their own keys, with the same contents."""
+    places, fingerprints = snapshot.find(rows.keys), rows.sets.fingerprints
+    same = (places >= 0) & (snapshot.fingerprints_at(places) == fingerprints)
+    # An item that was given as a sketch has no fingerprint: its registers are all of its contents.
+    for row in np.flatnonzero(same & (fingerprints == 0)).tolist():
+        same[row] = np.array_equal(snapshot.set_at(int(places[row])).registers[0], rows.sets.registers[row])
+    return same
+
+
+def drop_remembered(survivors: Survivors, rows: Rows, store: Environment, draft: Draft) -> np.ndarray:
+    """Drop the copies of other batches' survivors. Return which rows are stored already, under their own keys.
 
     The batch's own keys are hidden from the search. A set that is about to be replaced must not be named as
     kept, and one that is unchanged takes its part in the pass within the batch, as it did the first time.
     """
-    stored = store.read(lambda snapshot: snapshot.fingerprints_at(snapshot.find(rows.keys)))
-    itself = (stored == rows.sets.fingerprints) & (stored != 0)
+    stored = store.read(lambda snapshot: already_stored(snapshot, rows))
     with hidden(draft, rows.keys):
-        survivors.drop_stored_copies(store, "index", itself)
-    if not within and itself.any():
-        # No pass within the batch follows, so the unchanged rows drop their copies here. They come second,
-        # or a batch that is run again would name them in place of the sets that it named the first time.
-        with hidden(draft, take_keys(rows.keys, np.flatnonzero(~(itself & survivors.mask)))):
-            survivors.drop_stored_copies(store, "index", itself)
-    return itself
+        survivors.drop_stored_copies(store, "index", stored)
+    return stored
+
+
+def drop_copies_of_stored_rows(
+    survivors: Survivors, rows: Rows, store: Environment, draft: Draft, stored: np.ndarray
+) -> None:
+    """Let the batch's `stored` rows drop their copies, for a run that makes no pass within the batch."""
+    visible = stored & survivors.mask
+    if not visible.any():
+        return
+    with hidden(draft, take_keys(rows.keys, np.flatnonzero(~visible))):
+        # A plan depends on the number of sets. Counting the whole batch gives every run of it the same plan.
+        count = store.read(lambda snapshot: snapshot.live_rows) + int((~visible).sum())
+        survivors.drop_stored_copies(store, "index", stored, count)

@@ -115,25 +115,32 @@ def on_this_machine(job: Job, items: Any, keys: Any = None, survey: bool = False
         with compiling_join(batch.likely_records(), threads) if within else contextlib.nullcontext():
             rows = _read(batch, sketcher, corpus, threads, sketching_bar)
         survivors = Survivors(corpus, rows, question, threads, stage)
-        itself = np.zeros(rows.length, bool)
+        no_rows = already_stored = np.zeros(rows.length, bool)
         searched: dict[str, Environment] = {}
         if reference is not None:
             searched["against"] = reference
-            survivors.drop_stored_copies(searched["against"], "against", itself)
+            survivors.drop_stored_copies(searched["against"], "against", no_rows)
         if index is not None:
             if remembered is None:
                 remembered = stack.enter_context(memory.created(index, settings))
             draft = stack.enter_context(remembered._handle.transaction(threads))
             searched["index"] = remembered._handle.environment
-            itself = memory.drop_remembered(survivors, rows, searched["index"], draft, within)
-        if within:
-            survivors.drop_inner_copies(settings, longest, itself, rows.length)
+            already_stored = memory.drop_remembered(survivors, rows, searched["index"], draft)
+
+        def drop_for_own_rows(stored: np.ndarray) -> None:
+            if within:
+                survivors.drop_inner_copies(settings, longest, stored, rows.length)
+            elif index is not None:
+                memory.drop_copies_of_stored_rows(survivors, rows, searched["index"], draft, stored)
+
+        earlier_drops = survivors.drop_count
+        drop_for_own_rows(already_stored)
         if survivors.unresolved:
             resolution.warn_unresolved()
 
         near_misses = None
         if survey:
-            surveyor = Survey(corpus, rows, survivors.ranked(longest, itself), question, threads, stage)
+            surveyor = Survey(corpus, rows, survivors.ranked(longest, no_rows), question, threads, stage)
             if within:
                 surveyor.search_batch(settings)
             with contextlib.nullcontext() if index is None else memory.hidden(draft, rows.keys):
@@ -142,9 +149,15 @@ def on_this_machine(job: Job, items: Any, keys: Any = None, survey: bool = False
             near_misses = surveyor.near_misses()
         if remembered is not None:
             stored = rows if remembered._handle.settings.exact else rows._replace(sets=without_elements(rows.sets))
-            new = np.flatnonzero(survivors.mask & ~itself)
+            new = np.flatnonzero(survivors.mask & ~already_stored)
             with stage("Storing", len(new)) as advance:
                 draft.add(in_parts(stored, new, corpus, advance))
+            if len(new) and already_stored.any() and survivors.drop_count > earlier_drops:
+                # The next run of this batch will find every kept row stored, and cannot tell which came first.
+                # So repeat the last pass as that run will make it. The same rows go, but some name another.
+                kept = survivors.mask.copy()
+                survivors.undo_drops(earlier_drops)
+                drop_for_own_rows(kept)
         corpus.release()
         result = DedupResult(rows.keys, survivors.mask, survivors.duplicates(), int((rows.sets.sizes == 0).sum()))
         yield Run(settings, question, result, near_misses)

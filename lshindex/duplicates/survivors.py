@@ -45,6 +45,15 @@ class Survivors:
         with collection_paused():
             self._duplicates += map(Duplicate, self._keys(rows), kept, scores, errors, [source] * len(rows))
 
+    @property
+    def drop_count(self) -> int:
+        return len(self._dropped)
+
+    def undo_drops(self, count: int) -> None:
+        """Take back every drop but the first `count`."""
+        self.mask[self._dropped[count:]] = True
+        del self._dropped[count:], self._duplicates[count:]
+
     def _contenders(self, spared: np.ndarray) -> np.ndarray:
         return np.flatnonzero(self.mask & ~spared & (self._rows.sets.sizes > 0))
 
@@ -56,14 +65,19 @@ class Survivors:
             parts = [rows[np.argsort(-sizes[rows], kind="stable")] for rows in parts]
         return np.concatenate(parts)
 
-    def drop_stored_copies(self, store: Environment, source: str, spared: np.ndarray) -> None:
-        """Drop each row that matches a stored set, for the one that it matches best."""
+    def drop_stored_copies(self, store: Environment, source: str, spared: np.ndarray, count: int | None = None) -> None:
+        """Drop each row that matches a stored set, for the one that it matches best.
+
+        The plan is that for `count` sets, by default as many as are stored.
+        """
         question, draft, contenders = (self._question._replace(k=1), store.writing.draft, self._contenders(spared))
 
         def ask(start: int) -> tuple[np.ndarray, Found]:
             rows = contenders[start : start + QUERIES_AT_ONCE]
             sets = take_sets(self._rows.sets, rows)
-            return rows, store.read(lambda snapshot: search_in(snapshot, store.settings, question, sets), draft)
+            return rows, store.read(
+                lambda snapshot: search_in(snapshot, store.settings, question, sets, count=count), draft
+            )
 
         with (
             self._stage("Searching", len(contenders)) as advance,
