@@ -28,6 +28,7 @@ class _Unassembled(codegen.JITCodeLibrary):
 
 def link_into_kernels(function: Callable[..., Any], **options: Any) -> None:
     """Let kernels call a function. It stays an ordinary one for Python."""
+    vars(function)["linking_options"] = options  # so that the cache's digest of the function includes them
     if numba.version_info[:2] > _NEWEST_KNOWN_NUMBA:
         register_jitable(**options)(function)
         return

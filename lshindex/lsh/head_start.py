@@ -15,6 +15,7 @@ import numpy as np
 from lshindex.compiled.jit import awaits_caching
 from lshindex.ingest.sets import NO_ELEMENTS, NO_WEIGHTS, Sets
 from lshindex.lsh.join import Join
+from lshindex.lsh.linking import follow_chains, scan_block
 from lshindex.lsh.plan import ALWAYS_SCANNED, Question, make_plan
 from lshindex.progress import unreported
 from lshindex.settings import Settings
@@ -27,7 +28,7 @@ def compiling_join(likely_rows: int | None, workers: int) -> Iterator[None]:
     # In a program that embeds Python, the executable is that program.
     python = os.path.basename(sys.executable or "").startswith("python")
     process = None
-    if workers > 1 and python and awaits_caching("scan_block" if small else "follow_chains"):
+    if workers > 1 and python and awaits_caching(scan_block if small else follow_chains):
         with contextlib.suppress(OSError):
             process = subprocess.Popen(
                 [sys.executable, "-P", "-m", __name__, str(1 if small else ALWAYS_SCANNED + 1)],

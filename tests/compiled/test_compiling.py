@@ -48,7 +48,7 @@ def test_the_head_start_compiles_for_the_types_of_a_real_join():
     dedup([[i] for i in range(2000)])
     head_start._join_unlike_sets(2000)
     assert len(linking.follow_chains.signatures) == len(linking.hash_bands.signatures) == 1
-    assert not awaits_caching("follow_chains")
+    assert not awaits_caching(linking.follow_chains)
 
 
 def test_a_failed_reading_leaves_no_process(monkeypatch):

@@ -1,0 +1,156 @@
+"""A digest of everything that a kernel's machine code is made from.
+
+numba copies a kernel's constants and the functions that it calls into its machine code, whichever file they are in.
+So the digest starts at the kernel's bytecode and follows every name that it uses, as the compiler does. It reads
+the loaded objects and not the source files. That makes it the same wherever the package lies, and right even if a file
+was edited after its import. An edit recompiles only the kernels that it can change.
+
+One thing cannot be followed: an implementation that is registered apart from its name, as by numba's `overload`.
+Use the decorators of `jit` instead.
+"""
+
+import dis
+import enum
+import sys
+from collections.abc import Iterable, Iterator
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numba
+import numpy as np
+import xxhash
+from llvmlite import ir
+from numba.core.dispatcher import Dispatcher
+from numba.core.extending import _Intrinsic
+from numba.core.registry import cpu_target
+
+_VERSIONED = {"numba", "llvmlite", "numpy", *sys.stdlib_module_names}
+"""Libraries whose versions are in the name of the cache's folder, so that a name is enough to identify their code."""
+
+_SHOWN_BY_REPR = (type(None), type(...), int, float, complex, str, bytes, range, slice, np.dtype)
+_NAMED = (type, FunctionType, type(len), np.ufunc, type(np.sum))
+
+
+class UnknownDependencyError(TypeError):
+    """Code depends on a kind of object whose changes could go unnoticed, so it must not be cached."""
+
+
+def digest(value: Any) -> str:
+    """Identify a function, a numba type or a constant, with all that it refers to."""
+    walk = _Walk()
+    walk.visit(value, ())
+    return xxhash.xxh3_64_hexdigest("\0".join(walk.facts).encode("utf-8", "backslashreplace"))
+
+
+class _Walk:
+    """Writes down facts about objects, in an order that is the same in every process."""
+
+    def __init__(self) -> None:
+        self.facts: list[str] = []
+        self._functions: dict[FunctionType, int] = {}
+
+    def visit(self, value: Any, names: Iterable[str]) -> None:
+        """`names` are those in the code that refers to the value. They tell which parts of a module it can use."""
+        self.facts.append(type(value).__qualname__)
+        if isinstance(value, enum.Enum):
+            self.visit((value.name, value.value), ())
+        elif isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
+            self.facts += (repr((value.dtype, value.shape, value.strides)), xxhash.xxh3_64_hexdigest(value.tobytes()))
+        elif isinstance(value, _SHOWN_BY_REPR) or type(value).__module__ == "typing":
+            self.facts.append(repr(value))
+        elif isinstance(value, tuple | list):
+            self.facts.append(f"{len(value)} {getattr(value, '_fields', '')}")
+            for item in value:
+                self.visit(item, names)
+        elif isinstance(value, dict):
+            self.visit(list(value.items()), names)
+        elif isinstance(value, set | frozenset):
+            self.facts += sorted(map(digest, value))
+        elif isinstance(value, numba.types.BaseTuple):  # its name lacks the names of its fields
+            self.visit((getattr(value, "instance_class", None), value.types), names)  # type: ignore[attr-defined]
+        elif isinstance(value, numba.types.Type | ir.Type | ir.Constant):
+            self.facts.append(str(value))
+        elif isinstance(value, Dispatcher):
+            self.visit((value.py_func, value.targetoptions), ())
+        elif isinstance(value, _Intrinsic):
+            self.visit(value._defn, ())
+        elif isinstance(value, MethodType) and _is_versioned(value.__module__):
+            self.visit(value.__func__, ())
+        elif value is cpu_target:
+            pass  # the name of the cache's folder describes it
+        elif isinstance(value, CodeType):
+            self._visit_code(value)
+        elif isinstance(value, ModuleType):
+            self._visit_module(value, names)
+        elif isinstance(value, _NAMED):
+            self._visit_named(value, names)
+        else:
+            raise UnknownDependencyError(f"it refers to a {type(value).__qualname__}, whose changes cannot be noticed")
+
+    def _visit_module(self, module: ModuleType, names: Iterable[str]) -> None:
+        self.facts.append(module.__name__)
+        if not _is_versioned(module.__name__):
+            for name, value in _used(vars(module), names).items():
+                self.facts.append(name)
+                # Packages and their modules can refer to each other in a circle, which dropping the name ends.
+                self.visit(value, [other for other in names if other != name])
+
+    def _visit_named(self, value: Any, names: Iterable[str]) -> None:
+        module = "numpy" if value is vars(np).get(value.__name__) else getattr(value, "__module__", None)
+        self.facts.append(f"{module} {getattr(value, '__qualname__', value.__name__)}")
+        if _is_versioned(module):
+            return
+        if isinstance(value, FunctionType):
+            self._visit_function(value)
+        elif isinstance(value, enum.EnumType):
+            self.visit(list(value), ())
+        elif isinstance(value, type) and issubclass(value, tuple):  # kernels cannot call a named tuple's methods
+            constants = {name: item for name, item in _used(vars(value), names).items() if _is_constant(item)}
+            self.visit((vars(value).get("_fields"), vars(value).get("_field_defaults"), constants), ())
+            self.visit(value.__bases__, names)
+        elif isinstance(value, type):
+            members = {name: item for name, item in vars(value).items() if not name.startswith(("__", "_abc_"))}
+            self.visit((value.__bases__, members), names)
+        else:
+            raise UnknownDependencyError(f"it calls {module}.{value.__name__}, whose changes cannot be noticed")
+
+    def _visit_function(self, function: FunctionType) -> None:
+        if function in self._functions:
+            self.facts.append(f"function {self._functions[function]} again")
+            return
+        self._functions[function] = len(self._functions)
+        names = list(dict.fromkeys(_names_in(function.__code__)))
+        enclosed = [cell.cell_contents for cell in function.__closure__ or ()]
+        self._visit_code(function.__code__)
+        self.visit((function.__defaults__, function.__kwdefaults__, vars(function), enclosed), names)
+        self.visit(_used(function.__globals__, names), names)
+
+    def _visit_code(self, code: CodeType) -> None:
+        """Leaves out the file's name and the line numbers."""
+        if dis.opmap["IMPORT_NAME"] in code.co_code[::2]:
+            raise UnknownDependencyError(f"{code.co_qualname} has an import inside it, which cannot be followed")
+        arguments = (code.co_argcount, code.co_posonlyargcount, code.co_kwonlyargcount, code.co_flags)
+        names = (code.co_names, code.co_varnames, code.co_freevars)
+        self.facts += (code.co_code.hex(), code.co_exceptiontable.hex(), repr((arguments, names)))
+        self.visit(code.co_consts, ())
+
+
+def _names_in(code: CodeType) -> Iterator[str]:
+    """The names of globals and of attributes, in inner functions too."""
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names_in(constant)
+
+
+def _used(namespace: Any, names: Iterable[str]) -> dict[str, Any]:
+    return {name: namespace[name] for name in names if name in namespace}
+
+
+def _is_constant(member: Any) -> bool:
+    """Whether a member of a class is a plain value, unlike a field or a method."""
+    return not hasattr(member, "__get__")
+
+
+def _is_versioned(module: str | None) -> bool:
+    return module is not None and module.partition(".")[0] in _VERSIONED

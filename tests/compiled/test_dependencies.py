@@ -1,0 +1,155 @@
+"""What makes a kernel stale, on a small package whose kernel takes its parts from other files in every usual way."""
+
+import importlib
+import os
+import shutil
+import subprocess
+import sys
+from collections import namedtuple
+from pathlib import Path
+
+import numba
+import pytest
+
+import lshindex
+from lshindex.compiled import linked
+from lshindex.compiled.dependencies import UnknownDependencyError, digest
+from tests.compiled.kernels import all_kernels, modules
+
+PACKAGE = {
+    "settings.py": """
+import enum
+from typing import NamedTuple
+import numpy as np
+IMPORTED = 11
+ATTRIBUTE = 12
+DERIVED = 13
+IN_HELPER = 14
+IN_PRIMITIVE = 15
+DEFAULT = 16
+ENCLOSED = 17
+UNUSED = 18
+TABLE = np.array([19, 20])
+class Kind(enum.IntEnum):
+    FIRST = 21
+class Span(NamedTuple):
+    start: int
+    stop: int = 22
+""",
+    "deep/er/parts.py": """
+from numba import types
+from lshindex.compiled.jit import inlined, primitive, subkernel
+from tiny.settings import DEFAULT, DERIVED, ENCLOSED, IN_HELPER, IN_PRIMITIVE
+TWICE = 2 * DERIVED
+@subkernel
+def helper(x, more=DEFAULT):
+    return x * IN_HELPER + more + 23
+@primitive
+def machine_code(_):
+    return types.int64(), lambda context, *_: context.get_constant(types.int64, IN_PRIMITIVE)
+def adder(amount):
+    return inlined(lambda x: x + amount)
+add = adder(ENCLOSED)
+""",
+    "deep/kernels.py": """
+import tiny.settings
+from lshindex.compiled.jit import kernel
+from tiny.deep.er import parts
+from tiny.settings import IMPORTED, TABLE, Kind, Span
+@kernel
+def total(x):
+    constants = IMPORTED + tiny.settings.ATTRIBUTE + parts.TWICE + TABLE[x] + Kind.FIRST.value + Span(x, x).stop + 24
+    return constants + parts.helper(x, 0) + parts.machine_code() + parts.add(x)
+""",
+}
+
+
+@pytest.fixture
+def load(tmp_path, monkeypatch):
+    """Import the package afresh, from a new folder, with one piece of its source replaced."""
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+
+    def forget():
+        for name in [name for name in sys.modules if name.split(".")[0] == "tiny"]:
+            del sys.modules[name]
+
+    def load(old="", new=""):
+        forget()
+        folder = tmp_path / f"copy {len(list(tmp_path.iterdir()))}"
+        assert any(old in source for source in PACKAGE.values())
+        for name, source in PACKAGE.items():
+            path = folder / "tiny" / name
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(source.replace(old, new))
+            path.with_name("__init__.py").touch()
+        monkeypatch.syspath_prepend(folder)
+        return importlib.import_module("tiny.deep.kernels").total
+
+    yield load
+    forget()
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        *((str(number), "99") for number in range(11, 25) if number != 18),
+        ("x * IN_HELPER", "x + IN_HELPER"),
+        ("@subkernel", "@inlined"),
+        ("[19, 20]", "[19, 20], np.int32"),
+        ("start: int", "begin: int"),
+    ],
+)
+def test_an_edit_to_anything_that_a_kernel_uses_changes_its_digest(old, new, load):
+    assert digest(load()) != digest(load(old, new))
+
+
+@pytest.mark.parametrize(("old", "new"), [("", ""), ("18", "99"), ("@subkernel", "# A comment.\n\n@subkernel")])
+def test_another_folder_or_an_unrelated_edit_does_not(old, new, load):
+    assert digest(load()) == digest(load(old, new))
+
+
+def test_a_copy_loads_the_code_and_an_edited_copy_gives_the_new_answer(load):
+    answer = load()(1)
+    copy = load()
+    assert copy(1) == answer
+    assert copy.stats.cache_hits
+    assert load("IMPORTED = 11", "IMPORTED = 111")(1) == answer + 100
+
+
+def test_an_edit_after_the_import_does_not_file_old_code_as_new(load):
+    running = load()
+    path = Path(sys.modules["tiny.settings"].__file__)
+    path.write_text(path.read_text().replace("= 11", "= 111"))
+    answer = running(1)
+    assert load("= 11", "= 111")(1) == answer + 100
+
+
+def test_the_order_of_an_arguments_fields_is_part_of_its_type():
+    first, second = (numba.typeof((0.5, namedtuple("Span", fields)(1, 2))) for fields in ("start stop", "stop start"))
+    assert digest(first) != digest(second)
+
+
+def test_an_import_inside_a_function_is_refused():
+    def seed():
+        from lshindex.settings import BASE
+
+        return BASE
+
+    with pytest.raises(UnknownDependencyError, match="import"):
+        digest(seed)
+
+
+def test_no_module_registers_code_where_the_digest_cannot_follow():
+    ways = ("overload", "overload_method", "overload_attribute", "lower_builtin", "type_callable", "register_jitable")
+    registering = {id(numba.extending), *(id(getattr(numba.extending, name)) for name in ways)}
+    users = [module.__name__ for module in modules() if registering & set(map(id, vars(module).values()))]
+    assert users == [linked.__name__]
+
+
+def test_every_kernel_has_the_same_digest_in_another_process_and_folder(tmp_path):
+    shutil.copytree(lshindex.__path__[0], tmp_path / "lshindex")
+    shutil.copy(Path(__file__).with_name("kernels.py"), tmp_path)
+    program = "import kernels; print(*sorted(kernel._cache.stem() for kernel in kernels.all_kernels()))"
+    environment = os.environ | {"PYTHONHASHSEED": "random"}
+    printed = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, env=environment, text=True)
+    assert printed.split() == sorted(kernel._cache.stem() for kernel in all_kernels()) != []
