@@ -1,13 +1,21 @@
 # Each target creates the environment that it needs.
 PYTHON ?= python3
 
-.PHONY: demo test lint
+.PHONY: demo test guarded lint
 
 demo: .venv/.product
 	.venv/bin/python examples/demo.py
 
 test: .venv/.dev
 	.venv/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+
+# The kernels' tests, with a page that faults when touched after every NumPy array, and then before it.
+KERNEL_TESTS ?= tests/estimators tests/hashing tests/ingest tests/lsh tests/sketches tests/files/test_jsonl_scan.py \
+	tests/test_dedup.py tests/test_format.py tests/test_index.py tests/test_measures.py tests/test_weights.py
+
+guarded: .venv/.dev
+	.venv/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile --guard end $(KERNEL_TESTS)
+	.venv/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile --guard start $(KERNEL_TESTS)
 
 lint: .venv/.dev
 	.venv/bin/ruff check .

@@ -10,6 +10,22 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--guard", choices=["end", "start"], help="put a guard page at this side of every NumPy array")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def guard_pages(request):
+    side = request.config.getoption("--guard")
+    if side is None:
+        yield
+        return
+    from tests.guard_pages import guarded
+
+    with guarded(side):
+        yield
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     folder = Path(__file__).resolve().parents[2] / "shared" / "data"
