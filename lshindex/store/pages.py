@@ -4,7 +4,9 @@ import ctypes
 import mmap
 import os
 import struct
-from typing import Any
+from collections.abc import Iterator
+from itertools import chain
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -14,9 +16,15 @@ _PAGE_HEADER = 16
 _NODE = struct.Struct("=IHH")  # the value's length, flags, the key's length; then the key, and the value's page
 _ON_OWN_PAGES = 1
 _PAGE = struct.Struct("=Q2xHHH")  # its number, its kind, and where its free space starts and ends
-_BRANCH, _LEAF = 1, 2
-_META = struct.Struct("=128xQQQ")  # the main tree's root, the last page, and the transaction
+_VALUE_PAGE = struct.Struct("=Q2xHI")  # its number, its kind, and how many pages the value has
+_NUMBER = struct.Struct("=Q")
+_BRANCH, _LEAF, _VALUE = 1, 2, 4
+_META = struct.Struct("=40xIHH32xQ4xHH32xQQQ")  # the fields of `_Header`
+_HEADER_PAGES = 2
+_PAGE_SIZES = [1 << bits for bits in range(9, 17)]
+_TREE_KINDS, _INTEGER_KEYS = 0x7F, 0x08  # the flags that change how a tree is read, and the one that LMDB's own has
 _NO_PAGE = (1 << 64) - 1
+_LAST_TRANSACTION = 1 << 63  # far past any real count, and far from wrapping round
 
 # The map is read-only, and nothing writes to it. But numba would compile each kernel a second time for
 # arrays that are marked so.
@@ -53,48 +61,155 @@ def find_value(txn: Any, key: bytes, page_size: int, file_size: int) -> np.ndarr
     return _view(base + start, length) if start + length <= file_size else None
 
 
-def require_sound_tree(path: str, page_size: int) -> None:
-    """Walk the tree of keys as a plain file, since LMDB would follow a damaged pointer out of the map.
+class _Tree(NamedTuple):
+    flags: int
+    depth: int
+    root: int
 
-    Call it during a read transaction, which keeps the pages from being reused. The tree has only a few.
-    """
+
+class _Header(NamedTuple):
+    """A committed state. LMDB has two trees: one of the keys, and one of lists of the pages that are free."""
+
+    page_size: int
+    free: _Tree
+    keys: _Tree
+    last_page: int
+    transaction: int
+
+
+class _Node(NamedTuple):
+    key: bytes
+    flags: int
+    number: int
+    """In a leaf, the value's length. In a branch, the low bits of a page's number, whose high bits are `flags`."""
+    data: bytes
+    """In a leaf, the value, or the number of its first page."""
+
+
+def require_sound_header(path: str) -> _Header:
+    """Read the newer of the two headers. This needs no open environment, and LMDB trusts the header as it opens."""
+
+    def read(file: BinaryIO, at: int) -> _Header:
+        fields = _META.unpack(os.pread(file.fileno(), _META.size, at).ljust(_META.size, b"\0"))
+        return _Header(fields[0], _Tree(*fields[1:4]), _Tree(*fields[4:7]), *fields[7:])
+
     with open(path, "rb", buffering=0) as file:
+        first = read(file, 0)
+        second = read(file, first.page_size)
+    place = int(second.transaction > first.transaction)
+    header = (first, second)[place]
+    if (
+        header.page_size not in _PAGE_SIZES
+        or header.page_size != first.page_size
+        # The two take turns, and LMDB finds a transaction's header by that rule.
+        or header.transaction % 2 != place
+        or header.transaction > _LAST_TRANSACTION
+        or (header.free.flags & _TREE_KINDS, header.keys.flags & _TREE_KINDS) != (_INTEGER_KEYS, 0)
+    ):
+        raise DamageError("LMDB's header is not sound")
+    return header
 
-        def read(number: int) -> bytes:
-            return os.pread(file.fileno(), page_size, number * page_size)
 
-        root, last, _ = max((_META.unpack_from(read(number)) for number in (0, 1)), key=lambda meta: meta[2])
-        waiting, seen = [root] if root != _NO_PAGE else [], set()
+def require_sound_tree(path: str, page_size: int) -> None:
+    """Walk both trees as a plain file, since LMDB would follow a damaged pointer out of the map.
+
+    It would also write over a page in use, if a damaged list called it free.
+    Call this during a read transaction, which keeps the pages from being reused. The trees have only a few.
+    """
+    header = require_sound_header(path)
+    if header.page_size != page_size:
+        raise DamageError("LMDB's header is not sound")
+    with open(path, "rb", buffering=0) as file:
+        walk = _Walk(file.fileno(), header)
+        for node in walk.leaves(header.keys):
+            walk.claim_value(node)
+        lists = [_free_pages(node, walk.read_value(node), header) for node in walk.leaves(header.free)]
+    free = np.concatenate([np.empty(0, np.uint64), *lists])
+    # Each free page is a run of one. In order, every run must end before the next one starts.
+    starts, stops = np.array([(0, _HEADER_PAGES), *walk.runs], np.uint64).T
+    starts, stops = np.sort(np.append(starts, free), kind="stable"), np.sort(np.append(stops, free + 1), kind="stable")
+    if (clashes := starts[1:][starts[1:] < stops[:-1]]).size:
+        raise DamageError(f"LMDB's page {clashes[0]} has two uses")
+
+
+class _Walk:
+    """Follows trees, and notes the `runs` of pages that they use: a first page, and the one after the last."""
+
+    def __init__(self, descriptor: int, header: _Header) -> None:
+        self._descriptor, self._page_size = descriptor, header.page_size
+        self._pages = min(header.last_page + 1, os.fstat(descriptor).st_size // header.page_size)
+        self._seen: set[int] = set()
+        self.runs: list[tuple[int, int]] = []
+
+    def leaves(self, tree: _Tree) -> Iterator[_Node]:
+        """Yield the nodes of the leaves, all of which must lie at the tree's depth."""
+        waiting = [(tree.root, tree.depth)] if (tree.root, tree.depth) != (_NO_PAGE, 0) else []
         while waiting:
-            number = waiting.pop()
-            children = _children(read(number), number, last) if 2 <= number <= last and number not in seen else None
-            if children is None:
-                raise DamageError(f"LMDB's page {number} is not a sound part of its tree")
-            seen.add(number)
-            waiting += children
+            number, depth = waiting.pop()
+            nodes = _nodes(self._read(number, self._page_size), number, _LEAF if depth == 1 else _BRANCH)
+            if nodes is None:
+                raise _unsound(number)
+            self.runs.append((number, number + 1))
+            if depth == 1:
+                yield from nodes
+            else:
+                waiting += [(node.number | node.flags << 32, depth - 1) for node in nodes]
+
+    def claim_value(self, node: _Node) -> int | None:
+        """If a value has pages of its own, check them, and return where in the file it starts."""
+        if node.flags != _ON_OWN_PAGES:
+            return None
+        (first,) = _NUMBER.unpack(node.data)
+        own, kind, count = _VALUE_PAGE.unpack(self._read(first, _VALUE_PAGE.size))
+        fits = _PAGE_HEADER + node.number <= count * self._page_size and first + count <= self._pages
+        if own != first or kind != _VALUE or not fits:
+            raise _unsound(first)
+        self.runs.append((first, first + count))
+        return first * self._page_size + _PAGE_HEADER
+
+    def read_value(self, node: _Node) -> bytes:
+        start = self.claim_value(node)
+        return node.data if start is None else os.pread(self._descriptor, node.number, start)
+
+    def _read(self, number: int, length: int) -> bytes:
+        if not _HEADER_PAGES <= number < self._pages or number in self._seen:
+            raise _unsound(number)
+        self._seen.add(number)
+        return os.pread(self._descriptor, length, number * self._page_size)
 
 
-def _children(page: bytes, number: int, last: int) -> list[int] | None:
-    """The pages below a page, or None if anything in it points out of bounds."""
-    children = []
+def _unsound(number: int) -> DamageError:
+    return DamageError(f"LMDB's page {number} is not a sound part of its tree")
+
+
+def _nodes(page: bytes, number: int, expected_kind: int) -> list[_Node] | None:
+    """The nodes of a page, or None if any is out of bounds, misaligned, or on top of another."""
+    nodes, extents = [], []
     try:
         own, kind, lower, upper = _PAGE.unpack_from(page)
-        nodes = struct.unpack_from(f"={(lower - _PAGE_HEADER) // 2}H", page, _PAGE_HEADER)
-        if own != number or kind not in (_BRANCH, _LEAF) or len(nodes) < 1 + (kind == _BRANCH) or lower > upper:
-            return None
-        for at in nodes:
+        places = struct.unpack_from(f"={(lower - _PAGE_HEADER) // 2}H", page, _PAGE_HEADER)
+        for at in places:
             length, flags, key_length = _NODE.unpack_from(page, at)
-            end = at + _NODE.size + key_length
-            if kind == _BRANCH:
-                children.append(length | flags << 32)
-            elif flags == _ON_OWN_PAGES:
-                (first,) = struct.unpack_from("=Q", page, end)
-                if first < 2 or first + (length + _PAGE_HEADER - 1) // len(page) > last:
-                    return None
-            else:
-                end += len(page) if flags else length
-            if at < upper or end > len(page):
+            if kind == _LEAF and flags not in (0, _ON_OWN_PAGES):
                 return None
+            key_end = at + _NODE.size + key_length
+            end = key_end + (0 if kind == _BRANCH else _NUMBER.size if flags else length)
+            nodes.append(_Node(page[at + _NODE.size : key_end], flags, length, page[key_end:end]))
+            extents.append((at, end))
     except struct.error:
         return None
-    return children
+    if own != number or kind != expected_kind or len(nodes) < 1 + (kind == _BRANCH):
+        return None
+    edges = [lower, upper, *chain.from_iterable(sorted(extents)), len(page)]
+    return nodes if edges == sorted(edges) and not any(at % 2 for at in (lower, upper, *places)) else None
+
+
+def _free_pages(node: _Node, value: bytes, header: _Header) -> np.ndarray:
+    """Read a list of free pages. Its key is a past transaction, and its value a count and then pages, highest first."""
+    numbers = np.frombuffer(value, np.uint64, len(value) // _NUMBER.size)
+    if len(node.key) == _NUMBER.size and len(numbers) and numbers[0] < len(numbers):
+        free = numbers[1 : 1 + int(numbers[0])]
+        ordered = (free[1:] < free[:-1]).all() and (free <= header.last_page).all()
+        if ordered and 0 < _NUMBER.unpack(node.key)[0] <= header.transaction:
+            return free
+    raise DamageError("LMDB's list of free pages is not sound")
