@@ -12,7 +12,7 @@ from typing import IO, Any, NamedTuple
 from lshindex.files import cells, decoding, limits
 from lshindex.files.compression import format_suffix
 from lshindex.files.fields import Fields
-from lshindex.files.header import SEARCHED_ROWS, Header, find_header
+from lshindex.files.header import MOSTLY_REGULAR, SEARCHED_ROWS, Header, find_header
 from lshindex.files.reader import BadRecordError
 from lshindex.files.stored import StoredFile
 from lshindex.files.table import Cells, TableReader
@@ -20,7 +20,7 @@ from lshindex.files.table import Cells, TableReader
 TAB_SUFFIXES = (".tsv", ".tab")
 
 _DELIMITERS = ",\t;|"
-_EXCEL_HINT = re.compile(r'"?sep=(.)"?[\r\n]', re.IGNORECASE)
+_EXCEL_HINT = re.compile(r'"?sep=([^"\r\n])"?[\r\n]', re.IGNORECASE)
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -51,7 +51,7 @@ class DelimitedReader(TableReader):
     def _spaced(self) -> bool:
         """Whether the header has a space after a delimiter. If so, such spaces are not part of any cell."""
         delimiter, header = self._sniffed
-        rows = _first_rows(self.file, delimiter, spaced=False)[header.position :]
+        rows = list(_first_rows(self.file, delimiter, spaced=False).values())[header.position :]
         return bool(rows) and any(name.startswith(" ") for name in rows[0][1:])
 
     def text_columns(self) -> list[str]:
@@ -122,18 +122,41 @@ def sniff(file: StoredFile, asked: Fields) -> tuple[str, Header]:
         delimiters = hint[1]
     elif format_suffix(file.path) in TAB_SUFFIXES:
         delimiters = "\t" + delimiters
-    headers = {}
+    readings = {}
     for delimiter in delimiters:
         rows = _first_rows(file, delimiter, spaced=True)
-        headers[delimiter] = find_header(rows, asked) if rows else Header(0, 0, 0, 0)
+        readings[delimiter] = _Reading(rows, find_header(list(rows.values()), asked) if rows else Header(0, 0, 0, 0))
+    # A text may itself hold a table, with another delimiter and a likelier header than the file's own.
+    headers = {
+        delimiter: reading.header
+        for delimiter, reading in readings.items()
+        if not any(other.has_record_at(reading.header_line) for other in readings.values())
+    }
     return max(headers.items(), key=lambda found: found[1][:3])
 
 
-def _first_rows(file: StoredFile, delimiter: str, *, spaced: bool) -> list[list[str]]:
+class _Reading(NamedTuple):
+    """The start of a file, split at one delimiter."""
+
+    rows: dict[int, list[str]]
+    header: Header
+
+    @property
+    def header_line(self) -> int:
+        return list(self.rows)[self.header.position] if self.rows else 0
+
+    def has_record_at(self, line: int) -> bool:
+        """Whether this looks like a table, and a line is part of a row that fits below its header."""
+        row = next((row for last_line, row in self.rows.items() if last_line >= line), [])
+        return self.header.regularity > MOSTLY_REGULAR and line > self.header_line and len(row) == self.header.width
+
+
+def _first_rows(file: StoredFile, delimiter: str, *, spaced: bool) -> dict[int, list[str]]:
+    """Return the first rows that are not blank, each under the number of the line on which it ends."""
     hint = _EXCEL_HINT.match(file.opening)
     text = io.StringIO(file.opening[hint.end() if hint else 0 :], newline="")
     reader = csv.reader(text, delimiter=delimiter, skipinitialspace=spaced)
-    return list(islice(filter(cells.filled, reader), SEARCHED_ROWS))
+    return dict(islice(((reader.line_num, row) for row in reader if cells.filled(row)), SEARCHED_ROWS))
 
 
 def write_cells(output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequence[Any]], style: Style) -> None:

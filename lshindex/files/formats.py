@@ -11,6 +11,7 @@ from lshindex.files import delimited, jsonl
 from lshindex.files.compression import format_suffix, names_compression
 from lshindex.files.fields import Fields
 from lshindex.files.folder import PARQUET_MAGIC, FolderReader, list_files
+from lshindex.files.header import MOSTLY_REGULAR
 from lshindex.files.json_array import JsonArrayReader, as_array
 from lshindex.files.lines import LinesReader, SetLinesReader
 from lshindex.files.output import is_stream
@@ -119,7 +120,7 @@ def _untyped_reader(file: StoredFile, fields: Fields, suffix: str) -> Reader:
     _, header = delimited.sniff(file, fields)
     named = suffix in (".txt", ".dat")
     reader: Reader
-    if (header.known and header.regularity > 0.5 and (fields.names() or not header.position)) or (
+    if (header.known and header.regularity > MOSTLY_REGULAR and (fields.names() or not header.position)) or (
         fields.names() and not named
     ):
         reader, kind = delimited.DelimitedReader(file, fields), "a table with a header"

@@ -9,6 +9,8 @@ from lshindex.files.choosing import USUAL_NAMES, simplified
 from lshindex.files.fields import Fields
 
 SEARCHED_ROWS = 30
+MOSTLY_REGULAR = 0.5
+"""Rows are taken for a table if the header's `regularity` is above this."""
 _LONGEST_NAME = 200
 
 
