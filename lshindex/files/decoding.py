@@ -1,9 +1,12 @@
 """Bytes to text: the encoding that a file marks, or else UTF-8, or else Windows-1252 where that is plausible."""
 
 import codecs
+import io
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import IO, Any
 
+from lshindex.errors import InvalidValueError
 from lshindex.files.reader import BadRecordError
 
 WESTERN = "cp1252"
@@ -18,6 +21,37 @@ _ASCII = bytes(range(128))
 _NOT_WESTERN = bytes([*range(9), 0x81, 0x8D, 0x8F, 0x90, 0x9D])
 # Western languages scatter their accents. In other scripts, whole words are outside ASCII.
 _FOREIGN_WORD = re.compile(rb"[\x80-\xff]{3,}")
+_SURROGATE = re.compile(r"[\ud800-\udfff]")
+# Python's decoders for these report every fault to the handler, so their text needs no second look.
+_RELIABLE = frozenset({"utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be", WESTERN})
+
+
+def open_text(contents: IO[bytes], encoding: str, name: object) -> IO[str]:
+    """Decode a file, with its line ends as they are, and `MARK` for what cannot be decoded."""
+    if encoding in _RELIABLE:
+        return io.TextIOWrapper(contents, encoding, MARKING, newline="")
+    return _CheckedText(contents, encoding, name)
+
+
+class _CheckedText(io.TextIOWrapper):
+    """Some decoders let half a surrogate pair through (UTF-7), or give up without asking the handler (ISO-2022)."""
+
+    def __init__(self, contents: Any, encoding: str, name: object) -> None:
+        super().__init__(contents, encoding, MARKING, newline="")
+        self._name = name
+
+    def read(self, size: int | None = -1, /) -> str:
+        return self._checked(super().read, size)
+
+    def readline(self, size: int = -1, /) -> str:  # type: ignore[override]
+        return self._checked(super().readline, size)
+
+    def _checked(self, read: Callable[[Any], str], size: int | None) -> str:
+        try:
+            text = read(size)
+        except UnicodeError:
+            raise InvalidValueError(f"{self._name} {undecodable(self.encoding)}") from None
+        return text if text.isascii() else _SURROGATE.sub(MARK, text)
 
 
 def marked_encoding(start: bytes) -> str | None:
@@ -66,3 +100,5 @@ def decode(data: bytes, encoding: str = "utf-8") -> str:
         raise BadRecordError(
             f"is not {encoding.upper()} text: byte {error.start + 1} is 0x{data[error.start]:02X}. {ADVICE}"
         ) from None
+    except UnicodeError:
+        raise BadRecordError(undecodable(encoding)) from None

@@ -93,7 +93,7 @@ class StoredFile:
     @contextmanager
     def text(self, encoding: str) -> Iterator[IO[str]]:
         """Open the text, with its line ends as they are, and `decoding.MARK` for bytes that cannot be decoded."""
-        with self.contents() as contents, io.TextIOWrapper(contents, encoding, decoding.MARKING, newline="") as text:
+        with self.contents() as contents, decoding.open_text(contents, encoding, self.path) as text:
             yield text
 
     def lines(self) -> Iterator[str]:
