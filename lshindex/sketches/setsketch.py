@@ -1,5 +1,6 @@
 """SetSketch (Ertl, "SetSketch: Filling the Gap between MinHash and HyperLogLog")."""
 
+import math
 import struct
 from collections.abc import Iterable
 from typing import Any, Self
@@ -12,11 +13,15 @@ from lshindex.estimators import cardinality, joint
 from lshindex.estimators.overlap import overlap, overlap_of_counts
 from lshindex.results import Overlap
 from lshindex.settings import BASE, MAX_REGISTERS, RATE
+from lshindex.sketches import serial
 from lshindex.sketches import setsketch_insert as insert
 from lshindex.sketches.sketch import Sketch
 
 _CARDINALITY = {"corrected": cardinality.corrected, "simple": cardinality.simple, "ml": cardinality.maximum_likelihood}
 _COMPARE = ("ml", "count", "inclusion-exclusion", "lower-bound", "upper-bound")
+# A register is 1 + log(RATE / x) to the base. The least x is 2^-53 shared among 2^16 registers, and RATE is under 2^5,
+# so the base to the power of a register stays under 2^75. Far above that, the estimators overflow.
+_GREATEST_POWER = 2.0**80
 
 
 class SetSketch(Sketch):
@@ -99,3 +104,8 @@ class SetSketch(Sketch):
             return overlap(left, right, common, joint.sum_rule_error(left, right, common, m))
         jaccard = joint.jaccard_bounds(seen.equal / m, base)[method == "upper-bound"]
         return overlap(left, right, joint.intersection_at(jaccard, left, right), error)
+
+    def _unpack(self, data: bytes) -> None:
+        super()._unpack(data)
+        if self._values.max() > math.log(_GREATEST_POWER, self._shape.base):
+            raise serial.damaged(f"a register holds {self._values.max()}, which no element can give")

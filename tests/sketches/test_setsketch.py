@@ -1,9 +1,13 @@
+import math
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lshindex.sketches import SetSketch
+from lshindex.errors import InvalidValueError
+from lshindex.settings import MAX_REGISTERS, RATE
+from lshindex.sketches import SetSketch, serial
 from tests import oracle
 
 shapes = st.fixed_dictionaries(
@@ -66,3 +70,17 @@ def test_errors_are_honest(variant, parts):
     misses, errors = np.array([(each.jaccard - common / sum(parts), each.error) for each in found]).T
     assert np.mean(np.abs(misses) <= 2 * errors) >= 0.9
     assert np.mean(errors**2) <= 1.5**2 * np.mean(misses**2)
+
+
+@pytest.mark.parametrize("base", [1.0001, 1.001, 1.26, 1.27, 2])
+def test_a_stored_register_that_no_element_can_give_is_refused(base):
+    def stored(value):
+        sketch = SetSketch(registers=4, base=base)
+        registers = np.full_like(sketch.values, value)
+        return serial.seal("SetSketch", sketch.to_bytes()[6 : -4 - registers.nbytes] + registers.tobytes())
+
+    least_variate = 2.0**-53 / MAX_REGISTERS
+    highest = SetSketch.from_bytes(stored(int(1 + math.log(RATE / least_variate, base))))
+    assert highest.compare(highest).jaccard == pytest.approx(1)
+    with pytest.raises(InvalidValueError, match=r"damaged.*no element can give"):
+        SetSketch.from_bytes(stored(np.iinfo(highest.values.dtype).max))
