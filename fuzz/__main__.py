@@ -1,4 +1,4 @@
-"""Fuzz some parsers, or all, side by side. The exit status is 1 if anything was found."""
+"""Fuzz some parsers, or all, side by side. The exit status is 1 if anything was found, or a target did not run."""
 
 import argparse
 import importlib.util
@@ -37,7 +37,8 @@ def run(name: str, seconds: int, folder: Path) -> Outcome:
         cpu_seconds += usage.ru_utime + usage.ru_stime
         before, executions = executions, sum(map(int, _EXECUTIONS.findall(log.read_text(errors="replace"))))
         if executions == before:
-            raise SystemExit(f"The engine for {name} ended without counting any input. See {log}.")
+            print(f"The engine for {name} ended without counting any input. See {log}.", file=sys.stderr)
+            break
     return Outcome(executions, cpu_seconds, sorted(path for path in findings.iterdir() if path.suffix != ".txt"))
 
 
@@ -64,7 +65,7 @@ def main() -> int:
         print(f"{name}: {executions:,} executions, {cpu_seconds:.0f} CPU seconds, {len(findings)} findings")
         for path in findings:
             print(f"  python -m fuzz {name} --replay {path}")
-    return int(any(outcome.findings for outcome in outcomes))
+    return int(any(outcome.findings or not outcome.executions for outcome in outcomes))
 
 
 if __name__ == "__main__":

@@ -23,6 +23,7 @@ def seeds() -> Iterator[bytes]:
     yield b"\3\2\3id|set\n1|7\n1|x\n2|\n"
     yield b"\4\0\0\xef\xbb\xbfid, set, weight,,\n1, a, 0.5,,\n1, b, 2\n"
     yield b"\0\3\0" + "name,words,words\nx,some words,y\n".encode("utf-16")
+    yield b"\0\0\0see\n| id | name | title |\n| 1 | a | b |#plain"
     yield b"\0\2\0001 2 3\n4 5\n"
 
 

@@ -40,8 +40,8 @@ def check(data: bytes) -> None:
         decoding.decode(data, decoding.marked_encoding(data) or decoding.unmarked_encoding([data]))
     path = files.saved("input" + suffix, data)
     with files.blocks_of(block):
-        if files.read(path, Fields(), named):
-            files.kept(path, Fields(), suffix, named).decode()
+        if written := files.kept(path, Fields(), suffix, named):
+            written.decode()
 
     text = data.decode(errors="ignore")
     valid = text.encode()
