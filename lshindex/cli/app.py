@@ -1,15 +1,17 @@
 """The list of commands, and how each way of ending becomes a message and a status."""
 
 import gc
+import signal
 import sys
 from collections.abc import Sequence
 from typing import Annotated
 
 import typer
 
-from lshindex.cli import deduplicating, searching, updating, upkeep
+from lshindex.cli import deduplicating, searching, signals, updating, upkeep
 from lshindex.cli.messages import library_messages, say
 from lshindex.errors import LshIndexError
+from lshindex.files.output import discard_writes
 
 app = typer.Typer(
     rich_markup_mode=None,
@@ -62,7 +64,11 @@ for _command in (
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. The status is 0 for success, 1 for a failure and 2 for wrong usage."""
+    """Run a command. The status is 0 for success, 1 for a failure, 2 for wrong usage, and over 128 for a signal."""
+    return signals.ending_cleanly(lambda: _explaining_errors(arguments))
+
+
+def _explaining_errors(arguments: Sequence[str] | None) -> int:
     # A key may be an integer of any size, and Python by default refuses to spell a long one.
     digits = sys.get_int_max_str_digits()
     sys.set_int_max_str_digits(0)
@@ -91,5 +97,11 @@ def run() -> int:
     """`main`, as a whole process. numba makes so many lasting objects that collecting them slows its start and exit."""
     gc.set_threshold(100_000)
     status = main()
+    if status - signals.STATUS_BASE in signals.SIGNALS:
+        for number in signals.SIGNALS:
+            signal.signal(number, signal.SIG_IGN)  # Python has yet to run its own cleaning, on exit
+        # It also flushes these, which would fail on a closed terminal, and wait for ever on a full pipe.
+        for stream in filter(None, (sys.stdout, sys.stderr)):
+            discard_writes(stream)
     gc.freeze()
     return status

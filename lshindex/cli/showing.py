@@ -1,6 +1,5 @@
 """Results, on standard output."""
 
-import os
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,6 +11,7 @@ import typer
 
 from lshindex.cli.messages import printable, say
 from lshindex.cli.options import ResultFormat
+from lshindex.files.output import discard_writes
 
 # A table is laid out in memory, so a long one is printed in pages.
 _PAGE_ROWS = 1000
@@ -49,8 +49,7 @@ def quiet_closed_pipe(warning: str = "") -> Iterator[None]:
         yield
     except BrokenPipeError:
         # Python flushes standard output on exit, and would complain of the pipe then.
-        with open(os.devnull, "wb") as nowhere:
-            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+        discard_writes(sys.stdout)
         if warning:
             say(f"Warning: {warning}")
         raise typer.Exit from None

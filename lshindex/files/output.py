@@ -5,7 +5,7 @@ import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from lshindex.errors import InvalidValueError, LshIndexError, StorageError
 from lshindex.files.compression import compressed
@@ -43,12 +43,22 @@ def draft_beside(path: Path) -> Path:
     return path.with_name(f".lshindex-{os.urandom(8).hex()}.partial")
 
 
+def discard_writes(stream: IO[Any]) -> None:
+    """Send nowhere what a stream has buffered, and all that is written to it from now on."""
+    with open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
+
+
 @contextmanager
 def output_file(path: Path) -> Iterator[IO[bytes]]:
     """Open a file that takes its name only if the block ends well. A bad path fails on entry."""
     if is_stream(path):
         with _naming(path), path.open("ab") as stream, compressed(stream, path) as contents:
-            yield contents
+            try:
+                yield contents
+            except KeyboardInterrupt:
+                discard_writes(stream)  # closing it would wait for a reader that may have stopped reading
+                raise
         return
     target = Path(os.path.realpath(path)) if path.is_symlink() else path
     if target.is_dir():
