@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack, nullcontext
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Context, Exit, Option
 
@@ -128,12 +128,12 @@ def dedup(
                     )
                 )
                 if scheduler is None:
-                    run, client = remembering.enter_context(on_this_machine(job, inputs, survey=bool(report))), None
+                    run, cluster = remembering.enter_context(on_this_machine(job, inputs, survey=bool(report))), None
                 else:
                     from lshindex.distributed.deduplicating import on_cluster
 
-                    run, client = remembering.enter_context(on_cluster(job, inputs, None, scheduler, workers))
-            write(run, client)
+                    run, cluster = remembering.enter_context(on_cluster(job, inputs, None, scheduler, workers))
+            write(run, cluster)
         if result_format or not duplicates:
             try:
                 show(Duplicate._fields, run.result.duplicates, result_format)
@@ -174,7 +174,7 @@ def _open_outputs(
     report: Path | None,
     started: float,
     on_cluster: bool,
-) -> Callable[["Run", object], None]:
+) -> Callable[["Run", Any], None]:
     """Refuse a bad output before the work starts, and return what fills them all."""
     from lshindex.files.formats import row_writer
     from lshindex.files.output import is_stream, output_file
@@ -194,7 +194,7 @@ def _open_outputs(
         write_kept = inputs.writer(output)
         kept_file = files.enter_context(output_file(output))
 
-    def write(run: "Run", client: object) -> None:
+    def write(run: "Run", cluster: Any) -> None:
         # Each file is flushed, since a full disk must show before any takes its name.
         if duplicates:
             write_duplicates(duplicates_file, Duplicate._fields, run.result.duplicates)
@@ -211,7 +211,7 @@ def _open_outputs(
         if output:
             with progress("Writing"):
                 if sharded:
-                    write_shards(client, run.result.mask)
+                    write_shards(cluster, run.result.mask)
                 else:
                     write_kept(run.result.mask, kept_file)
 

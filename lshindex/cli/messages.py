@@ -12,6 +12,9 @@ from lshindex.errors import AccuracyWarning
 # Controls, line separators, the marks that reorder a line, and surrogates, which cannot be encoded.
 _UNSAFE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
+# These log a lost connection, with a traceback. The error that follows says so in one line.
+_DASK_LOGGERS = ("distributed.client", "distributed.batched", "distributed.core", "distributed.utils")
+
 
 def printable(text: str) -> str:
     """Escape what a terminal would obey rather than show. The escapes are valid in JSON too."""
@@ -44,10 +47,15 @@ def library_messages() -> Iterator[None]:
             shown.add(str(message))
             say(f"Warning: {message}")
 
+    def mute(_: logging.LogRecord) -> bool:
+        return False
+
     logger, handler = logging.getLogger("lshindex"), _LineHandler()
     level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
+    for name in _DASK_LOGGERS:
+        logging.getLogger(name).addFilter(mute)  # a level would not do: Dask sets its own when it is imported
     try:
         with warnings.catch_warnings(action="always", category=AccuracyWarning):
             warnings.showwarning = show_warning
@@ -55,3 +63,5 @@ def library_messages() -> Iterator[None]:
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
+        for name in _DASK_LOGGERS:
+            logging.getLogger(name).removeFilter(mute)

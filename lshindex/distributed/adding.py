@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lshindex.distributed.cluster import connected
+from lshindex.distributed.cluster import Cluster, connected
 from lshindex.distributed.shards import Shards, owned
 from lshindex.errors import InvalidTypeError, InvalidValueError
 from lshindex.index import Index
@@ -16,22 +16,22 @@ from lshindex.source import Chunk, Source
 
 
 class _Parts(Source):
-    """The workers' parts of an index, in order. Only a few are built ahead of the merge."""
+    """The workers' parts of an index, in order. Of files, only a few are built ahead of the merge."""
 
-    def __init__(self, client: Any, shards: Shards, settings: Settings) -> None:
-        self._client, self._shards, self._settings = client, shards, settings
+    def __init__(self, cluster: Cluster, shards: Shards, settings: Settings) -> None:
+        self._cluster, self._shards, self._settings = cluster, shards, settings
 
     def loaders(self) -> Iterator[Callable[[], Chunk]]:
-        count, ahead = len(self._shards), 2 * max(1, sum(self._client.nthreads().values()))
-        building: collections.deque[Any] = collections.deque()
-        for number in range(-ahead, count):
-            if number + ahead < count:
-                building.append(self._client.compute(self._shards.sketch(number + ahead, self._settings)))
-            if number >= 0:
-                rows, reading = building.popleft().result()
-                rows = owned(rows)
-                self._shards.count(rows.length, reading)
-                yield from (functools.partial(Chunk, *part) for part in rows.parts(np.arange(rows.length)))
+        cluster, work = self._cluster, self._shards.sketches(self._cluster, self._settings)
+        ahead = len(work) if self._shards.inputs is None else 2 * max(1, cluster.threads())
+        building = collections.deque(cluster.start(work[:ahead]))
+        for following in range(ahead, ahead + len(work)):
+            if following < len(work):
+                building += cluster.start([work[following]])
+            rows, reading = cluster.result(building.popleft())
+            rows = owned(rows)
+            self._shards.count(rows.length, reading)
+            yield from (functools.partial(Chunk, *part) for part in rows.parts(np.arange(rows.length)))
 
     def locate(self, position: int) -> str:
         return self._shards.locate(position)
@@ -55,5 +55,5 @@ def add(
     settings, shards = index._handle.for_writing().settings, Shards(items, keys)
     if shards.numbered:
         raise InvalidValueError('An index needs keys. Give a frame with a column "id", or keys=frame["column"].')
-    with connected(scheduler, workers) as client:
-        return index._add_source(_Parts(client, shards, settings), progress)
+    with connected(scheduler, workers) as cluster:
+        return index._add_source(_Parts(cluster, shards, settings), progress)

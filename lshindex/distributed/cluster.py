@@ -1,14 +1,23 @@
 """The connection to a Dask scheduler."""
 
+import asyncio
+import concurrent.futures
 import contextlib
 import logging
-from collections.abc import Iterator, Sequence
+import os
+import signal
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from multiprocessing import resource_tracker
 from typing import Any
 
-from lshindex.errors import InvalidTypeError, InvalidValueError, MissingExtraError, StorageError, brief
+from lshindex.errors import InvalidTypeError, InvalidValueError, LshIndexError, MissingExtraError, StorageError, brief
 from lshindex.threads import worker_count
 
 LOOPBACK = "127.0.0.1"
+
+_WATCH_SECONDS = 0.2
+"""How often a wait looks whether the scheduler is still connected."""
 
 
 def require_dask() -> Any:
@@ -36,32 +45,140 @@ def local_cluster(workers: int, **options: Any) -> Any:
     )
 
 
+class Cluster:
+    """A Dask client, whose every wait ends in an error of ours as soon as the scheduler is lost.
+
+    Dask itself tries to reconnect for half a minute, although the work is gone, and some of its waits never end.
+    """
+
+    def __init__(self, client: Any) -> None:
+        self._client, self._stream = client, client.scheduler_comm
+        if client.status != "running":
+            raise StorageError(f"The Dask client is {client.status}. Give one that is connected to a scheduler.")
+        self._address = client.scheduler.address
+
+    def plan(self, build: Callable[[], list[Any]]) -> list[Any]:
+        """Build tasks with this client as Dask's current one.
+
+        Otherwise Dask plans a frame for one machine: it shuffles through a local folder, which workers may not share.
+        """
+        with self._explaining(), self._client.as_current():
+            return build()
+
+    def start(self, work: Sequence[Any]) -> list[Any]:
+        """Start some tasks as one graph, so that what they share is computed once. Return their futures."""
+        with self._explaining():
+            return list(self._client.compute(list(work)))
+
+    def result(self, future: Any) -> Any:
+        return self._wait(future.result)
+
+    def results(self, work: Sequence[Any]) -> Iterator[Any]:
+        """Run tasks, and yield their results in order. The client holds one at a time, and the cluster frees each."""
+        waiting = self.start(work)[::-1]
+        del work
+        while waiting:
+            yield self.result(waiting.pop())
+
+    def threads(self) -> int:
+        """How many tasks can run at once."""
+        return sum(self._wait(self._client.nthreads).values())
+
+    def _lost(self) -> bool:
+        # A client that has reconnected has a new stream, and none of its old work.
+        return (
+            self._client.status != "running" or self._client.scheduler_comm is not self._stream or self._stream.closed()
+        )
+
+    def _wait(self, call: Callable[[], Any]) -> Any:
+        """Make a blocking call of Dask's. On the client's event loop, such a call returns an awaitable."""
+
+        async def watch() -> Any:
+            waiting = asyncio.ensure_future(call())
+            try:
+                while not (await asyncio.wait([waiting], timeout=_WATCH_SECONDS))[0]:
+                    if self._lost():
+                        raise ConnectionError
+                return waiting.result()
+            except asyncio.CancelledError:
+                raise concurrent.futures.CancelledError from None  # Dask would take asyncio's for a result of None
+            finally:
+                waiting.cancel()
+
+        with self._explaining():
+            return self._client.sync(watch)
+
+    @contextlib.contextmanager
+    def _explaining(self) -> Iterator[None]:
+        dask = require_dask()
+        try:
+            if self._lost():
+                raise ConnectionError
+            yield
+        except LshIndexError:
+            raise
+        except dask.KilledWorker as error:
+            raise StorageError(
+                f"Dask's workers died several times in the task {error.task}. They may need more memory, or "
+                "smaller input files."
+            ) from error
+        except Exception as error:
+            if self._lost() or isinstance(error, dask.comm.CommClosedError):
+                cause = f"Lost the connection to the Dask scheduler at {self._address}"
+            elif isinstance(error, concurrent.futures.CancelledError):
+                cause = f"The Dask scheduler at {self._address} cancelled the work, as it does when it is restarted"
+            else:
+                raise
+            raise StorageError(f"{cause}. Nothing was changed. Check that it is running, and try again.") from error
+
+
 @contextlib.contextmanager
-def connected(scheduler: Any, workers: int | None) -> Iterator[Any]:
-    """A client for "local", an address or a `Client`. None is the current client if there is one, or "local"."""
+def connected(scheduler: Any, workers: int | None) -> Iterator[Cluster]:
+    """Connect to "local", an address or a `Client`. None is the current client if there is one, or "local"."""
     dask = require_dask()
     with contextlib.ExitStack() as stack:
         if scheduler is None:
             with contextlib.suppress(ValueError):
                 scheduler = dask.Client.current()
         if scheduler is None or scheduler == "local":
-            scheduler = stack.enter_context(_started(worker_count(workers))).scheduler_address
+            folder = stack.enter_context(_scratch_folder())
+            scheduler = stack.enter_context(_started(worker_count(workers), folder)).scheduler_address
         if isinstance(scheduler, str):
-            scheduler = stack.enter_context(_client_at(dask, scheduler))
+            scheduler = stack.enter_context(contextlib.closing(_client_at(dask, scheduler)))
         if not isinstance(scheduler, dask.Client):
             raise InvalidTypeError(f'scheduler must be "local", an address or a Dask Client, not {brief(scheduler)}.')
-        try:
-            yield scheduler
-        except dask.KilledWorker as error:
-            raise StorageError(
-                f"Dask's workers died several times in the task {error.task}. They may need more memory, or "
-                "smaller input files."
-            ) from error
+        yield Cluster(scheduler)
 
 
-def _started(workers: int) -> Any:
+def _scratch_folder() -> tempfile.TemporaryDirectory[str]:
+    """Where a local cluster spills. A worker that a signal has killed does not remove its own files."""
+    import dask
+
+    chosen = dask.config.get("temporary-directory", None)
+    if chosen:
+        os.makedirs(chosen, exist_ok=True)
+    return tempfile.TemporaryDirectory(prefix="lshindex-", dir=chosen or None, ignore_cleanup_errors=True)
+
+
+def _start_resource_tracker() -> None:
+    """Start the process with which multiprocessing frees its semaphores, and keep SIGHUP from it.
+
+    It shields itself from SIGINT and SIGTERM. Were a closing terminal to kill it, the cluster would end in tracebacks.
+    """
+    blocked = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})  # which a child inherits
     try:
-        return local_cluster(workers)
+        resource_tracker.ensure_running()
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
+
+
+def _started(workers: int, folder: str) -> Any:
+    import dask
+
+    _start_resource_tracker()
+    try:
+        with dask.config.set({"temporary-directory": folder}):
+            return local_cluster(workers)
     except Exception as error:
         cause: BaseException | None = error
         while cause is not None and not isinstance(cause, KeyboardInterrupt):
@@ -84,11 +201,3 @@ def _client_at(dask: Any, address: str) -> Any:
         return dask.Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
         raise StorageError(f"Cannot reach a Dask scheduler at {address} ({error}). {cure}") from error
-
-
-def one_by_one(futures: Sequence[Any]) -> Iterator[Any]:
-    """The results in order. The client holds one at a time, and the cluster lets go of each."""
-    waiting = list(reversed(futures))
-    del futures
-    while waiting:
-        yield waiting.pop().result()

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lshindex.distributed import components, tasks
-from lshindex.distributed.cluster import connected, one_by_one
+from lshindex.distributed.cluster import Cluster, connected
 from lshindex.distributed.shards import Shards
 from lshindex.distributed.shuffle import shuffle
 from lshindex.duplicates.result import DedupResult
@@ -29,15 +29,18 @@ from lshindex.results import Duplicate
 TASK_BYTES = 12 << 20
 """What one task of a shuffle takes in."""
 
+ATTEMPTS = 3
+"""How often a run may start, if workers keep dying and a frame's partitions come back in another order."""
+
 _log = logging.getLogger("lshindex")
 
 
 class OnCluster:
     """Takes the place of the one-machine steps of a job."""
 
-    def __init__(self, client: Any, job: Job, shards: Shards) -> None:
-        self._client, self._job, self._shards = client, job, shards
-        self._sketches = client.compute([shards.sketch(i, job.sketcher.settings) for i in range(len(shards))])
+    def __init__(self, cluster: Cluster, job: Job, shards: Shards, sketches: list[Any]) -> None:
+        self._cluster, self._job, self._shards, self._sketches = cluster, job, shards, sketches
+        self._digests: list[int] = []
         self._found: list[Duplicate] = []
         self._unresolved = False
         self._empty = self._bytes = 0
@@ -62,18 +65,20 @@ class OnCluster:
 
     def _results(self, label: str, work: list[Any]) -> Iterator[Any]:
         with self._job.stage(label, len(work)) as advance:
-            for result in one_by_one(self._client.compute(work)):
+            for result in self._cluster.results(work):
                 yield result
                 advance(1)
 
     def _each_shard(self, function: Any, sliced: np.ndarray | None, *arguments: Any) -> list[Any]:
-        """A task for each shard, which gets the shard, its position, and its slice of an array."""
+        """A task for each shard, which gets the shard, its place, and its slice of an array."""
         import dask
 
-        spans = zip(self._sketches, self._shards.starts, self._shards.starts[1:], strict=False)
+        starts = self._shards.starts
         return [
-            dask.delayed(function)(shard, start, *([] if sliced is None else [sliced[start:stop]]), *arguments)
-            for shard, start, stop in spans
+            dask.delayed(function)(
+                shard, tasks.Place(start, digest), *([] if sliced is None else [sliced[start:stop]]), *arguments
+            )
+            for shard, digest, start, stop in zip(self._sketches, self._digests, starts[:-1], starts[1:], strict=True)
         ]
 
     def _gather_keys(self) -> Keys:
@@ -81,7 +86,7 @@ class OnCluster:
 
         shards, hashes = self._shards, [np.zeros(0, np.uint64)]
         with contextlib.closing(key_columns()) as spill:
-            for keys, empty, size, reading in self._results(
+            for keys, empty, size, digest, reading in self._results(
                 "Sketching", list(map(dask.delayed(tasks.summary), self._sketches))
             ):
                 shards.count(len(keys.starts) - 1, reading)
@@ -89,6 +94,7 @@ class OnCluster:
                     encode_integers(np.arange(*shards.starts[-2:])) if shards.numbered else Keys(*map(np.array, keys))
                 )
                 spill.append(*keys)
+                self._digests.append(digest)
                 hashes.append(hash_keys(keys))
                 self._empty, self._bytes = self._empty + empty, self._bytes + size
             keys = Keys(*spill.finish())
@@ -148,14 +154,36 @@ def _output_of(outputs: int, entries: np.ndarray) -> np.ndarray:
     return (entries["hash"] >> np.uint64(32)) * np.uint64(outputs) >> np.uint64(32)
 
 
+def _run(cluster: Cluster, job: Job, shards: Shards) -> Run:
+    """Run a job. If a frame's rows move meanwhile, start again from the sketches as they now are."""
+    sketches = cluster.start(shards.sketches(cluster, job.sketcher.settings))
+    for _ in range(ATTEMPTS):
+        try:
+            return OnCluster(cluster, job, shards, sketches).run()
+        except tasks.ShardChangedError:
+            if shards.inputs is not None:
+                raise
+        if shards.numbered:
+            raise InvalidValueError(
+                "A partition was lost with its worker, and came back with its rows in another order, so positions "
+                'cannot name the rows of this frame. Give it a column "id", or give keys=frame["column"].'
+            )
+        _log.info("A partition was lost with its worker, and came back in another order, so the matching starts again.")
+        shards.recount()
+    raise InvalidValueError(
+        f"Partitions were lost with their workers {ATTEMPTS} times, and came back with their rows in another order. "
+        "Give the workers more memory, or save the frame with to_parquet and deduplicate the files."
+    )
+
+
 @contextlib.contextmanager
-def on_cluster(job: Job, items: Any, keys: Any, scheduler: Any, workers: int | None) -> Iterator[tuple[Run, Any]]:
-    """Run a job, and yield the client too, which stays connected so that the workers can write the output."""
+def on_cluster(job: Job, items: Any, keys: Any, scheduler: Any, workers: int | None) -> Iterator[tuple[Run, Cluster]]:
+    """Run a job, and yield the cluster too, which stays connected so that the workers can write the output."""
     if job.index is not None:
         raise InvalidValueError(
             "An index of survivors lives on one machine, so it cannot be used with a scheduler. "
             "Deduplicate against it, and then add the kept records to it."
         )
     shards = Shards(items, keys)
-    with connected(scheduler, workers) as client:
-        yield OnCluster(client, job, shards).run(), client
+    with connected(scheduler, workers) as cluster:
+        yield _run(cluster, job, shards), cluster

@@ -2,6 +2,7 @@
 
 import bisect
 import functools
+import logging
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from lshindex.distributed.cluster import Cluster
+from lshindex.distributed.frames import KEEP_LISTS, Frame, is_dask, look_printed
 from lshindex.errors import InvalidTypeError, InvalidValueError, LshIndexError, brief
 from lshindex.files.fields import Fields
 from lshindex.files.inputs import Inputs, open_part
@@ -22,71 +25,67 @@ from lshindex.ingest.sketcher import Sketcher
 from lshindex.settings import Settings
 from lshindex.source import Source
 
+_log = logging.getLogger("lshindex")
+
 
 class Shards:
     """`Inputs`, a list of files, or a Dask DataFrame or Series."""
 
     def __init__(self, items: Any, keys: Any) -> None:
         self.inputs: Inputs | None = None
-        self.numbered = False
+        self._frame: Frame | None = None
+        if is_dask(items):
+            self._frame = Frame(items, keys)
+        elif keys is not None:
+            raise InvalidValueError("Files have their own keys, in the field id. Leave out keys.")
+        else:
+            self.inputs = items if isinstance(items, Inputs) else Inputs(_paths(items), Fields((), None, None, None))
+        self._parts = [] if self.inputs is None else self.inputs.parts()
+        self.numbered = self._frame is not None and self._frame.numbered
         """Whether the keys are positions, which are known only once every shard has been counted."""
         self.starts = [0]
         """The position of each shard that has been counted, and the end of the last."""
-        self._tasks: list[tuple[Any, ...]]
-        if is_dask(items):
-            items, keys = _columns(items, keys)
-            self.numbered = keys is None
-            columns = (items.to_delayed(), [None] * items.npartitions if keys is None else keys.to_delayed())
-            self._tasks = [(_sketch_partition, number, *pair) for number, pair in enumerate(zip(*columns, strict=True))]
-        else:
-            if keys is not None:
-                raise InvalidValueError("Files have their own keys, in the field id. Leave out keys.")
-            self.inputs = items if isinstance(items, Inputs) else Inputs(_paths(items), Fields((), None, None, None))
-            self._tasks = [(_sketch_part, part) for part in self.inputs.parts()]
+        self._length = len(self._parts)
+        self._look_printed: set[bool | None] = set()
 
-    def __len__(self) -> int:
-        return len(self._tasks)
+    def sketches(self, cluster: Cluster, settings: Settings) -> list[Any]:
+        """A task for each shard, which gives its `Rows`, and what `count` must know of their reading.
 
-    def sketch(self, number: int, settings: Settings) -> Any:
-        """A task that gives a shard's `Rows`, and what `count` must know of their reading."""
+        A frame's tasks must be started together. Each on its own would repeat the whole of a shuffle.
+        """
         import dask
 
-        function, *arguments = self._tasks[number]
-        return dask.delayed(function)(settings, *arguments)
+        if self._frame is None:
+            return [dask.delayed(_sketch_part)(settings, part) for part in self._parts]
+        partitions = cluster.plan(self._frame.partitions)
+        self._length = len(partitions)
+        return [dask.delayed(_sketch_partition)(settings, *numbered) for numbered in enumerate(partitions)]
 
     def count(self, length: int, reading: Any) -> None:
         """Take note of the next shard."""
+        last = len(self.starts) == self._length
         if self.inputs is not None:
             self.inputs.adopt(reading)
-            if len(self.starts) == len(self):
+            if last:
                 self.inputs.verify()
+        else:
+            self._look_printed.add(reading)
+            if last and self._look_printed - {None} == {True}:
+                _log.warning(
+                    "The items are compared as text, but look like lists or sets that Dask has turned into strings. %s",
+                    KEEP_LISTS,
+                )
         self.starts.append(self.starts[-1] + length)
+
+    def recount(self) -> None:
+        """Forget a frame's counts, so that its shards can be counted again."""
+        self.starts = [0]
 
     def locate(self, position: int) -> str:
         if self.inputs is not None:
             return self.inputs.locate(position)
         shard = bisect.bisect_right(self.starts, position) - 1
         return f"partition {shard}: item {position - self.starts[shard]}"
-
-
-def is_dask(value: Any) -> bool:
-    return hasattr(value, "npartitions") and hasattr(value, "to_delayed")
-
-
-def _columns(items: Any, keys: Any) -> tuple[Any, Any]:
-    if hasattr(items, "columns") and items.ndim == 2:
-        others = [name for name in items.columns if name != "id"]
-        if "text" not in others and len(others) != 1:
-            raise InvalidValueError(
-                f'The frame has no column "text"; it has {", ".join(map(str, items.columns))}. '
-                'Give one column, and another as the keys: frame["body"], keys=frame["url"].'
-            )
-        keys = items["id"] if keys is None and "id" in items.columns else keys
-        keys = items.index.to_series() if keys is None and items.index.name == "id" else keys
-        items = items["text" if "text" in others else others[0]]
-    if keys is not None and not (is_dask(keys) and keys.npartitions == items.npartitions):
-        raise InvalidTypeError("With a Dask column, keys must be another column of the same frame.")
-    return items, keys
 
 
 def _paths(items: Any) -> list[Path]:
@@ -122,10 +121,10 @@ def _sketch_part(settings: Settings, part: Part) -> tuple[Rows, Any]:
     return rows, inputs.reading()
 
 
-def _sketch_partition(settings: Settings, number: int, items: Any, keys: Any) -> tuple[Rows, None]:
-    sketcher = Sketcher(settings)
+def _sketch_partition(settings: Settings, number: int, partition: tuple[Any, Any]) -> tuple[Rows, bool | None]:
+    sketcher, (items, keys) = Sketcher(settings), partition
     try:
-        return _sketch(Batch(sketcher, items, keys), sketcher), None
+        return _sketch(Batch(sketcher, items, keys), sketcher), look_printed(items)
     except LshIndexError as error:
         raise located(error, f"partition {number}") from None
 

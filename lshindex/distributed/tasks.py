@@ -3,10 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+import xxhash
 
 from lshindex.distributed.components import band_entries
 from lshindex.distributed.shards import join_rows, owned
 from lshindex.duplicates.survivors import Survivors
+from lshindex.errors import InvalidValueError
 from lshindex.index import Index
 from lshindex.ingest.keys import Keys, encode_integers
 from lshindex.ingest.pipeline import Rows
@@ -30,20 +32,46 @@ class Members(NamedTuple):
     groups: np.ndarray
 
 
-def summary(shard: tuple[Rows, object]) -> tuple[Keys, int, int, object]:
-    """What the client needs of a shard: its keys, its empty sets, its bytes, and the account of its reading."""
+class Place(NamedTuple):
+    """Where a shard is in the corpus, and what it held when the client took its keys."""
+
+    start: int
+    digest: int
+
+
+class ShardChangedError(InvalidValueError):
+    """A shard was lost with its worker and computed again, and its rows are no longer where they were."""
+
+
+def summary(shard: tuple[Rows, object]) -> tuple[Keys, int, int, int, object]:
+    """What the client needs of a shard: its keys, empty sets, bytes and digest, and the account of its reading."""
     rows, reading = shard
-    return rows.keys, int((rows.sets.sizes == 0).sum()), rows.nbytes, reading
+    return rows.keys, int((rows.sets.sizes == 0).sum()), rows.nbytes, _digest(rows), reading
 
 
-def _numbered(shard: tuple[Rows, object], start: int) -> Rows:
-    rows = owned(shard[0])
+def _digest(rows: Rows) -> int:
+    """A hash of the keys and the sets, in their order."""
+    digest = xxhash.xxh3_64()
+    for array in (*rows.keys, rows.sets.sizes, rows.sets.fingerprints):
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.intdigest()
+
+
+def _unchanged(shard: tuple[Rows, object], place: Place) -> Rows:
+    """A shard's rows. The client names a row by its position, so one that had moved would get another's key."""
+    if _digest(shard[0]) != place.digest:
+        raise ShardChangedError("An input changed while it was being read. Run again once it is complete.")
+    return shard[0]
+
+
+def _numbered(shard: tuple[Rows, object], place: Place) -> Rows:
+    rows, start = owned(_unchanged(shard, place)), place.start
     return rows._replace(keys=encode_integers(np.arange(start, start + rows.length)))
 
 
-def screen(shard: tuple[Rows, object], start: int, reference: Rows, settings: Settings, question: Question) -> Drops:
+def screen(shard: tuple[Rows, object], place: Place, reference: Rows, settings: Settings, question: Question) -> Drops:
     """Drop a shard's copies of the protected sets."""
-    rows, corpus = _numbered(shard, start), Corpus(settings.registers)
+    rows, corpus = _numbered(shard, place), Corpus(settings.registers)
     survivors = Survivors(corpus, rows, question, 1, no_bar)
     with Index(**settings.as_dict(), workers=1) as index:
         with index._handle.transaction(1) as draft:
@@ -52,14 +80,14 @@ def screen(shard: tuple[Rows, object], start: int, reference: Rows, settings: Se
     return Drops(survivors.duplicates(), survivors.unresolved)
 
 
-def bands(shard: tuple[Rows, object], start: int, kept: np.ndarray, depth: int, kind: np.dtype) -> np.ndarray:
-    sets = shard[0].sets
+def bands(shard: tuple[Rows, object], place: Place, kept: np.ndarray, depth: int, kind: np.dtype) -> np.ndarray:
+    sets = _unchanged(shard, place).sets
     rows = np.flatnonzero(kept & (sets.sizes > 0))
-    return band_entries(sets.registers[rows], rows + start, depth, kind)
+    return band_entries(sets.registers[rows], rows + place.start, depth, kind)
 
 
-def members(shard: tuple[Rows, object], start: int, groups: np.ndarray) -> Members:
-    return take_members(Members(_numbered(shard, start), groups), np.flatnonzero(groups >= 0))
+def members(shard: tuple[Rows, object], place: Place, groups: np.ndarray) -> Members:
+    return take_members(Members(_numbered(shard, place), groups), np.flatnonzero(groups >= 0))
 
 
 def groups_of(part: Members) -> np.ndarray:

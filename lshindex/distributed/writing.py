@@ -1,6 +1,7 @@
 """The kept records as a folder, in which a worker writes a file for each part of the input."""
 
 import contextlib
+import functools
 import os
 import shutil
 from collections.abc import Callable, Iterator
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from lshindex.disk import sync
+from lshindex.distributed.cluster import Cluster
 from lshindex.errors import InvalidValueError
 from lshindex.files.inputs import Inputs, open_part
 from lshindex.files.output import draft_beside, output_file
@@ -17,8 +19,8 @@ from lshindex.files.parts import Part
 
 
 @contextlib.contextmanager
-def shard_writer(inputs: Inputs, folder: Path) -> Iterator[Callable[[Any, np.ndarray], None]]:
-    """Check the folder, and yield what fills it, given a client and a mask. It appears whole or not at all."""
+def shard_writer(inputs: Inputs, folder: Path) -> Iterator[Callable[[Cluster, np.ndarray], None]]:
+    """Check the folder, and yield what fills it, given a cluster and a mask. It appears whole or not at all."""
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InvalidValueError(f"{folder} is not empty. Give a new folder for the kept shards.")
     parts, draft = inputs.parts(), draft_beside(folder).absolute()
@@ -26,22 +28,32 @@ def shard_writer(inputs: Inputs, folder: Path) -> Iterator[Callable[[Any, np.nda
     for part, name in zip(parts, names, strict=True):
         open_part(part).writer(folder / name)
 
-    def write(client: Any, mask: np.ndarray) -> None:
+    def write(cluster: Cluster, mask: np.ndarray) -> None:
+        import dask
+
         readings = inputs.adopted
         masks = np.split(mask, np.cumsum([reading.records for reading in readings])[:-1])
-        client.gather(client.map(_write_shard, parts, readings, masks, [draft / name for name in names], pure=False))
+        shards = zip(parts, readings, masks, [draft / name for name in names], strict=True)
+        list(cluster.results([dask.delayed(functools.partial(_write_shard, *shard))() for shard in shards]))
         inputs.verify()
         # A worker that died may have left a half-written file.
         for name in set(os.listdir(draft)) - set(names):
             (draft / name).unlink()
 
-    draft.mkdir()
     try:
+        draft.mkdir()
         yield write
         sync(draft)
         draft.replace(folder)
     finally:
-        shutil.rmtree(draft, ignore_errors=True)
+        _discard(draft)
+
+
+def _discard(draft: Path) -> None:
+    """Remove a folder in which workers may still be writing. Under another name, they can add no file to it."""
+    with contextlib.suppress(OSError):
+        draft = draft.rename(draft.with_stem(f"{draft.stem}-discarded"))
+    shutil.rmtree(draft, ignore_errors=True)
 
 
 def _write_shard(part: Part, reading: Any, mask: np.ndarray, path: Path) -> None:

@@ -19,14 +19,7 @@ import lshindex
 from lshindex import Index, dedup
 from lshindex.cli import main
 from lshindex.distributed import components, deduplicating
-from lshindex.distributed.cluster import local_cluster
 from lshindex.distributed.shuffle import shuffle
-
-
-@pytest.fixture(scope="module")
-def client():
-    with local_cluster(2) as cluster, distributed.Client(cluster, set_as_default=False) as connection:
-        yield connection
 
 
 @pytest.fixture(autouse=True)

@@ -1,0 +1,177 @@
+"""A Dask collection as partitions in which each item is beside its own key.
+
+A shuffle, which `merge` and `set_index` also are, need not give its rows in the same order twice. So the items and
+the keys of a shuffled frame must come out of one computation of it, and go into one task.
+"""
+
+import re
+from collections.abc import Collection
+from typing import Any
+
+from lshindex.errors import InvalidTypeError, InvalidValueError
+
+KEEP_LISTS = (
+    'To compare them as sets, build the frame under dask.config.set({"dataframe.convert-string": False}), '
+    "or give the column an Arrow list type, such as pd.ArrowDtype(pa.list_(pa.string()))."
+)
+_ONE_FRAME = 'Put both in one frame, as its columns "text" and "id", and give that frame.'
+
+_PRINTED_COLLECTION = re.compile(r"\[.*\]|\{.*\}|\(.*,.*\)|\(\)|(frozenset|set|Counter)\(.*\)", re.DOTALL)
+_SAMPLE_ROWS = 100
+"""How many of a partition's texts are looked at, to tell whether they are printed collections."""
+
+
+def is_dask(value: Any) -> bool:
+    return hasattr(value, "npartitions") and hasattr(value, "to_delayed")
+
+
+class Frame:
+    """The items and keys that a caller gave, checked. Nothing is computed yet."""
+
+    def __init__(self, items: Any, keys: Any) -> None:
+        self._table = None
+        """The frame of just the items and the keys, if the caller gave both in one."""
+        self._indexed = False
+        """Whether the keys are the index of the items."""
+        if hasattr(items, "columns") and items.ndim == 2:
+            column = _text_column(items)
+            if keys is None and "id" in items.columns:
+                self._table = items[[column, "id"]]
+            self._indexed = keys is None and self._table is None and items.index.name == "id"
+            items = items[column]
+        if keys is not None and not (is_dask(keys) and getattr(keys, "ndim", 1) == 1):
+            raise InvalidTypeError("With a Dask column, keys must be another column of the same frame.")
+        if _is_column(items):
+            _refuse_printed_collections(items)
+        self._items, self._keys = items, keys
+        self.numbered = keys is None and self._table is None and not self._indexed
+        """Whether there are no keys but the positions."""
+
+    def partitions(self) -> list[Any]:
+        """A task for each partition, which gives its items, and its keys or None.
+
+        Dask plans the frame here, for the current client, and may join small partitions.
+        """
+        import dask
+
+        items, keys, table = self._items, self._keys, self._table
+        if keys is None and table is None:
+            return [dask.delayed(_one_column)(part, self._indexed) for part in items.to_delayed()]
+        if keys is not None and not _share_rows(items, keys):
+            return _paired_by_position(items, keys)
+        parts = _side_by_side(items, keys) if table is None else table.to_delayed()
+        return list(map(dask.delayed(_both_columns), parts))
+
+
+def _text_column(frame: Any) -> Any:
+    others = [name for name in frame.columns if name != "id"]
+    if "text" not in others and len(others) != 1:
+        raise InvalidValueError(
+            f'The frame has no column "text"; it has {", ".join(map(str, frame.columns))}. '
+            'Give one column, and another as the keys: frame["body"], keys=frame["url"].'
+        )
+    return "text" if "text" in others else others[0]
+
+
+def _is_column(collection: Any) -> bool:
+    """Whether it is part of a DataFrame, and not a bag or an array."""
+    return hasattr(collection, "divisions")
+
+
+def _both_columns(table: Any) -> tuple[Any, Any]:
+    return table.iloc[:, 0], table.iloc[:, 1]
+
+
+def _one_column(items: Any, indexed: bool) -> tuple[Any, Any]:
+    return items, items.index if indexed else None
+
+
+def _share_rows(items: Any, keys: Any) -> bool:
+    """Whether both are worked out, partition by partition, from the same frame."""
+    if not (_is_column(items) and _is_column(keys)):
+        return False
+    from dask.dataframe.dask_expr._expr import are_co_aligned
+
+    return bool(items.npartitions == keys.npartitions and are_co_aligned(items.expr, keys.expr))
+
+
+def _side_by_side(items: Any, keys: Any) -> list[Any]:
+    """The partitions of one frame with both columns. Each is made in one task, from one copy of their source."""
+    import dask.dataframe as dd
+    from dask.dataframe.dask_expr import new_collection
+    from dask.dataframe.dask_expr._expr import optimize_blockwise_fusion
+
+    meta = _join_columns(items._meta, keys._meta)
+    table = dd.map_partitions(_join_columns, items, keys, meta=meta, align_dataframes=False, enforce_metadata=False)
+    # The optimiser saves reading the other columns. But it may give each of these two a narrower copy of the
+    # source, and so a shuffle of its own, and then the plan must stay as the caller wrote it.
+    plan = table.expr.optimize(fuse=False)
+    columns = list(map(new_collection, plan.dependencies()))
+    if len(columns) != 2 or not _share_rows(*columns):
+        plan = table.expr.lower_completely()
+    return list(new_collection(optimize_blockwise_fusion(plan)).to_delayed(optimize_graph=False))
+
+
+def _join_columns(items: Any, keys: Any) -> Any:
+    import pandas as pd
+
+    if len(items) != len(keys):
+        raise InvalidValueError(f"A partition has {len(items):,} items and {len(keys):,} keys. {_ONE_FRAME}")
+    columns = {"text": pd.Series(items), "id": pd.Series(keys)}
+    return pd.concat({name: column.reset_index(drop=True) for name, column in columns.items()}, axis=1)
+
+
+def _paired_by_position(items: Any, keys: Any) -> list[Any]:
+    """Pair the rows of two collections that are computed apart. That is right only if each has a fixed order."""
+    import dask
+
+    if any(map(_is_shuffled, (items, keys))):
+        raise InvalidValueError(
+            "The items and the keys would be computed apart, and after a merge, a shuffle or set_index their rows "
+            f"may not come in the same order. {_ONE_FRAME}"
+        )
+    # The optimiser joins small partitions, and would not do so alike on both sides.
+    left, right = (list(each.to_delayed(optimize_graph=False)) for each in (items, keys))
+    if len(left) != len(right):
+        raise InvalidTypeError(f"The items have {len(left):,} partitions and the keys {len(right):,}. {_ONE_FRAME}")
+    return [dask.delayed(pair) for pair in zip(left, right, strict=True)]
+
+
+def _is_shuffled(collection: Any) -> bool:
+    if not _is_column(collection):
+        return False
+    from dask.dataframe.dask_expr._merge import Merge
+    from dask.dataframe.dask_expr._shuffle import ShuffleBase
+
+    return any(isinstance(step, ShuffleBase | Merge) for step in collection.expr.lower_completely().walk())
+
+
+def _refuse_printed_collections(items: Any) -> None:
+    """`from_pandas` turns every Python object into its `str`. The frame that it was given still has the objects."""
+    import pandas as pd
+    from dask.dataframe.dask_expr.io import FromPandas
+
+    if not isinstance(items.dtype, pd.StringDtype):
+        return
+    for source in items.expr.find_operations(FromPandas):
+        if not source.pyarrow_strings_enabled:
+            continue
+        given = source.operand("frame")._data
+        table = given.to_frame(given.name) if given.ndim == 1 else given
+        for name, column in table.items():
+            if name != items.name or column.dtype != object:
+                continue
+            for kind in set(map(type, column)):
+                if issubclass(kind, Collection) and not issubclass(kind, str | bytes):
+                    raise InvalidTypeError(
+                        f"Dask has turned each {kind.__name__} in the column {name!r} into a string, which would be "
+                        f"compared as text. {KEEP_LISTS}"
+                    )
+
+
+def look_printed(items: Any) -> bool | None:
+    """Whether a partition's first texts all look like `str` of a list, a set or a dict. None if it has no rows."""
+    sample = items.dropna().iloc[:_SAMPLE_ROWS] if hasattr(items, "dropna") and hasattr(items, "iloc") else []
+    if not len(sample):
+        return None
+    return all(isinstance(item, str) and _PRINTED_COLLECTION.fullmatch(item) for item in sample)
