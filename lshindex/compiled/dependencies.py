@@ -27,7 +27,7 @@ from numba.core.registry import cpu_target
 _VERSIONED = {"numba", "llvmlite", "numpy", *sys.stdlib_module_names}
 """Libraries whose versions are in the name of the cache's folder, so that a name is enough to identify their code."""
 
-_SHOWN_BY_REPR = (type(None), type(...), int, float, complex, str, bytes, range, slice, np.dtype)
+_SHOWN_BY_REPR = {type(None), type(...), bool, int, float, complex, str, bytes, range, slice}
 _NAMED = (type, FunctionType, type(len), np.ufunc, type(np.sum))
 
 
@@ -52,11 +52,7 @@ class _Walk:
     def visit(self, value: Any, names: Iterable[str]) -> None:
         """`names` are those in the code that refers to the value. They tell which parts of a module it can use."""
         self.facts.append(type(value).__qualname__)
-        if isinstance(value, enum.Enum):
-            self.visit((value.name, value.value), ())
-        elif isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
-            self.facts += (repr((value.dtype, value.shape, value.strides)), xxhash.xxh3_64_hexdigest(value.tobytes()))
-        elif isinstance(value, _SHOWN_BY_REPR) or type(value).__module__ == "typing":
+        if type(value) in _SHOWN_BY_REPR:
             self.facts.append(repr(value))
         elif isinstance(value, tuple | list):
             self.facts.append(f"{len(value)} {getattr(value, '_fields', '')}")
@@ -64,6 +60,14 @@ class _Walk:
                 self.visit(item, names)
         elif isinstance(value, dict):
             self.visit(list(value.items()), names)
+        elif isinstance(value, np.dtype) or type(value).__module__ == "typing":
+            self.facts.append(repr(value))
+        elif isinstance(value, _NAMED):
+            self._visit_named(value, names)
+        elif isinstance(value, enum.Enum):
+            self.visit((value.name, value.value), ())
+        elif isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
+            self.facts += (repr((value.dtype, value.shape, value.strides)), xxhash.xxh3_64_hexdigest(value.tobytes()))
         elif isinstance(value, set | frozenset):
             self.facts += sorted(map(digest, value))
         elif isinstance(value, numba.types.BaseTuple):  # its name lacks the names of its fields
@@ -82,8 +86,6 @@ class _Walk:
             self._visit_code(value)
         elif isinstance(value, ModuleType):
             self._visit_module(value, names)
-        elif isinstance(value, _NAMED):
-            self._visit_named(value, names)
         else:
             raise UnknownDependencyError(f"it refers to a {type(value).__qualname__}, whose changes cannot be noticed")
 
