@@ -6,7 +6,7 @@ import os
 import struct
 from collections.abc import Iterator
 from itertools import chain
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,6 @@ _NUMBER = struct.Struct("=Q")
 _BRANCH, _LEAF, _VALUE = 1, 2, 4
 _META = struct.Struct("=40xIHH32xQ4xHH32xQQQ")  # the fields of `_Header`
 _HEADER_PAGES = 2
-_PAGE_SIZES = [1 << bits for bits in range(9, 17)]
 _TREE_KINDS, _INTEGER_KEYS = 0x7F, 0x08  # the flags that change how a tree is read, and the one that LMDB's own has
 _NO_PAGE = (1 << 64) - 1
 _LAST_TRANSACTION = 1 << 63  # far past any real count, and far from wrapping round
@@ -86,40 +85,15 @@ class _Node(NamedTuple):
     """In a leaf, the value, or the number of its first page."""
 
 
-def require_sound_header(path: str) -> _Header:
-    """Read the newer of the two headers. This needs no open environment, and LMDB trusts the header as it opens."""
-
-    def read(file: BinaryIO, at: int) -> _Header:
-        fields = _META.unpack(os.pread(file.fileno(), _META.size, at).ljust(_META.size, b"\0"))
-        return _Header(fields[0], _Tree(*fields[1:4]), _Tree(*fields[4:7]), *fields[7:])
-
-    with open(path, "rb", buffering=0) as file:
-        first = read(file, 0)
-        second = read(file, first.page_size)
-    place = int(second.transaction > first.transaction)
-    header = (first, second)[place]
-    if (
-        header.page_size not in _PAGE_SIZES
-        or header.page_size != first.page_size
-        # The two take turns, and LMDB finds a transaction's header by that rule.
-        or header.transaction % 2 != place
-        or header.transaction > _LAST_TRANSACTION
-        or (header.free.flags & _TREE_KINDS, header.keys.flags & _TREE_KINDS) != (_INTEGER_KEYS, 0)
-    ):
-        raise DamageError("LMDB's header is not sound")
-    return header
-
-
 def require_sound_tree(path: str, page_size: int) -> None:
     """Walk both trees as a plain file, since LMDB would follow a damaged pointer out of the map.
 
     It would also write over a page in use, if a damaged list called it free.
     Call this during a read transaction, which keeps the pages from being reused. The trees have only a few.
+    `lmdb.verify` checks more, but needs a file that nobody is writing, and takes a step for each page of each value.
     """
-    header = require_sound_header(path)
-    if header.page_size != page_size:
-        raise DamageError("LMDB's header is not sound")
     with open(path, "rb", buffering=0) as file:
+        header = _read_header(file.fileno(), page_size)
         walk = _Walk(file.fileno(), header)
         for node in walk.leaves(header.keys):
             walk.claim_value(node)
@@ -130,6 +104,25 @@ def require_sound_tree(path: str, page_size: int) -> None:
     starts, stops = np.sort(np.append(starts, free), kind="stable"), np.sort(np.append(stops, free + 1), kind="stable")
     if (clashes := starts[1:][starts[1:] < stops[:-1]]).size:
         raise DamageError(f"LMDB's page {clashes[0]} has two uses")
+
+
+def _read_header(descriptor: int, page_size: int) -> _Header:
+    """Read the newer of the two headers."""
+
+    def read(number: int) -> _Header:
+        fields = _META.unpack(os.pread(descriptor, _META.size, number * page_size).ljust(_META.size, b"\0"))
+        return _Header(fields[0], _Tree(*fields[1:4]), _Tree(*fields[4:7]), *fields[7:])
+
+    place, header = max(enumerate(map(read, range(_HEADER_PAGES))), key=lambda found: found[1].transaction)
+    if (
+        header.page_size != page_size
+        # The two take turns, and LMDB finds a transaction's header by that rule.
+        or header.transaction % 2 != place
+        or header.transaction > _LAST_TRANSACTION
+        or (header.free.flags & _TREE_KINDS, header.keys.flags & _TREE_KINDS) != (_INTEGER_KEYS, 0)
+    ):
+        raise DamageError("LMDB's header is not sound")
+    return header
 
 
 class _Walk:

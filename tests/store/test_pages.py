@@ -54,6 +54,8 @@ HEADER_DAMAGE = {
 }
 TREE_DAMAGE = {
     "depth": lambda f: ("H", f.header + 94, 3),
+    "a root but no depth": lambda f: ("H", f.header + 94, 0),
+    "a key that covers other nodes": lambda f: ("H", f.node(f.leaf, 1) + 6, 20),
     "a root far past the end": lambda f: ("Q", f.header + 128, 2**62),
     "root of the free tree": lambda f: ("Q", f.header + 80, 1),
     "a page with two parents": lambda f: ("I", f.node(f.branch, 1), f.leaf // SIZE),
