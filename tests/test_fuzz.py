@@ -1,8 +1,10 @@
 """The fuzzing targets keep working between the runs that use them."""
 
+import numpy as np
 import pytest
 
 import fuzz
+from fuzz import interpreted
 
 
 @pytest.mark.parametrize("name", fuzz.TARGETS)
@@ -12,3 +14,11 @@ def test_a_target_passes_on_its_seeds(name):
     assert len(seeds) > 2
     for seed in [b"", *seeds]:
         target.check(seed)
+
+
+def test_the_interpreted_scanner_notices_a_read_past_its_buffer(monkeypatch):
+    line = b'{"text":"a"}'
+    assert interpreted.scan(line, "text", "id") is not None
+    monkeypatch.setattr(interpreted._Scratch, "get", lambda self, length: np.zeros(len(line) + 4, self._dtype))
+    with pytest.raises(AssertionError, match="left its buffer"):
+        interpreted.scan(line, "text", "id")

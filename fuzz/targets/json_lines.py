@@ -18,6 +18,8 @@ GUIDES = interpreted.FUNCTIONS
 def seeds() -> Iterator[bytes]:
     for number, record in enumerate(json_samples.RECORDS):
         yield bytes([number - 1 & 7, number]) + record
+    for invalid in (b"\xc0\x80", b"\xed\xa0\x80", b"\xf4\x90\x80\x80", b"\xe4\xbb"):
+        yield b'\0\0{"text":"' + invalid + b'"}'
     yield b"\0\0" + b"\r\n \n".join(json_samples.RECORDS[:3])
     yield b"\1\1\xef\xbb\xbf" + b"\n".join(json_samples.RECORDS)
 

@@ -15,6 +15,9 @@ from lshindex.sketches import serial
 
 WORDS = [b"\xff" * 8, b"\0" * 8, b"\0\0\x80\x7f", b"\xff\xff\x7f\x7f", b"\1\0\0\0", b"\xfe\xff", serial.SIGNATURE]
 
+# The package loads each class on first use, which must be now if atheris is to see its code.
+_CLASSES = {kind: getattr(sketches, kind) for kind in serial.KINDS}
+
 _LARGEST_USED = 1 << 12
 """Larger sketches are loaded but not used, since they are slow and take no other paths."""
 
@@ -30,7 +33,7 @@ _SETTINGS = {
 
 def seeds() -> Iterator[bytes]:
     for number, kind in enumerate(serial.KINDS):
-        cls = getattr(sketches, kind)
+        cls = _CLASSES[kind]
         for settings in _SETTINGS[kind]:
             left, right = cls(range(60), **settings), cls(range(20, 90), **settings)
             for method in range(8):
@@ -40,7 +43,7 @@ def seeds() -> Iterator[bytes]:
 def check(data: bytes) -> None:
     kind, data = files.choose(serial.KINDS, data)
     choice, data = files.choose(range(256), data)
-    cls = getattr(sketches, kind)
+    cls = _CLASSES[kind]
     for candidate in (data, serial.seal(kind, data)):
         with suppress(LshIndexError):
             assert cls.from_bytes(candidate).to_bytes() == candidate
