@@ -20,6 +20,7 @@ def seeds() -> Iterator[bytes]:
     yield b'\0\0\0id,text\r\n1,"a ""b""\nc"\r\n2,d\r\n'
     yield b"\1\0\1sep=;\nid;text\n1;caf\xe9\n\x1a"
     yield b'\2\1\2# comment\nA title\n\ntitle\ttext\n"a" b\tc\ntitle\ttext\nd\n'
+    yield b'\0\2\0{"text":"a"}'  # This loads the JSON Lines kernel, which could later pass for a hang.
     yield b"\3\2\3id|set\n1|7\n1|x\n2|\n"
     yield b"\4\0\0\xef\xbb\xbfid, set, weight,,\n1, a, 0.5,,\n1, b, 2\n"
     yield b"\0\3\0" + "name,words,words\nx,some words,y\n".encode("utf-16")

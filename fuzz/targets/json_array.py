@@ -17,6 +17,7 @@ WORDS = json_samples.WORDS
 def seeds() -> Iterator[bytes]:
     for number, record in enumerate(json_samples.RECORDS):
         yield bytes([number - 1 & 7, number]) + b"[\n" + record + b" ,\r\n" + json_samples.RECORDS[0] + b"]"
+    yield b'\0\0{"text":"a"}'  # This loads the JSON Lines kernel, which could later pass for a hang.
     yield b'\0\0{\n"text": "a"\n}\n{\n"text": "b"\n}'
     yield b'\0\1\xef\xbb\xbf[12345.678e-9, -Infinity, "\\ud83d\\ude00", {"text": "a"}] []'
 
