@@ -21,7 +21,7 @@ from typing import Any
 from unittest import mock
 
 from lshindex import Index
-from lshindex.store import maintenance, segment, transaction
+from lshindex.store import draft, maintenance, segment
 
 Model = dict[int, frozenset[int]]
 Change = tuple[str, dict[int, frozenset[int] | None]]
@@ -82,10 +82,10 @@ def write_until_killed(path: Path, seed: int, pipe: int, phase: mmap.mmap) -> No
         return run
 
     for number, name in enumerate(("merge_segments", "_stage", "commit"), 1):
-        setattr(transaction.Draft, name, watched(getattr(transaction.Draft, name), number))
+        setattr(draft.Draft, name, watched(getattr(draft.Draft, name), number))
     maintenance.compact = watched(maintenance.compact, 4)
     # Tiny limits make these small writes stage their segments, as large ones do.
-    with mock.patch.object(transaction, "_HELD_BYTES", 20_000), mock.patch.object(segment, "MAX_ROWS", 256):
+    with mock.patch.object(draft, "_HELD_BYTES", 20_000), mock.patch.object(segment, "MAX_ROWS", 256):
         index = Index(path)
         os.write(pipe, b"!")
         for change in changes(seed):

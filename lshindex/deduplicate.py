@@ -64,8 +64,7 @@ def dedup(
         weighted=weighted,
     ) as job:
         if scheduler is None and not hasattr(items, "npartitions"):
-            with on_this_machine(job, items, keys) as run:
-                return run.result
+            return on_this_machine(job, items, keys).result
         from lshindex.distributed.deduplicating import on_cluster
 
         with on_cluster(job, items, keys, scheduler, workers) as (run, _):

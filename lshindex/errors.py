@@ -40,6 +40,10 @@ class MissingExtraError(LshIndexError, ImportError):
     """A feature needs an optional package that is not installed."""
 
 
+class UnsupportedSystemError(LshIndexError, ImportError):
+    """The operating system lacks what an index needs."""
+
+
 class AccuracyWarning(UserWarning):
     """Sketches alone cannot answer a question as well as the caller may expect."""
 

@@ -21,8 +21,9 @@ from lshindex.settings import chosen_settings
 from lshindex.source import Source
 from lshindex.store import checking, maintenance
 from lshindex.store.environment import Environment
-from lshindex.store.handle import Handle, path_name
+from lshindex.store.handle import CallersTransaction, Handle, path_name
 from lshindex.store.manifest import FORMAT
+from lshindex.store.mapped import MappedFile
 from lshindex.threads import worker_count
 
 
@@ -91,11 +92,12 @@ class Index:
         with _reading(other) as theirs:
             writing.merge(self._handle, theirs, self._workers, progress)
 
-    @contextlib.contextmanager
-    def transaction(self) -> Iterator[Self]:
-        """Make this thread's changes one: it reads them as it goes, and others see all of them or none."""
-        with self._handle.transaction(self._workers):
-            yield self
+    def transaction(self) -> contextlib.AbstractContextManager[Self]:
+        """Make several changes one: the caller reads them as it goes, and others see all of them or none.
+
+        It belongs to the thread, and the async task, that opens it.
+        """
+        return CallersTransaction(self._handle, self._workers, self)
 
     def query(
         self,
@@ -197,13 +199,13 @@ class Index:
         store = self._handle.environment
         sets, rows, segments = store.read(lambda snapshot: (snapshot.live_rows, snapshot.rows, len(snapshot.parts)))
         return {
-            "path": store.folder,
+            "path": self._handle.folder,
             "format": FORMAT,
             **store.settings.as_dict(),
             "sets": sets,
             "removed": rows - sets,
             "segments": segments,
-            "bytes": store.file_size(),
+            "bytes": store.use(MappedFile.status).st_size,
             "lowest_covered_score": round(reach(1, 0.99), 3),
         }
 
@@ -235,7 +237,7 @@ class Index:
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy opens the same folder."""
         options = {"readonly": self._handle.readonly, "workers": self._asked_workers}
-        return functools.partial(_reopen, type(self), self._handle.environment.folder, **options), ()
+        return functools.partial(_reopen, type(self), self._handle.open_path(), **options), ()
 
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={value!r}" for name, value in self._handle.settings.as_dict().items())

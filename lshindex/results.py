@@ -1,9 +1,9 @@
 """What questions return."""
 
-import contextlib
 import gc
-from collections.abc import Iterator
 from typing import NamedTuple
+
+from lshindex.guard import Guard
 
 Key = str | int
 
@@ -52,13 +52,18 @@ class Overlap(NamedTuple):
     coverage: float
 
 
-@contextlib.contextmanager
-def collection_paused() -> Iterator[None]:
+def collection_paused() -> Guard[None]:
     """Results hold no cycles, but making many would set off full collections, which cost more than the search."""
-    collecting = gc.isenabled()
-    try:
+    return Guard(_Pause())
+
+
+class _Pause:
+    def __init__(self) -> None:
+        self._was_collecting = gc.isenabled()
+
+    def acquire(self) -> None:
         gc.disable()
-        yield
-    finally:
-        if collecting:
+
+    def release(self) -> None:
+        if self._was_collecting:
             gc.enable()

@@ -1,77 +1,121 @@
-"""Running kernels on several cores."""
+"""Running kernels on several cores.
 
+`concurrent.futures` and `threading.Thread` take their locks in Python code, where Ctrl-C can leave one held and so
+hang the pool for good. The pool here is built only from locks and queues that are written in C.
+"""
+
+import _thread
 import collections
-import contextlib
-import itertools
-import os
-from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+import queue
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Generic, TypeVar
 
-from lshindex import arguments
+from lshindex import arguments, system
+from lshindex.guard import Guard
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
+_TASKS_AHEAD = 2
+"""For each thread: one that it works on, and one that waits for it."""
+
 
 def worker_count(workers: Any) -> int:
     """Check a caller's number of threads. None means one for each core that this process may use."""
-    if workers is not None:
-        return arguments.whole_number("workers", workers, 1, 1024)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return system.usable_cores() if workers is None else arguments.whole_number("workers", workers, 1, 1024)
 
 
-def in_order(
-    function: Callable[[Task], Result], tasks: Iterable[Task], workers: int
-) -> contextlib.closing[Generator[Result, None, None]]:
+def in_order(function: Callable[[Task], Result], tasks: Iterable[Task], workers: int) -> Guard[Iterator[Result]]:
     """Map on threads, a few tasks ahead of the consumer. On leaving the context, no thread is still at work."""
-    return contextlib.closing(_results(function, iter(tasks), workers))
-
-
-def _results(function: Callable[[Task], Result], tasks: Iterator[Task], workers: int) -> Generator[Result, None, None]:
-    if workers == 1:
-        yield from map(function, tasks)
-        return
-    pending: collections.deque[Future[Result]] = collections.deque()
-    pool = ThreadPoolExecutor(workers, "lshindex")
-    try:
-        for count in itertools.count():
-            try:
-                task = next(tasks)
-            except StopIteration:
-                break
-            except Exception:
-                # An error in an earlier task comes first.
-                yield from (future.result() for future in pending)
-                raise
-            if count == 0:
-                # Most calls have one small task, which is not worth a thread.
-                yield function(task)
-                continue
-            pending.append(pool.submit(function, task))
-            if len(pending) > 2 * workers:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        _wait_for(pool)
-
-
-def _wait_for(pool: ThreadPoolExecutor) -> None:
-    """Outwait even a second Ctrl-C: a thread may be reading memory that the caller is about to release."""
-    try:
-        pool.shutdown(cancel_futures=True)
-    except KeyboardInterrupt:
-        _wait_for(pool)
-        raise
+    return Guard(_Pool(function, iter(tasks), workers, first_on_caller=True, ahead=_TASKS_AHEAD * workers))
 
 
 def all_at_once(function: Callable[[Task], Result], tasks: list[Task], workers: int) -> list[Result]:
     """Map over a few large tasks, all of them on threads."""
     if workers == 1 or len(tasks) <= 1:
         return list(map(function, tasks))
-    pool = ThreadPoolExecutor(workers, "lshindex")
-    try:
-        return list(pool.map(function, tasks))
-    finally:
-        _wait_for(pool)
+    with Guard(_Pool(function, iter(tasks), workers, first_on_caller=False, ahead=len(tasks))) as results:
+        return list(results)
+
+
+_Reply = queue.SimpleQueue[tuple[Any, BaseException | None]]
+"""Where a thread puts a task's result, or its error."""
+
+
+def _awaited(reply: _Reply) -> Any:
+    result, error = reply.get()
+    if error is not None:
+        try:
+            raise error
+        finally:
+            del error  # the traceback refers to this frame
+    return result
+
+
+class _Pool(Generic[Task, Result]):
+    """`first_on_caller` is for callers that mostly have one small task, which is not worth a thread."""
+
+    def __init__(
+        self, function: Callable[[Task], Result], tasks: Iterator[Task], workers: int, first_on_caller: bool, ahead: int
+    ) -> None:
+        self._function, self._tasks, self._workers = function, tasks, workers
+        self._first_on_caller, self._ahead = first_on_caller, ahead
+        self._inbox: queue.SimpleQueue[tuple[Task, _Reply] | None] = queue.SimpleQueue()
+        self._lifetimes: list[threading.RLock] = []
+        """A lock for each thread, which it holds until it ends."""
+        self._stopped = False
+
+    def acquire(self) -> Iterator[Result]:
+        return map(self._function, self._tasks) if self._workers == 1 else self._results()
+
+    def _results(self) -> Iterator[Result]:
+        pending: collections.deque[_Reply] = collections.deque()
+        on_caller = self._first_on_caller
+        while True:
+            try:
+                task = next(self._tasks)
+            except StopIteration:
+                break
+            except Exception:
+                yield from map(_awaited, pending)  # an error in an earlier task comes first
+                raise
+            if on_caller:
+                on_caller = False
+                yield self._function(task)
+                continue
+            pending.append(self._submit(task))
+            if len(pending) > self._ahead:
+                yield _awaited(pending.popleft())
+        while pending:
+            yield _awaited(pending.popleft())
+
+    def _submit(self, task: Task) -> _Reply:
+        reply: _Reply = queue.SimpleQueue()
+        self._inbox.put((task, reply))
+        if len(self._lifetimes) < self._workers:
+            self._lifetimes.append(threading.RLock())
+            _thread.start_new_thread(self._work, (self._lifetimes[-1],))
+        return reply
+
+    def _work(self, lifetime: "threading.RLock") -> None:
+        with lifetime:
+            while not self._stopped and (job := self._inbox.get()) is not None and not self._stopped:
+                try:
+                    job[1].put((self._function(job[0]), None))
+                except BaseException as error:
+                    job[1].put((None, error))
+                del job
+
+    def release(self) -> None:
+        """Outwait even a second Ctrl-C: a thread may be reading memory that the caller is about to release."""
+        try:
+            self._stopped = True
+            for _ in self._lifetimes:
+                self._inbox.put(None)
+            for lifetime in self._lifetimes:
+                with lifetime:
+                    pass
+        except KeyboardInterrupt:
+            self.release()
+            raise

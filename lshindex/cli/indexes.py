@@ -8,10 +8,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from lshindex.disk import sync
 from lshindex.errors import InvalidValueError, StorageError
 from lshindex.files.output import draft_beside
 from lshindex.results import Key
+from lshindex.system import sync
 
 if TYPE_CHECKING:
     from lshindex import Index
@@ -80,6 +80,6 @@ def stored_key(index: "Index", argument: str) -> Key:
 
 
 def _holds_index(path: Path) -> bool:
-    from lshindex.store.files import DATA
+    from lshindex.store.folder import DATA
 
     return (path / DATA).exists()

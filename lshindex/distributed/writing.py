@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from lshindex.disk import sync
 from lshindex.distributed.cluster import Cluster
 from lshindex.errors import InvalidValueError
 from lshindex.files.inputs import Inputs, open_part
 from lshindex.files.output import draft_beside, output_file
 from lshindex.files.parts import Part
+from lshindex.system import sync
 
 
 @contextlib.contextmanager

@@ -9,18 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from lshindex.disk import sync
 from lshindex.duplicates.survivors import Survivors
 from lshindex.errors import IndexNotFoundError, StorageError
+from lshindex.guard import Guard
 from lshindex.index import Index
 from lshindex.ingest.keys import Keys, take_keys
 from lshindex.ingest.pipeline import Rows
 from lshindex.settings import Settings
+from lshindex.store.draft import Draft
 from lshindex.store.environment import Environment
-from lshindex.store.files import explaining
+from lshindex.store.faults import Explaining
 from lshindex.store.handle import path_name
 from lshindex.store.snapshot import Snapshot
-from lshindex.store.transaction import Draft
+from lshindex.system import sync
 
 
 @contextlib.contextmanager
@@ -60,7 +61,7 @@ def created(given: Any, settings: Settings) -> Iterator[Index]:
             yield index
         if target.exists():
             raise StorageError(f"Another process created {name} meanwhile, so this batch is not in it. Run it again.")
-        with explaining(name):
+        with Explaining(name):
             _publish(draft, target)
     except StorageError as error:
         raise StorageError(str(error).replace(str(draft), name)) from error
@@ -78,15 +79,20 @@ def _publish(draft: Path, target: Path) -> None:
     sync(target.parent)
 
 
-@contextlib.contextmanager
-def hidden(draft: Draft, keys: Keys) -> Iterator[None]:
+def hidden(draft: Draft, keys: Keys) -> Guard[None]:
     """Keep some keys out of this thread's searches."""
-    everything = draft.manifest
-    draft.remove(keys)
-    try:
-        yield
-    finally:
-        draft.manifest = everything
+    return Guard(_Hidden(draft, keys))
+
+
+class _Hidden:
+    def __init__(self, draft: Draft, keys: Keys) -> None:
+        self._draft, self._keys, self._everything = draft, keys, draft.manifest
+
+    def acquire(self) -> None:
+        self._draft.remove(self._keys)
+
+    def release(self) -> None:
+        self._draft.manifest = self._everything
 
 
 def already_stored(snapshot: Snapshot, rows: Rows) -> np.ndarray:

@@ -85,7 +85,7 @@ class Survey:
 
     def search_store(self, store: Environment, source: str) -> None:
         """Search an index, all of whose sets outrank the batch."""
-        question, draft = self._question._replace(k=1), store.writing.draft
+        question, draft = self._question._replace(k=1), store.own_draft()
 
         def ask(start: int) -> tuple[np.ndarray, Found]:
             places = self._sample[start : start + QUERIES_AT_ONCE]

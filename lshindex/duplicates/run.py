@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -100,67 +100,79 @@ def prepared(
         )
 
 
-@contextlib.contextmanager
-def on_this_machine(job: Job, items: Any, keys: Any = None, survey: bool = False) -> Iterator[Run]:
-    """Run a job, but let its index gain the survivors only if the block ends well.
+def on_this_machine(
+    job: Job, items: Any, keys: Any = None, survey: bool = False, deliver: Callable[[Run], None] | None = None
+) -> Run:
+    """Run a job. Its index gains the survivors only once `deliver` has put the outputs in place.
 
-    So a caller can put its outputs in place first. `survey` also looks for scores just below the threshold.
+    `survey` also looks for scores just below the threshold.
     """
-    settings, question, sketcher, longest, within, index, remembered, reference, threads, stage, sketching_bar = job
-    if index is not None and keys is None and not isinstance(items, Source):
+    if job.index is not None and keys is None and not isinstance(items, Source):
         raise InvalidValueError("dedup with an index needs keys: positions would collide with those of other runs.")
     with contextlib.ExitStack() as stack:
-        corpus = stack.enter_context(contextlib.closing(Corpus(settings.registers)))
-        batch = _source(items, keys, sketcher)
-        with compiling_join(batch.likely_records(), threads) if within else contextlib.nullcontext():
-            rows = _read(batch, sketcher, corpus, threads, sketching_bar)
-        survivors = Survivors(corpus, rows, question, threads, stage)
-        no_rows = already_stored = np.zeros(rows.length, bool)
-        searched: dict[str, Environment] = {}
-        if reference is not None:
-            searched["against"] = reference
-            survivors.drop_stored_copies(searched["against"], "against", no_rows)
-        if index is not None:
-            if remembered is None:
-                remembered = stack.enter_context(memory.created(index, settings))
-            draft = stack.enter_context(remembered._handle.transaction(threads))
-            searched["index"] = remembered._handle.environment
-            already_stored = memory.drop_remembered(survivors, rows, searched["index"], draft)
+        corpus = stack.enter_context(contextlib.closing(Corpus(job.settings.registers)))
+        batch = _source(items, keys, job.sketcher)
+        with compiling_join(batch.likely_records(), job.threads) if job.within else contextlib.nullcontext():
+            rows = _read(batch, job.sketcher, corpus, job.threads, job.sketching_bar)
+        if job.index is not None and job.remembered is None:
+            job = job._replace(remembered=stack.enter_context(memory.created(job.index, job.settings)))
+        with (
+            contextlib.nullcontext()
+            if job.remembered is None
+            else job.remembered._handle.transaction(job.threads) as draft
+        ):
+            run = _decide(job, corpus, rows, draft, survey)
+            if deliver is not None:
+                deliver(run)
+        return run
 
-        def drop_for_own_rows(stored: np.ndarray) -> None:
-            if within:
-                survivors.drop_inner_copies(settings, longest, stored, rows.length)
-            elif index is not None:
-                memory.drop_copies_of_stored_rows(survivors, rows, searched["index"], draft, stored)
 
-        earlier_drops = survivors.drop_count
-        drop_for_own_rows(already_stored)
-        if survivors.unresolved:
-            resolution.warn_unresolved()
+def _decide(job: Job, corpus: Corpus, rows: Rows, draft: Any, survey: bool) -> Run:
+    settings, question, _, longest, within, index, remembered, reference, threads, stage, _ = job
+    survivors = Survivors(corpus, rows, question, threads, stage)
+    no_rows = already_stored = np.zeros(rows.length, bool)
+    searched: dict[str, Environment] = {}
+    if reference is not None:
+        searched["against"] = reference
+        survivors.drop_stored_copies(searched["against"], "against", no_rows)
+    if remembered is not None:
+        searched["index"] = remembered._handle.environment
+        already_stored = memory.drop_remembered(survivors, rows, searched["index"], draft)
 
-        near_misses = None
-        if survey:
-            surveyor = Survey(corpus, rows, survivors.ranked(longest, no_rows), question, threads, stage)
-            if within:
-                surveyor.search_batch(settings)
-            with contextlib.nullcontext() if index is None else memory.hidden(draft, rows.keys):
-                for source, store in searched.items():
-                    surveyor.search_store(store, source)
-            near_misses = surveyor.near_misses()
-        if remembered is not None:
-            stored = rows if remembered._handle.settings.exact else rows._replace(sets=without_elements(rows.sets))
-            new = np.flatnonzero(survivors.mask & ~already_stored)
-            with stage("Storing", len(new)) as advance:
-                draft.add(in_parts(stored, new, corpus, advance))
-            if len(new) and already_stored.any() and survivors.drop_count > earlier_drops:
-                # The next run of this batch will find every kept row stored, and cannot tell which came first.
-                # So repeat the last pass as that run will make it. The same rows go, but some name another.
-                kept = survivors.mask.copy()
-                survivors.undo_drops(earlier_drops)
-                drop_for_own_rows(kept)
-        corpus.release()
-        result = DedupResult(rows.keys, survivors.mask, survivors.duplicates(), int((rows.sets.sizes == 0).sum()))
-        yield Run(settings, question, result, near_misses)
+    def drop_for_own_rows(stored: np.ndarray) -> None:
+        if within:
+            survivors.drop_inner_copies(settings, longest, stored, rows.length)
+        elif index is not None:
+            memory.drop_copies_of_stored_rows(survivors, rows, searched["index"], draft, stored)
+
+    earlier_drops = survivors.drop_count
+    drop_for_own_rows(already_stored)
+    if survivors.unresolved:
+        resolution.warn_unresolved()
+
+    near_misses = None
+    if survey:
+        surveyor = Survey(corpus, rows, survivors.ranked(longest, no_rows), question, threads, stage)
+        if within:
+            surveyor.search_batch(settings)
+        with contextlib.nullcontext() if index is None else memory.hidden(draft, rows.keys):
+            for source, store in searched.items():
+                surveyor.search_store(store, source)
+        near_misses = surveyor.near_misses()
+    if remembered is not None:
+        stored = rows if remembered._handle.settings.exact else rows._replace(sets=without_elements(rows.sets))
+        new = np.flatnonzero(survivors.mask & ~already_stored)
+        with stage("Storing", len(new)) as advance:
+            draft.add(in_parts(stored, new, corpus, advance))
+        if len(new) and already_stored.any() and survivors.drop_count > earlier_drops:
+            # The next run of this batch will find every kept row stored, and cannot tell which came first.
+            # So repeat the last pass as that run will make it. The same rows go, but some name another.
+            kept = survivors.mask.copy()
+            survivors.undo_drops(earlier_drops)
+            drop_for_own_rows(kept)
+    corpus.release()
+    result = DedupResult(rows.keys, survivors.mask, survivors.duplicates(), int((rows.sets.sizes == 0).sum()))
+    return Run(settings, question, result, near_misses)
 
 
 def _source(items: Any, keys: Any, sketcher: Sketcher, name: str = "items") -> Source:

@@ -70,7 +70,7 @@ class Survivors:
 
         The plan is that for `count` sets, by default as many as are stored.
         """
-        question, draft, contenders = (self._question._replace(k=1), store.writing.draft, self._contenders(spared))
+        question, draft, contenders = (self._question._replace(k=1), store.own_draft(), self._contenders(spared))
 
         def ask(start: int) -> tuple[np.ndarray, Found]:
             rows = contenders[start : start + QUERIES_AT_ONCE]

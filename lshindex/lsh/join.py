@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lshindex import system
 from lshindex.hashing.tables import table_length
 from lshindex.ingest.sets import Sets
 from lshindex.lsh import linking, parities, spill
@@ -69,7 +70,7 @@ class Join:
         if count:
             self._link_buckets(count)
         if count > _SCANNED:
-            spill.trim_heap()
+            system.trim_heap()
 
     def _link_buckets(self, count: int) -> None:
         field = self._field

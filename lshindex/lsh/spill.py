@@ -1,15 +1,14 @@
 """Arrays that move to a temporary file once they are large, so that memory stays bounded."""
 
 import contextlib
-import ctypes
 import mmap
-import os
 import tempfile
 from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
 
+from lshindex import system
 from lshindex.errors import StorageError
 from lshindex.ingest.keys import Keys
 from lshindex.ingest.pipeline import Rows
@@ -58,26 +57,18 @@ class Spill:
         with _temporary_space(), self._file:
             self._file.flush()
             self._map = mmap.mmap(self._file.fileno(), 0)
-        # To read one row must not map the two megabytes around it.
-        with contextlib.suppress(AttributeError, OSError):
-            self._map.madvise(mmap.MADV_NOHUGEPAGE)
+        system.avoid_huge_pages(self._map)
         return np.frombuffer(self._map, self._held[0].dtype)
 
     def release(self) -> None:
         """Hand back the pages that have been read. They stay in the system's cache, outside this process."""
         if self._map is not None:
-            self._map.madvise(mmap.MADV_DONTNEED)
+            system.release_pages(self._map)
 
     def close(self) -> None:
         if self._file is not None:
             with contextlib.suppress(OSError):
                 self._file.close()
-
-
-def trim_heap() -> None:
-    """Have glibc hand back the freed buffers that it keeps for each thread. Other allocators need no asking."""
-    with contextlib.suppress(AttributeError):
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 def blank(shape: tuple[int, ...], dtype: Any, held_bytes: int) -> np.ndarray:
@@ -86,10 +77,7 @@ def blank(shape: tuple[int, ...], dtype: Any, held_bytes: int) -> np.ndarray:
     if size <= held_bytes:
         return np.empty(shape, dtype)
     with _temporary_space(), tempfile.TemporaryFile() as file:
-        # Without its blocks reserved, a map on a full disk would kill the process.
-        if hasattr(os, "posix_fallocate"):
-            os.posix_fallocate(file.fileno(), 0, size)
-        file.truncate(size)
+        system.reserve(file, size)
         return np.frombuffer(mmap.mmap(file.fileno(), size), dtype).reshape(shape)
 
 

@@ -55,7 +55,7 @@ def answers(
     store: Environment, sketcher: Sketcher, source: Source, question: Question, workers: int, progress: bool
 ) -> Iterator[tuple[Keys, Found]]:
     """Yield the keys and the results of a source's records, a chunk at a time."""
-    draft, unresolved = store.writing.draft, False
+    draft, unresolved = store.own_draft(), False
 
     def ask(rows: Rows) -> tuple[Keys, Found]:
         return rows.keys, store.read(lambda snapshot: search_in(snapshot, store.settings, question, rows.sets), draft)

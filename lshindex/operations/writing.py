@@ -56,7 +56,7 @@ def remove(handle: Handle, key: Key, workers: int) -> None:
 def remove_many(handle: Handle, keys: Any, workers: int, progress: bool) -> int:
     remaining, removed = iterate_keys(keys), 0
     with handle.transaction(workers) as draft, progress_bar(progress, "Removing") as advance:
-        while part := list(itertools.islice(remaining, _KEYS_AT_ONCE)):
+        for part in draft.pull(iter(lambda: list(itertools.islice(remaining, _KEYS_AT_ONCE)), [])):
             removed += draft.remove(encode_keys(part))
             advance(len(part))
     return removed

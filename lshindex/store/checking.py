@@ -1,27 +1,29 @@
 """Verifying every checksum and invariant of an index."""
 
 import contextlib
-import os
 
 import lmdb.verify
 import numpy as np
 
+from lshindex.guard import Guard
 from lshindex.ingest.keys import decode_keys, hash_keys
 from lshindex.ingest.pipeline import Rows
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.lsh.tables import ROW_BITS, build_tables
 from lshindex.progress import Advance
-from lshindex.store import files, manifest
 from lshindex.store.environment import Environment
+from lshindex.store.folder import DATA
 from lshindex.store.manifest import DamageError
+from lshindex.store.mapped import MappedFile
 from lshindex.store.segment import Segment, rows_in
 from lshindex.store.snapshot import Snapshot
+from lshindex.store.write_lock import WriteLock
 
 
 def check(environment: Environment, workers: int, advance: Advance) -> None:
-    def check_pages(env: object) -> None:
+    def check_pages(file: MappedFile) -> None:
         try:
-            faults = lmdb.verify.verify(os.path.join(environment.folder, files.DATA))
+            faults = lmdb.verify.verify(environment.folder.file(DATA))
         except lmdb.verify.VerifyError as error:
             faults = [str(error)]
         if faults:
@@ -33,16 +35,14 @@ def check(environment: Environment, workers: int, advance: Advance) -> None:
             _check_keys(snapshot, position)
             advance(entry.live_rows)
 
-    def check_manifest(env: lmdb.Environment) -> None:
-        with env.begin(buffers=True) as txn:
-            manifest.decode(txn.get)
-
     # The pages are read as a plain file, which cannot crash; that needs writers to wait for a moment.
-    locked = environment.writing.draft is not None or not environment.writable
-    with contextlib.nullcontext() if locked else environment.writer():
+    environment.require_in_place()
+    writer = environment.writer
+    locked = (writer is not None and writer.is_this_thread()) or not environment.writable
+    with contextlib.nullcontext() if locked else Guard(WriteLock(environment)):
         environment.use(check_pages)
-    environment.verify_header()
-    environment.use(check_manifest)
+    environment.use(MappedFile.verify_header)
+    environment.use(MappedFile.verify_manifest)
     environment.read(check_contents)
 
 

@@ -1,4 +1,4 @@
-"""An index's LMDB environment. LMDB allows a process one for each file, so every handle shares it.
+"""An index as this process has it open. LMDB allows a process one map of each file, so every `Index` shares it.
 
 An LMDB transaction never outlives a call to `read` or `write`, and a fork waits for those to end.
 """
@@ -7,226 +7,216 @@ import contextlib
 import os
 import threading
 import weakref
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import TypeVar
 
 import lmdb
 
+from lshindex import system
 from lshindex.errors import InvalidValueError, StorageError
+from lshindex.guard import Guard, finally_call
 from lshindex.settings import Settings
-from lshindex.store import files, manifest, pages
-from lshindex.store.locks import FileLock, Gate, forget_inherited_locks
-from lshindex.store.manifest import DamageError, Entry, Manifest
-from lshindex.store.segment import Segment, layout_of
+from lshindex.store import faults
+from lshindex.store.folder import DATA, READERS, Folder, leads_to, replaced_error
+from lshindex.store.gate import Gate, Lock, Taken
+from lshindex.store.manifest import Manifest
+from lshindex.store.mapped import MappedFile
 from lshindex.store.snapshot import Snapshot
+from lshindex.store.writer import Writer
+from lshindex.system import FileLock
 
 Result = TypeVar("Result")
 
-_environments: "weakref.WeakValueDictionary[tuple[int, int], Environment]" = weakref.WeakValueDictionary()
+_environments: "weakref.WeakSet[Environment]" = weakref.WeakSet()
 _registry = threading.RLock()
-
-
-class _Writing(threading.local):
-    draft: Any = None
-    """The transaction that this thread has open."""
+"""Held while an environment gains or loses a user."""
 
 
 class Environment:
-    settings: Settings
+    """`name` is the path as the user gave it, for messages. A temporary index is not `durable`: it never syncs."""
 
-    def __init__(self, folder: str, name: str, durable: bool) -> None:
-        self.folder, self.name, self.durable = folder, name, durable
+    def __init__(self, path: str, name: str, durable: bool) -> None:
+        self.folder, self.name, self.durable = Folder(path), name, durable
         self.writable = all(
-            os.access(path if os.path.exists(path) else folder, os.W_OK)
-            for path in (os.path.join(folder, file) for file in (files.DATA, files.READERS))
+            os.access(file if os.path.exists(file) else path, os.W_OK)
+            for file in map(self.folder.file, (DATA, READERS))
         )
-        self.writing = _Writing()
         self.gate = Gate()
-        self._users: weakref.WeakSet[Any] = weakref.WeakSet()
-        self._env: Any = None
+        self.writer: Writer | None = None
+        """Whoever in this process holds the writer's lock."""
+        self._users: weakref.WeakSet[object] = weakref.WeakSet()
+        self._file = MappedFile(self.folder, name, self.writable)
         self._presence: FileLock | None = None
-        self._forget_map()
+        self._settings: Settings | None = None
+        self._close_wanted = False
 
-    def _forget_map(self) -> None:
-        self._latest: tuple[int, Any] = (-1, None)
-        self._segments: dict[int, Segment] = {}
+    @property
+    def settings(self) -> Settings:
+        assert self._settings is not None, "the first use of the map reads them"
+        return self._settings
 
-    def close_map(self) -> None:
-        """Call this holding the gate alone. The next use opens the map again."""
-        env, self._env = self._env, None
-        self._forget_map()
-        if env is not None:
-            env.close()
+    def read(self, action: Callable[[Snapshot], Result], draft: Manifest | None = None) -> Result:
+        """Run an action, which must return no view of the map, on the last commit or on the caller's transaction.
 
-    def _open_map(self, growth: int = 0) -> None:
+        A worker thread passes the `own_draft()` of the thread that it works for.
+        """
+        if draft is None and self.writer is not None:
+            draft = self.own_draft()
+        return self.use(lambda file: file.read(action, draft))
+
+    def own_draft(self) -> Manifest | None:
+        """What the caller's open transaction has made of the index so far, or None if the caller has none."""
+        writer = self.writer
+        return None if writer is None else writer.visible_manifest()
+
+    def write(self, action: Callable[[lmdb.Transaction], object], size: int = 0) -> None:
+        """Commit an action on an LMDB transaction, which adds about `size` bytes. Hold the writer's lock."""
+        self.use(lambda file: file.write(action), size)
+        self.require_in_place()  # or the commit went to a file that nobody will open again
+
+    def require_in_place(self) -> None:
+        if not self.use(MappedFile.is_in_place):
+            raise replaced_error(self.name)
+
+    def use(self, action: Callable[[MappedFile], Result], growth: int = 0) -> Result:
+        """Run an action on the mapped file. If the map proves too small, enlarge it and run the action again."""
+        turn = self.gate.turn()
+        outermost = not turn._is_owned()
+        # Every query comes this way, so the turn is taken with a plain `with`, which is quicker than a `Guard`.
+        try:
+            return self._use_in_turn(turn, action, growth)
+        except BaseException as error:
+            if outermost and turn._is_owned():  # the interrupt came just as that `with` was ending
+                turn.release()
+            if isinstance(error, faults.FAULTS) and (ours := faults.explained(error, self.name)) is not error:
+                raise ours from error
+            raise
+        finally:
+            if self._close_wanted and outermost:
+                self._close_if_unused()
+
+    def _use_in_turn(self, turn: Lock, action: Callable[[MappedFile], Result], growth: int) -> Result:
+        recovered = False
+        while True:
+            with turn:
+                file = self._file
+                try:
+                    if file.is_open:
+                        return action(file) if self.writable else self._without_writers(action, file)
+                except (lmdb.MapFullError, lmdb.MapResizedError):
+                    growth = 2 * growth + (1 << 20)
+                except lmdb.ReadersFullError:
+                    if not file.forget_dead_readers():
+                        raise
+                except lmdb.PanicError:  # after a commit fails at its last step, LMDB must be opened again
+                    if recovered:
+                        raise
+                    recovered = True
+            self._open_map(growth)
+
+    def _without_writers(self, action: Callable[[MappedFile], Result], file: MappedFile) -> Result:
+        """A reader that cannot write to LMDB's table of readers keeps writers out instead."""
+        try:
+            lock = self.folder.writer_lock(create=False)
+        except FileNotFoundError:
+            return action(file)
+        with finally_call(lock.release):
+            lock.take(exclusive=False)
+            return action(file)
+
+    def _open_map(self, growth: int) -> None:
+        self.require_outside("reopen")
         with self.gate.exclusive():
             if not self._users:
                 raise closed_error()
-            self.close_map()
+            if not leads_to(self.folder.path, self.folder.identity):
+                raise replaced_error(self.name)
+            if self._file.is_open and not self._file.is_in_place():
+                raise replaced_error(self.name)
+            self._file.close()
             if self._presence is None:
-                self._presence = FileLock(self.folder)
+                self._presence = self.folder.presence_lock()
+            if self.writer is None or not self.writer.is_alone:
                 self._presence.take(exclusive=False)
-            if self.file_size() == 0:  # LMDB would make a new database of it
-                raise DamageError("its data file is empty")
-            options = {"readonly": not self.writable, "lock": self.writable, "sync": self.durable}
-            self._env = files.open_lmdb(self.folder, self.file_size() + growth, **options)
+            file = self._file = MappedFile(self.folder, self.name, self.writable)
+            file.open(growth, self.durable)
+            file.verify_header() if self.writable else self._without_writers(MappedFile.verify_header, file)
+            if self._settings not in (None, file.settings) or not leads_to(self.folder.path, self.folder.identity):
+                file.close()
+                raise replaced_error(self.name)
+            self._settings, file.is_open = file.settings, True
 
-    def file_size(self) -> int:
-        return os.path.getsize(os.path.join(self.folder, files.DATA))
+    def require_outside(self, verb: str) -> None:
+        """Refuse to touch a map that a call lower down this thread's stack is still reading."""
+        if self.gate.is_inside():
+            raise InvalidValueError(
+                f"Cannot {verb} {self.name} from a signal's handler that has interrupted another call on it. "
+                "Set a flag in the handler, and act on it afterwards."
+            )
 
-    def _require_whole(self, env: Any) -> None:
-        """To touch a mapped page past the end of the file would kill the process."""
-        if self.file_size() < 2 * 4096:
-            raise DamageError("its data file is cut short")
-        self._page_size = env.stat()["psize"]
-        needed = (env.info()["last_pgno"] + 1) * self._page_size
-        if (size := self.file_size()) < needed:
-            raise DamageError(f"its data file is cut short, at {size:,} bytes of {needed:,}")
-        with env.begin():
-            pages.require_sound_tree(os.path.join(self.folder, files.DATA), self._page_size)
+    def replace_data_file(self) -> None:
+        """Install the folder's new data file. Hold the writer's lock, and be the only process."""
+        with self.gate.exclusive():
+            if not self._file.is_open or not self._file.is_in_place():
+                raise replaced_error(self.name) if self._users else closed_error()
+            self._file.close()
+            self.folder.install_new(self.durable)
 
-    def use(self, action: Callable[[Any], Result], growth: int = 0) -> Result:
-        """Run an action on the open environment. If the map proves too small, enlarge it and run it again."""
-        try:
-            while True:
-                with self.gate.shared():
-                    env = self._env
-                    try:
-                        if env is not None:
-                            return action(env) if self.writable else self._without_writers(action, env)
-                    except (lmdb.MapFullError, lmdb.MapResizedError):
-                        growth = 2 * growth + (1 << 20)
-                    except lmdb.ReadersFullError:
-                        if not env.reader_check():
-                            raise
-                self._open_map(growth)
-        except files.FAULTS as error:
-            ours = files.explained(error, self.name)
-            if ours is error:
-                raise
-            raise ours from error
+    def exclude_other_processes(self) -> bool:
+        """Tell whether no other process has the index open. If so, none can open it until the writer is done."""
+        assert self._presence is not None and self.writer is not None
+        self.writer.is_alone = True
+        return self._presence.take(exclusive=True, wait=False)
 
-    def _without_writers(self, action: Callable[[Any], Result], env: Any) -> Result:
-        """A reader that cannot write to LMDB's table of readers keeps writers out instead."""
-        try:
-            lock = FileLock(os.path.join(self.folder, files.WRITER))
-        except FileNotFoundError:
-            return action(env)
-        with lock:
-            lock.take(exclusive=False)
-            return action(env)
+    def admit_other_processes(self) -> None:
+        if self._presence is not None:
+            self._presence.take(exclusive=False)
 
-    def read(self, action: Callable[[Snapshot], Result], draft: Any = None) -> Result:
-        """Run an action, which must return no view, on the latest state or on this thread's transaction.
+    def leave(self, user: object) -> None:
+        self._users.discard(user)
+        self._close_wanted = True
+        if not self.gate.is_inside():  # or else this is a signal's handler, and `use` closes on its way out
+            self._close_if_unused()
 
-        A worker passes the `draft` of the thread that it works for.
-        """
-        draft = draft or self.writing.draft
-
-        def in_transaction(env: Any) -> Result:
-            with env.begin(buffers=True) as txn:
-                if draft is not None:
-                    return action(self._snapshot(txn, draft.manifest))
-                number, snapshot = self._latest
-                if number != txn.id():
-                    snapshot = self._snapshot(txn, manifest.decode(txn.get, snapshot.manifest if snapshot else ()))
-                    self._segments = {segment.id: segment for _, segment in snapshot.parts}
-                    self._latest = (txn.id(), snapshot)
-                return action(snapshot)
-
-        return self.use(in_transaction)
-
-    def _snapshot(self, txn: Any, entries: Manifest) -> Snapshot:
-        latest = self._latest[1]
-        if latest is not None and latest.manifest is entries:
-            return latest
-
-        def locate(entry: Entry) -> Segment:
-            if entry.held is not None:
-                return entry.held
-            # A value stays where it is until it is deleted, and no id is used twice.
-            if (segment := self._segments.get(entry.id)) is None:
-                found = pages.find_value(txn, entry.key(), self._page_size, self.file_size())
-                if found is None or len(found) != layout_of(self.settings, entry).size:
-                    raise DamageError(f"segment {entry.id:x} is missing or cut short")
-                segment = self._segments[entry.id] = Segment(self.settings, entry, found)
-            return segment
-
-        return Snapshot(entries, locate)
-
-    def write(self, action: Callable[[Any], None], size: int = 0) -> None:
-        """Commit an action on an LMDB transaction, which adds about `size` bytes. Hold the writer's lock."""
-
-        def in_transaction(env: Any) -> None:
-            env.reader_check()  # a dead reader would stop pages from being reused
-            with env.begin(write=True, buffers=True) as txn:
-                action(txn)
-
-        self.use(in_transaction, size)
-
-    @contextlib.contextmanager
-    def writer(self) -> Iterator[None]:
-        """Wait to be the only writer, among threads and processes."""
-        if not self.writable:
-            raise StorageError(f"Cannot change {self.name}: its files are read-only. Copy it to a writable folder.")
-        with files.explaining(self.name):
-            lock = files.writer_lock(self.folder)
-        with lock:
-            lock.take(exclusive=True)
-            yield
-
-    @contextlib.contextmanager
-    def alone(self) -> Iterator[bool]:
-        """Yield whether no other process has the index open. If none has, none can open it meanwhile."""
-        self.use(lambda env: None)
-        presence = self._presence
-        assert presence is not None
-        try:
-            yield presence.take(exclusive=True, wait=False)
-        finally:
-            presence.take(exclusive=False)
-
-    def verify_header(self) -> None:
-        def read_settings(env: Any) -> None:
-            self._require_whole(env)
-            with env.begin(buffers=True) as txn:
-                self.settings = manifest.read_settings(txn.get, self.name)
-
-        self.use(read_settings)
-
-    def leave(self, user: Any) -> None:
-        with _registry:
-            self._users.discard(user)
-            if self._users:
-                return
-            with self.gate.exclusive():
-                self.close_map()
-                if self._presence is not None:
-                    self._presence.release()
-                self._presence = None
-            for identity in [identity for identity, other in _environments.items() if other is self]:
-                del _environments[identity]
+    def _close_if_unused(self) -> None:
+        with Guard(Taken(_registry)):
+            if not self._users:
+                with self.gate.exclusive():
+                    self._file.close()
+                    if self._presence is not None:
+                        self._presence.release()
+                    self._presence = None
+                _environments.discard(self)
+            self._close_wanted = False
 
 
 def closed_error() -> InvalidValueError:
     return InvalidValueError("This index is closed. Open it again with Index(path).")
 
 
-def join_environment(user: Any, folder: str, name: str, durable: bool) -> Environment:
+def join_environment(user: object, path: str, name: str, durable: bool) -> Environment:
     """The environment of a folder that holds a data file. It stays open until each user leaves or is freed."""
-    status = os.stat(folder)
-    with _registry:
-        environment = _environments.get((status.st_dev, status.st_ino))
-        if environment is None:
-            environment = _environments[status.st_dev, status.st_ino] = Environment(folder, name, durable)
+    with Guard(Taken(_registry)):
+        environment = _already_open(path) or Environment(path, name, durable)
+        _environments.add(environment)
         environment._users.add(user)
-    try:
-        environment.verify_header()
-        environment.read(lambda snapshot: None)
-    except BaseException:
-        environment.leave(user)
-        raise
     return environment
+
+
+def _already_open(path: str) -> Environment | None:
+    status = os.stat(path)
+    for environment in list(_environments):
+        if os.path.samestat(environment.folder.identity, status):
+            if not leads_to(environment.folder.path, status):
+                environment.folder.path = path  # it was renamed, and is now opened by its new name
+            if not environment._file.is_open or environment._file.is_in_place():
+                return environment
+    return None
+
+
+def require_writable(environment: Environment) -> None:
+    if not environment.writable:
+        raise StorageError(f"Cannot change {environment.name}: its files are read-only. Copy it to a writable folder.")
 
 
 _forking: list[contextlib.ExitStack] = []
@@ -236,17 +226,17 @@ def _before_fork() -> None:
     held = contextlib.ExitStack()
     held.enter_context(_registry)
     _forking.append(held)
-    for environment in list(_environments.values()):
+    for environment in list(_environments):
         held.enter_context(environment.gate.exclusive())
 
 
 def _in_child() -> None:
     """LMDB's handles and our locks belong to the parent. The child opens its own when it needs them."""
-    forget_inherited_locks()
-    for environment in list(_environments.values()):
-        environment.close_map()
-        environment._presence, environment.writing = None, _Writing()
+    system.forget_inherited_locks()
+    for environment in list(_environments):
+        environment._file.close()
+        environment._presence = environment.writer = None
     _forking.pop().close()
 
 
-os.register_at_fork(before=_before_fork, after_in_parent=lambda: _forking.pop().close(), after_in_child=_in_child)
+system.around_fork(_before_fork, lambda: _forking.pop().close(), _in_child)

@@ -9,10 +9,15 @@ from typing import Any
 
 from lshindex import arguments
 from lshindex.errors import InvalidTypeError, InvalidValueError, StorageError, brief
+from lshindex.guard import Guard
 from lshindex.settings import Settings
 from lshindex.store import files
+from lshindex.store.draft import Draft
 from lshindex.store.environment import Environment, closed_error, join_environment
-from lshindex.store.transaction import Draft, transaction
+from lshindex.store.faults import Explaining
+from lshindex.store.folder import leads_to, replaced_error
+from lshindex.store.mapped import MappedFile
+from lshindex.store.transaction import Transaction, transaction
 
 
 class Handle:
@@ -25,16 +30,18 @@ class Handle:
         if path is None:
             if readonly:
                 raise InvalidValueError("A temporary index cannot be read-only. Give the path of an index.")
-            with files.explaining("a temporary index"):
+            with Explaining("a temporary index"):
                 name = tempfile.mkdtemp(".lsh", "lshindex-")
             self._remove = weakref.finalize(self, _remove_temporary, name, os.getpid())
         else:
             name = path_name(path)
         try:
-            with files.explaining(name):
+            with Explaining(name):
                 folder = os.path.realpath(name)
                 files.ensure_index(folder, name, None if readonly else Settings(**chosen), path is not None)
                 self._environment = join_environment(self, folder, name, path is not None)
+            self._environment.use(MappedFile.verify_header)
+            self._environment.read(lambda snapshot: None)
             self.folder, self.settings = folder, self._environment.settings
             arguments.require_same(self.settings.as_dict(), chosen, name, "this call")
         except BaseException:
@@ -47,12 +54,21 @@ class Handle:
             raise closed_error()
         return self._environment
 
+    def open_path(self) -> str:
+        if self._environment is None:
+            raise closed_error()
+        return self.folder
+
     def for_writing(self) -> Environment:
         if self.readonly:
             raise StorageError(f"{self.environment.name} was opened read-only. Open it without readonly=True.")
-        return self.environment
+        environment = self.environment
+        with Explaining(environment.name):
+            if not leads_to(self.folder, environment.folder.identity):
+                raise replaced_error(environment.name)
+        return environment
 
-    def transaction(self, workers: int) -> contextlib.AbstractContextManager[Draft]:
+    def transaction(self, workers: int) -> Guard[Draft]:
         return transaction(self.for_writing(), workers)
 
     def close(self) -> None:
@@ -61,6 +77,23 @@ class Handle:
             environment.leave(self)
         if self._remove is not None:
             self._remove()
+
+
+class CallersTransaction(Guard[Any], contextlib.ContextDecorator):
+    """A transaction whose block is the caller's own code, and gets `result`. It can decorate a function too."""
+
+    def __init__(self, handle: Handle, workers: int, result: object) -> None:
+        self._handle, self._workers, self._result = handle, workers, result
+
+    def __enter__(self) -> Any:
+        resource = Transaction(self._handle.for_writing(), self._workers)
+        super().__init__(resource, resource.finish)
+        super().__enter__().let_caller_write()
+        return self._result
+
+    def _recreate_cm(self) -> "CallersTransaction":
+        """ContextDecorator's way to get a new block for each call."""
+        return CallersTransaction(self._handle, self._workers, self._result)
 
 
 def path_name(path: Any) -> str:

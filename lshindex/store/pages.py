@@ -1,7 +1,6 @@
 """The little that we read of LMDB 0.9's own pages: where a large value is, and whether the tree is sound."""
 
 import ctypes
-import mmap
 import os
 import struct
 from collections.abc import Iterator
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lshindex import system
 from lshindex.store.manifest import DamageError
 
 _PAGE_HEADER = 16
@@ -42,7 +42,7 @@ def _view(address: int, length: int) -> np.ndarray:
 
 
 def find_value(txn: Any, key: bytes, page_size: int, file_size: int) -> np.ndarray | None:
-    """A view of a value, if it is there and lies inside the file.
+    """A value's bytes, which stay valid until it is deleted; or None if it is absent, or lies outside the file.
 
     py-lmdb touches every page of a value that it returns, so that to open an index would read all of it. A
     cursor's key is a view of the leaf node, though, and the node says where the value is.
@@ -52,7 +52,10 @@ def find_value(txn: Any, key: bytes, page_size: int, file_size: int) -> np.ndarr
         return None
     at = _address(cursor.key())
     length, flags, _ = _NODE.unpack(ctypes.string_at(at - _NODE.size, _NODE.size))
-    if page_size != mmap.PAGESIZE or not flags & _ON_OWN_PAGES:
+    if not flags & _ON_OWN_PAGES:
+        # A value under half a page lies inside its leaf, which moves at each commit, and aligns nothing.
+        return np.frombuffer(cursor.value(), np.uint8).copy()
+    if page_size > system.PAGE_SIZE:  # the file is from another machine, and its pages start anywhere in the map
         return _view(_address(cursor.value()), length)
     leaf = at - at % page_size
     start = ctypes.c_uint64.from_address(at + len(key)).value * page_size + _PAGE_HEADER

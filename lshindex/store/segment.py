@@ -25,7 +25,7 @@ MAX_BYTES = 128 << 20
 _LEAD = 48
 """With LMDB's 16-byte page header, this puts every array on a cache line."""
 _LEAST_BYTES = 4080
-"""LMDB aligns only the values that fill a page of their own."""
+"""Where pages are 4 KiB, this gives every segment pages of its own, so that it is read without a copy."""
 _GREATEST_VALUE = (1 << 31) - (1 << 20)
 _NO_STARTS = np.zeros((1 << ROW_BITS) + 1, np.int64)
 

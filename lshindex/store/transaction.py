@@ -1,189 +1,79 @@
-"""Transactions of any size.
+"""Beginning and ending a transaction, which may lie inside another."""
 
-LMDB holds a transaction's pages in memory, so ours is a draft of the manifest instead. Its segments are held,
-or staged in LMDB transactions of their own where nothing refers to them; one last commit writes the manifest.
-"""
-
-import contextlib
 import os
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+import threading
 
-import numpy as np
-
-from lshindex.errors import InvalidValueError, LshIndexError
-from lshindex.ingest.keys import Keys, decode_keys, repeated_rows, take_keys
-from lshindex.ingest.pipeline import Rows
-from lshindex.results import Key
-from lshindex.store import manifest, segment
+from lshindex.errors import InvalidValueError
+from lshindex.guard import Guard, release_abandoned
+from lshindex.store.draft import Draft
 from lshindex.store.environment import Environment
-from lshindex.store.manifest import DEAD_PREFIX, MANIFEST_KEY, SEGMENT_PREFIX, STAGED_KEY, Entry, Manifest
-from lshindex.store.merging import live_fill, next_merge
-from lshindex.store.snapshot import Snapshot, by_segment
-
-_HELD_BYTES = 32 << 20
-_LARGE_WRITE = 1 << 18
-
-Repeat = Callable[[Key, int, int], Exception]
-"""Makes the error for a key that is at two positions of one input."""
+from lshindex.store.write_lock import WriteLock
+from lshindex.store.writer import Level, Writer, current_task
 
 
-class Draft:
-    """An open transaction. `manifest` is replaced and never changed, so any value of it is a savepoint."""
+def transaction(environment: Environment, workers: int) -> Guard[Draft]:
+    """All or nothing. Inside another transaction of the same owner, a failure undoes only this one's changes."""
+    resource = Transaction(environment, workers)
+    return Guard(resource, resource.finish)
+
+
+class Transaction:
+    """A resource for a `Guard`. To release one that has not finished well undoes it."""
 
     def __init__(self, environment: Environment, workers: int) -> None:
-        self._environment, self._settings, self._workers = environment, environment.settings, workers
-        self._committed = self.manifest = environment.read(lambda snapshot: snapshot.manifest)
-        self._staged = False
+        self._environment, self._workers = environment, workers
+        self._lock: WriteLock | None = None
+        """None inside another transaction, which holds it."""
+        self._opened: tuple[Writer, Level] | None = None
 
-    def add(self, batches: Iterable[Rows], repeat: Repeat | None = None) -> int:
-        """Add rows, and count them. Of two with one key the later wins, unless `repeat` makes that an error."""
-        count = 0
-        positions: dict[int, int] = {}
-        for group in segment.packed(self._settings, batches):
-            entry, keys, hashes = segment.build(self._settings, group, self._workers)
-            group.clear()
-            repeats = repeated_rows(keys, hashes) if entry.rows > 1 else []
-            places = self._find(keys, hashes)
-            if repeat is not None:
-                self._refuse_repeats(repeat, keys, count, repeats, places, positions)
-            self._remove_places(places)
-            self.manifest += (entry.without([earlier for earlier, _ in repeats]) if repeats else entry,)
-            positions[entry.id] = count
-            count += entry.rows
-            del entry, keys
-            self._stage()
-        return count
+    def acquire(self) -> Draft:
+        environment = self._environment
+        release_abandoned()
+        writer = environment.writer
+        if writer is not None and writer.is_this_thread():
+            writer.require_joinable(environment.name)
+            environment.require_outside("change")
+        else:
+            self._lock = WriteLock(environment)
+            writer = self._lock.acquire()
+            writer.manifest = environment.read(lambda snapshot: snapshot.manifest)
+        level = Level(writer.manifest, current_task())
+        self._opened, self._draft = (writer, level), Draft(environment, writer, self._workers)
+        writer.levels.append(level)
+        return self._draft
 
-    def _refuse_repeats(
-        self,
-        repeat: Repeat,
-        keys: Keys,
-        start: int,
-        repeats: list[tuple[int, int]],
-        places: np.ndarray,
-        positions: dict[int, int],
-    ) -> None:
-        found = [(later, start + earlier) for earlier, later in repeats[:1]]
-        for position, chosen, rows in by_segment(places):
-            if (first := positions.get(self.manifest[position].id)) is not None:
-                found.append((int(chosen[0]), first + int(rows[0])))
-        if found:
-            row, earlier = min(found)
-            raise repeat(decode_keys(take_keys(keys, np.array([row])))[0], earlier, start + row)
-
-    def _find(self, keys: Keys, hashes: np.ndarray | None = None) -> np.ndarray:
-        return self._environment.read(lambda snapshot: snapshot.find(keys, hashes))
-
-    def remove(self, keys: Keys) -> int:
-        """Remove the keys that are there, and count them."""
-        return self._remove_places(self._find(keys))
-
-    def _remove_places(self, places: np.ndarray) -> int:
-        if not len(places) or places.max() < 0:
-            return 0
-        entries, removed = list(self.manifest), 0
-        for position, _, rows in by_segment(places):
-            entries[position] = entries[position].without(rows)
-            removed += entries[position].dead_rows - self.manifest[position].dead_rows
-        self.manifest = tuple(entry for entry in entries if entry.live_rows)
-        return removed
-
-    def merge_segments(self) -> None:
-        rewritten = 0.0
-        while chosen := {entry.id for entry in next_merge(self._settings, self.manifest, rewritten)}:
-            merged = self._environment.read(lambda snapshot: self._merged(snapshot, chosen))
-            self.manifest = (*(entry for entry in self.manifest if entry.id not in chosen), merged)
-            rewritten += live_fill(self._settings, merged)
-            del merged
-            self._stage()
-
-    def _merged(self, snapshot: Snapshot, chosen: set[int]) -> Entry:
-        parts = [rows for entry, part in snapshot.parts if entry.id in chosen for rows in part.live_views(entry)]
-        return segment.build(self._settings, parts, self._workers)[0]
-
-    def _held_bytes(self) -> int:
-        return sum(len(entry.held.data) for entry in self.manifest if entry.held is not None)
-
-    def _stage(self) -> None:
-        if self._held_bytes() > _HELD_BYTES:
-            self._staged = True
-            self._write(lambda txn: txn.put(STAGED_KEY, b""))
-            self.manifest = tuple(entry._replace(held=None) for entry in self.manifest)
-
-    def _write(self, action: Callable[[Any], Any]) -> None:
-        """Commit the held segments along with an action."""
-
-        def put(txn: Any) -> None:
-            for entry in self.manifest:
-                if entry.held is not None:
-                    # After a return to a savepoint it may be staged already, and it must not move.
-                    txn.put(entry.key(), entry.held.data, overwrite=False)
-            action(txn)
-
-        size = self._held_bytes()
-        if size > _LARGE_WRITE:
-            # LMDB reuses what a commit frees only from the second commit after it.
-            self._environment.write(lambda txn: txn.put(STAGED_KEY, b""))
-        self._environment.write(put, size)
-
-    def commit(self) -> None:
-        if self.manifest is not self._committed or self._staged:
-            self._write(self._publish)
-
-    def _publish(self, txn: Any) -> None:
-        before = {entry.id: entry for entry in self._committed}
-        for entry in self.manifest:
-            old = before.pop(entry.id, None)
-            if entry.dead_rows != (old.dead_rows if old else 0):
-                txn.put(entry.key(DEAD_PREFIX), manifest.encode_dead(entry))
-        for entry in before.values():
-            txn.delete(entry.key())
-            txn.delete(entry.key(DEAD_PREFIX))
-        txn.put(MANIFEST_KEY, manifest.encode(self.manifest))
-        _sweep(txn, self.manifest)
-
-    def roll_back(self) -> None:
-        """Free what was staged. If that fails too, the next commit does it."""
-        if self._staged:
-            with contextlib.suppress(LshIndexError):
-                # An interrupt may have come just after the commit, so only LMDB knows the manifest.
-                self._environment.write(lambda txn: _sweep(txn, manifest.decode(txn.get)))
-
-
-def _sweep(txn: Any, live: Manifest) -> None:
-    """Delete the segments that were staged, by this writer or a dead one, and that nothing refers to."""
-    if txn.delete(STAGED_KEY):
-        stored = {bytes(key) for key in txn.cursor().iternext(values=False) if key[:1] == SEGMENT_PREFIX}
-        for key in stored - {entry.key() for entry in live}:
-            txn.delete(key)
-
-
-@contextlib.contextmanager
-def transaction(environment: Environment, workers: int) -> Iterator[Draft]:
-    """All or nothing. Inside another transaction of this thread, it is a savepoint of that one."""
-    writing = environment.writing
-    if (draft := writing.draft) is not None:
-        savepoint = draft.manifest
-        try:
-            yield draft
-            draft.merge_segments()
-        except BaseException:
-            draft.manifest = savepoint
-            raise
-        return
-    process = os.getpid()
-    with environment.writer():
-        try:
-            draft = writing.draft = Draft(environment, workers)
-            yield draft
-            if os.getpid() != process:
+    def finish(self, ended_well: bool) -> None:
+        assert self._opened is not None
+        writer, level = self._opened
+        level.joinable = False
+        if os.getpid() != writer.process:
+            if ended_well:
                 raise InvalidValueError("A transaction belongs to the process that began it. Fork outside it.")
-            draft.merge_segments()
-            draft.commit()
-        except BaseException:
-            if draft is not None and os.getpid() == process:
-                draft.roll_back()
-            raise
+            return
+        try:
+            if ended_well:
+                self._keep(writer, level)
         finally:
-            writing.draft = None
+            if self._lock is not None:
+                self._draft.free_staged()
+
+    def _keep(self, writer: Writer, level: Level) -> None:
+        if writer.levels[-1:] != [level]:
+            raise InvalidValueError(
+                "Two transactions overlapped, and neither lay inside the other, so both are undone. "
+                "Do not yield inside a transaction."
+            )
+        writer.thread = threading.get_ident()  # some frameworks end a block on another thread than it began on
+        self._draft.merge_segments()
+        if self._lock is not None:
+            self._draft.commit(level.savepoint)
+        writer.levels.pop()
+
+    def release(self) -> None:
+        if self._opened is not None:
+            writer, level = self._opened
+            if level in writer.levels:
+                writer.manifest = level.savepoint
+                del writer.levels[writer.levels.index(level) :]
+        if self._lock is not None:
+            self._lock.release()

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from lshindex import AccuracyWarning, Duplicate, Index, LshIndexError, dedup
-from lshindex.store.transaction import Draft
+from lshindex.store.draft import Draft
 
 
 def span(first, last):

@@ -18,7 +18,8 @@ DEFAULTS = {"threshold": 0.8, "measure": "jaccard", "keep": "first", "exact": Tr
 def surveyed(items, **options):
     options = {"index": None, "against": None, **DEFAULTS, **options}
     keys = options.pop("keys", None)
-    with prepared(stage=no_bar, **options) as job, on_this_machine(job, items, keys, survey=True) as run:
+    with prepared(stage=no_bar, **options) as job:
+        run = on_this_machine(job, items, keys, survey=True)
         return run
 
 

@@ -17,10 +17,8 @@ records = st.tuples(spans, st.sampled_from(["new", "new", "stored", "changed"]))
 
 def outputs(items, index, **options):
     options = {"threshold": 0.8, "exact": True, "against": None, "recall": 0.99} | options
-    with (
-        prepared(index=index, stage=no_bar, **options) as job,
-        on_this_machine(job, items, range(len(items)), survey=True) as run,
-    ):
+    with prepared(index=index, stage=no_bar, **options) as job:
+        run = on_this_machine(job, items, range(len(items)), survey=True)
         return run.result.kept, run.result.duplicates, run.near_misses
 
 

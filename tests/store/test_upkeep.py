@@ -118,3 +118,23 @@ def test_info_describes_the_index(index, path):
         "bytes": (path / "data.mdb").stat().st_size,
         "lowest_covered_score": 0.14,
     }
+
+
+@pytest.mark.parametrize("folder_mode, file_mode", [(0o700, 0o600), (0o755, 0o600), (0o750, 0o640), (0o700, 0o644)])
+def test_a_copy_is_never_open_to_more_users_than_the_original(
+    index, path, tmp_path, monkeypatch, folder_mode, file_mode
+):
+    path.chmod(folder_mode)
+    (path / "data.mdb").chmod(file_mode)
+    real, modes = segment.build, []
+
+    def build(*args):
+        modes.extend(file.stat().st_mode & 0o777 for file in tmp_path.rglob("new.mdb"))
+        return real(*args)
+
+    monkeypatch.setattr(segment, "build", build)
+    index.backup(tmp_path / "copy")
+    index.compact()
+    assert modes == [file_mode] * 2
+    assert (tmp_path / "copy").stat().st_mode & 0o777 == folder_mode
+    assert (tmp_path / "copy" / "data.mdb").stat().st_mode & 0o777 == file_mode

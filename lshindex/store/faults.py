@@ -1,0 +1,63 @@
+"""The faults of LMDB and of the system, as errors of ours that name the index and the cure."""
+
+import errno
+import os
+from types import TracebackType
+
+import lmdb
+
+from lshindex.errors import DamagedIndexError, LshIndexError, StorageError
+from lshindex.store.manifest import DamageError
+
+_DAMAGE = (
+    DamageError,
+    lmdb.CorruptedError,
+    lmdb.PageNotFoundError,
+    lmdb.InvalidError,
+    lmdb.VersionMismatchError,
+    lmdb.BadTxnError,
+    lmdb.PanicError,
+    lmdb.IncompatibleError,
+    lmdb.CursorFullError,
+    lmdb.PageFullError,
+    lmdb.BadValsizeError,
+)
+FAULTS = (DamageError, lmdb.Error, OSError)
+"""What `explained` takes."""
+
+
+def explained(error: Exception, name: str) -> Exception:
+    """The error of ours for a fault in the index of this name."""
+    if isinstance(error, LshIndexError):
+        return error
+    if isinstance(error, _DAMAGE):
+        return DamagedIndexError(f"{name} is damaged: {error}. Restore it from a backup, or build it again.")
+    code = getattr(error, "errno", None) or getattr(error, "code", None)
+    if isinstance(error, lmdb.Error) and code == errno.EAGAIN:
+        # LMDB registers a reader by locking the byte of lock.mdb that has the number of its process.
+        return StorageError(
+            f"Cannot open {name}: a process in another container has it open under the same process id "
+            f"({os.getpid()}), and LMDB tells readers apart by that id. Let the containers share their process ids "
+            "(Docker's --pid, or shareProcessNamespace in Kubernetes), or mount the index read-only in those that "
+            "only read it."
+        )
+    if isinstance(error, lmdb.Error) and "already open" in str(error):
+        return StorageError(f"Cannot open {name}: this process has the index that it replaced open. Close that first.")
+    reason = getattr(error, "strerror", None) or str(error)
+    full = code in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT, errno.EIO) or isinstance(error, lmdb.DiskError)
+    cure = " The disk may be full: free some space, and try again." if full else ""
+    return StorageError(f"Cannot use {name}: {reason}.{cure}")
+
+
+class Explaining:
+    """A block whose faults are explained. `damaged` names the index that is being read, if that is another."""
+
+    def __init__(self, name: str, damaged: str | None = None) -> None:
+        self._name, self._damaged = name, damaged or name
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _: object, error: BaseException | None, traceback: TracebackType | None) -> None:
+        if isinstance(error, FAULTS) and not isinstance(error, LshIndexError):
+            raise explained(error, self._damaged if isinstance(error, DamageError) else self._name) from error

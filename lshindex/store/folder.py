@@ -1,0 +1,77 @@
+"""An index's folder, held open so that we can tell when its path has come to mean another."""
+
+import contextlib
+import os
+
+from lshindex import system
+from lshindex.errors import StorageError
+from lshindex.system import Descriptor, FileLock
+
+DATA = "data.mdb"
+"""LMDB's database, which holds everything."""
+READERS = "lock.mdb"
+"""LMDB's table of readers."""
+WRITER = "write.lock"
+"""An empty file, which the writer locks."""
+NEW = "new.mdb"
+"""A data file that is being written, and is renamed once it is whole."""
+
+
+def leads_to(path: str, status: os.stat_result) -> bool:
+    """Whether a path still names the file or folder that has this status."""
+    try:
+        return os.path.samestat(os.stat(path), status)
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+
+
+def replaced_error(name: str) -> StorageError:
+    return StorageError(
+        f"{name} was replaced, moved or deleted while it was open. Close this Index, and open it again by its path."
+    )
+
+
+class Folder:
+    """Locks and renames go through the open folder, so they never touch another that has taken its path."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        # While it is open, the system cannot give its inode's number to a new folder.
+        self._descriptor = Descriptor(path)
+        self.identity = self._descriptor.status()
+
+    def file(self, name: str) -> str:
+        return os.path.join(self.path, name)
+
+    def status(self) -> os.stat_result:
+        return self._descriptor.status()
+
+    def open(self, name: str, flags: int = os.O_RDONLY) -> Descriptor:
+        return Descriptor(name, flags, self._descriptor)
+
+    def writer_lock(self, create: bool = True) -> FileLock:
+        """Exclusive for a writer. Shared for a reader that cannot register with LMDB, and so keeps writers out."""
+        return FileLock(WRITER, self._descriptor, create)
+
+    def presence_lock(self) -> FileLock:
+        """Shared by every process that has the index open. Exclusive while the data file is being replaced."""
+        return FileLock(".", self._descriptor)
+
+    def discard_new(self) -> None:
+        with contextlib.suppress(FileNotFoundError):
+            os.remove(NEW, dir_fd=self._descriptor.number)
+
+    def install_new(self, durable: bool) -> None:
+        """Make the new data file the index's, in one step."""
+        os.replace(NEW, DATA, src_dir_fd=self._descriptor.number, dst_dir_fd=self._descriptor.number)
+        if durable:
+            self.sync()
+
+    def sync(self) -> None:
+        """Wait until the names in the folder, and its own, are on the disk."""
+        system.sync_descriptor(self._descriptor.number)
+        with contextlib.suppress(PermissionError):
+            system.sync(os.path.dirname(self.path))
+
+    def close(self) -> None:
+        self._descriptor.close()

@@ -1,0 +1,128 @@
+"""An index's data file while LMDB has it mapped into memory, and the snapshots that point into that map."""
+
+import os
+from collections.abc import Callable
+from typing import TypeVar
+
+import lmdb
+
+from lshindex.guard import finally_call
+from lshindex.settings import Settings
+from lshindex.store import files, manifest, pages
+from lshindex.store.folder import DATA, READERS, Folder, leads_to
+from lshindex.store.manifest import DamageError, Entry, Manifest
+from lshindex.store.segment import Segment, layout_of
+from lshindex.store.semaphores import WriteSemaphore
+from lshindex.store.snapshot import Snapshot
+from lshindex.system import Descriptor
+
+Result = TypeVar("Result")
+
+_LEAST_PAGE = 4096
+_META_PAGES = 2
+"""LMDB's file starts with two pages that describe its last two commits."""
+
+
+class MappedFile:
+    """Making one opens nothing, so that `close` can undo an `open` that was cut short at any point."""
+
+    settings: Settings
+
+    def __init__(self, folder: Folder, name: str, writable: bool) -> None:
+        self._folder, self._name, self._writable = folder, name, writable
+        self._undo: list[Callable[[], None]] = []
+        self._page_size = _LEAST_PAGE
+        self._latest: tuple[int, Snapshot | None] = (-1, None)
+        """The number of the last commit that was read, and its snapshot."""
+        self._segments: dict[int, Segment] = {}
+        self.is_open = False
+
+    def open(self, growth: int, durable: bool) -> None:
+        """Map the file, with room for `growth` more bytes, and check its header."""
+        self._data = self._folder.open(DATA)
+        self._undo.append(self._data.close)
+        self._identity = self.status()
+        if self._identity.st_size == 0:  # LMDB would make a new database of it
+            raise DamageError("its data file is empty")
+        options = {"readonly": not self._writable, "lock": self._writable, "sync": durable}
+        self._env = files.open_lmdb(self._folder.path, self._identity.st_size + growth, **options)
+        if self._writable:
+            self._table: Descriptor = self._folder.open(READERS, os.O_RDWR)
+            self._undo.append(self._table.close)
+            self._semaphore = WriteSemaphore(self._env, self._table)
+
+    def close(self) -> None:
+        self.is_open = False
+        self._latest, self._segments = (-1, None), {}
+        if hasattr(self, "_env"):
+            self._env.close()
+        for undo in self._undo:
+            undo()
+
+    def status(self) -> os.stat_result:
+        return self._data.status()
+
+    def is_in_place(self) -> bool:
+        """Whether the folder's path still leads to this file."""
+        return leads_to(self._folder.file(DATA), self._identity)
+
+    def verify_header(self) -> None:
+        """Check what a query trusts, and read the settings. To touch a page past the file's end would be fatal."""
+        if self.status().st_size < _META_PAGES * self._page_size:
+            raise DamageError("its data file is cut short")
+        self._page_size = self._env.stat()["psize"]
+        needed = (self._env.info()["last_pgno"] + 1) * self._page_size
+        if (size := self.status().st_size) < needed:
+            raise DamageError(f"its data file is cut short, at {size:,} bytes of {needed:,}")
+        with self._env.begin(buffers=True) as txn:
+            pages.require_sound_tree(self._folder.file(DATA), self._page_size)
+            self.settings = manifest.read_settings(txn.get, self._name)
+
+    def verify_manifest(self) -> None:
+        """Read the manifest afresh, trusting nothing that was read before."""
+        with self._env.begin(buffers=True) as txn:
+            manifest.decode(txn.get)
+
+    def read(self, action: Callable[[Snapshot], Result], draft: Manifest | None) -> Result:
+        """Run an action on the last commit, or on the manifest of an open transaction."""
+        with self._env.begin(buffers=True) as txn:
+            if draft is not None:
+                return action(self._snapshot(txn, draft))
+            number, snapshot = self._latest
+            if snapshot is None or number != txn.id():
+                snapshot = self._snapshot(txn, manifest.decode(txn.get, snapshot.manifest if snapshot else ()))
+                self._segments = {segment.id: segment for _, segment in snapshot.parts}
+                self._latest = (txn.id(), snapshot)
+            return action(snapshot)
+
+    def _snapshot(self, txn: lmdb.Transaction, entries: Manifest) -> Snapshot:
+        latest = self._latest[1]
+        if latest is not None and latest.manifest is entries:
+            return latest
+
+        def locate(entry: Entry) -> Segment:
+            if entry.held is not None:
+                return entry.held
+            # What `find_value` returns stays valid until the value is deleted, and no id is used twice.
+            if (segment := self._segments.get(entry.id)) is None:
+                found = pages.find_value(txn, entry.key(), self._page_size, self.status().st_size)
+                if found is None or len(found) != layout_of(self.settings, entry).size:
+                    raise DamageError(f"segment {entry.id:x} is missing or cut short")
+                segment = self._segments[entry.id] = Segment(self.settings, entry, found)
+            return segment
+
+        return Snapshot(entries, locate)
+
+    def write(self, action: Callable[[lmdb.Transaction], object]) -> None:
+        """Commit an action on an LMDB transaction."""
+        self._semaphore.free_if_abandoned()
+        self.forget_dead_readers()
+        begun: list[lmdb.Transaction] = []
+        with finally_call(lambda: begun and begun[0].abort()):  # which does nothing after a commit
+            begun.append(self._env.begin(write=True, buffers=True))
+            action(begun[0])
+            begun[0].commit()
+
+    def forget_dead_readers(self) -> int:
+        """Clear, and count, the places in LMDB's table that killed readers left. Each stops pages being reused."""
+        return self._env.reader_check()

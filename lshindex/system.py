@@ -1,0 +1,220 @@
+"""All that depends on the operating system: locks, syncing, pages, reserving space and advice about memory.
+
+Linux is what the tests run on. What differs on macOS follows its manual pages and LMDB's source. This module can be
+imported anywhere, so that Windows gets a sentence from `require_posix` and not a missing module.
+"""
+
+import contextlib
+import ctypes
+import errno
+import mmap
+import os
+import stat
+import sys
+import weakref
+from collections.abc import Callable
+from typing import IO
+
+from lshindex.errors import UnsupportedSystemError
+
+try:
+    import fcntl
+    import resource
+except ImportError:
+    _POSIX = False
+else:
+    _POSIX = sys.platform != "win32"
+
+PAGE_SIZE = mmap.PAGESIZE
+"""The bytes in a page of memory: 4 KiB on most machines, and 16 KiB on Apple Silicon."""
+
+_NOT_SUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOTTY)
+"""How a file system says that it lacks a call, as opposed to failing in it."""
+
+
+def require_posix() -> None:
+    """Refuse a system that lacks the file locks on which an index depends."""
+    if not _POSIX:
+        raise UnsupportedSystemError(
+            "lshindex needs Linux or macOS, so on Windows run it under WSL (https://learn.microsoft.com/windows/wsl)."
+        )
+
+
+# Processes
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def around_fork(before: Callable[[], None], in_parent: Callable[[], None], in_child: Callable[[], None]) -> None:
+    os.register_at_fork(before=before, after_in_parent=in_parent, after_in_child=in_child)
+
+
+# The disk
+
+
+def sync_descriptor(descriptor: int) -> None:
+    """Wait until an open file's contents, or the names in an open folder, would survive a loss of power."""
+    # On macOS, fsync stops at the drive's own cache. LMDB makes this stronger call there too.
+    if (full_sync := getattr(fcntl, "F_FULLFSYNC", None)) is not None:
+        try:
+            fcntl.fcntl(descriptor, full_sync)
+            return
+        except OSError as error:
+            if error.errno not in _NOT_SUPPORTED:
+                raise
+    os.fsync(descriptor)
+
+
+def sync(path: str | os.PathLike[str]) -> None:
+    """`sync_descriptor`, for a path."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        sync_descriptor(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def reserve(file: IO[bytes], size: int) -> None:
+    """Give an empty file its blocks now. A write through a map to a disk that is full would kill the process."""
+    if hasattr(os, "posix_fallocate"):
+        try:
+            os.posix_fallocate(file.fileno(), 0, size)
+            return
+        except OSError as error:
+            if error.errno not in _NOT_SUPPORTED:
+                raise
+    zeros = memoryview(bytes(1 << 20))
+    for start in range(0, size, len(zeros)):
+        file.write(zeros[: size - start])
+    file.flush()
+
+
+def copy_access(original: os.stat_result, path: str, also_allow: int = 0) -> None:
+    """Give a file or a folder the owner, the group and the mode of another, as far as this user may."""
+    mode = stat.S_IMODE(original.st_mode) | also_allow
+    with contextlib.suppress(PermissionError):
+        os.chown(path, original.st_uid, -1)
+    try:
+        os.chown(path, -1, original.st_gid)
+    except PermissionError:
+        # The file stays in another group, whose members must get no more than strangers do.
+        mode &= ~stat.S_IRWXG | (mode & stat.S_IRWXO) << 3
+    with contextlib.suppress(PermissionError):  # some file systems, such as FAT, have no modes
+        os.chmod(path, mode)
+
+
+# Memory
+
+
+def address_space_is_capped() -> bool:
+    """Whether `ulimit -v` is set, under which even a map that is never touched counts."""
+    return resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY
+
+
+def avoid_huge_pages(mapped: mmap.mmap) -> None:
+    """Keep Linux from mapping the two megabytes around each row that is read."""
+    with contextlib.suppress(AttributeError, OSError):
+        mapped.madvise(mmap.MADV_NOHUGEPAGE)
+
+
+def release_pages(mapped: mmap.mmap) -> None:
+    """Hand back the pages of a mapped file. They stay in the system's cache, outside this process."""
+    mapped.madvise(mmap.MADV_DONTNEED)
+
+
+def trim_heap() -> None:
+    """Have glibc hand back the freed buffers that it keeps for each thread. Other allocators need no asking."""
+    with contextlib.suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+# Locks between processes
+
+
+class Descriptor:
+    """An open file or folder, which is closed at the latest when this object is freed.
+
+    `inside` is the open folder in which to look for `path`.
+    """
+
+    def __init__(self, path: str, flags: int = os.O_RDONLY, inside: "Descriptor | None" = None) -> None:
+        self.number = os.open(path, flags, 0o666, dir_fd=inside and inside.number)
+        # Not __del__, which would also run after every close, and swallow a Ctrl-C that came during it.
+        self._close = weakref.finalize(self, os.close, self.number)
+        self._close.atexit = False
+
+    def status(self) -> os.stat_result:
+        return os.fstat(self.number)
+
+    def close(self) -> None:
+        self._close()
+
+
+_open_locks: "weakref.WeakSet[FileLock]" = weakref.WeakSet()
+
+
+class FileLock(Descriptor):
+    """An advisory lock on a file or a folder, which the system releases if the process dies.
+
+    It belongs to this object and not to the process, so two threads exclude each other as two processes do.
+    """
+
+    def __init__(self, path: str, inside: Descriptor, create: bool = False) -> None:
+        super().__init__(path, os.O_RDONLY | (os.O_CREAT if create else 0), inside)
+        _open_locks.add(self)
+
+    def take(self, *, exclusive: bool, wait: bool = True) -> bool:
+        try:
+            fcntl.flock(self.number, (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | (0 if wait else fcntl.LOCK_NB))
+        except BlockingIOError:
+            return False
+        return True
+
+    def release(self) -> None:
+        """Unlock and close. A second call does nothing."""
+        try:
+            if self._close.alive:
+                fcntl.flock(self.number, fcntl.LOCK_UN)  # closing is not enough while a child still has a copy
+        finally:
+            self.close()
+            _open_locks.discard(self)
+
+    def holders(self) -> list[int]:
+        """The ids of the processes that hold this lock, where the system tells: Linux lists them in /proc."""
+        inode = f":{self.status().st_ino}"
+        try:
+            with open("/proc/locks") as listing:
+                rows = [line.split() for line in listing]  # "1: FLOCK ADVISORY WRITE process device:inode 0 EOF"
+        except OSError:
+            return []
+        return [int(row[4]) for row in rows if row[1] == "FLOCK" and row[5].endswith(inode) and int(row[4]) > 0]
+
+
+def forget_inherited_locks() -> None:
+    """In a forked child, close the copies of the parent's locks, which leaves those as they are."""
+    for lock in list(_open_locks):
+        lock.close()
+
+
+class Semaphore:
+    """A named POSIX semaphore that another library uses as a lock. Unlike a file lock, it outlives its holder."""
+
+    def __init__(self, name: bytes) -> None:
+        self._libc = ctypes.CDLL(None, use_errno=True)
+        self._libc.sem_open.restype = ctypes.c_ssize_t
+        self._name = name
+
+    def unlock_if_held(self, before_unlocking: Callable[[], None]) -> None:
+        """Free it, given that no living process can hold it now. macOS cannot read its value, so this tries it."""
+        address = self._libc.sem_open(self._name, 0)
+        if address in (0, -1):  # SEM_FAILED is 0 on Linux, and -1 on macOS
+            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+        semaphore = ctypes.c_void_p(address)
+        try:
+            if self._libc.sem_trywait(semaphore) != 0:
+                before_unlocking()
+            self._libc.sem_post(semaphore)
+        finally:
+            self._libc.sem_close(semaphore)

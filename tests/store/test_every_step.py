@@ -1,0 +1,169 @@
+"""A fault at every step of every write. Afterwards the state is the old or the new one, and the next write commits.
+
+The exception is kept alive meanwhile, as a Python prompt or an `except` block keeps it, so nothing may wait for a
+finaliser. By default a seeded sample of the steps is tried; `make faults` tries them all.
+"""
+
+import contextlib
+import fcntl
+import itertools
+import os
+import random
+import shutil
+import threading
+from unittest import mock
+
+import pytest
+
+from lshindex import Index, dedup
+from lshindex.operations import querying
+from tests.store.faults import Interrupts, StorageErrors, watch_lmdb
+from tests.store.sample import block, fill
+
+pytestmark = pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")  # interrupted finalisers
+
+SAMPLE = 25
+PROBE = "probe"
+
+
+def nested(index, place):
+    with index.transaction():
+        index.add(30, block(30))
+        with contextlib.suppress(KeyError), index.transaction():
+            index.remove(1)
+            index.remove("absent")
+        with index.transaction():
+            index.remove(2)
+
+
+def undone(index, place):
+    with contextlib.suppress(KeyError), index.transaction():
+        fill(index, range(30, 60))
+        index.remove("absent")
+
+
+def deduplicate(index, place):
+    dedup([block(1), block(40), block(40), block(41)], keys=[39, 40, 41, 3], index=index)
+
+
+OPERATIONS = {
+    "add": lambda index, place: index.add(3, block(30)),
+    "add_many": lambda index, place: index.add_many(range(15, 45), map(block, range(115, 145))),
+    "extend": lambda index, place: index.extend(3, block(30)),
+    "remove": lambda index, place: index.remove(3),
+    "remove_many": lambda index, place: index.remove_many(range(10)),
+    "merge": lambda index, place: index.merge(place / "other"),
+    "nested": nested,
+    "undone": undone,
+    "compact": lambda index, place: index.compact(),
+    "backup": lambda index, place: index.backup(place / "copy"),
+    "dedup": deduplicate,
+    "dedup in a transaction": deduplicate,  # which catches the fault and goes on, so the inner call alone is undone
+    "dedup by path": lambda index, place: deduplicate(place / "index", place),
+    "query_many": lambda index, place: index.query_many(map(block, range(7)), k=1),
+    "similar": lambda index, place: index.similar(3),
+}
+
+
+def contents(index):
+    """Each key, with the numbers of the blocks that its set holds."""
+    numbers = [*range(60), *range(115, 145)]
+    with mock.patch.object(querying, "QUERIES_AT_ONCE", len(numbers)):
+        found = index.query_many(map(block, numbers), threshold=1.0, measure="containment")
+    held = {key: [] for key in index}
+    for number, matches in zip(numbers, found, strict=True):
+        for match in matches:
+            held[match.key].append(number)
+    return held
+
+
+def is_unlocked(path):
+    with open(path / "write.lock") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+    return True
+
+
+def close_on_another_thread(index):
+    """That needs every lock which this thread took to read."""
+    closer = threading.Thread(target=index.close, daemon=True)
+    closer.start()
+    closer.join(30)
+    assert not closer.is_alive(), "a reader's lock was left held"
+
+
+class Trial:
+    """Runs an operation again and again on a fresh copy of one index."""
+
+    def __init__(self, folder, name):
+        self.folder, self.name, self._numbers = folder, name, itertools.count()
+        with (
+            Index(folder / "start" / "index", exact=True) as index,
+            Index(folder / "start" / "other", exact=True) as other,
+        ):
+            fill(index, range(17))
+            for key in range(17, 20):  # so that one more add makes segments merge
+                index.add(key, block(key))
+            other.add_many([5, 30], [block(31), block(30)])
+            self.old = contents(index)
+        self.new = None
+
+    def run(self, faults):
+        place = self.folder / str(next(self._numbers))
+        shutil.copytree(self.folder / "start", place)
+        index, kept_alive = Index(place / "index", workers=2), None
+        with index.transaction() if "in a transaction" in self.name else contextlib.nullcontext():
+            try:
+                faults.run(lambda: OPERATIONS[self.name](index, place))
+            except (KeyboardInterrupt, OSError) as error:
+                kept_alive = error
+        found = contents(index)
+        self.new = self.new or found
+        assert found == self.new or (kept_alive and found == self.old)
+        assert is_unlocked(place / "index"), "the writer's lock was left held"
+        index.add(PROBE, [-1])
+        # A copy of the file shows what a later process would find, whatever this one believes.
+        (place / "later").mkdir()
+        shutil.copy(place / "index" / "data.mdb", place / "later")
+        with Index(place / "later") as later:
+            assert contents(later) == {**found, PROBE: []}
+            later.check()
+        if self.name == "backup" and (os.path.exists(place / "copy") or not kept_alive):
+            with Index(place / "copy", readonly=True) as copy:
+                assert contents(copy) == self.old
+        index.compact()
+        close_on_another_thread(index)
+        shutil.rmtree(place)
+        return kept_alive
+
+
+@pytest.mark.parametrize("kind", [Interrupts, StorageErrors])
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_a_fault_leaves_the_old_state_or_the_new_and_the_next_write_commits(tmp_path, monkeypatch, request, name, kind):
+    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
+    if kind is StorageErrors:
+        watch_lmdb(monkeypatch)
+    if name in ("add_many", "undone"):
+        request.getfixturevalue("tiny_writes_are_staged")
+    if name == "query_many":
+        monkeypatch.setattr(querying, "QUERIES_AT_ONCE", 1)  # so that threads take part
+    trial = Trial(tmp_path, name)
+    trial.run(kind())  # this loads the kernels and fills the caches, which takes steps that never come again
+    trial.run(counted := kind(also=[__file__]))
+    steps = range(len(counted.steps))
+    if not request.config.getoption("--every-step"):
+        # A loop would fill a plain sample, so each place in the code is as likely as any other.
+        rng = random.Random(name)
+        by_place = {counted.steps[step]: step for step in rng.sample(steps, len(steps))}
+        steps = rng.sample(sorted(by_place.values()), min(SAMPLE if kind is Interrupts else 8, len(by_place)))
+    raised = 0
+    for step in steps:
+        try:
+            raised += trial.run(kind(step, also=[__file__])) is not None
+        except BaseException as error:
+            error.add_note(f"The fault was at step {step}, {counted.steps[step]}.")
+            raise
+    assert raised > len(steps) // 2
+    print(f"{name}: {len(steps):,} faults")
