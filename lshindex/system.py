@@ -140,7 +140,7 @@ class Descriptor:
     """
 
     def __init__(self, path: str, flags: int = os.O_RDONLY, inside: "Descriptor | None" = None) -> None:
-        self.number = os.open(path, flags, 0o666, dir_fd=inside and inside.number)
+        self.number: int = os.open(path, flags, 0o666, dir_fd=None if inside is None else inside.number)
         # Not __del__, which would also run after every close, and swallow a Ctrl-C that came during it.
         self._close = weakref.finalize(self, os.close, self.number)
         self._close.atexit = False

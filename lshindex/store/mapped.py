@@ -118,7 +118,7 @@ class MappedFile:
         self._semaphore.free_if_abandoned()
         self.forget_dead_readers()
         begun: list[lmdb.Transaction] = []
-        with finally_call(lambda: begun and begun[0].abort()):  # which does nothing after a commit
+        with finally_call(lambda: begun[0].abort() if begun else None):  # which does nothing after a commit
             begun.append(self._env.begin(write=True, buffers=True))
             action(begun[0])
             begun[0].commit()
