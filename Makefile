@@ -1,7 +1,7 @@
 # Each target creates the environment that it needs.
 PYTHON ?= python3
 
-.PHONY: demo test guarded lint
+.PHONY: faults demo test guarded lint
 
 demo: .venv/.product
 	.venv/bin/python examples/demo.py
@@ -16,6 +16,12 @@ KERNEL_TESTS ?= tests/estimators tests/hashing tests/ingest tests/lsh tests/sket
 guarded: .venv/.dev
 	.venv/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile --guard end $(KERNEL_TESTS)
 	.venv/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile --guard start $(KERNEL_TESTS)
+
+# A fault at every step of every write, the store at other page sizes, and a soak with real signals.
+faults: .venv/.dev
+	.venv/bin/python -m pytest -n auto tests/store/test_every_step.py --every-step
+	for size in 4096 16384 32768; do .venv/bin/python -m pytest -n auto tests/store --page-size $$size || exit; done
+	.venv/bin/python -m benchmarks.interrupts
 
 lint: .venv/.dev
 	.venv/bin/ruff check .

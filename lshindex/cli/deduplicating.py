@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -105,41 +105,45 @@ def dedup(
     in_use = shingles or _stored_shingles([index, None if "against" in sources else against])
     closed_pipe, unchanged = None, f"{index} is unchanged, since an output was closed early." if index else ""
     # The index commits last, so that it never remembers a batch whose outputs are missing.
-    with ExitStack() as remembering:
-        with quiet_closed_pipe(unchanged), ExitStack() as files:
-            write = _open_outputs(files, sources, paths, output, duplicates, report, started, scheduler is not None)
-            with (
-                reading(sources["against"], shingles=in_use) if "against" in sources else nullcontext(),
-                reading(inputs, shingles=in_use),
-            ):
-                job = remembering.enter_context(
-                    prepared(
-                        threshold=threshold,
-                        measure=measure.value,
-                        keep=keep.value,
-                        exact=exact,
-                        index=index,
-                        against=sources.get("against", against),
-                        within=not no_within,
-                        recall=recall,
-                        stage=stage,
-                        weighted=inputs.weighted or None,
-                        **given(shingles=shingles, registers=registers, seed=seed, workers=workers),
-                    )
-                )
-                if scheduler is None:
-                    run, cluster = remembering.enter_context(on_this_machine(job, inputs, survey=bool(report))), None
-                else:
-                    from lshindex.distributed.deduplicating import on_cluster
+    with ExitStack() as stack, quiet_closed_pipe(unchanged), ExitStack() as files, ExitStack() as notes:
+        write = _open_outputs(files, sources, paths, output, duplicates, report, started, scheduler is not None)
+        for source in reversed(sources.values()):
+            notes.enter_context(reading(source, shingles=in_use))
+        job = stack.enter_context(
+            prepared(
+                threshold=threshold,
+                measure=measure.value,
+                keep=keep.value,
+                exact=exact,
+                index=index,
+                against=sources.get("against", against),
+                within=not no_within,
+                recall=recall,
+                stage=stage,
+                weighted=inputs.weighted or None,
+                **given(shingles=shingles, registers=registers, seed=seed, workers=workers),
+            )
+        )
 
-                    run, cluster = remembering.enter_context(on_cluster(job, inputs, None, scheduler, workers))
+        def deliver(run: "Run", cluster: Any = None) -> None:
+            nonlocal closed_pipe
+            notes.close()
             write(run, cluster)
-        if result_format or not duplicates:
-            try:
-                show(Duplicate._fields, run.result.duplicates, result_format)
-            except Exit as ending:
-                # A reader that has seen enough is a success, so the batch is remembered.
-                closed_pipe = ending
+            files.close()
+            if result_format or not duplicates:
+                try:
+                    show(Duplicate._fields, run.result.duplicates, result_format)
+                except Exit as ending:
+                    # A reader that has seen enough is a success, so the batch is remembered.
+                    closed_pipe = ending
+
+        if scheduler is None:
+            run = on_this_machine(job, inputs, survey=bool(report), deliver=deliver)
+        else:
+            from lshindex.distributed.deduplicating import on_cluster
+
+            run, cluster = stack.enter_context(on_cluster(job, inputs, None, scheduler, workers))
+            deliver(run, cluster)
     if closed_pipe:
         raise closed_pipe
     say(_summary(run.result, inputs.skipped, time.perf_counter() - started))

@@ -9,6 +9,7 @@ from typing import IO, Any
 
 from lshindex.errors import InvalidValueError, LshIndexError, StorageError
 from lshindex.files.compression import compressed
+from lshindex.system import sync_descriptor
 
 _BUFFER_BYTES = 1 << 20
 
@@ -73,7 +74,7 @@ def output_file(path: Path) -> Iterator[IO[bytes]]:
             with compressed(file, path) as contents:
                 yield contents
             file.flush()
-            os.fsync(file.fileno())
+            sync_descriptor(file.fileno())
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)

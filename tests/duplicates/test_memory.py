@@ -150,7 +150,7 @@ def test_a_new_index_takes_the_settings_of_the_protected_one(tmp_path):
 
 @pytest.mark.parametrize("fault", ["item", "key", "commit"])
 def test_a_failure_leaves_the_index_unchanged_or_absent(seen, tmp_path, monkeypatch, fault):
-    def interrupt(_):
+    def interrupt(*_):
         raise KeyboardInterrupt
 
     if fault == "commit":
