@@ -8,6 +8,12 @@ MEASURES = ("jaccard", "cosine", "containment", "coverage")
 JACCARD, COSINE, CONTAINMENT, COVERAGE = range(4)
 MIRRORED = {"containment": "coverage", "coverage": "containment"}
 """The one-way measures, and what each becomes when the two sets change places."""
+ROUNDING = 2.0**-22
+"""The most that rounding can take from a score, as a share of it.
+
+A set has under 2^28 weights, and each addition errs by 2^-53 at most, so a total errs by under 2^-25. Jaccard's
+three totals make that four times as much, and this is twice that again.
+"""
 
 
 @inlined
@@ -24,8 +30,8 @@ def denominator(measure: int, common: float, query: float, stored: float) -> flo
 def needed_intersection(measure: int, score: float, query: float, stored: float) -> float:
     """A shade less than the intersection that gives a score, so that rounding never loses a result."""
     if measure == JACCARD:
-        return (query + stored) * (score / (1.0 + score) * (1.0 - 1e-12))
-    return denominator(measure, 0.0, query, stored) * score * (1.0 - 1e-12)
+        return (query + stored) * (score / (1.0 + score) * (1.0 - ROUNDING))
+    return denominator(measure, 0.0, query, stored) * score * (1.0 - ROUNDING)
 
 
 @inlined

@@ -11,9 +11,10 @@ from lshindex.compiled.machine import pointer
 from lshindex.estimators import joint
 from lshindex.hashing.tables import clear_table, find_slot
 from lshindex.ingest.sets import Sets
-from lshindex.lsh.measures import JACCARD, denominator, needed_intersection, needed_jaccard
+from lshindex.lsh.measures import JACCARD, ROUNDING, denominator, needed_intersection, needed_jaccard
 from lshindex.lsh.plan import beyond_chance, least_equal
 from lshindex.lsh.registers import count_equal, count_greater, sum_of_minima
+from lshindex.lsh.ties import weighted_score
 from lshindex.lsh.views import SetView, query_view
 from lshindex.settings import BASE
 
@@ -152,9 +153,12 @@ def judge(plan: Any, bar: float, query: SetView, stored: SetView, table: np.ndar
         common, error = overlap_of(plan, query, stored, needed, table)
         total = denominator(plan.measure, common, query.size, stored.size)
         # Weights can differ by less than their totals round to, but only equal sets have a Jaccard of 1.
-        unequal = plan.measure == JACCARD and query.fingerprint != stored.fingerprint
-        score = min(common / total, 1.0 - 2.0**-53 if unequal else 1.0)
+        different = query.fingerprint != stored.fingerprint
+        ceiling = 1.0 - 2.0**-53 if different and plan.measure == JACCARD else 1.0
+        score = min(common / total, ceiling)
         error *= (1.0 + score if plan.measure == JACCARD else 1.0) / total
+        if plan.weighted and different and score > bar * (1.0 - ROUNDING):
+            score = min(weighted_score(plan, score, query, stored), ceiling)
     return (score, error) if score >= bar and score > 0.0 else (REJECTED, 0.0)
 
 
