@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lshindex.duplicates.originals import Named, Originals
 from lshindex.duplicates.survivors import Stage
 from lshindex.ingest.keys import decode_keys, take_keys
 from lshindex.ingest.pipeline import Rows
 from lshindex.ingest.sets import take_sets
 from lshindex.lsh.join import Join
 from lshindex.lsh.plan import Question, make_plan
-from lshindex.lsh.search import Found
 from lshindex.lsh.spill import Corpus
-from lshindex.operations.querying import QUERIES_AT_ONCE, search_in
+from lshindex.operations.querying import QUERIES_AT_ONCE
 from lshindex.progress import unreported
 from lshindex.results import Duplicate, Key
 from lshindex.settings import Settings
@@ -85,21 +85,19 @@ class Survey:
 
     def search_store(self, store: Environment, source: str) -> None:
         """Search an index, all of whose sets outrank the batch."""
-        question, draft = self._question._replace(k=1), store.own_draft()
+        originals = Originals(store, self._question)
 
-        def ask(start: int) -> tuple[np.ndarray, Found]:
+        def ask(start: int) -> tuple[np.ndarray, Named]:
             places = self._sample[start : start + QUERIES_AT_ONCE]
-            sets = take_sets(self._rows.sets, self._ranked[places])
-            return places, store.read(lambda snapshot: search_in(snapshot, store.settings, question, sets), draft)
+            return places, originals.find(take_sets(self._rows.sets, self._ranked[places]))
 
         with (
             self._stage("Sampling", len(self._sample)) as advance,
             in_order(ask, range(0, len(self._sample), QUERIES_AT_ONCE), self._workers) as results,
         ):
-            for places, found in results:
-                for place, matches in zip(places.tolist(), found.matches(), strict=True):
-                    if matches:
-                        self._offer(place, *matches[0], source)
+            for places, named in results:
+                for position, match in named.matches.items():
+                    self._offer(int(places[position]), *match, source)
                 advance(len(places))
 
     def near_misses(self) -> NearMisses:

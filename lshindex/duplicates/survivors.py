@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
+from lshindex.duplicates.originals import Named, Originals
 from lshindex.ingest.keys import decode_keys, take_keys
 from lshindex.ingest.pipeline import Rows
 from lshindex.ingest.sets import take_sets
@@ -14,9 +15,8 @@ from lshindex.lsh.linking import LINK
 from lshindex.lsh.measures import MIRRORED
 from lshindex.lsh.pairs import keys_of
 from lshindex.lsh.plan import Question, make_plan
-from lshindex.lsh.search import Found
 from lshindex.lsh.spill import Corpus
-from lshindex.operations.querying import QUERIES_AT_ONCE, search_in
+from lshindex.operations.querying import QUERIES_AT_ONCE
 from lshindex.progress import Advance
 from lshindex.results import Duplicate, Key, collection_paused
 from lshindex.settings import Settings
@@ -66,28 +66,25 @@ class Survivors:
         return np.concatenate(parts)
 
     def drop_stored_copies(self, store: Environment, source: str, spared: np.ndarray, count: int | None = None) -> None:
-        """Drop each row that matches a stored set, for the one that it matches best.
+        """Drop each row that matches a stored set, for the one that `Originals` names.
 
         The plan is that for `count` sets, by default as many as are stored.
         """
-        question, draft, contenders = (self._question._replace(k=1), store.own_draft(), self._contenders(spared))
+        originals, contenders = Originals(store, self._question, count), self._contenders(spared)
 
-        def ask(start: int) -> tuple[np.ndarray, Found]:
+        def ask(start: int) -> tuple[np.ndarray, Named]:
             rows = contenders[start : start + QUERIES_AT_ONCE]
-            sets = take_sets(self._rows.sets, rows)
-            return rows, store.read(
-                lambda snapshot: search_in(snapshot, store.settings, question, sets, count=count), draft
-            )
+            return rows, originals.find(take_sets(self._rows.sets, rows))
 
         with (
             self._stage("Searching", len(contenders)) as advance,
             in_order(ask, range(0, len(contenders), QUERIES_AT_ONCE), self._workers) as results,
         ):
-            for rows, found in results:
-                self.unresolved |= found.unresolved
-                if best := [matches[0] for matches in found.matches() if matches]:
-                    kept, scores, errors = map(list, zip(*best, strict=True))
-                    self._drop(rows[np.diff(found.ends, prepend=0) > 0], kept, scores, errors, source)
+            for rows, named in results:
+                self.unresolved |= named.unresolved
+                if named.matches:
+                    kept, scores, errors = map(list, zip(*named.matches.values(), strict=True))
+                    self._drop(rows[list(named.matches)], kept, scores, errors, source)
                 self._corpus.release()
                 advance(len(rows))
 

@@ -96,7 +96,7 @@ def link_entries(entries: np.ndarray, split: int, chain: np.ndarray) -> None:
 
 
 @subkernel
-def _match(segment: Any, plan: Any, query: SetView, row: int, equal: int, table: np.ndarray) -> tuple[float, float]:
+def match_row(segment: Any, plan: Any, query: SetView, row: int, equal: int, table: np.ndarray) -> tuple[float, float]:
     """Judge a row, if it is a candidate."""
     bar, stored = plan.threshold, stored_view(segment, row, plan)
     if not sizes_allow(plan, bar, query, stored.size, stored.fingerprint):
@@ -112,7 +112,7 @@ def _match(segment: Any, plan: Any, query: SetView, row: int, equal: int, table:
 
 
 @inlined
-def _least_for_any_size(plan: Any) -> int:
+def least_for_any_size(plan: Any) -> int:
     return equal_needed(plan, plan.threshold, 1.0, 1.0) if plan.measure == JACCARD else 0
 
 
@@ -180,7 +180,7 @@ def _add_uncovered(field: Field, rank: int, query: SetView, space: Space, count:
 def _link_hits(field: Field, rank: int, query: SetView, count: int, space: Space, found: int) -> int:
     """Record the hits that match after the `found` links so far, and return how many there now are."""
     segment, plan, hits = field.segments[0], field.plans[0], space.hits
-    least, space.table[-1] = _least_for_any_size(plan), 0
+    least, space.table[-1] = least_for_any_size(plan), 0
     if len(field.parities):
         listed, count = count, 0
         for i in range(listed):
@@ -196,7 +196,7 @@ def _link_hits(field: Field, rank: int, query: SetView, count: int, space: Space
         row = field.order[hits[i]]
         equal = count_equal(query.registers, registers_at(segment, row, plan), plan.registers)
         if equal >= least:
-            score, error = _match(segment, plan, query, row, equal, space.table)
+            score, error = match_row(segment, plan, query, row, equal, space.table)
             if score != REJECTED:
                 _record(space.links[found], rank, hits[i], score, error)
                 space.seen[hits[i]] = field.drops
@@ -248,7 +248,7 @@ def scan_block(field: Field, first: int, stop: int, start: int, end: int, space:
     Return where to go on from, and the count of links. They need room for one tile's pairs at least.
     """
     segment, plan, found = field.segments[0], field.plans[0], 0
-    least, m, classes = _least_for_any_size(plan), plan.registers, address_of(field.parities)
+    least, m, classes = least_for_any_size(plan), plan.registers, address_of(field.parities)
     measure, threshold, lists = plan.measure, plan.threshold, address_of(space.hits)
     ranks, addresses = pointer(lists, int64), pointer(lists + 8 * TILE, int64)
     sizes, passed = pointer(lists + 16 * TILE, float64), pointer(lists + 24 * TILE, int64)
@@ -281,7 +281,7 @@ def scan_block(field: Field, first: int, stop: int, start: int, end: int, space:
             for i in range(hopeful):
                 other, equal = ranks[passed[i]], count_equal(query.registers, addresses[passed[i]], m)
                 if equal >= least and other > rank and not field.dropped[other]:
-                    score, error = _match(segment, plan, query, field.order[other], equal, space.table)
+                    score, error = match_row(segment, plan, query, field.order[other], equal, space.table)
                     if score != REJECTED:
                         _record(space.links[found], rank, other, score, error)
                         field.dropped[other] = field.drops

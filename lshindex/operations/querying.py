@@ -24,12 +24,8 @@ from lshindex.store.snapshot import Snapshot
 QUERIES_AT_ONCE = 512
 
 
-def search_in(
-    snapshot: Snapshot, settings: Settings, question: Question, sets: Sets, own: int = -1, count: int | None = None
-) -> Found:
-    return search(
-        snapshot.segments, snapshot.rows, make_plan(settings, question, count or snapshot.live_rows), sets, own
-    )
+def search_in(snapshot: Snapshot, settings: Settings, question: Question, sets: Sets, own: int = -1) -> Found:
+    return search(snapshot.segments, snapshot.rows, make_plan(settings, question, snapshot.live_rows), sets, own)
 
 
 def _only(found: Found) -> list[Match]:
