@@ -11,10 +11,11 @@ from unittest import mock
 import numpy as np
 
 from lshindex.errors import LshIndexError
-from lshindex.files import json_array, jsonl, stored
 from lshindex.files.chunks import item_at, keys_of
 from lshindex.files.fields import Fields
+from lshindex.files.formats import json_array, jsonl
 from lshindex.files.inputs import Inputs
+from lshindex.files.streams import stored
 from lshindex.source import Chunk
 
 FIELDS = (

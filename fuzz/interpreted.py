@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from lshindex.compiled.machine import BLOCK
-from lshindex.files import jsonl_scan
+from lshindex.files.formats import jsonl_scan
 from lshindex.ingest import unicode
 
 _buffers: dict[int, memoryview] = {}

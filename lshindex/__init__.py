@@ -8,9 +8,9 @@ from lshindex.errors import AccuracyWarning, DamagedIndexError, LshIndexError
 from lshindex.results import Duplicate, Match, Overlap, Pair
 
 if TYPE_CHECKING:
-    from lshindex.deduplicate import dedup
     from lshindex.duplicates.result import DedupResult
     from lshindex.index import Index
+    from lshindex.jobs.dedup import dedup
 
 __version__ = "0.1.0"
 __all__ = [
@@ -27,7 +27,7 @@ __all__ = [
 ]
 
 # These load numba, which takes most of a second, so they wait until they are used.
-_LAZY = {"Index": "index", "dedup": "deduplicate", "DedupResult": "duplicates.result"}
+_LAZY = {"Index": "index", "dedup": "jobs.dedup", "DedupResult": "duplicates.result"}
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
 

@@ -7,16 +7,16 @@ from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
 from lshindex import arguments
+from lshindex.batches.keys import decode_keys, encode_keys
 from lshindex.errors import InvalidTypeError, LshIndexError
-from lshindex.ingest.batches import Batch
-from lshindex.ingest.keys import decode_keys, encode_keys
+from lshindex.ingest.items import Batch
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.ingest.texts import shingles_of
-from lshindex.lsh.plan import ask, reach
-from lshindex.lsh.search import all_matches
 from lshindex.operations import listing, querying, writing
 from lshindex.progress import progress_bar
 from lshindex.results import Key, Match, Overlap, Pair
+from lshindex.search.plan import ask, reach
+from lshindex.search.queries import all_matches
 from lshindex.settings import chosen_settings
 from lshindex.source import Source
 from lshindex.store import checking, maintenance

@@ -1,4 +1,4 @@
-from lshindex.ingest.keys import Keys, decode_keys
+from lshindex.batches.keys import Keys, decode_keys
 from lshindex.ingest.texts import Texts
 
 

@@ -15,11 +15,12 @@ import xxhash
 from benchmarks.report import print_table
 from benchmarks.speed.process import copy_head
 from lshindex import dedup
-from lshindex.files import jsonl_scan
+from lshindex.batches import spill
 from lshindex.files.fields import Fields
+from lshindex.files.formats import jsonl_scan
 from lshindex.files.inputs import Inputs
 from lshindex.ingest import sketcher, texts
-from lshindex.lsh import join, linking, spill
+from lshindex.search.join import chains, driver
 
 STAGES = {
     "Parse JSON": (jsonl_scan, "scan"),
@@ -27,8 +28,8 @@ STAGES = {
     "Count distinct shingles": (sketcher, "drop_repeats"),
     "Sketch": (sketcher, "insert_sets"),
     "Spill to temporary files": (spill.Corpus, "append"),
-    "Chain the buckets": (join.Join, "__init__"),
-    "Score and verify": (linking, "follow_chains"),
+    "Chain the buckets": (driver.Join, "__init__"),
+    "Score and verify": (chains, "follow_chains"),
 }
 
 

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from fuzz import files
-from lshindex.files import decoding
 from lshindex.files.fields import Fields
 from lshindex.files.reader import BadRecordError
+from lshindex.files.streams import decoding
 
 _MARKED = ("utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be")
 _NAMED = (None, None, None, "utf-8", "utf-16", "utf-32", "cp1252", "shift_jis", "gb18030", "iso2022_jp", "utf-7")

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from fuzz import files, interpreted, json_samples
-from lshindex.files import jsonl_scan
+from lshindex.files.formats import jsonl_scan
 from lshindex.source import Chunk
 
 WORDS = json_samples.WORDS

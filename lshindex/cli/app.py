@@ -11,7 +11,7 @@ import typer
 from lshindex.cli import deduplicating, searching, signals, updating, upkeep
 from lshindex.cli.messages import library_messages, say
 from lshindex.errors import LshIndexError
-from lshindex.files.output import discard_writes
+from lshindex.files.streams.output import discard_writes
 
 app = typer.Typer(
     rich_markup_mode=None,

@@ -98,7 +98,7 @@ def dedup(
         inputs.require_ids()
 
     from lshindex.duplicates.run import on_this_machine, prepared
-    from lshindex.files.output import check_outputs
+    from lshindex.files.streams.output import check_outputs
 
     written = [path for path in (output, duplicates, report, index) if path]
     check_outputs(written, (file for source in sources.values() for file in source.files()))
@@ -180,8 +180,8 @@ def _open_outputs(
     on_cluster: bool,
 ) -> Callable[["Run", Any], None]:
     """Refuse a bad output before the work starts, and return what fills them all."""
-    from lshindex.files.formats import row_writer
-    from lshindex.files.output import is_stream, output_file
+    from lshindex.files.dispatch import row_writer
+    from lshindex.files.streams.output import is_stream, output_file
 
     inputs = sources["input"]
     if duplicates:
@@ -204,7 +204,7 @@ def _open_outputs(
             write_duplicates(duplicates_file, Duplicate._fields, run.result.duplicates)
             duplicates_file.flush()
         if report:
-            from lshindex.duplicates.report.page import render
+            from lshindex.jobs.report.page import render
 
             fetchers = {name: source.fetch for name, source in sources.items()}
             names = ["standard input" if str(path) == "-" else path.name or str(path) for path in paths]

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lshindex.errors import InvalidValueError, StorageError
-from lshindex.files.output import draft_beside
+from lshindex.files.streams.output import draft_beside
 from lshindex.results import Key
 from lshindex.system import sync
 

@@ -11,7 +11,7 @@ import typer
 
 from lshindex.cli.messages import printable, say
 from lshindex.cli.options import ResultFormat
-from lshindex.files.output import discard_writes
+from lshindex.files.streams.output import discard_writes
 
 # A table is laid out in memory, so a long one is printed in pages.
 _PAGE_ROWS = 1000
@@ -24,7 +24,7 @@ def chosen_format(asked: ResultFormat | None) -> ResultFormat:
 
 def show(columns: Sequence[str], rows: Iterable[Sequence[Any]], asked: ResultFormat | None) -> bool:
     """Print rows as they come, and tell whether there were any."""
-    from lshindex.files.formats import ROW_WRITERS
+    from lshindex.files.dispatch import ROW_WRITERS
 
     chosen = chosen_format(asked)
     # Taken before a header is written, so that a question that fails prints nothing.

@@ -31,7 +31,7 @@ from numba.core import caching, config, serialize, sigutils
 from numba.core.compiler import CompileResult
 from numba.core.registry import cpu_target
 
-from lshindex.compiled import linked
+from lshindex.compiled import subkernels
 from lshindex.compiled.dependencies import UnknownDependencyError, digest
 
 _log = logging.getLogger("lshindex")
@@ -90,7 +90,7 @@ class KernelCache(caching.NullCache):
 
     def stem(self) -> str:
         """The start of the names of the kernel's files."""
-        return f"{self._function.__name__}-{digest((self._function, self._options, linked.link_into_kernels))}"
+        return f"{self._function.__name__}-{digest((self._function, self._options, subkernels.link_into_kernels))}"
 
     def _path(self, signature: Any) -> Path:
         return _folder() / f"{self.stem()}-{digest(sigutils.normalize_signature(signature))}"

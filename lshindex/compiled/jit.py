@@ -7,7 +7,7 @@ import numba
 from numba.extending import intrinsic
 
 from lshindex.compiled.cache import KernelCache
-from lshindex.compiled.linked import link_into_kernels
+from lshindex.compiled.subkernels import link_into_kernels
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -9,8 +9,8 @@ from numpy import uint64
 
 from lshindex.compiled.jit import inlined, kernel
 from lshindex.compiled.machine import address_of
-from lshindex.lsh.linking import band_hash
-from lshindex.lsh.plan import BANDS
+from lshindex.search.join.chains import band_hash
+from lshindex.search.plan import BANDS
 
 
 def entry_type(documents: int) -> np.dtype:

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from lshindex.batches.keys import Keys, encode_integers, hash_keys
+from lshindex.batches.spill import Corpus, key_columns
 from lshindex.distributed import components, tasks
 from lshindex.distributed.cluster import Cluster, connected
 from lshindex.distributed.shards import Shards
@@ -16,15 +18,13 @@ from lshindex.distributed.shuffle import shuffle
 from lshindex.duplicates.result import DedupResult
 from lshindex.duplicates.run import Job, Run, refuse_repeats
 from lshindex.errors import InvalidValueError
-from lshindex.ingest.keys import Keys, encode_integers, hash_keys
-from lshindex.lsh import resolution
-from lshindex.lsh.linking import join_depth
-from lshindex.lsh.measures import least_jaccard
-from lshindex.lsh.pairs import keys_of
-from lshindex.lsh.plan import BANDS, make_plan
-from lshindex.lsh.spill import Corpus, key_columns
 from lshindex.operations.listing import copy_rows
 from lshindex.results import Duplicate
+from lshindex.search import resolution
+from lshindex.search.join.chains import join_depth
+from lshindex.search.join.pairs import keys_of
+from lshindex.search.measures import least_jaccard
+from lshindex.search.plan import BANDS, make_plan
 
 TASK_BYTES = 12 << 20
 """What one task of a shuffle takes in."""

@@ -10,17 +10,18 @@ from typing import Any
 
 import numpy as np
 
+from lshindex.batches.keys import Keys, encode_keys, join_keys
+from lshindex.batches.rows import Rows
+from lshindex.batches.sets import Sets, join_sets
 from lshindex.distributed.cluster import Cluster
 from lshindex.distributed.frames import KEEP_LISTS, Frame, is_dask, look_printed
 from lshindex.errors import InvalidTypeError, InvalidValueError, LshIndexError, brief
 from lshindex.files.fields import Fields
 from lshindex.files.inputs import Inputs, open_part
 from lshindex.files.parts import Part
-from lshindex.ingest.batches import Batch, located
 from lshindex.ingest.columns import is_table
-from lshindex.ingest.keys import Keys, encode_keys, join_keys
-from lshindex.ingest.pipeline import Rows, sketched
-from lshindex.ingest.sets import Sets, join_sets
+from lshindex.ingest.items import Batch, located
+from lshindex.ingest.pipeline import sketched
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.settings import Settings
 from lshindex.source import Source

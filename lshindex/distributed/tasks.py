@@ -5,18 +5,18 @@ from typing import NamedTuple
 import numpy as np
 import xxhash
 
+from lshindex.batches.keys import Keys, encode_integers
+from lshindex.batches.rows import Rows
+from lshindex.batches.spill import Corpus
 from lshindex.distributed.components import band_entries
 from lshindex.distributed.shards import join_rows, owned
 from lshindex.duplicates.survivors import Survivors
 from lshindex.errors import InvalidValueError
 from lshindex.index import Index
-from lshindex.ingest.keys import Keys, encode_integers
-from lshindex.ingest.pipeline import Rows
-from lshindex.lsh.plan import Question
-from lshindex.lsh.spill import Corpus
 from lshindex.operations.writing import in_parts
 from lshindex.progress import no_bar
 from lshindex.results import Duplicate
+from lshindex.search.plan import Question
 from lshindex.settings import Settings
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from lshindex.distributed.cluster import Cluster
 from lshindex.errors import InvalidValueError
 from lshindex.files.inputs import Inputs, open_part
-from lshindex.files.output import draft_beside, output_file
 from lshindex.files.parts import Part
+from lshindex.files.streams.output import draft_beside, output_file
 from lshindex.system import sync
 
 

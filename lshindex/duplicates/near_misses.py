@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lshindex.batches.keys import decode_keys, take_keys
+from lshindex.batches.rows import Rows
+from lshindex.batches.sets import take_sets
+from lshindex.batches.spill import Corpus
 from lshindex.duplicates.originals import Named, Originals
 from lshindex.duplicates.survivors import Stage
-from lshindex.ingest.keys import decode_keys, take_keys
-from lshindex.ingest.pipeline import Rows
-from lshindex.ingest.sets import take_sets
-from lshindex.lsh.join import Join
-from lshindex.lsh.plan import Question, make_plan
-from lshindex.lsh.spill import Corpus
 from lshindex.operations.querying import QUERIES_AT_ONCE
 from lshindex.progress import unreported
 from lshindex.results import Duplicate, Key
+from lshindex.search.join.driver import Join
+from lshindex.search.plan import Question, make_plan
 from lshindex.settings import Settings
 from lshindex.store.environment import Environment
 from lshindex.threads import in_order

@@ -13,16 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lshindex.batches.keys import decode_keys, join_keys, key_order
+from lshindex.batches.sets import Sets, join_sets, take_sets
 from lshindex.hashing.tables import table_length
-from lshindex.ingest.keys import decode_keys, join_keys, key_order
-from lshindex.ingest.sets import Sets, join_sets, take_sets
-from lshindex.lsh.crowds import CHOICE, choose_among, measure_buckets
-from lshindex.lsh.linking import join_depth
-from lshindex.lsh.plan import BANDS, Question, make_plan
-from lshindex.lsh.search import search
-from lshindex.lsh.tables import ROW_BITS, ROW_MASK, below_prefix
-from lshindex.lsh.views import describe
 from lshindex.results import Key, Match
+from lshindex.search.bands.crowds import CHOICE, choose_among, measure_buckets
+from lshindex.search.bands.tables import ROW_BITS, ROW_MASK, below_prefix
+from lshindex.search.join.chains import join_depth
+from lshindex.search.plan import BANDS, Question, make_plan
+from lshindex.search.queries import search
+from lshindex.search.views import describe
 from lshindex.settings import Settings
 from lshindex.store.environment import Environment
 from lshindex.store.manifest import Entry, Manifest

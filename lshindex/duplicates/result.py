@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lshindex.ingest.keys import Keys, decode_keys, take_keys
+from lshindex.batches.keys import Keys, decode_keys, take_keys
 from lshindex.results import Duplicate, Key
 
 

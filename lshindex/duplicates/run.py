@@ -9,22 +9,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lshindex import arguments
-from lshindex.duplicates import memory
+from lshindex.batches.keys import Keys, decode_keys, hash_keys, repeated_rows, take_keys
+from lshindex.batches.rows import Rows
+from lshindex.batches.sets import without_elements
+from lshindex.batches.spill import Corpus
+from lshindex.duplicates import remembering
+from lshindex.duplicates.head_start import compiling_join
 from lshindex.duplicates.near_misses import NearMisses, Survey
 from lshindex.duplicates.result import DedupResult
 from lshindex.duplicates.survivors import Stage, Survivors
 from lshindex.errors import InvalidValueError
 from lshindex.index import Index
-from lshindex.ingest.batches import Batch
-from lshindex.ingest.keys import Keys, decode_keys, hash_keys, repeated_rows, take_keys
-from lshindex.ingest.pipeline import Rows, repeated_key, sketched
-from lshindex.ingest.sets import without_elements
+from lshindex.ingest.items import Batch
+from lshindex.ingest.pipeline import repeated_key, sketched
 from lshindex.ingest.sketcher import Sketcher
-from lshindex.lsh import resolution
-from lshindex.lsh.head_start import compiling_join
-from lshindex.lsh.plan import Question, ask
-from lshindex.lsh.spill import Corpus
 from lshindex.operations.writing import in_parts
+from lshindex.search import resolution
+from lshindex.search.plan import Question, ask
 from lshindex.settings import Settings, chosen_settings
 from lshindex.source import Source
 from lshindex.store.environment import Environment
@@ -79,7 +80,7 @@ def prepared(
     exact, within = arguments.flag("exact", exact), arguments.flag("within", within)
     threads = worker_count(workers)
     with contextlib.ExitStack() as stack:
-        remembered = None if index is None else stack.enter_context(memory.existing(index))
+        remembered = None if index is None else stack.enter_context(remembering.existing(index))
         reference = against if isinstance(against, Index) else None
         if isinstance(against, str | os.PathLike):
             if os.path.isfile(against):
@@ -115,7 +116,7 @@ def on_this_machine(
         with compiling_join(batch.likely_records(), job.threads) if job.within else contextlib.nullcontext():
             rows = _read(batch, job.sketcher, corpus, job.threads, job.sketching_bar)
         if job.index is not None and job.remembered is None:
-            job = job._replace(remembered=stack.enter_context(memory.created(job.index, job.settings)))
+            job = job._replace(remembered=stack.enter_context(remembering.created(job.index, job.settings)))
         with (
             contextlib.nullcontext()
             if job.remembered is None
@@ -137,13 +138,13 @@ def _decide(job: Job, corpus: Corpus, rows: Rows, draft: Any, survey: bool) -> R
         survivors.drop_stored_copies(searched["against"], "against", no_rows)
     if remembered is not None:
         searched["index"] = remembered._handle.environment
-        already_stored = memory.drop_remembered(survivors, rows, searched["index"], draft)
+        already_stored = remembering.drop_remembered(survivors, rows, searched["index"], draft)
 
     def drop_for_own_rows(stored: np.ndarray) -> None:
         if within:
             survivors.drop_inner_copies(settings, longest, stored, rows.length)
         elif index is not None:
-            memory.drop_copies_of_stored_rows(survivors, rows, searched["index"], draft, stored)
+            remembering.drop_copies_of_stored_rows(survivors, rows, searched["index"], draft, stored)
 
     earlier_drops = survivors.drop_count
     drop_for_own_rows(already_stored)
@@ -155,7 +156,7 @@ def _decide(job: Job, corpus: Corpus, rows: Rows, draft: Any, survey: bool) -> R
         surveyor = Survey(corpus, rows, survivors.ranked(longest, no_rows), question, threads, stage)
         if within:
             surveyor.search_batch(settings)
-        with contextlib.nullcontext() if index is None else memory.hidden(draft, rows.keys):
+        with contextlib.nullcontext() if index is None else remembering.hidden(draft, rows.keys):
             for source, store in searched.items():
                 surveyor.search_store(store, source)
         near_misses = surveyor.near_misses()

@@ -5,20 +5,20 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
+from lshindex.batches.keys import decode_keys, take_keys
+from lshindex.batches.rows import Rows
+from lshindex.batches.sets import take_sets
+from lshindex.batches.spill import Corpus
 from lshindex.duplicates.originals import Named, Originals
-from lshindex.ingest.keys import decode_keys, take_keys
-from lshindex.ingest.pipeline import Rows
-from lshindex.ingest.sets import take_sets
-from lshindex.lsh import resolution
-from lshindex.lsh.join import Join
-from lshindex.lsh.linking import LINK
-from lshindex.lsh.measures import MIRRORED
-from lshindex.lsh.pairs import keys_of
-from lshindex.lsh.plan import Question, make_plan
-from lshindex.lsh.spill import Corpus
 from lshindex.operations.querying import QUERIES_AT_ONCE
 from lshindex.progress import Advance
 from lshindex.results import Duplicate, Key, collection_paused
+from lshindex.search import resolution
+from lshindex.search.join.chains import LINK
+from lshindex.search.join.driver import Join
+from lshindex.search.join.pairs import keys_of
+from lshindex.search.measures import MIRRORED
+from lshindex.search.plan import Question, make_plan
 from lshindex.settings import Settings
 from lshindex.store.environment import Environment
 from lshindex.threads import in_order

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from lshindex.ingest.keys import Keys, decode_keys
+from lshindex.batches.keys import Keys, decode_keys
 from lshindex.ingest.texts import Texts
 from lshindex.results import Key
 from lshindex.source import Chunk

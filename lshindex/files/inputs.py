@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 
 from lshindex.errors import InvalidValueError
 from lshindex.files.chunks import item_at, keys_of
+from lshindex.files.dispatch import open_readers
 from lshindex.files.fields import Fields
-from lshindex.files.formats import open_readers
 from lshindex.files.kept import kept_writer
 from lshindex.files.parts import PART_BYTES, Part
-from lshindex.files.reader import FileReader, Parsed, Reader, Rows, Span
+from lshindex.files.reader import FileReader, Parsed, Reader, RowNumbers, Span
 from lshindex.results import Key
 from lshindex.source import Chunk, Source
 
@@ -34,7 +34,7 @@ _WORD = re.compile(rf"[{_UNSPACED}]|[^\W{_UNSPACED}]+")
 class _Loaded:
     """What is remembered of a block. Only the thread that parses the block writes here."""
 
-    rows: Rows = field(default_factory=lambda: np.empty(0, np.int64))
+    rows: RowNumbers = field(default_factory=lambda: np.empty(0, np.int64))
     skipped: int = 0
     faults: list[str] = field(default_factory=list)
     sample: list[str] = field(default_factory=list)
@@ -199,7 +199,7 @@ class Inputs(Source):
             if isinstance(reader, FileReader):
                 reader.file.verify()
 
-    def _selection(self, mask: NDArray[np.bool_]) -> Iterator[tuple[Reader, Rows]]:
+    def _selection(self, mask: NDArray[np.bool_]) -> Iterator[tuple[Reader, RowNumbers]]:
         start = 0
         for reader, blocks in self._loaded.items():
             if blocks:

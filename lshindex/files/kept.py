@@ -9,15 +9,15 @@ from pathlib import Path
 from typing import IO, Any, cast
 
 from lshindex.errors import InvalidValueError
-from lshindex.files import delimited, jsonl
-from lshindex.files.compression import format_suffix
-from lshindex.files.formats import PARQUET_SUFFIXES, output_suffix
-from lshindex.files.json_array import as_array
-from lshindex.files.lines import LinesReader, SetLinesReader
-from lshindex.files.reader import Reader, Rows, batched
-from lshindex.files.table import TableReader
+from lshindex.files.dispatch import PARQUET_SUFFIXES, output_suffix
+from lshindex.files.formats import delimited, jsonl
+from lshindex.files.formats.json_array import as_array
+from lshindex.files.formats.lines import LinesReader, SetLinesReader
+from lshindex.files.formats.table import TableReader
+from lshindex.files.reader import Reader, RowNumbers, batched
+from lshindex.files.streams.compression import format_suffix
 
-Selection = Sequence[tuple[Reader, Rows]]
+Selection = Sequence[tuple[Reader, RowNumbers]]
 Writer = Callable[[Selection, IO[bytes]], None]
 
 _SUFFIXES = (*jsonl.SUFFIXES, ".json", ".csv", ".tsv", *PARQUET_SUFFIXES, ".xlsx", ".txt", ".dat")
@@ -95,7 +95,7 @@ def _table_writer(path: Path, suffix: str, readers: Sequence[Reader]) -> Writer:
     header = first.heading.names if isinstance(first, TableReader) and first.heading.unique == columns else columns
     write_cells: Callable[[IO[bytes], Sequence[str], Iterator[list[Any]]], None]
     if suffix == ".xlsx":
-        from lshindex.files import xlsx
+        from lshindex.files.formats import xlsx
 
         for number, record in enumerate((record for reader in readers for record in reader.records()), 1):
             xlsx.check_row(number, record.values())
@@ -183,14 +183,14 @@ def _booleans_among_floats(values: list[Any], kind: Any) -> bool:
     return pa.types.is_floating(kind) and bool in map(type, values)
 
 
-def _record_batches(reader: Reader, rows: Rows | None) -> Iterator[list[Any]]:
+def _record_batches(reader: Reader, rows: RowNumbers | None) -> Iterator[list[Any]]:
     return batched(reader.records(rows), lambda record: sum(len(v) for v in record.values() if type(v) is str))
 
 
 def _write_parquet(schema: Any, selection: Selection, output: IO[bytes]) -> None:
     import pyarrow as pa
 
-    from lshindex.files import parquet
+    from lshindex.files.formats import parquet
 
     def conformed(batch: Any) -> Any:
         columns = [

@@ -14,12 +14,12 @@ from lshindex.source import Chunk
 
 if TYPE_CHECKING:
     from lshindex.files.fields import Fields
-    from lshindex.files.stored import StoredFile
+    from lshindex.files.streams.stored import StoredFile
 
 BLOCK_BYTES = 1 << 20
 BLOCK_ROWS = 4096
 
-Rows = NDArray[np.int64]
+RowNumbers = NDArray[np.int64]
 """Ascending places of records in one input, in its format's own terms: lines, rows, or files of a folder."""
 
 Record = dict[str, Any]
@@ -35,7 +35,7 @@ class Parsed(NamedTuple):
     """The good records of a block, their rows, and the row and the fault of each bad one."""
 
     chunk: Chunk
-    rows: Rows
+    rows: RowNumbers
     faults: list[tuple[int, str]]
 
 
@@ -79,7 +79,7 @@ class Reader(ABC):
         """List the files that are read."""
 
     @abstractmethod
-    def records(self, rows: Rows | None = None) -> Iterator[Record]:
+    def records(self, rows: RowNumbers | None = None) -> Iterator[Record]:
         """Read the input again, and yield whole records: those at some rows, or all that can be parsed."""
 
     def spans(self, size: int) -> list[Span]:
@@ -98,7 +98,7 @@ class Reader(ABC):
         """Name the fields, if every record has the same ones and they all hold text."""
         return None
 
-    def copy(self, rows: Rows, output: IO[bytes]) -> None:
+    def copy(self, rows: RowNumbers, output: IO[bytes]) -> None:
         """Write the records at some rows as JSON Lines."""
         encode = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"), default=str).encode
         for record in self.records(rows):
@@ -152,7 +152,7 @@ def batched(entries: Iterable[_T], size: Callable[[_T], int]) -> Iterator[list[_
         yield batch
 
 
-def selected(entries: Iterable[tuple[int, _T]], rows: Rows | None) -> Iterator[_T]:
+def selected(entries: Iterable[tuple[int, _T]], rows: RowNumbers | None) -> Iterator[_T]:
     """Yield what some rows hold, or what all do."""
     wanted = map(int, () if rows is None else rows)
     following = next(wanted, None)

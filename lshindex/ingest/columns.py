@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lshindex.batches.ragged import cuts
 from lshindex.compiled.machine import BLOCK
 from lshindex.errors import InvalidTypeError, InvalidValueError
 from lshindex.hashing.elements import collect, hash_elements, hash_packed
@@ -48,16 +49,6 @@ def as_column(value: Any) -> Any:
             return pa.array(value, from_pandas=True)
         return ("" if missing else item for item, missing in zip(value, value.isna(), strict=True))
     return value
-
-
-def cuts(ends: np.ndarray, budget: int, rows: int) -> Iterator[tuple[int, int]]:
-    """Ranges of rows that each hold about `budget`, given where each row starts and the last ends."""
-    start = 0
-    while start < len(ends) - 1:
-        window = ends[start : start + rows + 1]
-        stop = start + max(1, int(np.searchsorted(window - window[0], budget, "right")) - 1)
-        yield start, stop
-        start = stop
 
 
 def sparse_chunks(matrix: Any, rows: int) -> Iterator[Any]:

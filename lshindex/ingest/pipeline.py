@@ -4,45 +4,17 @@ import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
+from lshindex.batches.keys import Keys, encode_key, encode_keys
+from lshindex.batches.rows import Rows
 from lshindex.errors import InvalidValueError, LshIndexError, brief
 from lshindex.ingest import columns
-from lshindex.ingest.batches import located
-from lshindex.ingest.keys import Keys, encode_key, encode_keys, take_keys
-from lshindex.ingest.ragged import starts_from
-from lshindex.ingest.sets import Sets, take_sets
+from lshindex.ingest.items import located
 from lshindex.ingest.sketcher import Collected, Sketcher
 from lshindex.ingest.texts import Texts
 from lshindex.progress import progress_bar
 from lshindex.results import Key
 from lshindex.source import Chunk, Source
 from lshindex.threads import in_order
-
-_PART_ELEMENTS = 1 << 20
-
-
-class Rows(NamedTuple):
-    """Sketched sets with their keys."""
-
-    keys: Keys
-    sets: Sets
-
-    @property
-    def length(self) -> int:
-        return len(self.sets.sizes)
-
-    @property
-    def nbytes(self) -> int:
-        return sum(array.nbytes for array in (*self.keys, *self.sets))
-
-    def take(self, rows: np.ndarray) -> "Rows":
-        return Rows(take_keys(self.keys, rows), take_sets(self.sets, rows))
-
-    def parts(self, rows: np.ndarray) -> Iterator["Rows"]:
-        """Copy some rows, a few megabytes at a time."""
-        ends = starts_from(self.sets.starts[rows + 1] - self.sets.starts[rows])
-        return (self.take(rows[start:stop]) for start, stop in columns.cuts(ends, _PART_ELEMENTS, columns.CHUNK_ROWS))
 
 
 class _BadRecord(NamedTuple):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lshindex import arguments
+from lshindex.batches.sets import NO_ELEMENTS, NO_WEIGHTS, Sets, join_sets, without_elements
 from lshindex.compiled.scratch import Scratch
 from lshindex.errors import InvalidTypeError
 from lshindex.estimators.cardinality import Scale, reproducible
@@ -15,7 +16,6 @@ from lshindex.hashing.elements import collect, hash_elements, hash_stream, start
 from lshindex.hashing.mappings import Weighted, checked, collect_weighted, refuse_labelled_numbers
 from lshindex.hashing.tables import CACHED_ELEMENTS, drop_repeats, table_length
 from lshindex.ingest import columns, texts
-from lshindex.ingest.sets import NO_ELEMENTS, NO_WEIGHTS, Sets, join_sets, without_elements
 from lshindex.ingest.shingling import Shingler
 from lshindex.ingest.weighted import sketch_weighted
 from lshindex.settings import BASE, Settings

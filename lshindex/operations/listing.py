@@ -6,13 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lshindex.ingest.keys import Keys, decode_keys, key_order, take_keys
-from lshindex.ingest.sets import without_elements
-from lshindex.lsh.pairs import find_pairs
-from lshindex.lsh.plan import Question
-from lshindex.lsh.resolution import warn
-from lshindex.lsh.spill import Corpus, key_columns
+from lshindex.batches.keys import Keys, decode_keys, key_order, take_keys
+from lshindex.batches.sets import without_elements
+from lshindex.batches.spill import Corpus, key_columns
 from lshindex.results import Key, Pair
+from lshindex.search.join.pairs import find_pairs
+from lshindex.search.plan import Question
+from lshindex.search.resolution import warn
 from lshindex.store.environment import Environment
 from lshindex.store.snapshot import Snapshot
 

@@ -5,17 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from lshindex.batches.keys import Keys
+from lshindex.batches.rows import Rows
+from lshindex.batches.sets import Sets, join_sets
 from lshindex.estimators.overlap import overlap
 from lshindex.hashing.tables import table_length
-from lshindex.ingest.keys import Keys
-from lshindex.ingest.pipeline import Rows, sketched
-from lshindex.ingest.sets import Sets, join_sets
+from lshindex.ingest.pipeline import sketched
 from lshindex.ingest.sketcher import Sketcher
-from lshindex.lsh.plan import Question, make_plan
-from lshindex.lsh.resolution import warn_unresolved
-from lshindex.lsh.scoring import compare_rows
-from lshindex.lsh.search import Found, search
 from lshindex.results import Key, Match, Overlap
+from lshindex.search.plan import Question, make_plan
+from lshindex.search.queries import Found, search
+from lshindex.search.resolution import warn_unresolved
+from lshindex.search.scoring import compare_rows
 from lshindex.settings import Settings
 from lshindex.source import Source
 from lshindex.store.environment import Environment

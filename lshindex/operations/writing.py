@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from lshindex import arguments
+from lshindex.batches.keys import encode_keys
+from lshindex.batches.rows import Rows
+from lshindex.batches.spill import Corpus
 from lshindex.errors import MissingKeyError
-from lshindex.ingest.batches import Batch, iterate_keys
-from lshindex.ingest.keys import encode_keys
-from lshindex.ingest.pipeline import Rows, repeated_key, sketched
+from lshindex.ingest.items import Batch, iterate_keys
+from lshindex.ingest.pipeline import repeated_key, sketched
 from lshindex.ingest.sketcher import Sketcher
-from lshindex.lsh.spill import Corpus
 from lshindex.operations.listing import copy_rows
 from lshindex.progress import Advance, progress_bar, unreported
 from lshindex.results import Key

@@ -5,12 +5,12 @@ import contextlib
 import lmdb.verify
 import numpy as np
 
+from lshindex.batches.keys import decode_keys, hash_keys
+from lshindex.batches.rows import Rows
 from lshindex.guard import Guard
-from lshindex.ingest.keys import decode_keys, hash_keys
-from lshindex.ingest.pipeline import Rows
 from lshindex.ingest.sketcher import Sketcher
-from lshindex.lsh.tables import ROW_BITS, build_tables
 from lshindex.progress import Advance
+from lshindex.search.bands.tables import ROW_BITS, build_tables
 from lshindex.store.environment import Environment
 from lshindex.store.folder import DATA
 from lshindex.store.manifest import DamageError

@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from lshindex.batches.keys import Keys, decode_keys, repeated_rows, take_keys
+from lshindex.batches.rows import Rows
 from lshindex.errors import LshIndexError
-from lshindex.ingest.keys import Keys, decode_keys, repeated_rows, take_keys
-from lshindex.ingest.pipeline import Rows
 from lshindex.results import Key
 from lshindex.store import manifest, segment
 from lshindex.store.environment import Environment

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lshindex.batches.keys import Keys, hash_keys, take_keys
+from lshindex.batches.ragged import join_starts
+from lshindex.batches.rows import Rows
+from lshindex.batches.sets import Sets, take_sets
 from lshindex.errors import InvalidValueError
 from lshindex.hashing.weights import GREATEST_WEIGHT, LEAST_WEIGHT
-from lshindex.ingest.keys import Keys, hash_keys, take_keys
-from lshindex.ingest.pipeline import Rows
-from lshindex.ingest.ragged import join_starts
-from lshindex.ingest.sets import Sets, take_sets
-from lshindex.lsh.tables import ROW_BITS, TABLES, bucket_bits, build_tables
-from lshindex.lsh.views import SEGMENT
+from lshindex.search.bands.tables import ROW_BITS, TABLES, bucket_bits, build_tables
+from lshindex.search.views import SEGMENT
 from lshindex.settings import Settings
 from lshindex.store.manifest import DamageError, Entry, checksum
 

@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from lshindex.batches.keys import Keys, encode_keys, hash_keys
+from lshindex.batches.rows import Rows
+from lshindex.batches.sets import Sets
 from lshindex.errors import MissingKeyError
-from lshindex.ingest.keys import Keys, encode_keys, hash_keys
-from lshindex.ingest.pipeline import Rows
-from lshindex.ingest.sets import Sets
-from lshindex.lsh.tables import ROW_BITS, find_keys
-from lshindex.lsh.views import SEGMENT
 from lshindex.results import Key
+from lshindex.search.bands.tables import ROW_BITS, find_keys
+from lshindex.search.views import SEGMENT
 from lshindex.store.manifest import Entry, Manifest
 from lshindex.store.segment import Segment
 

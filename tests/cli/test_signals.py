@@ -16,7 +16,7 @@ import pytest
 from lshindex import Index, dedup
 from lshindex.cli import main
 from lshindex.cli.signals import SIGNALS, ending_cleanly
-from lshindex.files.output import output_file
+from lshindex.files.streams.output import output_file
 
 each_signal = pytest.mark.parametrize("number", SIGNALS, ids=lambda number: number.name)
 
@@ -53,7 +53,7 @@ def all_files():
     [
         (
             "dedup news.jsonl -o kept.jsonl --duplicates dropped.csv --report r.html --against more.jsonl --index new",
-            "lshindex.duplicates.report.page.render",
+            "lshindex.jobs.report.page.render",
         ),
         ("pairs news.jsonl more.jsonl", "lshindex.cli.showing.chosen_format"),
         ("query news.lsh --file more.jsonl", "lshindex.cli.showing.chosen_format"),

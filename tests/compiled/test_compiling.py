@@ -6,14 +6,15 @@ import numpy as np
 import pytest
 
 from lshindex import dedup
-from lshindex.compiled import linked
+from lshindex.compiled import subkernels
 from lshindex.compiled.jit import awaits_caching, inlined, kernel, of_fixed_types, subkernel
-from lshindex.lsh import head_start, linking
+from lshindex.duplicates import head_start
+from lshindex.search.join import chains
 
 
 @pytest.mark.parametrize("newest", [(0, 0), (99, 0)], ids=["as numba links", "as we link"])
 def test_kernels_call_functions_that_python_can_call_too(newest, monkeypatch):
-    monkeypatch.setattr(linked, "_NEWEST_KNOWN_NUMBA", min(newest, linked._NEWEST_KNOWN_NUMBA))
+    monkeypatch.setattr(subkernels, "_NEWEST_KNOWN_NUMBA", min(newest, subkernels._NEWEST_KNOWN_NUMBA))
 
     @inlined
     def double(x):
@@ -36,7 +37,7 @@ def test_kernels_call_functions_that_python_can_call_too(newest, monkeypatch):
 
 def test_a_first_dedup_finds_its_join_compiled_by_another_process(tmp_path):
     program = (
-        "from lshindex import dedup; from lshindex.lsh.linking import scan_block; "
+        "from lshindex import dedup; from lshindex.search.join.chains import scan_block; "
         "print(dedup([[1, 2], [2, 1]], workers=2).groups, *map(len, scan_block.stats[1:]))"
     )
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
@@ -47,8 +48,8 @@ def test_a_first_dedup_finds_its_join_compiled_by_another_process(tmp_path):
 def test_the_head_start_compiles_for_the_types_of_a_real_join():
     dedup([[i] for i in range(2000)])
     head_start._join_unlike_sets(2000)
-    assert len(linking.follow_chains.signatures) == len(linking.hash_bands.signatures) == 1
-    assert not awaits_caching(linking.follow_chains)
+    assert len(chains.follow_chains.signatures) == len(chains.hash_bands.signatures) == 1
+    assert not awaits_caching(chains.follow_chains)
 
 
 def test_a_failed_reading_leaves_no_process(monkeypatch):

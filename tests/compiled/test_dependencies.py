@@ -12,7 +12,7 @@ import numba
 import pytest
 
 import lshindex
-from lshindex.compiled import linked
+from lshindex.compiled import subkernels
 from lshindex.compiled.dependencies import UnknownDependencyError, digest
 from tests.compiled.kernels import all_kernels, modules
 
@@ -143,7 +143,7 @@ def test_no_module_registers_code_where_the_digest_cannot_follow():
     ways = ("overload", "overload_method", "overload_attribute", "lower_builtin", "type_callable", "register_jitable")
     registering = {id(numba.extending), *(id(getattr(numba.extending, name)) for name in ways)}
     users = [module.__name__ for module in modules() if registering & set(map(id, vars(module).values()))]
-    assert users == [linked.__name__]
+    assert users == [subkernels.__name__]
 
 
 def test_every_kernel_has_the_same_digest_in_another_process_and_folder(tmp_path):

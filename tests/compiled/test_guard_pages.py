@@ -18,7 +18,7 @@ from lshindex import Index, dedup
 from lshindex.compiled.jit import kernel
 from lshindex.compiled.machine import BLOCK, pointer
 from lshindex.compiled.scratch import Scratch
-from lshindex.files.jsonl_scan import scan
+from lshindex.files.formats.jsonl_scan import scan
 from lshindex.hashing.elements import pack_texts
 from tests.golden.inputs import KINDS, answers, fill, sketch_digests
 from tests.guard_pages import COMPILER, SIDES, guarded

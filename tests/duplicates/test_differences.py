@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lshindex.duplicates.report.differences import side_by_side
+from lshindex.jobs.report.differences import side_by_side
 
 
 def marks(rows):

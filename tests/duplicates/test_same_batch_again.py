@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from lshindex import Index, dedup
 from lshindex.duplicates.run import on_this_machine, prepared
-from lshindex.lsh.plan import ALWAYS_SCANNED
 from lshindex.progress import no_bar
+from lshindex.search.plan import ALWAYS_SCANNED
 from lshindex.sketches import SetSketch
 
 # Runs of integers that overlap in chains, so that a copy often matches several sets that do not match each other.

@@ -6,7 +6,7 @@ import numpy as np
 
 from lshindex.files.fields import Fields
 from lshindex.files.inputs import Inputs
-from lshindex.files.output import output_file
+from lshindex.files.streams.output import output_file
 from tests.chunks import records_of
 
 

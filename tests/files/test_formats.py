@@ -13,8 +13,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from lshindex.errors import InvalidValueError, StorageError
-from lshindex.files import json_array
-from lshindex.files.formats import row_writer
+from lshindex.files.dispatch import row_writer
+from lshindex.files.formats import json_array
 from tests.files.saving import keep, opened, read
 
 TABLE = 'id,text,n\n007,"café one",1\n8,"a ""b""",2\n'

@@ -13,8 +13,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from lshindex.errors import InvalidValueError, StorageError
-from lshindex.files import folder, jsonl
 from lshindex.files.fields import Fields
+from lshindex.files.formats import folder, jsonl
 from lshindex.files.inputs import Inputs, open_part
 from tests.chunks import records_of
 

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lshindex.files.jsonl_scan import scan
-from lshindex.ingest.keys import decode_keys
+from lshindex.batches.keys import decode_keys
+from lshindex.files.formats.jsonl_scan import scan
 
 pieces = st.characters(codec="utf-8") | st.sampled_from(['"', "\\", "\n", "/", "😀", "é", "x" * 29, "y" * 61])
 strings = st.lists(pieces, max_size=20).map("".join)

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 from lshindex.errors import InvalidValueError, StorageError
-from lshindex.files.formats import row_writer
-from lshindex.files.output import check_outputs, output_file
+from lshindex.files.dispatch import row_writer
+from lshindex.files.streams.output import check_outputs, output_file
 
 
 def test_an_output_appears_only_when_it_is_complete():

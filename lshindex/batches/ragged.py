@@ -1,0 +1,50 @@
+"""Rows of unequal length, held as one array of values and the offsets where each row starts."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from lshindex.compiled.jit import kernel
+from lshindex.compiled.machine import BLOCK, address_of, copy_bytes
+
+
+def join_starts(parts: Sequence[np.ndarray], out: np.ndarray | None = None) -> np.ndarray:
+    """The offsets of several batches of rows, laid end to end. Each batch's own start at 0."""
+    if out is None:
+        out = np.empty(sum(len(part) - 1 for part in parts) + 1, np.int64)
+    out[0] = row = 0
+    for part in parts:
+        np.add(part, out[row], out=out[row : row + len(part)])
+        row += len(part) - 1
+    return out
+
+
+def starts_from(lengths: np.ndarray) -> np.ndarray:
+    starts = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=starts[1:])
+    return starts
+
+
+def cuts(ends: np.ndarray, budget: int, rows: int) -> Iterator[tuple[int, int]]:
+    """Ranges of rows that each hold about `budget`, given where each row starts and the last ends."""
+    start = 0
+    while start < len(ends) - 1:
+        window = ends[start : start + rows + 1]
+        stop = start + max(1, int(np.searchsorted(window - window[0], budget, "right")) - 1)
+        yield start, stop
+        start = stop
+
+
+def take(starts: np.ndarray, values: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Copy some rows, and return their offsets and values. The values are followed by slack, out of sight."""
+    taken = starts_from(starts[rows + 1] - starts[rows])
+    out = np.empty(taken[-1] + BLOCK, values.dtype)[: taken[-1]]
+    _gather(values.ctypes.data, values.itemsize, starts[rows], taken, out.view(np.uint8))
+    return taken, out
+
+
+@kernel
+def _gather(values: int, width: int, sources: np.ndarray, targets: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(sources)):
+        length = targets[i + 1] - targets[i]
+        copy_bytes(address_of(out) + width * targets[i], values + width * sources[i], width * length)

@@ -1,0 +1,36 @@
+"""Sketched sets with their keys: what the ingest makes, the store keeps and a join takes."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lshindex.batches.keys import Keys, take_keys
+from lshindex.batches.ragged import cuts, starts_from
+from lshindex.batches.sets import Sets, take_sets
+
+_PART_ROWS, _PART_ELEMENTS = 1 << 12, 1 << 20
+"""The most in a part: 2 MB of registers at the default size, and 8 MB of hashes."""
+
+
+class Rows(NamedTuple):
+    """Sketched sets with their keys."""
+
+    keys: Keys
+    sets: Sets
+
+    @property
+    def length(self) -> int:
+        return len(self.sets.sizes)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in (*self.keys, *self.sets))
+
+    def take(self, rows: np.ndarray) -> "Rows":
+        return Rows(take_keys(self.keys, rows), take_sets(self.sets, rows))
+
+    def parts(self, rows: np.ndarray) -> Iterator["Rows"]:
+        """Copy some rows, a few megabytes at a time."""
+        ends = starts_from(self.sets.starts[rows + 1] - self.sets.starts[rows])
+        return (self.take(rows[start:stop]) for start, stop in cuts(ends, _PART_ELEMENTS, _PART_ROWS))

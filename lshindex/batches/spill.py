@@ -1,0 +1,142 @@
+"""Arrays that move to a temporary file once they are large, so that memory stays bounded."""
+
+import contextlib
+import mmap
+import tempfile
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+
+from lshindex import system
+from lshindex.batches.keys import Keys
+from lshindex.batches.rows import Rows
+from lshindex.batches.sets import Sets
+from lshindex.errors import StorageError
+
+_HELD_BYTES = 4 << 20
+
+
+@contextlib.contextmanager
+def _temporary_space() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StorageError(
+            f"Cannot write a temporary file in {tempfile.gettempdir()}: {error.strerror}. "
+            "Free some space there, or set TMPDIR to another folder."
+        ) from error
+
+
+class Spill:
+    """An array that is appended to, and then read."""
+
+    def __init__(self, dtype: Any) -> None:
+        self._held = [np.zeros(0, dtype)]
+        self._file: IO[bytes] | None = None
+        self._map: mmap.mmap | None = None
+        self.length = 0
+
+    def append(self, array: np.ndarray) -> None:
+        self.length += array.size
+        if self._file is None and self.length * array.itemsize <= _HELD_BYTES:
+            self._held.append(array.ravel() if array.flags.owndata else array.flatten())
+            return
+        with _temporary_space():
+            if self._file is None:
+                self._file = tempfile.TemporaryFile()  # noqa: SIM115
+                self._file.writelines(part.data for part in self._held)
+                del self._held[1:]
+            self._file.write(array.data)
+
+    def finish(self) -> np.ndarray:
+        if self._file is None:
+            whole = np.concatenate(self._held)
+            del self._held[1:]
+            return whole
+        with _temporary_space(), self._file:
+            self._file.flush()
+            self._map = mmap.mmap(self._file.fileno(), 0)
+        system.avoid_huge_pages(self._map)
+        return np.frombuffer(self._map, self._held[0].dtype)
+
+    def release(self) -> None:
+        """Hand back the pages that have been read. They stay in the system's cache, outside this process."""
+        if self._map is not None:
+            system.release_pages(self._map)
+
+    def close(self) -> None:
+        if self._file is not None:
+            with contextlib.suppress(OSError):
+                self._file.close()
+
+
+def blank(shape: tuple[int, ...], dtype: Any, held_bytes: int) -> np.ndarray:
+    """An array to fill in, which is a temporary file if it is larger than `held_bytes`."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    if size <= held_bytes:
+        return np.empty(shape, dtype)
+    with _temporary_space(), tempfile.TemporaryFile() as file:
+        system.reserve(file, size)
+        return np.frombuffer(mmap.mmap(file.fileno(), size), dtype).reshape(shape)
+
+
+class _Columns:
+    """Spills that are filled together. The first holds offsets into the second."""
+
+    def __init__(self, *kinds: Any) -> None:
+        self._spills = [Spill(kind) for kind in (np.int64, *kinds)]
+        self._spills[0].append(np.zeros(1, np.int64))
+
+    def __len__(self) -> int:
+        return self._spills[0].length - 1
+
+    def append(self, starts: np.ndarray, *arrays: np.ndarray) -> None:
+        for spill, array in zip(self._spills, (starts[1:] + self._spills[1].length, *arrays), strict=True):
+            spill.append(array)
+
+    def finish(self) -> list[np.ndarray]:
+        return [spill.finish() for spill in self._spills]
+
+    def release(self) -> None:
+        for spill in self._spills:
+            spill.release()
+
+    def close(self) -> None:
+        """Give up the files if they were not finished. Finished arrays stay valid."""
+        for spill in self._spills:
+            spill.close()
+
+
+def key_columns() -> _Columns:
+    return _Columns(np.uint8)
+
+
+class Corpus:
+    """Any number of keyed sets, gathered batch by batch into one run of rows."""
+
+    def __init__(self, registers: int) -> None:
+        self._registers = registers
+        self._keys = key_columns()
+        self._sets = _Columns(np.uint64, np.float64, np.uint16, np.float64, np.uint64)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def append(self, rows: Rows) -> None:
+        self._keys.append(*rows.keys)
+        sets = rows.sets
+        self._sets.append(sets.starts, sets.elements, sets.weights, sets.registers, sets.sizes, sets.fingerprints)
+
+    def finish(self) -> Rows:
+        starts, elements, weights, registers, sizes, fingerprints = self._sets.finish()
+        sets = Sets(registers.reshape(-1, self._registers), sizes, fingerprints, starts, elements, weights)
+        return Rows(Keys(*self._keys.finish()), sets)
+
+    def release(self) -> None:
+        self._keys.release()
+        self._sets.release()
+
+    def close(self) -> None:
+        self._keys.close()
+        self._sets.close()

@@ -1,0 +1,32 @@
+"""Types for what kernels pass about: addresses, and records with named fields. They let mypy follow a kernel."""
+
+import typing
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+
+    class Address(int):
+        """The place of a byte in memory. At run time it is a plain integer. To add a count of bytes gives another."""
+
+        def __add__(self, offset: int, /) -> "Address": ...
+
+else:
+    Address = Annotated[int, np.int64]
+
+_NUMBERS = {int: np.int64, float: np.float64, bool: np.bool_}
+
+
+def record_type(fields: type) -> np.dtype[Any]:
+    """The NumPy type of the records that a class describes. The class is never instantiated.
+
+    A field is an `int`, a `float`, a `bool`, an `Address`, or `Annotated[its type for mypy, its NumPy type]`.
+    """
+    hints = typing.get_type_hints(fields, include_extras=True)
+    return np.dtype([(name, _NUMBERS.get(hint) or hint.__metadata__[0]) for name, hint in hints.items()], align=True)
+
+
+def record_in(array: np.ndarray) -> Any:
+    """The record of an array of one, with its fields as attributes, as a kernel sees it."""
+    return array.view(np.recarray)[0]

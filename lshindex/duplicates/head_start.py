@@ -1,0 +1,65 @@
+"""On a machine's first run, a second process compiles the join while this one compiles the ingest.
+
+numba compiles on one core, and each is half of the wait. The two share nothing but the cache of compiled code, so
+if the other process fails, this one only compiles the join itself.
+"""
+
+import contextlib
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+
+import numpy as np
+
+from lshindex.batches.sets import NO_ELEMENTS, NO_WEIGHTS, Sets
+from lshindex.compiled.jit import awaits_caching
+from lshindex.progress import unreported
+from lshindex.search.join.chains import follow_chains, scan_block
+from lshindex.search.join.driver import Join
+from lshindex.search.plan import ALWAYS_SCANNED, Question, make_plan
+from lshindex.settings import Settings
+
+
+@contextlib.contextmanager
+def compiling_join(likely_rows: int | None, workers: int) -> Iterator[None]:
+    """Surround the reading of the rows. No process outlives the block."""
+    small = likely_rows is not None and likely_rows <= ALWAYS_SCANNED
+    # In a program that embeds Python, the executable is that program.
+    python = os.path.basename(sys.executable or "").startswith("python")
+    process = None
+    if workers > 1 and python and awaits_caching(scan_block if small else follow_chains):
+        with contextlib.suppress(OSError):
+            process = subprocess.Popen(
+                [sys.executable, "-P", "-m", __name__, str(1 if small else ALWAYS_SCANNED + 1)],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+            )
+    if process is None:
+        yield
+        return
+    with process:
+        try:
+            yield
+            process.wait()
+        finally:
+            process.kill()
+
+
+def _join_unlike_sets(count: int) -> None:
+    settings = Settings()
+    registers = np.arange(count, dtype=np.uint16)[:, None].repeat(settings.registers, axis=1)
+    fingerprints, starts = np.ones(count, np.uint64), np.zeros(count + 1, np.int64)
+    sets = Sets(registers, np.ones(count), fingerprints, starts, NO_ELEMENTS, NO_WEIGHTS)
+    plan = make_plan(settings, Question(0.8, None, "jaccard", 0.99), count)
+    list(Join(sets, plan, np.arange(count), workers=1, release=lambda: None).links(count, unreported))
+
+
+if __name__ == "__main__":
+    import gc
+
+    gc.disable()  # numba's objects last, and this process does not
+    _join_unlike_sets(int(sys.argv[1]))
+    os._exit(0)

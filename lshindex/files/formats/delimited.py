@@ -1,0 +1,192 @@
+"""CSV and TSV. A row is the number of the line on which a record starts."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from itertools import islice
+from typing import IO, Any, NamedTuple
+
+from lshindex.files import limits
+from lshindex.files.fields import Fields
+from lshindex.files.formats import cells
+from lshindex.files.formats.header import MOSTLY_REGULAR, SEARCHED_ROWS, Header, find_header
+from lshindex.files.formats.table import Cells, TableReader
+from lshindex.files.reader import BadRecordError
+from lshindex.files.streams import decoding
+from lshindex.files.streams.compression import format_suffix
+from lshindex.files.streams.stored import StoredFile
+
+TAB_SUFFIXES = (".tsv", ".tab")
+
+_DELIMITERS = ",\t;|"
+_EXCEL_HINT = re.compile(r'"?sep=([^"\r\n])"?[\r\n]', re.IGNORECASE)
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+class Style(NamedTuple):
+    """How a file is written."""
+
+    delimiter: str = ","
+    line_end: str = "\r\n"
+    marked: bool = False
+    """Whether it starts with a byte-order mark, without which Excel does not expect Unicode."""
+
+
+class DelimitedReader(TableReader):
+    """Cells between commas, tabs, semicolons or bars: whichever the header has."""
+
+    @cached_property
+    def style(self) -> Style:
+        opening = self.file.opening
+        line_end = "\r\n" if opening.partition("\n")[0].endswith("\r") else "\n"
+        marked = self.file.start.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return Style(self._sniffed[0], line_end, marked)
+
+    @cached_property
+    def _sniffed(self) -> tuple[str, Header]:
+        return sniff(self.file, self.asked)
+
+    @cached_property
+    def _spaced(self) -> bool:
+        """Whether the header has a space after a delimiter. If so, such spaces are not part of any cell."""
+        delimiter, header = self._sniffed
+        rows = list(_first_rows(self.file, delimiter, spaced=False).values())[header.position :]
+        return bool(rows) and any(name.startswith(" ") for name in rows[0][1:])
+
+    def text_columns(self) -> list[str]:
+        return self.heading.unique
+
+    def tell(self) -> int:
+        return self.file.tell()
+
+    def rows(self) -> Iterator[tuple[int, Cells]]:
+        return self._split(self._quoting)
+
+    @cached_property
+    def _quoting(self) -> Any:
+        """Some programs quote cells between tabs as in CSV. Others do not, and their quotes are text."""
+        if self.style.delimiter != "\t" or not any(
+            isinstance(row, _QuoteError) for _, row in self._split(csv.QUOTE_MINIMAL)
+        ):
+            return csv.QUOTE_MINIMAL
+        self.note(f"The quotes in {self.path} do not enclose whole cells, so they are read as part of the text.")
+        return csv.QUOTE_NONE
+
+    def _split(self, quoting: Any) -> Iterator[tuple[int, Cells]]:
+        # The csv module has one limit for the whole process. A record's size is bounded here instead.
+        csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_RECORD_BYTES))
+        first, length = 1, 0
+
+        def lines() -> Iterator[str]:
+            nonlocal length
+            for line in self.file.lines():
+                length += len(line)
+                if length > limits.MAX_RECORD_BYTES:
+                    raise self.file.too_large(first)
+                yield "\n" if first == 1 and _EXCEL_HINT.match(line) else line
+
+        delimiter, spaced = self.style.delimiter, self._spaced
+        reader = csv.reader(lines(), delimiter=delimiter, quoting=quoting, skipinitialspace=spaced, strict=True)
+        while True:
+            first, length = reader.line_num + 1, 0
+            try:
+                row = next(reader)
+            except StopIteration:
+                return
+            except csv.Error as error:
+                yield first, _quote_fault(error, first, reader.line_num)
+                continue
+            joined = "".join(row)
+            if decoding.MARK in joined:
+                yield first, BadRecordError(decoding.undecodable(self.file.encoding))
+            elif joined and not joined.isspace() and joined != "\x1a":
+                yield first, row
+
+
+class _QuoteError(BadRecordError):
+    pass
+
+
+def _quote_fault(error: csv.Error, first: int, last: int) -> _QuoteError:
+    span = f"(to line {last}) " if last > first else ""
+    if "end of data" in str(error):
+        return _QuoteError(f"{span}opens a quote that is never closed. Close it, or look for a file cut short.")
+    return _QuoteError(f'{span}has text after a closing quote. Inside quotes, write a quote twice: "".')
+
+
+def sniff(file: StoredFile, asked: Fields) -> tuple[str, Header]:
+    """Find the delimiter that makes the most likely header."""
+    delimiters = _DELIMITERS
+    if hint := _EXCEL_HINT.match(file.opening):
+        delimiters = hint[1]
+    elif format_suffix(file.path) in TAB_SUFFIXES:
+        delimiters = "\t" + delimiters
+    readings = {}
+    for delimiter in delimiters:
+        rows = _first_rows(file, delimiter, spaced=True)
+        readings[delimiter] = _Reading(rows, find_header(list(rows.values()), asked) if rows else Header(0, 0, 0, 0))
+    # A text may itself hold a table, with another delimiter and a likelier header than the file's own.
+    headers = {
+        delimiter: reading.header
+        for delimiter, reading in readings.items()
+        if not any(other.has_record_at(reading.header_line) for other in readings.values())
+    }
+    return max(headers.items(), key=lambda found: found[1][:3])
+
+
+class _Reading(NamedTuple):
+    """The start of a file, split at one delimiter."""
+
+    rows: dict[int, list[str]]
+    header: Header
+
+    @property
+    def header_line(self) -> int:
+        return list(self.rows)[self.header.position] if self.rows else 0
+
+    def has_record_at(self, line: int) -> bool:
+        """Whether this looks like a table, and a line is part of a row that fits below its header."""
+        row = next((row for last_line, row in self.rows.items() if last_line >= line), [])
+        return self.header.regularity > MOSTLY_REGULAR and line > self.header_line and len(row) == self.header.width
+
+
+def _first_rows(file: StoredFile, delimiter: str, *, spaced: bool) -> dict[int, list[str]]:
+    """Return the first rows that are not blank, each under the number of the line on which it ends."""
+    hint = _EXCEL_HINT.match(file.opening)
+    text = io.StringIO(file.opening[hint.end() if hint else 0 :], newline="")
+    reader = csv.reader(text, delimiter=delimiter, skipinitialspace=spaced)
+    return dict(islice(((reader.line_num, row) for row in reader if cells.filled(row)), SEARCHED_ROWS))
+
+
+def write_cells(output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequence[Any]], style: Style) -> None:
+    """Write a header and rows in UTF-8, a row a call."""
+    if style.marked:
+        output.write(codecs.BOM_UTF8)
+    writer = csv.writer(_Lines(output, style.line_end), delimiter=style.delimiter)
+    writer.writerow(columns)
+    writer.writerows(rows)
+
+
+def write_rows(output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequence[Any]], delimiter: str = ",") -> None:
+    """Write results. A key that a spreadsheet would run gets the apostrophe that makes it text there."""
+    write_cells(output, columns, (list(map(_inert, row)) for row in rows), Style(delimiter))
+
+
+def _inert(value: Any) -> Any:
+    if isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS) and not cells.is_number(value):
+        return "'" + value
+    return value
+
+
+class _Lines:
+    """Changes each row's end afterwards, since the csv module quotes only the line breaks that it ends rows with."""
+
+    def __init__(self, output: IO[bytes], line_end: str) -> None:
+        self._output, self._line_end = output, line_end
+
+    def write(self, row: str) -> None:
+        # A lone surrogate has no UTF-8, so it is spelled as an escape.
+        self._output.write((row[:-2] + self._line_end).encode("utf-8", "backslashreplace"))

@@ -1,0 +1,115 @@
+"""A folder of text files: a record a file. A row is a file's position in the sorted listing."""
+
+import os
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+from lshindex.files import limits
+from lshindex.files.reader import BLOCK_BYTES, BadRecordError, Block, Reader, Record, RowNumbers, parse_each
+from lshindex.files.streams import decoding
+from lshindex.files.streams.compression import decompressed
+from lshindex.files.streams.stamp import Stamp
+
+PARQUET_MAGIC = b"PAR1\x15"
+
+# Opening a file costs about as much as reading this many bytes, so tiny files fill a block too.
+_FILE_COST = 1024
+
+
+class FolderReader(Reader):
+    """Every file under a folder, hidden ones aside. A key is the relative path, or the whole one."""
+
+    def __init__(self, path: Path, names: list[str], encoding: str | None, *, whole_paths: bool = False) -> None:
+        self.path, self.notes = path, []
+        self._names, self._encoding, self._whole_paths = names, encoding, whole_paths
+        self._stamps = [Stamp.of(path / name) for name in self._names]
+        self.size = sum(stamp.size for stamp in self._stamps)
+
+    @property
+    def numbered(self) -> bool:
+        return False
+
+    def blocks(self) -> Iterator[Block]:
+        first = cost = end = 0
+        for stop, stamp in enumerate(self._stamps, 1):
+            cost += stamp.size + _FILE_COST
+            end += stamp.size
+            if cost >= BLOCK_BYTES or stop == len(self._stamps):
+                files = [(row, self._file(row)) for row in range(first, stop)]
+                yield Block(partial(parse_each, files, self._read), end)
+                first, cost = stop, 0
+
+    def locate(self, row: int) -> str:
+        return str(self._file(row))
+
+    def files(self) -> list[Path]:
+        return [self.path / name for name in self._names]
+
+    def text_columns(self) -> list[str]:
+        return ["id", "text"]
+
+    def records(self, rows: RowNumbers | None = None) -> Iterator[Record]:
+        for row in range(len(self._names)) if rows is None else rows.tolist():
+            try:
+                key, text = self._read(row, self._file(row))
+            except BadRecordError as fault:
+                if rows is None:
+                    continue
+                raise self.refusal(row, str(fault)) from None
+            self._stamps[row].verify(self._file(row))
+            yield {"id": key, "text": text}
+
+    def _read(self, row: int, path: Path) -> tuple[str, str]:
+        if self._stamps[row].size > limits.MAX_RECORD_BYTES:
+            raise BadRecordError(limits.TOO_LARGE)
+        try:
+            with path.open("rb") as file, decompressed(file, path) as contents:
+                data = file.read() if contents is file else contents.read(limits.MAX_RECORD_BYTES + 1)
+        except OSError as error:
+            raise BadRecordError(f"cannot be read: {error.strerror or 'it is damaged'}.") from None
+        if len(data) > limits.MAX_RECORD_BYTES:
+            raise BadRecordError(limits.TOO_LARGE)
+        if data.startswith(PARQUET_MAGIC):
+            raise BadRecordError("is Parquet, in a folder of other files. Name the Parquet files as inputs instead.")
+        if encoding := decoding.marked_encoding(data) or self._encoding:
+            return self._key(row), decoding.decode(data, encoding)
+        try:
+            return self._key(row), decoding.decode(data)
+        except BadRecordError:
+            if decoding.unmarked_encoding([data]) != decoding.WESTERN:
+                raise
+        self.note(decoding.western_note(f"Some text in {self.path}"))
+        return self._key(row), decoding.decode(data, decoding.WESTERN)
+
+    def _file(self, row: int) -> Path:
+        return self.path / self._names[row]
+
+    def _key(self, row: int) -> str:
+        return self._file(row).as_posix() if self._whole_paths else self._names[row]
+
+
+def list_files(folder: Path) -> tuple[list[str], list[str]]:
+    """List a folder's files, and its links that lead nowhere.
+
+    This comes before any work, so that an output or an index that is made inside the folder is not read.
+    """
+    found = sorted(_walk(folder))
+    return [name for name, exists in found if exists], [name for name, exists in found if not exists]
+
+
+def _walk(root: Path) -> Iterator[tuple[str, bool]]:
+    """Yield relative paths, and whether each exists. Links to folders are not followed, since they can form a loop."""
+    pending = [""]
+    while pending:
+        prefix = pending.pop()
+        with os.scandir(root / prefix) as entries:
+            for entry in entries:
+                if entry.name.startswith("."):
+                    continue
+                if entry.is_dir(follow_symlinks=False):
+                    pending.append(f"{prefix}{entry.name}/")
+                elif entry.is_symlink() and not os.path.exists(entry.path):
+                    yield prefix + entry.name, False
+                elif entry.is_file():
+                    yield prefix + entry.name, True

@@ -1,0 +1,190 @@
+"""JSON Lines: an object a line. A row is a line's number, counted from 1."""
+
+import codecs
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property, partial
+from io import BytesIO
+from itertools import islice, pairwise
+from typing import IO, Any
+
+import numpy as np
+import orjson
+
+from lshindex.files import limits
+from lshindex.files.choosing import SAMPLE_RECORDS, choose_json_fields
+from lshindex.files.fields import DEFAULT_ID, Fields, describe
+from lshindex.files.reader import (
+    BLOCK_BYTES,
+    BadRecordError,
+    Block,
+    FileReader,
+    Parsed,
+    Record,
+    RowNumbers,
+    Span,
+    batched,
+    selected,
+)
+from lshindex.files.streams.decoding import decode
+from lshindex.source import Chunk
+
+SUFFIXES = (".jsonl", ".ndjson")
+
+_NEWLINE = ord("\n")
+
+
+class JsonLinesReader(FileReader):
+    """JSON is UTF-8 unless it is marked or said to be otherwise, so no pass is spent on finding the encoding."""
+
+    @property
+    def numbered(self) -> bool:
+        return self._fields.id is None
+
+    def blocks(self) -> Iterator[Block]:
+        fields = self._fields
+        for line, data in self._whole_lines(self.span):
+            yield Block(partial(parse_block, data, fields, str(self.path), line), self.file.tell())
+
+    def records(self, rows: RowNumbers | None = None) -> Iterator[Record]:
+        yield from _good_records(selected(self._lines(self.span), rows))
+        self.file.verify()
+
+    def copy(self, rows: RowNumbers, output: IO[bytes]) -> None:
+        for line, data in self._whole_lines(self.span):
+            if not data.endswith(b"\n"):
+                data += b"\n"
+            ends = np.flatnonzero(np.frombuffer(data, np.uint8) == _NEWLINE) + 1
+            first, last = np.searchsorted(rows, [line, line + len(ends)])
+            wanted = np.zeros(len(ends), np.bool_)
+            wanted[rows[first:last] - line] = True
+            # Neighbouring lines go out in one write: the edges are where such runs start and stop.
+            edges = np.flatnonzero(np.diff(wanted, prepend=False, append=False))
+            view = memoryview(data)
+            for start, stop in np.concatenate(([0], ends))[edges].reshape(-1, 2).tolist():
+                output.write(view[start:stop])
+        self.file.verify()
+
+    def spans(self, size: int) -> list[Span]:
+        """Rows are numbers of lines, so this reads the file once to count them."""
+        if self.size <= size or self.file.known_encoding not in (None, "utf-8") or self.file.compressed:
+            return []
+        cuts = [(0, 1)]
+        end = len(codecs.BOM_UTF8) * self.file.start.startswith(codecs.BOM_UTF8)
+        for line, data in self._whole_lines(None):
+            if end - cuts[-1][0] >= size:
+                cuts.append((end, line))
+            end += len(data)
+        return [Span(start, stop, line) for (start, line), (stop, _) in pairwise([*cuts, (end, 0)])]
+
+    @cached_property
+    def _fields(self) -> Fields:
+        """If one of the first records has an id, a record without one is a fault rather than a numbered row."""
+        lines = islice((line for _, line in self._lines(None) if not line.isspace()), SAMPLE_RECORDS)
+        sample = list(_good_records(next(batched(lines, len), [])))
+        return choose_json_fields(self.asked, sample, self.path, self.notes)
+
+    def _lines(self, span: Span | None) -> Iterator[tuple[int, bytes]]:
+        for first, data in self._whole_lines(span):
+            yield from enumerate(BytesIO(data), first)
+
+    def _whole_lines(self, span: Span | None) -> Iterator[tuple[int, bytes]]:
+        """Yield blocks of UTF-8 that end where a line does, each after the number of its first line."""
+        encoding = self.file.known_encoding or "utf-8"
+        contents: Any
+        with self.file.contents() if encoding == "utf-8" else self.file.text(encoding) as contents:
+            line = 1
+            if span:
+                line = span.first_row
+                contents.seek(span.start)
+            while data := contents.read(min(BLOCK_BYTES, max(span.stop - contents.tell(), 0)) if span else BLOCK_BYTES):
+                rest = b"" if span and contents.tell() == span.stop else contents.readline(limits.MAX_RECORD_BYTES + 1)
+                newline = "\n" if isinstance(data, str) else b"\n"
+                if len(data) - data.rfind(newline) - 1 + len(rest) > limits.MAX_RECORD_BYTES:
+                    raise self.file.too_large(line + data.count(newline))
+                data += rest
+                del rest
+                if isinstance(data, str):
+                    data = data.encode("utf-8", "surrogateescape")
+                yield line, data.removeprefix(codecs.BOM_UTF8) if line == 1 else data
+                # Several times faster than bytes.count, and it releases the GIL.
+                line += int(np.count_nonzero(np.frombuffer(data, np.uint8) == _NEWLINE))
+
+
+def parse_block(data: bytes, fields: Fields, file: str, first_line: int) -> Parsed:
+    """Parse whole lines, the first of which has the number `first_line` in `file`."""
+    return _scan_block(data, fields, file, first_line) or _parse_lines(data, fields, file, first_line)
+
+
+def _scan_block(data: bytes, fields: Fields, file: str, first_line: int) -> Parsed | None:
+    if fields.set is not None or len(fields.text) != 1:
+        return None
+    from lshindex.files.formats.jsonl_scan import scan
+
+    found = scan(data, fields.text[0], DEFAULT_ID if fields.id is None else fields.id)
+    if found is None or (found.keys is None and fields.id is not None):
+        return None
+    rows = found.lines + first_line
+    keys = [fields.key({}, file, row) for row in rows.tolist()] if found.keys is None else found.keys
+    return Parsed(Chunk(keys, found.texts), rows, [])
+
+
+def _parse_lines(data: bytes, fields: Fields, file: str, first_line: int) -> Parsed:
+    keys, items, rows, faults = [], [], [], []
+    for row, line in enumerate(BytesIO(data), first_line):
+        try:
+            record = _as_record(orjson.loads(line))
+            key, item = fields.key(record, file, row), fields.item(record)
+        except (orjson.JSONDecodeError, BadRecordError):
+            if line.isspace():
+                continue
+            try:
+                record = _parse_slowly(line)
+                key, item = fields.key(record, file, row), fields.item(record)
+            except BadRecordError as fault:
+                faults.append((row, str(fault)))
+                continue
+        keys.append(key)
+        items.append(item)
+        rows.append(row)
+    return Parsed(Chunk(keys, items), np.array(rows, np.int64), faults)
+
+
+def write_rows(output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write each row as an object on a line."""
+    for row in rows:
+        record = dict(zip(columns, row, strict=True))
+        try:
+            line = orjson.dumps(record, option=orjson.OPT_APPEND_NEWLINE)
+        except orjson.JSONEncodeError:
+            # A lone surrogate, or an integer past 64 bits.
+            line = json.dumps(record, separators=(",", ":")).encode() + b"\n"
+        output.write(line)
+
+
+def _parse_slowly(line: bytes) -> Record:
+    """Parse what orjson refuses (lone surrogates, NaN) or turns into floats (integers past 64 bits)."""
+    text = decode(line).rstrip("\r\n")
+    try:
+        return _as_record(json.loads(text, strict=False))
+    except json.JSONDecodeError as error:
+        reason = error.msg.removesuffix(" at")
+        advice = "End lines with LF or CRLF, not CR." if "\r" in text else "Each line must be one object."
+        raise BadRecordError(f"is not valid JSON: {reason} at column {error.pos + 1}. {advice}") from None
+    except RecursionError:
+        raise BadRecordError(limits.TOO_DEEP) from None
+    except ValueError:
+        raise BadRecordError("has an integer with more digits than Python is set to convert.") from None
+
+
+def _as_record(value: object) -> Record:
+    if type(value) is not dict:
+        raise BadRecordError(f'is {describe(value)}, but each line must be an object: {{"text": "..."}}.')
+    return value
+
+
+def _good_records(lines: Iterable[bytes]) -> Iterator[Record]:
+    for line in lines:
+        with suppress(BadRecordError):
+            yield _parse_slowly(line)

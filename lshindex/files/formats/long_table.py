@@ -1,0 +1,95 @@
+"""Tables with one (id, element) a row. An id's rows may be anywhere, so the two columns are held in memory."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lshindex.errors import InvalidValueError
+from lshindex.files.fields import Fields, heaviest, listed
+from lshindex.files.reader import BLOCK_BYTES, BLOCK_ROWS, Block, Parsed, RowNumbers
+from lshindex.source import Chunk
+
+_BLOCK_ELEMENTS = BLOCK_BYTES // 8
+
+
+class LongTable(NamedTuple):
+    """The good rows, as columns of codes. Ids are coded in the order of their first rows."""
+
+    keys: list[Any]
+    vocabulary: list[Any]
+    rows: RowNumbers
+    owners: np.ndarray
+    elements: np.ndarray
+    """Positions in the vocabulary, or -1 where the cell is empty."""
+    weights: np.ndarray | None
+    faults: list[tuple[int, str]]
+
+    def blocks(self, size: int) -> Iterator[Block]:
+        """Yield the sets. The row of each is the first of its id."""
+        if self.faults:
+            yield Block(partial(Parsed, Chunk([], []), self.rows[:0], self.faults), 0)
+        present = np.flatnonzero(self.elements >= 0)
+        order = present[np.argsort(self.owners[present], kind="stable")]
+        starts = np.searchsorted(self.owners[order], np.arange(len(self.keys) + 1))
+        first_rows, vocabulary, first = self._first_rows(), self._vocabulary_column(), 0
+        while first < len(self.keys):
+            stop = int(np.searchsorted(starts, starts[first] + _BLOCK_ELEMENTS))
+            stop = min(stop, first + BLOCK_ROWS, len(self.keys))
+            items = self._items(
+                vocabulary, order[starts[first] : starts[stop]], starts[first : stop + 1] - starts[first]
+            )
+            chunk = Chunk(self.keys[first:stop], items)
+            yield Block(partial(Parsed, chunk, first_rows[first:stop], []), size * stop // len(self.keys))
+            first = stop
+
+    def every_row(self, first_rows: RowNumbers) -> RowNumbers:
+        """List all the rows of the ids that start at some rows."""
+        return self.rows[np.isin(self._first_rows(), first_rows)[self.owners]]
+
+    def _first_rows(self) -> RowNumbers:
+        return self.rows[np.flatnonzero(np.diff(np.maximum.accumulate(self.owners), prepend=-1))]
+
+    def _vocabulary_column(self) -> Any:
+        """The vocabulary in Arrow, if it is all of one type there and no weights go with it."""
+        import pyarrow as pa
+
+        if self.weights is not None or set(map(type, self.vocabulary)) not in ({int}, {str}):
+            return None
+        try:
+            return pa.array(self.vocabulary, pa.int64() if type(self.vocabulary[0]) is int else pa.large_string())
+        except OverflowError:
+            return None
+
+    def _items(self, vocabulary: Any, places: np.ndarray, starts: np.ndarray) -> Any:
+        import pyarrow as pa
+
+        if vocabulary is not None:
+            return pa.LargeListArray.from_arrays(starts, vocabulary.take(self.elements[places]))
+        elements = [self.vocabulary[code] for code in self.elements[places].tolist()]
+        spans = list(map(slice, starts[:-1].tolist(), starts[1:].tolist()))
+        if self.weights is None:
+            return [elements[span] for span in spans]
+        weights = self.weights[places].tolist()
+        return [heaviest(elements[span], weights[span]) for span in spans]
+
+
+def require_id(fields: Fields, names: Sequence[str], path: object) -> str:
+    """Return the column that gathers rows into sets."""
+    if fields.id is None:
+        raise InvalidValueError(
+            f'{path} has one element of "{fields.set}" a row, and no column "id" to say whose it is; '
+            f"it has {listed(names)}. Choose one with --id."
+        )
+    return fields.id
+
+
+def single_rows_note(table: LongTable, fields: Fields, path: object) -> list[str]:
+    """Warn where cells may hold whole lists, each of which would count as one element."""
+    if len(table.keys) < len(table.rows) or len(table.keys) < 2:
+        return []
+    return [
+        f'Each id in {path} has one row, so each set has one element: the whole cell of "{fields.set}". '
+        "To compare the words of the cells, use --text with --shingles word:1."
+    ]

@@ -1,0 +1,162 @@
+"""What CSV and worksheets share: a header, then rows of cells."""
+
+from abc import abstractmethod
+from array import array
+from collections.abc import Iterator
+from functools import cached_property, partial
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lshindex.files.choosing import SAMPLE_RECORDS, choose_fields
+from lshindex.files.fields import Fields
+from lshindex.files.formats import cells
+from lshindex.files.formats.header import SEARCHED_ROWS, find_header
+from lshindex.files.formats.long_table import LongTable, require_id, single_rows_note
+from lshindex.files.reader import BadRecordError, Block, FileReader, Record, RowNumbers, batched, parse_each, selected
+
+Cells = list[Any] | BadRecordError
+"""A row, or why it cannot be split into cells."""
+
+
+class Heading(NamedTuple):
+    row: int
+    names: list[str]
+    """As in the file, where some may be blank or repeated."""
+    unique: list[str]
+
+
+class TableReader(FileReader):
+    """With `--set`, the table is a long one."""
+
+    ragged = False
+    """Whether the format leaves out the empty cells at the end of a row."""
+
+    @abstractmethod
+    def rows(self) -> Iterator[tuple[int, Cells]]:
+        """Yield each row that is not blank, with its number."""
+
+    @abstractmethod
+    def tell(self) -> int:
+        """Count the bytes that `rows` has read."""
+
+    @property
+    def numbered(self) -> bool:
+        return self._fields.id is None
+
+    @cached_property
+    def heading(self) -> Heading:
+        first = list(islice(self.rows(), SEARCHED_ROWS))
+        good = [(row, found) for row, found in first if isinstance(found, list)]
+        if first and not isinstance(first[0][1], list):
+            raise self.refusal(first[0][0], str(first[0][1]))
+        if not good:
+            return Heading(0, [], [])
+        position = find_header([found for _, found in good], self.asked).position
+        row, names = good[position][0], list(map(cells.spelled, good[position][1]))
+        if position:
+            self.notes.append(f"The header of {self.path} is taken to be {self.unit} {row}. What is above is not read.")
+        unique: dict[str, None] = {}
+        for number, name in enumerate(names, 1):
+            while name in unique:
+                name = f"{name}_{number}"
+            unique[name] = None
+        return Heading(row, names, list(unique))
+
+    def blocks(self) -> Iterator[Block]:
+        if not self.heading.names:
+            return
+        if self._fields.set is not None:
+            yield from self._long.blocks(self.size)
+            return
+        for batch in batched(self._body(), _length):
+            yield Block(partial(parse_each, batch, self._parse), self.tell())
+
+    def records(self, rows: RowNumbers | None = None) -> Iterator[Record]:
+        if rows is not None and self.asked.set is not None:
+            rows = self._long.every_row(rows)
+        yield from self._records(rows)
+        self.file.verify()
+
+    def _records(self, rows: RowNumbers | None) -> Iterator[Record]:
+        for found in selected(self._body(), rows):
+            if isinstance(found, list):
+                yield dict(zip(self.heading.unique, found, strict=True))
+
+    @cached_property
+    def _fields(self) -> Fields:
+        first = batched(islice(self._records(None), SAMPLE_RECORDS), lambda record: len(str(record)))
+        return choose_fields(self.asked, self.heading.names, next(first, []), self.path, self.notes)
+
+    @cached_property
+    def _places(self) -> dict[str | None, int]:
+        return {name: place for place, name in enumerate(self.heading.names)}
+
+    def _body(self) -> Iterator[tuple[int, Cells]]:
+        """Yield the rows below the header, each as wide as it is."""
+        top, names, _ = self.heading
+        width = len(names)
+        for row, found in self.rows():
+            if row <= top:
+                continue
+            if width > 1 and found == names:
+                self.note(f"{self.path} repeats its header further down. The repeats are not read as records.")
+            elif isinstance(found, BadRecordError) or len(found) == width:
+                yield row, found
+            elif cells.filled(found[width:]) or (not self.ragged and cells.filled(names[len(found) :])):
+                advice = "Name every column." if self.ragged else "Look for a missing quote or separator."
+                count = f"{len(found)} cell{'s' * (len(found) > 1)}"
+                yield row, BadRecordError(f"has {count}, but the header has {width}. {advice}")
+            else:
+                yield row, (found + [None if self.ragged else ""] * width)[:width]
+
+    def _cell(self, found: Cells, name: str | None) -> str:
+        if isinstance(found, BadRecordError):
+            raise found
+        return cells.spelled(found[self._places[name]])
+
+    def _key(self, row: int, found: Cells) -> str:
+        if self._fields.id is None:
+            return f"{self.path}:{row}"
+        if key := self._cell(found, self._fields.id).strip():
+            return key
+        raise BadRecordError(f'has nothing in "{self._fields.id}". Fill it in, or choose another column with --id.')
+
+    def _parse(self, row: int, found: Cells) -> tuple[str, str]:
+        return self._key(row, found), "\n".join([self._cell(found, name) for name in self._fields.text])
+
+    @cached_property
+    def _long(self) -> LongTable:
+        fields = self._fields
+        require_id(fields, self.heading.names, self.path)
+        keys: dict[str, int] = {}
+        words: dict[str, int] = {}
+        rows, owners, elements, weights, faults = array("q"), array("i"), array("i"), array("d"), []
+        for row, found in self._body():
+            try:
+                key, word = self._key(row, found), self._cell(found, fields.set).strip()
+                if fields.weight is not None:
+                    weights.append(cells.weight(self._cell(found, fields.weight).strip(), fields.weight) if word else 0)
+            except BadRecordError as fault:
+                faults.append((row, str(fault)))
+                continue
+            rows.append(row)
+            owners.append(keys.setdefault(key, len(keys)))
+            elements.append(words.setdefault(word, len(words)) if word else -1)
+        table = LongTable(
+            list(keys),
+            list(map(cells.element, words)),
+            np.asarray(rows),
+            np.asarray(owners),
+            np.asarray(elements),
+            None if fields.weight is None else np.asarray(weights),
+            faults,
+        )
+        self.notes += single_rows_note(table, fields, self.path)
+        return table
+
+
+def _length(entry: tuple[int, Cells]) -> int:
+    found = entry[1]
+    return sum([len(cell) for cell in found if type(cell) is str]) if isinstance(found, list) else 0

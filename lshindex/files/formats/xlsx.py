@@ -1,0 +1,143 @@
+"""Excel workbooks. A row is its number in the sheet."""
+
+import math
+import re
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
+from datetime import datetime, time
+from decimal import Decimal
+from itertools import islice
+from typing import IO, Any
+from uuid import UUID
+
+import openpyxl
+from openpyxl.cell import WriteOnlyCell
+
+from lshindex.errors import InvalidValueError, LshIndexError, StorageError, brief
+from lshindex.files import limits
+from lshindex.files.formats import cells
+from lshindex.files.formats.header import SEARCHED_ROWS, find_header
+from lshindex.files.formats.table import Cells, TableReader
+
+_MAX_ROWS = 1 << 20
+_MAX_CELL_CHARACTERS = 32_767
+_MAX_EXACT_INTEGER = 10**15
+_MAX_STRINGS_BYTES = 4 * limits.MAX_RECORD_BYTES
+# A workbook spells the characters that XML cannot hold as _xHHHH_, and so too an underscore that looks like that.
+_ESCAPED = re.compile(r"_x(00[01][0-9A-Fa-f]|005[Ff]|FFF[EF])_")
+_TO_ESCAPE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4})")
+
+
+class WorkbookReader(TableReader):
+    """One sheet of a workbook. A formula is read as the value that was saved with it."""
+
+    unit = "row"
+    ragged = True
+    _done = 0
+
+    def tell(self) -> int:
+        return self._done
+
+    def rows(self) -> Iterator[tuple[int, Cells]]:
+        try:
+            with self.file.raw() as file, closing(self._open(file)) as book:
+                for entry in _filled_rows(self._choose_sheet(book)):
+                    self._done = max(self._done, file.tell())
+                    yield entry
+        except LshIndexError:
+            raise
+        except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, SyntaxError, ValueError, OSError) as error:
+            raise StorageError(
+                f"{self.path} is damaged, or is not an xlsx workbook ({error}). Unpack it, or save it again as xlsx."
+            ) from None
+
+    def _choose_sheet(self, book: Any) -> Any:
+        """Take the first visible sheet whose header has a name that is asked for or usual, so as to pass a cover."""
+        headers = {}
+        for sheet in book.worksheets:
+            rows = [row for _, row in islice(_filled_rows(sheet), SEARCHED_ROWS)]
+            if rows and sheet.sheet_state == "visible":
+                headers[sheet] = find_header(rows, self.asked)
+        chosen = max(headers, key=lambda sheet: headers[sheet].known > 0, default=book.worksheets[0])
+        if len(headers) > 1:
+            self.note(f'{self.path} has {len(headers)} sheets. Only "{chosen.title}" is read.')
+        return chosen
+
+    def _open(self, file: IO[bytes]) -> Any:
+        # The texts of all cells are in one part, which openpyxl loads whole.
+        parts = zipfile.ZipFile(file).infolist()
+        if any("sharedStrings" in part.filename and part.file_size > _MAX_STRINGS_BYTES for part in parts):
+            raise InvalidValueError(f"{self.path} is over the limit of 1 GiB of text in a workbook. Save it as CSV.")
+        # Its warnings are about styles and extensions, which are not read.
+        with warnings.catch_warnings(action="ignore"):
+            return openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+
+
+def _filled_rows(sheet: Any) -> Iterator[tuple[int, list[Any]]]:
+    # The size that a sheet declares is often wrong, and openpyxl would stop at it.
+    sheet.reset_dimensions()
+    for number, row in enumerate(sheet.iter_rows(), 1):
+        values = list(map(_value, row))
+        if cells.filled(values):
+            yield number, values
+
+
+def _value(cell: Any) -> Any:
+    """Take what a person sees: 7 and not 7.0, 007 where the format pads it, and a date with no midnight."""
+    value = cell.value
+    if isinstance(value, str):
+        return _ESCAPED.sub(lambda match: chr(int(match[1], 16)), value)
+    if isinstance(value, float) and value.is_integer() and abs(value) < _MAX_EXACT_INTEGER:
+        value = int(value)
+    if type(value) is int and re.fullmatch("00+", cell.number_format or ""):
+        return str(value).zfill(len(cell.number_format))
+    return value.date() if isinstance(value, datetime) and value.time() == time() else value
+
+
+def check_row(number: int, row: Iterable[Any]) -> None:
+    """Refuse what a sheet would cut short. The first row below the header has the number 1."""
+    if number >= _MAX_ROWS:
+        raise InvalidValueError(f"A sheet holds at most {_MAX_ROWS:,} rows. Write to .csv or .parquet.")
+    for value in row:
+        # openpyxl cuts a text at the limit after it is escaped.
+        if isinstance(value, str) and (length := len(_escaped(value))) > _MAX_CELL_CHARACTERS:
+            raise InvalidValueError(
+                f"A cell of a sheet holds at most {_MAX_CELL_CHARACTERS:,} characters, and {brief(value)} takes "
+                f"{length:,}. Write to .csv or .parquet."
+            )
+
+
+def _escaped(text: str) -> str:
+    return _TO_ESCAPE.sub(lambda match: f"_x{ord(match[0]):04X}_", text).encode("utf-8", "backslashreplace").decode()
+
+
+def _needs_text(value: Any) -> bool:
+    """Tell whether a sheet, whose numbers are finite and have 15 digits, would lose a value."""
+    if isinstance(value, float):
+        return not math.isfinite(value)
+    if isinstance(value, Decimal):
+        return Decimal(f"{value:.15g}") != value
+    return isinstance(value, UUID) or (isinstance(value, int) and abs(value) >= _MAX_EXACT_INTEGER)
+
+
+def write_cells(output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write a workbook of one sheet, in which no text is a formula."""
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet()
+
+    def cell(value: Any) -> Any:
+        if _needs_text(value):
+            value = str(value)
+        if not isinstance(value, str):
+            return value
+        written = WriteOnlyCell(sheet, _escaped(value))
+        written.data_type = "s"
+        return written
+
+    sheet.append(list(map(cell, columns)))
+    for row in rows:
+        sheet.append(list(map(cell, row)))
+    book.save(output)

@@ -1,0 +1,91 @@
+"""Output files, which appear complete or not at all."""
+
+import os
+import shutil
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from lshindex.errors import InvalidValueError, LshIndexError, StorageError
+from lshindex.files.streams.compression import compressed
+from lshindex.system import sync_descriptor
+
+_BUFFER_BYTES = 1 << 20
+
+
+def is_stream(path: Path) -> bool:
+    """Tell whether a path is a device or a pipe, which must be written to and never replaced."""
+    # These names lead to an ordinary file when the shell has redirected the descriptor to one.
+    descriptor = str(path) in ("/dev/stdout", "/dev/stderr") or path.parent == Path("/dev/fd")
+    return descriptor or path.is_char_device() or path.is_fifo()
+
+
+def check_outputs(outputs: Sequence[Path], inputs: Iterable[Path]) -> None:
+    """Refuse outputs that would replace an input, under any of its names, or each other."""
+    files = [path for path in outputs if not path.is_char_device()]
+    targets = [os.path.realpath(path) for path in files]
+    for path, target in zip(files, targets, strict=True):
+        if targets.count(target) > 1:
+            raise InvalidValueError(f"{path} is named for two outputs. Give each a file of its own.")
+    existing = [path for path in files if path.exists()]
+    for source in inputs:
+        for path in existing:
+            if path.samefile(source):
+                raise InvalidValueError(f"{path} is an input, and would be replaced. Write to another file.")
+
+
+def draft_beside(path: Path) -> Path:
+    """Choose a hidden name from which a rename to `path` is atomic."""
+    if not path.parent.is_dir():
+        raise StorageError(f"Cannot write {path}: there is no folder {path.parent}. Create it first.")
+    if not os.access(path.parent, os.W_OK):
+        raise StorageError(f"Cannot write {path}: its folder is read-only. Choose another place.")
+    return path.with_name(f".lshindex-{os.urandom(8).hex()}.partial")
+
+
+def discard_writes(stream: IO[Any]) -> None:
+    """Send nowhere what a stream has buffered, and all that is written to it from now on."""
+    with open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
+
+
+@contextmanager
+def output_file(path: Path) -> Iterator[IO[bytes]]:
+    """Open a file that takes its name only if the block ends well. A bad path fails on entry."""
+    if is_stream(path):
+        with _naming(path), path.open("ab") as stream, compressed(stream, path) as contents:
+            try:
+                yield contents
+            except KeyboardInterrupt:
+                discard_writes(stream)  # closing it would wait for a reader that may have stopped reading
+                raise
+        return
+    target = Path(os.path.realpath(path)) if path.is_symlink() else path
+    if target.is_dir():
+        raise StorageError(f"Cannot write {path}: it is a folder. Give the name of a file.")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise StorageError(f"Cannot write {path}: it is read-only. Write to another file.")
+    draft = draft_beside(target)
+    try:
+        with _naming(path), draft.open("xb", _BUFFER_BYTES) as file:
+            if target.exists():
+                shutil.copymode(target, draft)
+            with compressed(file, path) as contents:
+                yield contents
+            file.flush()
+            sync_descriptor(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Say which output was being made when a write failed, since the system's error names no file."""
+    try:
+        yield
+    except OSError as error:
+        if isinstance(error, LshIndexError | BrokenPipeError) or error.filename is not None:
+            raise
+        raise StorageError(f"{path} was not written: {error.strerror or error}.") from error

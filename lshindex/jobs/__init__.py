@@ -1,0 +1,1 @@
+"""Whole jobs, each with one entry for Python, the command and a cluster."""

@@ -1,0 +1,1 @@
+"""The LSH tables, and probing them."""

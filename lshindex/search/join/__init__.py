@@ -1,0 +1,1 @@
+"""Finding the matches within one run of sets, or between two."""

@@ -1,0 +1,40 @@
+"""The warning for a question that sketches cannot resolve."""
+
+import os
+import sys
+import warnings
+
+import numpy as np
+
+from lshindex.errors import AccuracyWarning
+from lshindex.search.measures import CONTAINMENT, COVERAGE, JACCARD
+from lshindex.search.scoring import unresolved
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the caller's own code."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def warn_unresolved() -> None:
+    warn(
+        "Sketches cannot resolve this question: the overlap asked for is so small a share of the two sets that "
+        "chance could explain it, so matches may be missing. An index with exact=True answers it."
+    )
+
+
+def sizes_unresolved(plan: np.ndarray, queries: np.ndarray, stored: np.ndarray) -> bool:
+    """Whether some pair of these sizes, none of them 0, is too unlike for its score to be seen."""
+    (record,) = plan.view(np.recarray)
+    if record.measure == JACCARD or not len(queries) or not len(stored):
+        return bool(record.within_chance)
+    if record.measure == CONTAINMENT:
+        return unresolved(record, record.threshold, queries.min(), stored.max())
+    if record.measure == COVERAGE:
+        return unresolved(record, record.threshold, queries.max(), stored.min())
+    return unresolved(record, record.threshold, 1.0, 1.0)

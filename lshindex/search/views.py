@@ -1,0 +1,104 @@
+"""How kernels see stored sets: by address, so that one call reaches every segment with no copy."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import float64, uint8
+
+from lshindex.batches.sets import Sets
+from lshindex.compiled.jit import inlined
+from lshindex.compiled.machine import address_of, int64, pointer
+
+_ADDRESSES = (*Sets._fields, "key_starts", "key_data", "entries", "buckets", "dead")
+_COUNTS = ("rows", "element_count", "key_bytes", "bucket_bits")
+SEGMENT = np.dtype([(name, np.int64) for name in (*_ADDRESSES, *_COUNTS)], align=True)
+"""The address of each array of a segment, and their lengths. `dead` is 0 if no row is."""
+
+
+class SetView(NamedTuple):
+    registers: int
+    size: float
+    fingerprint: int
+    elements: int
+    weights: int
+    length: int
+    """The number of elements kept, or -1 if their offsets are damaged."""
+
+
+def describe(sets: Sets) -> np.ndarray:
+    """Sets without keys or tables, as one segment. It is valid while their arrays are alive."""
+    segment = np.zeros(1, SEGMENT)
+    for name, array in zip(Sets._fields, sets, strict=True):
+        segment[name] = array.ctypes.data
+    segment["rows"], segment["element_count"] = len(sets.sizes), len(sets.elements)
+    return segment
+
+
+@inlined
+def query_view(sets: Sets, row: int) -> SetView:
+    start = sets.starts[row]
+    return SetView(
+        address_of(sets.registers) + 2 * sets.registers.shape[1] * row,
+        sets.sizes[row],
+        int64(sets.fingerprints[row]),
+        address_of(sets.elements) + 8 * start,
+        address_of(sets.weights) + 8 * start,
+        sets.starts[row + 1] - start,
+    )
+
+
+@inlined
+def registers_at(segment: Any, row: int, plan: Any) -> int:
+    return segment.registers + 2 * plan.registers * row
+
+
+@inlined
+def size_at(segment: Any, row: int) -> float:
+    return pointer(segment.sizes, float64)[row]
+
+
+@inlined
+def fingerprint_at(segment: Any, row: int) -> int:
+    return pointer(segment.fingerprints, int64)[row]
+
+
+@inlined
+def is_dead(segment: Any, row: int) -> bool:
+    return segment.dead != 0 and pointer(segment.dead, uint8)[row >> 3] >> (row & 7) & 1 != 0
+
+
+@inlined
+def _span(starts: int, row: int, limit: int) -> tuple[int, int]:
+    """A row's start and length from stored offsets, with a length of -1 if they are out of bounds."""
+    start, stop = pointer(starts, int64)[row], pointer(starts, int64)[row + 1]
+    return (start, stop - start) if 0 <= start <= stop <= limit else (0, -1)
+
+
+@inlined
+def stored_view(segment: Any, row: int, plan: Any) -> SetView:
+    start, length = _span(segment.starts, row, segment.element_count) if plan.exact else (0, 0)
+    return SetView(
+        registers_at(segment, row, plan),
+        size_at(segment, row),
+        fingerprint_at(segment, row),
+        segment.elements + 8 * start,
+        segment.weights + 8 * start,
+        length,
+    )
+
+
+@inlined
+def key_at(segment: Any, row: int) -> tuple[int, int]:
+    """The address and length of a key, which is -1 if its offsets are damaged."""
+    start, length = _span(segment.key_starts, row, segment.key_bytes)
+    return segment.key_data + start, length
+
+
+@inlined
+def compare_keys(left: tuple[int, int], right: tuple[int, int]) -> int:
+    """Negative if the left key comes first, and 0 if they are equal."""
+    ours, theirs = pointer(left[0], uint8), pointer(right[0], uint8)
+    for i in range(min(left[1], right[1])):
+        if ours[i] != theirs[i]:
+            return int64(ours[i]) - int64(theirs[i])
+    return left[1] - right[1]
