@@ -56,4 +56,5 @@ def primitive(definition: Callable[..., Any]) -> Any:
 
 def awaits_caching(compiled: Any) -> bool:
     """Whether a kernel is yet to be compiled on this machine, and would then be kept."""
-    return bool(compiled._cache.awaits_saving())
+    # To name its files takes milliseconds, so a kernel that this process has loaded is not looked for.
+    return not compiled.signatures and bool(compiled._cache.awaits_saving())

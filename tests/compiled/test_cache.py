@@ -52,6 +52,13 @@ def test_each_type_of_argument_is_compiled_once():
     assert not awaits_caching(kernel(triple))
 
 
+def test_a_loaded_kernel_is_not_looked_for_again(monkeypatch):
+    compiled = kernel(triple)
+    compiled(2)
+    monkeypatch.setattr(cache, "digest", lambda _: pytest.fail("the kernel's code was read again"))
+    assert not awaits_caching(compiled)
+
+
 DAMAGE = {
     "empty": lambda data: b"",
     "cut in the checksum": lambda data: data[:7],
