@@ -10,7 +10,7 @@ test: .venv/.dev
 	.venv/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
 # The kernels' tests, with a page that faults when touched after every NumPy array, and then before it.
-KERNEL_TESTS ?= tests/estimators tests/hashing tests/ingest tests/lsh tests/sketches tests/files/test_jsonl_scan.py \
+KERNEL_TESTS ?= tests/estimators tests/hashing tests/ingest tests/search tests/sketches tests/files/test_jsonl_scan.py \
 	tests/test_dedup.py tests/test_format.py tests/test_index.py tests/test_measures.py tests/test_weights.py
 
 guarded: .venv/.dev

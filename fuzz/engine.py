@@ -17,8 +17,8 @@ _HANG_SECONDS = 120
 
 def _kernel_modules() -> list[str]:
     """Name the modules that numba compiles, which it cannot do once atheris has rewritten their bytecode."""
-    paths = (path for path in _PROJECT.glob("lshindex/*/*.py") if b"lshindex.compiled" in path.read_bytes())
-    return [f"lshindex.{path.parent.name}.{path.stem}" for path in paths]
+    paths = (path for path in _PROJECT.glob("lshindex/**/*.py") if b"lshindex.compiled" in path.read_bytes())
+    return [".".join(path.relative_to(_PROJECT).with_suffix("").parts) for path in paths]
 
 
 def _record(error: Exception, data: bytes, findings: Path) -> None:

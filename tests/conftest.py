@@ -1,13 +1,6 @@
 from pathlib import Path
 
 import pytest
-from hypothesis import HealthCheck, settings
-
-# A first example may wait for a kernel to compile.
-settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
-)
-settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
