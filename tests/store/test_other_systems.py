@@ -1,5 +1,6 @@
 """What differs on other machines, as far as this one can emulate it."""
 
+import ctypes
 import fcntl
 import os
 import signal
@@ -13,6 +14,8 @@ from benchmarks.kills import kill_writers
 from lshindex import Index, LshIndexError
 from lshindex.store import draft
 from tests.store.sample import assert_holds, block, fill, in_child
+
+CLONE_NEWPID = 0x20000000
 
 every_page_size = pytest.mark.parametrize("page_size", [4096, 16384, 32768], indirect=True)
 
@@ -72,6 +75,34 @@ def test_a_process_id_that_another_container_has_taken_is_explained(index, path)
 
     with pytest.raises(LshIndexError, match=r"another container.*same process id.*--pid"):
         in_child(open_beside_it)
+
+
+def in_container(function):
+    """Run a function as process 1 of a new namespace of process ids."""
+
+    def enter():
+        if sys.platform != "linux" or ctypes.CDLL(None).unshare(CLONE_NEWPID) != 0:
+            raise NotImplementedError
+        return in_child(function)
+
+    try:
+        return in_child(enter)
+    except NotImplementedError:
+        pytest.skip("a namespace of process ids needs Linux, and the right to make one")
+
+
+def test_of_two_real_containers_the_second_is_refused_and_the_first_goes_on(index, path):
+    index.close()
+
+    def first():
+        with Index(path) as held:
+            with pytest.raises(LshIndexError, match=r"another container.*same process id \(1\)"):
+                in_container(lambda: Index(path).close())
+            fill(held, [20])
+
+    in_container(first)
+    with Index(path) as reopened:
+        assert_holds(reopened, range(21))
 
 
 @pytest.mark.parametrize(
