@@ -9,7 +9,7 @@ from numpy import uint64
 
 from lshindex.compiled.jit import inlined, kernel
 from lshindex.compiled.machine import address_of
-from lshindex.search.join.chains import band_hash
+from lshindex.search.join.chaining import band_hash
 from lshindex.search.plan import BANDS
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from lshindex.batches.keys import Keys, encode_integers, hash_keys
 from lshindex.batches.spill import Corpus, key_columns
+from lshindex.compiled.records import record_in
 from lshindex.distributed import components, tasks
 from lshindex.distributed.cluster import Cluster, connected
 from lshindex.distributed.shards import Shards
@@ -21,10 +22,8 @@ from lshindex.errors import InvalidValueError
 from lshindex.operations.listing import copy_rows
 from lshindex.results import Duplicate
 from lshindex.search import resolution
-from lshindex.search.join.chains import join_depth
 from lshindex.search.join.pairs import keys_of
-from lshindex.search.measures import least_jaccard
-from lshindex.search.plan import BANDS, make_plan
+from lshindex.search.plan import BANDS, collision_depth, covers_every_size, make_plan
 
 TASK_BYTES = 12 << 20
 """What one task of a shuffle takes in."""
@@ -123,14 +122,14 @@ class OnCluster:
         import dask
 
         count = len(self._mask)
-        (plan,) = make_plan(self._job.settings, self._job.question, count).view(np.recarray)
-        if least_jaccard(plan.measure, plan.threshold) < plan.reach[1]:
+        plan = record_in(make_plan(self._job.settings, self._job.question, count))
+        if not covers_every_size(plan):
             if count > 100_000:
                 _log.warning("The bands cannot cover this question, so one worker compares every pair.")
             return self._mask.astype(np.int32) - 1, 1
         kind = components.entry_type(count)
         outputs = 1 + count * BANDS * kind.itemsize // TASK_BYTES
-        entries = self._each_shard(tasks.bands, self._mask, join_depth(plan), kind)
+        entries = self._each_shard(tasks.bands, self._mask, collision_depth(plan), kind)
         buckets = shuffle(entries, outputs, functools.partial(_output_of, outputs), np.take, np.concatenate)
         parents = np.arange(count)
         for edges in self._results("Linking", list(map(dask.delayed(components.bucket_edges), buckets))):

@@ -15,8 +15,9 @@ import numpy as np
 from lshindex.batches.sets import NO_ELEMENTS, NO_WEIGHTS, Sets
 from lshindex.compiled.jit import awaits_caching
 from lshindex.progress import unreported
-from lshindex.search.join.chains import follow_chains, scan_block
+from lshindex.search.join.chains import follow_chains
 from lshindex.search.join.driver import Join
+from lshindex.search.join.scan import scan_block
 from lshindex.search.plan import ALWAYS_SCANNED, Question, make_plan
 from lshindex.settings import Settings
 

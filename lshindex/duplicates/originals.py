@@ -15,13 +15,13 @@ import numpy as np
 
 from lshindex.batches.keys import decode_keys, join_keys, key_order
 from lshindex.batches.sets import Sets, join_sets, take_sets
-from lshindex.hashing.tables import table_length
+from lshindex.compiled.records import record_in
 from lshindex.results import Key, Match
 from lshindex.search.bands.crowds import CHOICE, choose_among, measure_buckets
 from lshindex.search.bands.tables import ROW_BITS, ROW_MASK, below_prefix
-from lshindex.search.join.chains import join_depth
-from lshindex.search.plan import BANDS, Question, make_plan
+from lshindex.search.plan import BANDS, Question, collision_depth, make_plan
 from lshindex.search.queries import search
+from lshindex.search.verifying import new_query_table
 from lshindex.search.views import describe
 from lshindex.settings import Settings
 from lshindex.store.environment import Environment
@@ -124,7 +124,7 @@ def _ask_panel(
 ) -> dict[int, Match]:
     """The originals of those queries that enough of a crowd's panel match."""
     panel = join_sets([snapshot.set_at(place) for place in crowd.panel.tolist()])
-    table = np.empty(table_length(int(np.diff(sets.starts).max())) + 1, np.uint64)
+    table = new_query_table(int(np.diff(sets.starts).max()))
     choices = np.zeros(len(queries), CHOICE)
     choose_among(describe(panel), plan, sets, queries, table, choices)
     in_group = choices["matches"] >= _QUORUM
@@ -139,7 +139,7 @@ def _ask_panel(
 
 
 def _in_giant_groups(snapshot: Snapshot, buckets: _Buckets, plan: np.ndarray, sets: Sets) -> dict[int, Match]:
-    """The originals of the queries that a panel settles."""
+    """The originals of the queries for which a panel is enough."""
     shape = (len(sets.sizes), BANDS)
     prefixes, counts = np.empty(shape, np.uint64), np.zeros(shape, np.int64)
     measure_buckets(snapshot.segments, sets.registers, buckets.depth, prefixes, counts)
@@ -167,8 +167,8 @@ class Originals:
     def __init__(self, store: Environment, question: Question, count: int | None = None) -> None:
         self._store, self._draft = store, store.own_draft()
         self._question, self._count = question._replace(k=1), count
-        (usual,) = make_plan(store.settings, question._replace(recall=_USUAL_RECALL), CROWD + 1).view(np.recarray)
-        self._buckets = _Buckets((), max(1, join_depth(usual)))
+        usual = record_in(make_plan(store.settings, question._replace(recall=_USUAL_RECALL), CROWD + 1))
+        self._buckets = _Buckets((), max(1, collision_depth(usual)))
 
     def find(self, sets: Sets) -> Named:
         """Search for sets that are not empty."""

@@ -14,9 +14,9 @@ from lshindex.operations.querying import QUERIES_AT_ONCE
 from lshindex.progress import Advance
 from lshindex.results import Duplicate, Key, collection_paused
 from lshindex.search import resolution
-from lshindex.search.join.chains import LINK
 from lshindex.search.join.driver import Join
 from lshindex.search.join.pairs import keys_of
+from lshindex.search.join.state import LINK
 from lshindex.search.measures import MIRRORED
 from lshindex.search.plan import Question, make_plan
 from lshindex.settings import Settings

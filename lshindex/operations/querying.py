@@ -3,13 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 from lshindex.batches.keys import Keys
 from lshindex.batches.rows import Rows
 from lshindex.batches.sets import Sets, join_sets
 from lshindex.estimators.overlap import overlap
-from lshindex.hashing.tables import table_length
 from lshindex.ingest.pipeline import sketched
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.results import Key, Match, Overlap
@@ -17,6 +14,7 @@ from lshindex.search.plan import Question, make_plan
 from lshindex.search.queries import Found, search
 from lshindex.search.resolution import warn_unresolved
 from lshindex.search.scoring import compare_rows
+from lshindex.search.verifying import new_query_table
 from lshindex.settings import Settings
 from lshindex.source import Source
 from lshindex.store.environment import Environment
@@ -70,4 +68,4 @@ def compare(store: Environment, key_a: Key, key_b: Key) -> Overlap:
     if not sets.sizes.all():
         return overlap(float(sets.sizes[0]), float(sets.sizes[1]), 0.0, 0.0)
     plan = make_plan(store.settings, Question(0.0, None, "jaccard", 1.0), 2)
-    return overlap(*compare_rows(sets, plan, np.empty(table_length(len(sets.elements)) + 1, np.uint64)))
+    return overlap(*compare_rows(sets, plan, new_query_table(len(sets.elements))))

@@ -1,51 +1,77 @@
 """A question, and the plan that meets its recall.
 
-A stored set is a candidate if, in some band, its first `depth` registers equal the query's; or if its size
-puts the Jaccard that it needs below what the tables reach. Probes, chains and scans only find candidates, so
-the answer does not depend on which of them runs.
+A sketch's registers are cut into 32 **bands**. Two sets **collide at depth d** if, in some band, their first d
+registers are equal. A register is equal with a probability of about J, the Jaccard of the two sets, so they collide
+with the probability 1 - (1 - J^d)^32. A deep collision is rare and cheap to look up, and a shallow one finds less
+similar sets. The **reach** of a depth is the lowest J that it finds as often as the caller's `recall` asks.
+
+A stored set is a **candidate** if it collides with the query, or if the two sizes allow a match at a Jaccard that no
+depth reaches. Only candidates are scored. Probes, chains and scans are ways to list them, and the answer does not
+depend on which of those runs.
 """
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from lshindex import arguments
 from lshindex.compiled.jit import inlined
 from lshindex.compiled.machine import float_bits
+from lshindex.compiled.records import record_type
 from lshindex.errors import InvalidValueError
-from lshindex.search.measures import JACCARD, MEASURES
+from lshindex.search.measures import JACCARD, MEASURES, least_jaccard, needed_jaccard
 from lshindex.settings import BASE, Settings
 
 BANDS = 32
 MAX_DEPTH = 6
+DEFAULT_K = 10
 
 ALWAYS_SCANNED = 1 << 10
 """Up to this many sets, a scan takes about as long as a probe."""
 _SCANNED_FOR_TOP_K = 1 << 14
+"""Up to this many sets, a scan is quick enough to end any top-k search that the bands have left short."""
+
+_TABLES_SHARE_OF_MISSES, _FILTERS_SHARE_OF_MISSES = 0.8, 0.1
+"""`1 - recall` is shared out among the tables and two filters: on equal registers, and on the likelihood."""
+_OUT_OF_REACH = 2.0
+"""The reach of a depth that is not used: more than any Jaccard."""
+_PREFILTER_REGISTERS, _PREFILTER_RECALL = 256, 0.998
+"""The prefilter's 64 registers span few enough bands from this size up, and its misses fit in this recall."""
 _SIZE_RATIOS = 12
+"""The classes of unlike sizes in `Plan.beyond_chance`. The last takes every ratio above about 8,000."""
 _CHANCE_OF_A_FALSE_RESULT = 1e-3
 """Among all the pairs of an index of disjoint sets."""
 
-PLAN = np.dtype(
-    [
-        ("measure", np.int64),
-        ("threshold", np.float64),
-        ("k", np.int64),  # 0 for no limit
-        ("registers", np.int64),
-        ("rate", np.float64),
-        ("exact", np.int64),
-        ("weighted", np.int64),
-        ("reach", np.float64, MAX_DEPTH + 1),  # the lowest Jaccard that each depth finds; 2 if none
-        ("may_scan", np.int64),
-        ("glimpses", np.int64),  # whether one equal register must be backed by another
-        ("within_chance", np.int64),  # whether the threshold itself is too low for sketches to see
-        ("surprise", np.float64),  # a filter discards only what is less likely than exp(-surprise)
-        ("beyond_chance", np.int64, _SIZE_RATIOS),  # see `beyond_chance`
-    ],
-    align=True,
-)
+
+class Plan:
+    """A question and the settings, worked out as far as they can be before a search. Kernels get it as a record."""
+
+    measure: int
+    threshold: float
+    """0 if there is none."""
+    k: int
+    """0 for no limit."""
+    registers: int
+    rate: float
+    exact: bool
+    weighted: bool
+    reach: Annotated[np.ndarray, (np.float64, MAX_DEPTH + 1)]
+    """By depth."""
+    may_scan: bool
+    """Whether the search goes on to the sets that no depth reaches."""
+    prefilters: bool
+    """Whether a collision of a single register must be backed by another equal one."""
+    within_chance: bool
+    """Whether the threshold itself is too low for sketches to see."""
+    log_miss_bound: float
+    """A filter discards a candidate only if a true match would look so bad with a probability under exp(-this)."""
+    beyond_chance: Annotated[np.ndarray, (np.int64, _SIZE_RATIOS)]
+    """Read it through the function of that name."""
+
+
+PLAN = record_type(Plan)
 
 
 class Question(NamedTuple):
@@ -65,40 +91,42 @@ def ask(settings: Settings, threshold: Any, k: Any, measure: Any, recall: Any) -
     if arguments.share("recall", recall) == 0.0:
         raise InvalidValueError("recall must be above 0, such as 0.99.")
     if k is not None or threshold is None:
-        k = 10 if k is None else min(arguments.whole_number("k", k, 1), 1 << 62)
+        k = DEFAULT_K if k is None else min(arguments.whole_number("k", k, 1), 1 << 62)  # so that it fits an int64
     return Question(None if threshold is None else arguments.share("threshold", threshold), k, measure, float(recall))
 
 
 def deepest(registers: int) -> int:
-    """Bands share no register."""
+    """The greatest depth for a size of sketch. Bands share no register."""
     return min(MAX_DEPTH, registers // BANDS)
 
 
 def reach(depth: int, recall: float) -> float:
-    """The lowest Jaccard that is found at a depth. The tables get 8/10 of the misses, and each filter 1/10."""
-    return (1.0 - (0.8 * (1.0 - recall)) ** (1.0 / BANDS)) ** (1.0 / depth)
+    """Solve (1 - J^depth)^32 = the tables' share of the misses, for J."""
+    return (1.0 - (_TABLES_SHARE_OF_MISSES * (1.0 - recall)) ** (1.0 / BANDS)) ** (1.0 / depth)
 
 
 def make_plan(settings: Settings, question: Question, count: int) -> np.ndarray:
-    """The plan, as an array of one record, for an index of `count` sets."""
-    return _plan(settings, question, max(count - 1, 0).bit_length())
+    """The `Plan`, as an array of one record, for an index of `count` sets."""
+    return _plan(settings, question, 1 << max(count - 1, 0).bit_length())  # rounded up, so that the cache can serve
 
 
 @functools.lru_cache(256)
-def _plan(settings: Settings, question: Question, count_bits: int) -> np.ndarray:
-    count, certain = 1 << count_bits, question.recall == 1.0
+def _plan(settings: Settings, question: Question, count: int) -> np.ndarray:
+    certain = question.recall == 1.0
     plan = np.zeros(1, PLAN)
     plan["measure"] = MEASURES.index(question.measure)
     plan["threshold"], plan["k"] = question.threshold or 0.0, question.k or 0
     plan["registers"], plan["exact"], plan["weighted"] = settings.registers, settings.exact, settings.weighted
-    plan["rate"], plan["reach"] = settings.rate, 2.0
+    plan["rate"], plan["reach"] = settings.rate, _OUT_OF_REACH
     if not certain and count > ALWAYS_SCANNED:
         for depth in range(1, deepest(settings.registers) + 1):
             plan["reach"][0, depth] = reach(depth, question.recall)
     open_ended = question.threshold is None and question.measure == "jaccard"
-    plan["may_scan"] = certain or not open_ended or count <= _SCANNED_FOR_TOP_K
-    plan["glimpses"] = not plan["may_scan"][0] and settings.registers >= 256 and question.recall <= 0.998
-    plan["surprise"] = math.inf if certain else math.log(10.0 / (1.0 - question.recall))
+    plan["may_scan"] = may_scan = certain or not open_ended or count <= _SCANNED_FOR_TOP_K
+    plan["prefilters"] = (
+        not may_scan and settings.registers >= _PREFILTER_REGISTERS and question.recall <= _PREFILTER_RECALL
+    )
+    plan["log_miss_bound"] = math.inf if certain else -math.log(_FILTERS_SHARE_OF_MISSES * (1.0 - question.recall))
     plan["beyond_chance"] = [_unexplained(settings.registers / 2**i, max(count, 2)) for i in range(_SIZE_RATIOS)]
     if question.measure == "jaccard" and question.threshold and not settings.exact:
         plan["within_chance"] = question.threshold * settings.registers < plan["beyond_chance"][0, 0]
@@ -106,7 +134,11 @@ def _plan(settings: Settings, question: Question, count_bits: int) -> np.ndarray
 
 
 def _unexplained(registers: float, count: int) -> int:
-    """Disjoint sets agree in a register with a chance of at most (b - 1)/4 (Lemma 16): bound its Poisson tail."""
+    """The fewest equal registers that no pair among `count` disjoint sets is likely to have.
+
+    Such a pair agrees in a register with a chance of at most (b - 1)/4 (Ertl, Lemma 16), so the number of equal ones
+    is at most Poisson. Beyond twice its mean, one term of that distribution is nearly all of its tail.
+    """
     mean, equal = registers * (BASE - 1.0) / 4.0, 1
     allowed = math.log(_CHANCE_OF_A_FALSE_RESULT / (count * count / 2))
     while equal <= 2 * mean or equal * math.log(mean) - mean - math.lgamma(equal + 1) > allowed:
@@ -115,16 +147,20 @@ def _unexplained(registers: float, count: int) -> int:
 
 
 @inlined
-def beyond_chance(plan: Any, left: float, right: float) -> int:
-    """The fewest equal registers that chance does not explain. Sets of unlike size agree by chance less often."""
+def beyond_chance(plan: Plan, left: float, right: float) -> int:
+    """The fewest equal registers that chance does not explain, for sets of these sizes.
+
+    Sets of unlike size agree by chance less often. Item i of the plan's list is for 2^i times less often.
+    """
     if plan.measure == JACCARD:
         return plan.beyond_chance[0]
-    rarer = (left + right) * (left + right) / (4.0 * left * right)
-    return plan.beyond_chance[min(max((float_bits(rarer) >> 52) - 1023, 0), _SIZE_RATIOS - 1)]
+    times_rarer = (left + right) * (left + right) / (4.0 * left * right)
+    exponent = (float_bits(times_rarer) >> 52) - 1023  # floor(log2), read from the float's own bits
+    return plan.beyond_chance[min(max(exponent, 0), _SIZE_RATIOS - 1)]
 
 
 @inlined
-def depth_for(plan: Any, jaccard: float) -> int:
+def depth_for(plan: Plan, jaccard: float) -> int:
     """The deepest depth that reaches a Jaccard, or 0 if none does."""
     depth = MAX_DEPTH
     while depth > 0 and plan.reach[depth] > jaccard:
@@ -133,7 +169,33 @@ def depth_for(plan: Any, jaccard: float) -> int:
 
 
 @inlined
-def least_equal(plan: Any, jaccard: float) -> int:
-    """The equal registers that a set at this Jaccard has, but for a chance of exp(-surprise) (Bernstein)."""
-    mean, third = plan.registers * jaccard, min(plan.surprise, 1e6) / 3.0
+def collision_depth(plan: Plan) -> int:
+    """The depth at which a collision makes a candidate, at the plan's threshold. 0 if the tables are of no use.
+
+    Under a measure other than Jaccard, the tables can cover some sizes and not others. Depth 1 then serves those.
+    """
+    depth = depth_for(plan, least_jaccard(plan.measure, plan.threshold))
+    return max(depth, int(plan.measure != JACCARD and plan.reach[1] <= 1.0))
+
+
+@inlined
+def covers(plan: Plan, score: float, query: float, stored: float) -> bool:
+    """Whether the tables find sets of these two sizes that have a score."""
+    return needed_jaccard(plan.measure, score, query, stored) >= plan.reach[1]
+
+
+@inlined
+def covers_every_size(plan: Plan) -> bool:
+    """Whether the tables find all the sets at the plan's threshold, so that nothing needs a scan."""
+    return least_jaccard(plan.measure, plan.threshold) >= plan.reach[1]
+
+
+@inlined
+def least_equal(plan: Plan, jaccard: float) -> int:
+    """The equal registers that a set at this Jaccard has, but for a chance of exp(-log_miss_bound).
+
+    This is Bernstein's inequality for a binomial count, solved for the shortfall from its mean.
+    """
+    mean = plan.registers * jaccard
+    third = min(plan.log_miss_bound, 1e6) / 3.0  # an infinite bound would give NaN, and a huge one gives 0
     return int(max(mean - third - math.sqrt(third * (third + 6.0 * mean * (1.0 - jaccard))), 0.0))

@@ -1,4 +1,4 @@
-"""Running the search kernel: its working space, and its output as matches."""
+"""Searching a snapshot for each query of a batch, and turning the results into matches."""
 
 import threading
 from typing import NamedTuple
@@ -7,15 +7,19 @@ import numpy as np
 
 from lshindex.batches.keys import decode_key
 from lshindex.batches.sets import Sets
+from lshindex.compiled.jit import kernel, of_fixed_types
 from lshindex.errors import DamagedIndexError
-from lshindex.hashing.tables import table_length
 from lshindex.results import Match, collection_paused
-from lshindex.search.bands import probing
-from lshindex.search.bands.tables import ROW_BITS
-from lshindex.search.plan import BANDS
-from lshindex.search.ranking import CANDIDATE
+from lshindex.search.bands.stages import search_bands
+from lshindex.search.candidates import deliver
+from lshindex.search.space import DAMAGED, FULL, RESULT, UNRESOLVED, Space, new_space
+from lshindex.search.views import query_view
 
-_KEPT_RESULTS = 1 << 18
+_FIRST_RESULTS = 1 << 15
+_GROWTH = 8
+"""A search that fills its space starts again, so the next space is far larger."""
+_KEPT_RESULTS, _KEPT_ELEMENTS = 1 << 18, 1 << 20
+"""A larger space, of more than about 30 MB, is given back after its search."""
 
 
 class Found(NamedTuple):
@@ -49,50 +53,58 @@ def all_matches(batches: list[Found]) -> list[list[Match]]:
 
 
 class _Spaces(threading.local):
-    """Each thread's space. It is never written before it is needed, so most of it is only address space."""
+    """Each thread's space."""
 
-    space: probing.Space | None = None
+    space: Space | None = None
+    elements = 0
 
-    def get(self, rows: int, slots: int, results: int) -> probing.Space:
+    def get(self, rows: int, elements: int, results: int) -> Space:
         space = self.space
-        if space is None or len(space.seen) < rows or len(space.table) < slots or len(space.found) < results:
+        if space is None or len(space.seen) < rows or self.elements < elements or len(space.results) < results:
+            rows, elements = 2 * rows, 2 * elements  # so that a growing index seldom needs another
             if space is not None:
-                rows, slots = max(rows, len(space.seen) // 2), max(slots, min(len(space.table), 1 << 20))
-                results = max(results, len(space.found))
-            space = probing.Space(
-                state=np.zeros(1, probing.STATE),
-                seen=np.zeros(2 * rows, np.uint8),
-                hits=np.empty(min(2 * rows, 1 << ROW_BITS) + 1, np.int32),
-                bands=np.empty(BANDS, np.uint64),
-                likely=np.empty(results, np.int64),
-                table=np.empty(slots, np.uint64),
-                candidates=np.empty(results, CANDIDATE),
-                heap=np.empty(results, np.float64),
-                order=np.empty(results, np.int64),
-                found=np.empty(results, probing.FOUND),
-                keys=np.empty(64 * results, np.uint8),
-            )
-            if results <= _KEPT_RESULTS and slots <= 1 << 22:
-                self.space = space
+                rows, elements = max(rows, len(space.seen)), max(elements, self.elements)
+                results = max(results, len(space.results))
+            space = new_space(rows, elements, results)
+            if results <= _KEPT_RESULTS and elements <= _KEPT_ELEMENTS:
+                self.space, self.elements = space, elements
         return space
 
 
 _spaces = _Spaces()
 
 
-def search(segments: np.ndarray, rows: int, plan: np.ndarray, sets: Sets, own: int = -1) -> Found:
-    """Search segments that have `rows` rows in all, dead ones included, for each of `sets`."""
-    ends, results = np.empty(len(sets.sizes), np.int64), max(1 << 15, len(segments))
-    slots = table_length(len(sets.elements)) + 1
-    while True:
-        space = _spaces.get(rows, slots, results)
-        flags = probing.search_rows(segments, plan, sets, own, ends, space)
-        if not flags & probing.FULL:
+@of_fixed_types
+@kernel
+def _search_each(segments: np.ndarray, plans: np.ndarray, sets: Sets, own: int, ends: np.ndarray, space: Space) -> int:
+    """Search for each set, and write where its results end. Return the flags."""
+    plan, progress = plans[0], space.progress[0]
+    progress.results, progress.key_end, progress.flags = 0, 0, UNRESOLVED * plan.within_chance
+    for row in range(len(ends)):
+        query, progress.candidates = query_view(sets, row), 0
+        if query.size > 0.0:
+            deliver(segments, plan.k, search_bands(segments, plan, query, own, space), space)
+        ends[row] = progress.results
+        if progress.flags & FULL:
             break
-        results = 8 * len(space.found)
-    if flags & probing.DAMAGED:
+    return progress.flags
+
+
+def search(segments: np.ndarray, rows: int, plan: np.ndarray, sets: Sets, own: int = -1) -> Found:
+    """Search segments that have `rows` rows in all, dead ones included, for each of `sets`.
+
+    `own` is the place of a row to leave out, or -1.
+    """
+    ends, results = np.empty(len(sets.sizes), np.int64), max(_FIRST_RESULTS, len(segments))
+    while True:
+        space = _spaces.get(rows, len(sets.elements), results)
+        flags = _search_each(segments, plan, sets, own, ends, space)
+        if not flags & FULL:
+            break
+        results = _GROWTH * len(space.results)
+    if flags & DAMAGED:
         raise _damaged()
     stops = ends.tolist()
-    records = np.frombuffer(space.found[: stops[-1]].tobytes(), probing.FOUND)
+    records = np.frombuffer(space.results[: stops[-1]].tobytes(), RESULT)  # quicker than NumPy's copy of records
     keys = space.keys[: records.item(-1)[2]].tobytes() if len(records) else b""
-    return Found(stops, records, keys, bool(flags & probing.UNRESOLVED))
+    return Found(stops, records, keys, bool(flags & UNRESOLVED))

@@ -10,12 +10,21 @@ from numpy import float32, int32, uint16
 from lshindex.compiled import machine
 from lshindex.compiled.jit import inlined, primitive, subkernel
 from lshindex.compiled.logarithms import decay
-from lshindex.compiled.machine import count_bits, lowest_bit, pointer
+from lshindex.compiled.machine import count_bits, lowest_bit, pointer, prefetch
+from lshindex.compiled.records import Address
 from lshindex.search.plan import BANDS, MAX_DEPTH
 
-_LANES = 32
+CACHE_LINE = 64
+ROWS_AHEAD = 4
+"""How far ahead a loop over scattered rows fetches their registers: enough to hide a trip to memory."""
+
+_LANES = CACHE_LINE // 2
+"""The registers that are compared at once."""
+_USUAL_COUNT = 256
 _LOG_BASE = 0.0009995003330834232
+"""ln(1.001), written out so that it has the same bits everywhere."""
 _ONE = 1 << 24
+"""The unit of fixed-point sums, which is all the precision that a float32 has."""
 
 
 def _comparison(operator: str, lanes: int) -> Any:
@@ -33,19 +42,19 @@ _equal = _comparison("==", _LANES)
 _greater = _comparison(">", _LANES)
 
 
-def _counter(compare: Any) -> Callable[[int, int, int], int]:
+def _counter(compare: Any) -> Callable[[Address, Address, int], int]:
     """A function that counts the registers that pass a comparison."""
 
     @inlined
-    def count_passing(left: int, right: int, count: int) -> int:
+    def count_passing(left: Address, right: Address, count: int) -> int:
         passing, whole = 0, count & -_LANES
-        if count == 256:  # the default is worth a loop that unrolls
-            for at in range(0, 512, 2 * _LANES):
+        if count == _USUAL_COUNT:  # the default is worth a loop that unrolls
+            for at in range(0, 2 * _USUAL_COUNT, 2 * _LANES):
                 passing += count_bits(compare(left + at, right + at))
             return passing
         for at in range(0, 2 * whole, 2 * _LANES):
             passing += count_bits(compare(left + at, right + at))
-        if whole < count:
+        if whole < count:  # the last vector overlaps the one before, and the shift drops what was counted there
             last = 2 * (count - _LANES)
             passing += count_bits(compare(left + last, right + last) >> whole + _LANES - count)
         return passing
@@ -60,21 +69,28 @@ count_greater = _counter(_greater)
 
 
 @inlined
-def agree_beyond_leaders(left: int, right: int, count: int) -> bool:
-    """Whether any of the first 64 registers is equal, leaving out those that lead a band. It reads two cache lines."""
-    width, leaders = count // BANDS, 0
+def prefetch_registers(registers: Address, count: int) -> None:
+    """Start loading a row. The CPU sees for itself how a longer one goes on."""
+    for line in range(0, 2 * min(count, _USUAL_COUNT), CACHE_LINE):
+        prefetch(registers + line)
+
+
+@inlined
+def agree_beyond_first(left: Address, right: Address, count: int) -> bool:
+    """Whether any of the first 64 registers is equal, leaving out the first of each band."""
+    width, firsts = count // BANDS, 0
     for lane in range(0, 2 * _LANES, width):
-        leaders |= 1 << lane
-    return (_equal(left, right) | _equal(left + 2 * _LANES, right + 2 * _LANES) << _LANES) & ~leaders != 0
+        firsts |= 1 << lane
+    return (_equal(left, right) | _equal(left + 2 * _LANES, right + 2 * _LANES) << _LANES) & ~firsts != 0
 
 
 @subkernel
-def agreement(left: int, right: int, count: int, enough: int) -> int:
-    """The most leading registers that are equal in any one band. It stops looking at `enough`."""
+def agreement(left: Address, right: Address, count: int, enough: int) -> int:
+    """The depth of two sets' deepest collision, or 0 if they have none. It stops looking at `enough`."""
     width, best = count // BANDS, 0
     ours, theirs = pointer(left, uint16), pointer(right, uint16)
     for start in range(0, BANDS * width, width):
-        unequal = 1 << min(width, MAX_DEPTH)
+        unequal = 1 << min(width, MAX_DEPTH)  # a bit for each register that differs, and one to mark the end
         for i in range(min(width, MAX_DEPTH)):
             unequal |= (ours[start + i] != theirs[start + i]) << i
         best = max(best, lowest_bit(unequal))
@@ -84,7 +100,7 @@ def agreement(left: int, right: int, count: int, enough: int) -> int:
 
 
 @subkernel
-def sum_of_minima(left: int, right: int, count: int) -> float:
+def sum_of_minima(left: Address, right: Address, count: int) -> float:
     """The sum of b^(1/2 - register) over the union's registers: its minima, at the middle of each step.
 
     The powers are integers relative to the largest, so that the sum vectorises and still has one value.
@@ -101,7 +117,7 @@ def sum_of_minima(left: int, right: int, count: int) -> float:
 
 @inlined
 def _negative_power(steps: float32) -> float32:
-    """b^-steps in units of 1/_ONE, to four digits."""
+    """b^-steps in units of 1/_ONE, to four digits: the Taylor series of its 32nd root, squared five times."""
     y = min(steps * float32(_LOG_BASE / 32), float32(0.5))
     power = float32(1) - y * (float32(1) - y * (float32(1 / 2) - y * (float32(1 / 6) - y * float32(1 / 24))))
     for _ in range(5):

@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 
+from lshindex.compiled.records import record_in
 from lshindex.errors import AccuracyWarning
 from lshindex.search.measures import CONTAINMENT, COVERAGE, JACCARD
 from lshindex.search.scoring import unresolved
@@ -30,7 +31,7 @@ def warn_unresolved() -> None:
 
 def sizes_unresolved(plan: np.ndarray, queries: np.ndarray, stored: np.ndarray) -> bool:
     """Whether some pair of these sizes, none of them 0, is too unlike for its score to be seen."""
-    (record,) = plan.view(np.recarray)
+    record = record_in(plan)
     if record.measure == JACCARD or not len(queries) or not len(stored):
         return bool(record.within_chance)
     if record.measure == CONTAINMENT:

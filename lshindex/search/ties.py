@@ -5,13 +5,12 @@ all, since its root is then whole.) Sums of fractional weights round far more of
 threshold plays no part in that, so a pair has one score whatever the question.
 """
 
-from typing import Any
-
 from numpy import float64, uint64
 
 from lshindex.compiled.jit import inlined, subkernel
 from lshindex.compiled.machine import int64, pointer
 from lshindex.search.measures import CONTAINMENT, JACCARD
+from lshindex.search.plan import Plan
 from lshindex.search.views import SetView
 
 _INPUT_ROUNDING = 2.0**-50
@@ -86,7 +85,7 @@ def _raised_to_fraction(score: float, doubt: float) -> float:
 
 
 @subkernel
-def weighted_score(plan: Any, rounded: float, query: SetView, stored: SetView) -> float:
+def weighted_score(plan: Plan, rounded: float, query: SetView, stored: SetView) -> float:
     """Correct the score that plain sums gave for two different sets."""
     if plan.exact:
         return _raised_to_fraction(_accurate_score(plan.measure, query, stored), _INPUT_ROUNDING)

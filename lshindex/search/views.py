@@ -1,6 +1,9 @@
-"""How kernels see stored sets: by address, so that one call reaches every segment with no copy."""
+"""How kernels see stored sets: by address, so that one call reaches every segment with no copy.
 
-from typing import Any, NamedTuple
+A segment holds some thousands of sets, one a row. Nothing here trusts a stored offset, as the file may be damaged.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy import float64, uint8
@@ -8,19 +11,42 @@ from numpy import float64, uint8
 from lshindex.batches.sets import Sets
 from lshindex.compiled.jit import inlined
 from lshindex.compiled.machine import address_of, int64, pointer
+from lshindex.compiled.records import Address, record_type
+from lshindex.search.plan import Plan
 
-_ADDRESSES = (*Sets._fields, "key_starts", "key_data", "entries", "buckets", "dead")
-_COUNTS = ("rows", "element_count", "key_bytes", "bucket_bits")
-SEGMENT = np.dtype([(name, np.int64) for name in (*_ADDRESSES, *_COUNTS)], align=True)
-"""The address of each array of a segment, and their lengths. `dead` is 0 if no row is."""
+
+class SegmentView:
+    """The address of each array of a segment, and their lengths. `Sets` and `Keys` say what the arrays hold."""
+
+    registers: Address
+    sizes: Address
+    fingerprints: Address
+    starts: Address
+    elements: Address
+    weights: Address
+    key_starts: Address
+    key_data: Address
+    entries: Address
+    buckets: Address
+    dead: Address
+    """A bit for each row, set if it is removed. 0 if none is."""
+    rows: int
+    element_count: int
+    key_bytes: int
+    bucket_bits: int
+
+
+SEGMENT = record_type(SegmentView)
 
 
 class SetView(NamedTuple):
-    registers: int
+    """One set."""
+
+    registers: Address
     size: float
     fingerprint: int
-    elements: int
-    weights: int
+    elements: Address
+    weights: Address
     length: int
     """The number of elements kept, or -1 if their offsets are damaged."""
 
@@ -48,34 +74,34 @@ def query_view(sets: Sets, row: int) -> SetView:
 
 
 @inlined
-def registers_at(segment: Any, row: int, plan: Any) -> int:
+def registers_at(segment: SegmentView, row: int, plan: Plan) -> Address:
     return segment.registers + 2 * plan.registers * row
 
 
 @inlined
-def size_at(segment: Any, row: int) -> float:
+def size_at(segment: SegmentView, row: int) -> float:
     return pointer(segment.sizes, float64)[row]
 
 
 @inlined
-def fingerprint_at(segment: Any, row: int) -> int:
+def fingerprint_at(segment: SegmentView, row: int) -> int:
     return pointer(segment.fingerprints, int64)[row]
 
 
 @inlined
-def is_dead(segment: Any, row: int) -> bool:
+def is_dead(segment: SegmentView, row: int) -> bool:
     return segment.dead != 0 and pointer(segment.dead, uint8)[row >> 3] >> (row & 7) & 1 != 0
 
 
 @inlined
-def _span(starts: int, row: int, limit: int) -> tuple[int, int]:
+def _span(starts: Address, row: int, limit: int) -> tuple[int, int]:
     """A row's start and length from stored offsets, with a length of -1 if they are out of bounds."""
     start, stop = pointer(starts, int64)[row], pointer(starts, int64)[row + 1]
     return (start, stop - start) if 0 <= start <= stop <= limit else (0, -1)
 
 
 @inlined
-def stored_view(segment: Any, row: int, plan: Any) -> SetView:
+def stored_view(segment: SegmentView, row: int, plan: Plan) -> SetView:
     start, length = _span(segment.starts, row, segment.element_count) if plan.exact else (0, 0)
     return SetView(
         registers_at(segment, row, plan),
@@ -88,14 +114,14 @@ def stored_view(segment: Any, row: int, plan: Any) -> SetView:
 
 
 @inlined
-def key_at(segment: Any, row: int) -> tuple[int, int]:
+def key_at(segment: SegmentView, row: int) -> tuple[Address, int]:
     """The address and length of a key, which is -1 if its offsets are damaged."""
     start, length = _span(segment.key_starts, row, segment.key_bytes)
     return segment.key_data + start, length
 
 
 @inlined
-def compare_keys(left: tuple[int, int], right: tuple[int, int]) -> int:
+def compare_keys(left: tuple[Address, int], right: tuple[Address, int]) -> int:
     """Negative if the left key comes first, and 0 if they are equal."""
     ours, theirs = pointer(left[0], uint8), pointer(right[0], uint8)
     for i in range(min(left[1], right[1])):

@@ -9,7 +9,7 @@ from lshindex import dedup
 from lshindex.compiled import subkernels
 from lshindex.compiled.jit import awaits_caching, inlined, kernel, of_fixed_types, subkernel
 from lshindex.duplicates import head_start
-from lshindex.search.join import chains
+from lshindex.search.join import chaining, chains
 
 
 @pytest.mark.parametrize("newest", [(0, 0), (99, 0)], ids=["as numba links", "as we link"])
@@ -37,7 +37,7 @@ def test_kernels_call_functions_that_python_can_call_too(newest, monkeypatch):
 
 def test_a_first_dedup_finds_its_join_compiled_by_another_process(tmp_path):
     program = (
-        "from lshindex import dedup; from lshindex.search.join.chains import scan_block; "
+        "from lshindex import dedup; from lshindex.search.join.scan import scan_block; "
         "print(dedup([[1, 2], [2, 1]], workers=2).groups, *map(len, scan_block.stats[1:]))"
     )
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
@@ -48,7 +48,7 @@ def test_a_first_dedup_finds_its_join_compiled_by_another_process(tmp_path):
 def test_the_head_start_compiles_for_the_types_of_a_real_join():
     dedup([[i] for i in range(2000)])
     head_start._join_unlike_sets(2000)
-    assert len(chains.follow_chains.signatures) == len(chains.hash_bands.signatures) == 1
+    assert len(chains.follow_chains.signatures) == len(chaining.hash_bands.signatures) == 1
     assert not awaits_caching(chains.follow_chains)
 
 

@@ -3,8 +3,6 @@
 Here a bucket is the rows, of all segments, whose entries in one band's table share a prefix.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy import uint64
 
@@ -12,19 +10,19 @@ from lshindex.batches.sets import Sets
 from lshindex.compiled.jit import inlined, kernel
 from lshindex.compiled.machine import address_of, prefetch
 from lshindex.search.bands import tables
-from lshindex.search.join.chains import least_for_any_size, match_row
+from lshindex.search.join.state import match_row
 from lshindex.search.plan import BANDS
 from lshindex.search.registers import count_equal
-from lshindex.search.scoring import REJECTED
-from lshindex.search.views import query_view, registers_at
+from lshindex.search.scoring import REJECTED, equal_needed_at_any_size
+from lshindex.search.views import SegmentView, query_view, registers_at
 
 CHOICE = np.dtype([("matches", np.int64), ("best", np.int64), ("score", np.float64), ("error", np.float64)], align=True)
 """How many of some rows match a query, and the position and score of the first that does so best."""
 
 
 @inlined
-def _count_entries(segment: Any, band: int, prefix: uint64, depth: int) -> int:
-    # The last entry that a prefix allows has a row that no segment reaches, so it bounds the run from above.
+def _count_entries(segment: SegmentView, band: int, prefix: uint64, depth: int) -> int:
+    # The last entry that a prefix allows has a row that no segment reaches, so it bounds them from above.
     end = tables.lower_bound(segment, band, prefix | tables.below_prefix(depth))
     return end - tables.lower_bound(segment, band, prefix)
 
@@ -56,9 +54,9 @@ def choose_among(
 
     A row matches only if a search under the same plan would find it.
     """
-    plan, least = plans[0], least_for_any_size(plans[0])
+    plan, least = plans[0], equal_needed_at_any_size(plans[0], plans[0].threshold)
     for i in range(len(queries)):
-        query, choice, table[-1] = query_view(sets, queries[i]), choices[i], 0
+        query, choice = query_view(sets, queries[i]), choices[i]
         for row in range(segment[0].rows):
             equal = count_equal(query.registers, registers_at(segment[0], row, plan), plan.registers)
             if equal >= least:

@@ -1,11 +1,9 @@
 """A segment's tables: one for each band and one for its keys, each a sorted array that is probed by prefix.
 
 An entry is 44 bits of key and a 20-bit row. A band's key is the low bits of its first six registers, so the
-entries that agree in the first d of them are one run. A bucket is a value of the top bits: it holds where its
+entries that agree in the first d of them are consecutive. A bucket is a value of the top bits: it holds where its
 entries start, and a filter of their next bits, which spares most probes a second cache miss.
 """
-
-from typing import Any
 
 import numpy as np
 from numpy import uint16, uint32, uint64
@@ -15,7 +13,7 @@ from lshindex.compiled.jit import inlined, kernel
 from lshindex.compiled.machine import address_of, int64, pointer, prefetch
 from lshindex.search.plan import BANDS, MAX_DEPTH
 from lshindex.search.sorting import sort_entries
-from lshindex.search.views import compare_keys, is_dead, key_at
+from lshindex.search.views import SegmentView, compare_keys, is_dead, key_at
 from lshindex.threads import all_at_once
 
 TABLES = BANDS + 1
@@ -42,7 +40,7 @@ def _filter_of(key: uint64, bucket_bits: int, known_bits: int) -> uint64:
 
 @inlined
 def band_key(registers: int, count: int, band: int) -> uint64:
-    """A band is a run of `count // 32` registers. The insert's bijection has already scattered them."""
+    """A band is `count // 32` consecutive registers. The insert's bijection has already scattered them."""
     width = count // BANDS
     values, key = pointer(registers + 2 * width * band, uint16), uint64(0)
     for i in range(MAX_DEPTH):
@@ -102,25 +100,25 @@ def build_tables(
 
 
 @inlined
-def entries_at(segment: Any, table: int) -> int:
+def entries_at(segment: SegmentView, table: int) -> int:
     return segment.entries + 8 * segment.rows * table
 
 
 @inlined
-def bucket_at(segment: Any, table: int, key: uint64) -> int:
+def bucket_at(segment: SegmentView, table: int, key: uint64) -> int:
     bucket = int64(key >> uint64(64 - segment.bucket_bits))
     return segment.buckets + 8 * (((1 << segment.bucket_bits) + 1) * table + bucket)
 
 
 @inlined
-def may_hold(segment: Any, table: int, key: uint64, depth: int) -> bool:
+def may_hold(segment: SegmentView, table: int, key: uint64, depth: int) -> bool:
     """False only if no entry shares the key's first `depth` registers."""
     wanted = _filter_of(key, segment.bucket_bits, 64 - _SHIFTS[depth])
     return pointer(bucket_at(segment, table, key), uint64)[0] & wanted == wanted
 
 
 @inlined
-def prefetch_run(segment: Any, table: int, key: uint64) -> None:
+def prefetch_entries(segment: SegmentView, table: int, key: uint64) -> None:
     """Start loading the entries of a key's bucket. Doing so for all tables first overlaps the cache misses."""
     start = entries_at(segment, table) + 8 * int64(pointer(bucket_at(segment, table, key), uint32)[0])
     prefetch(start)
@@ -128,7 +126,7 @@ def prefetch_run(segment: Any, table: int, key: uint64) -> None:
 
 
 @inlined
-def lower_bound(segment: Any, table: int, key: uint64) -> int:
+def lower_bound(segment: SegmentView, table: int, key: uint64) -> int:
     """The first entry of a table that is not less than `key`."""
     bounds, entries = (pointer(bucket_at(segment, table, key), uint32), pointer(entries_at(segment, table), uint64))
     start = min(int64(bounds[0]), segment.rows)

@@ -1,4 +1,9 @@
-"""The join of a run of sets with itself, or of its first part with the rest."""
+"""A join: every match within some sets, or between their first part and the rest. `state.py` defines the terms.
+
+There are two ways to find a rank's matches, and both give the same ones. Following its chains (`chains.py`) is quick
+where few rows collide. Where many do, a block of ranks is compared with all later ones (`scan.py`), and then the
+chains are tried again. This module chooses between them, and shares the work among threads.
+"""
 
 import contextlib
 import itertools
@@ -10,41 +15,55 @@ import numpy as np
 from lshindex import system
 from lshindex.batches import spill
 from lshindex.batches.sets import Sets
-from lshindex.hashing.tables import table_length
+from lshindex.compiled.records import record_in
 from lshindex.progress import Advance
-from lshindex.search.join import chains, parities
-from lshindex.search.plan import BANDS
-from lshindex.search.sorting import sort_entries
+from lshindex.search.join import chaining, chains, parities, scan
+from lshindex.search.join.state import LINK, JoinSpace, JoinState
+from lshindex.search.plan import BANDS, collision_depth
+from lshindex.search.verifying import new_query_table
 from lshindex.search.views import describe
 from lshindex.threads import all_at_once, in_order
 
-_BLOCK = 192
-"""The ranks that a scan takes at once: few enough for the second-level cache."""
 _FIRST_BLOCK = 8
-_STRETCH = 1 << 12
-"""The ranks between two releases of the pages that were read."""
-_FOLLOWED = 1 << 10
-"""The same when following chains, which reach all over the file."""
-_SCANNED = 1 << 16
-_HELD_CHAIN_BYTES = 256 << 20
+"""The first scan takes few ranks, since one survivor may be enough to drop a whole group of copies."""
+
+# The sets may be a mapped file. After each task its pages are handed back, so the size of a task bounds the memory.
+_RANKS_READ_AT_ONCE = 1 << 12
+_RANKS_FOLLOWED_AT_ONCE = 1 << 10
+"""Fewer, because chains lead all over the file."""
+_RANKS_SCANNED_AT_ONCE = 1 << 16
+_LARGE_JOIN = 1 << 18
+"""Ranks. A scan of a smaller join keeps its pages, as they are few and it soon needs them again."""
+
+_HELD_BYTES = 256 << 20
+"""Larger chains or parities are kept in a temporary file."""
 _LINKS_AT_ONCE = 1 << 19
+"""16 MB of links are handed to the caller before more are found."""
+_LEAST_LINK_ROOM = 8 * scan.BLOCK * scan.TILE
+"""All the pairs of a block with eight tiles, so that a scan seldom has to stop for room."""
 _MOST_THREADS = 8
 """For the steps in which each thread needs space for every rank."""
+_RANKS_WORTH_A_THREAD = 1024
+_SAMPLE = 256
+"""The ranks that are looked at to tell what share has been dropped."""
 
 
 class _Followed(NamedTuple):
+    """What came of following the chains of some consecutive ranks."""
+
     reached: int
     """The first rank that is not done."""
     links: np.ndarray
-    dense: bool
-    """Whether that rank needs a scan."""
+    needs_scan: bool
+    """Whether that rank is where the chains gave up."""
 
 
 class Join:
     """The matches between the ranks of `order`, which lists rows of `sets` that are not empty.
 
     A rank's matches are the later ranks, from `split` on. With `drops`, each rank that is not yet dropped
-    survives, and drops its matches: so a group of copies is searched once.
+    survives, and drops its matches: so a group of copies is searched once. `release` hands back the pages of
+    `sets` that have been read.
     """
 
     def __init__(
@@ -59,140 +78,145 @@ class Join:
         drops: bool = False,
     ) -> None:
         self._sets, self._workers, self._release = sets, workers, release
-        self._slots = table_length(int(np.diff(sets.starts).max(initial=0))) + 1
-        self._spaces: list[chains.Space] = []
-        self._chained = chains.join_depth(plan.view(np.recarray)[0]) > 0
-        count = len(order) if self._chained else 0
-        next_ranks = spill.blank((BANDS, count), np.uint32, _HELD_CHAIN_BYTES)
-        dropped = np.zeros(len(order), np.uint8)
-        unfilled = np.empty((0, parities.WORDS), np.int64)
-        self._field = chains.Field(describe(sets), plan, order, next_ranks, dropped, unfilled, split, drops)
+        self._largest_set = int(np.diff(sets.starts).max(initial=0))
+        self._spaces: list[JoinSpace] = []
         self._scans = 0
-        if count:
-            self._link_buckets(count)
-        if count > _SCANNED:
-            system.trim_heap()
+        self._has_chains = collision_depth(record_in(plan)) > 0 and len(order) > 0
+        self._state = JoinState(
+            segments=describe(sets),
+            plans=plan,
+            order=order,
+            chains=spill.blank((BANDS, len(order) if self._has_chains else 0), np.uint32, _HELD_BYTES),
+            dropped=np.zeros(len(order), np.uint8),
+            parities=np.empty((0, parities.WORDS), np.int64),
+            split=split,
+            drops=drops,
+        )
+        if self._has_chains:
+            self._build_chains()
 
-    def _link_buckets(self, count: int) -> None:
-        field = self._field
+    def links(self, stop: int, advance: Advance) -> Iterator[np.ndarray]:
+        """Yield the links of the ranks before `stop`. Each array has all those of some consecutive ranks."""
+        rank = 0
+        while rank < stop:
+            needs_scan = True
+            if self._has_chains:
+                rank, links, needs_scan = self._follow_on_threads(rank, stop, advance)
+                yield links
+            if needs_scan:
+                first, rank = rank, min(rank + (scan.BLOCK if self._scans else _FIRST_BLOCK), stop)
+                yield self._scan(first, rank)
+                advance(rank - first)
 
-        def link(band: int) -> None:
-            entries = np.empty(count, np.uint64)
-            chains.number_hashes(field.chains[band], entries)
-            sort_entries(entries[None], 32)
-            chains.link_entries(entries, field.split, field.chains[band])
+    def _build_chains(self) -> None:
+        state, count = self._state, len(self._state.order)
+        self._for_all_ranks(chaining.hash_bands)
+        workers = min(self._workers, _MOST_THREADS) if count > _RANKS_READ_AT_ONCE else 1
+        all_at_once(lambda chain: chaining.link_band(chain, state.split), list(state.chains), workers)
+        if count > _RANKS_SCANNED_AT_ONCE:
+            system.trim_heap()  # the sorts have left much freed memory in it
 
-        self._in_stretches(chains.hash_bands)
-        all_at_once(link, list(range(BANDS)), min(self._workers, _MOST_THREADS) if count > _STRETCH else 1)
+    def _for_all_ranks(self, fill: Callable[[JoinState, int, int], object]) -> None:
+        count = len(self._state.order)
 
-    def _in_stretches(self, fill: Callable[[chains.Field, int, int], object]) -> None:
-        count = len(self._field.order)
-
-        def stretch(first: int) -> None:
-            fill(self._field, first, min(first + _STRETCH, count))
+        def task(first: int) -> None:
+            fill(self._state, first, min(first + _RANKS_READ_AT_ONCE, count))
             self._release()
 
-        all_at_once(stretch, list(range(0, count, _STRETCH)), self._workers)
+        all_at_once(task, list(range(0, count, _RANKS_READ_AT_ONCE)), self._workers)
 
     @contextlib.contextmanager
-    def _space(self) -> Iterator[chains.Space]:
+    def _space(self) -> Iterator[JoinSpace]:
         """Borrow a working space."""
-        count = len(self._field.order) + 4 * chains.TILE
+        count = len(self._state.order)
         try:
             space = self._spaces.pop()
         except IndexError:
-            space = chains.Space(
+            space = JoinSpace(
                 seen=np.zeros(count, np.uint8),
-                hits=np.empty(count, np.int64),
+                hits=np.empty(count + scan.TILE_ITEMS, np.int64),
                 heads=np.empty((BANDS, 2), np.int64),
-                table=np.empty(self._slots, np.uint64),
-                links=np.empty(max(count, 8 * _BLOCK * chains.TILE), chains.LINK),
+                table=new_query_table(self._largest_set),
+                links=np.empty(max(count, _LEAST_LINK_ROOM), LINK),
             )
         yield space
         self._spaces.append(space)
 
-    def links(self, stop: int, advance: Advance) -> Iterator[np.ndarray]:
-        """Yield the links of the ranks before `stop`, in arrays that each hold all those of a run of ranks."""
-        rank = 0
-        while rank < stop:
-            dense = True
-            if self._chained:
-                rank, links, dense = self._follow_on_threads(rank, stop, advance)
-                yield links
-            if dense:
-                first, rank = rank, min(rank + (_BLOCK if self._scans else _FIRST_BLOCK), stop)
-                yield self._scan(first, rank)
-                advance(rank - first)
-
     def _follow_on_threads(self, rank: int, stop: int, advance: Advance) -> _Followed:
-        """Go on until a rank needs a scan, or there are many links to hand over. No thread outlives the call."""
-        spans = ((first, min(first + _FOLLOWED, stop)) for first in range(rank, stop, _FOLLOWED))
-        parts, count, dense = [], 0, False
+        """Go on until a rank needs a scan, or there are many links to hand over. No thread outlives the call.
+
+        Each thread takes a span of ranks, and works ahead of the spans before it. They are accepted here, in order.
+        """
+        firsts = range(rank, stop, _RANKS_FOLLOWED_AT_ONCE)
+        spans = ((first, min(first + _RANKS_FOLLOWED_AT_ONCE, stop)) for first in firsts)
+        parts, count, needs_scan = [], 0, False
         with in_order(lambda span: (span[1], self._follow(*span)), spans, min(self._workers, _MOST_THREADS)) as ahead:
             for end, followed in ahead:
                 while True:
-                    reached, links, dense = self._accept(followed)
+                    reached, links, needs_scan = self._accept(followed)
                     advance(reached - rank)
                     parts.append(links)
                     rank, count = reached, count + len(links)
-                    if rank == end or dense or count > _LINKS_AT_ONCE:
+                    if rank == end or needs_scan or count > _LINKS_AT_ONCE:
                         break
-                    followed = self._follow(rank, end)
-                if dense or count > _LINKS_AT_ONCE:
+                    followed = self._follow(rank, end)  # the rest of the span, now that nothing is before it
+                if needs_scan or count > _LINKS_AT_ONCE:
                     break
-        return _Followed(rank, np.concatenate(parts), dense)
+        return _Followed(rank, np.concatenate(parts), needs_scan)
 
     def _follow(self, first: int, stop: int) -> _Followed:
-        later = self._field.dropped[max(first, self._field.split) :]
-        sample = later[:: len(later) // 256 + 1]
+        later = self._state.dropped[max(first, self._state.split) :]
+        sample = later[:: len(later) // _SAMPLE + 1]
         live = 1.0 - int(np.count_nonzero(sample)) / max(len(sample), 1)
         with self._space() as space:
-            reached, found, dense = chains.follow_chains(self._field, first, stop, live, space)
+            reached, found, needs_scan = chains.follow_chains(self._state, first, stop, live, space)
             self._release()
-            return _Followed(reached, space.links[:found].copy(), dense)
+            return _Followed(reached, space.links[:found].copy(), needs_scan)
 
     def _accept(self, followed: _Followed) -> _Followed:
-        """Make a run's drops final.
+        """Make a span's drops final, as far as they hold.
 
-        It was searched ahead of its turn, so it holds only up to the first rank that an earlier run has dropped
-        since, and that took itself for the survivor of a rank which is still there.
+        The span was searched before the earlier ones were done. A link to a rank that they have dropped since is
+        simply left out. But a link *from* such a rank is a drop that must not happen, and all that came after it
+        may be wrong. The span then counts as done only up to that rank.
         """
-        if not self._field.drops:
+        if not self._state.drops:
             return followed
-        (reached, links, dense), dropped = followed, self._field.dropped
+        (reached, links, needs_scan), dropped = followed, self._state.dropped
         links = links[dropped[links["second"]] == 0]
         if len(void := np.flatnonzero(dropped[links["first"]])):
-            reached, links, dense = int(links["first"][void[0]]), links[: void[0]], False
+            reached, links, needs_scan = int(links["first"][void[0]]), links[: void[0]], False
         dropped[links["second"]] = 1
-        return _Followed(reached, links, dense and not dropped[reached])
+        return _Followed(reached, links, needs_scan and not dropped[reached])
 
     def _add_parities(self) -> None:
-        count = len(self._field.order)
-        unfilled = spill.blank((count, parities.WORDS), np.int64, _HELD_CHAIN_BYTES)
-        self._field = self._field._replace(parities=unfilled)
-        self._in_stretches(chains.fill_parities)
+        rows = spill.blank((len(self._state.order), parities.WORDS), np.int64, _HELD_BYTES)
+        self._state = self._state._replace(parities=rows)
+        self._for_all_ranks(parities.fill_parities)
 
     def _scan(self, first: int, stop: int) -> np.ndarray:
+        """The links of one block of ranks."""
         # A group of copies is gone after one short scan. Data that needs more repays a pass over its elements.
         self._scans += 1
         if self._scans == 2 and len(self._sets.elements) and not len(self._sets.weights):
             self._add_parities()
-        field = self._field
+        state, count = self._state, len(self._state.order)
 
-        def scan(span: tuple[int, int]) -> list[np.ndarray]:
+        def compare_with(span: tuple[int, int]) -> list[np.ndarray]:
             (start, end), links = span, []
             with self._space() as space:
                 while start < end:
-                    start, found = chains.scan_block(field, first, stop, start, min(start + _SCANNED, end), space)
-                    if len(field.order) > 4 * _SCANNED:
+                    limit = min(start + _RANKS_SCANNED_AT_ONCE, end)
+                    start, found = scan.scan_block(state, first, stop, start, limit, space)
+                    if count > _LARGE_JOIN:
                         self._release()
                     links.append(space.links[:found].copy())
             return links
 
-        # The block is settled within itself first, so that only its survivors are compared with the rest.
-        parts = [scan((max(first, field.split), stop))]
-        start = max(stop, field.split)
-        workers = max(1, min(self._workers, (len(field.order) - start) // 1024))
-        edges = np.linspace(start, len(field.order), workers + 1).astype(int).tolist()
-        parts += all_at_once(scan, list(itertools.pairwise(edges)), workers)
-        return np.concatenate([np.zeros(0, chains.LINK), *itertools.chain.from_iterable(parts)])
+        # The block is compared with itself first, so that only its survivors are compared with the rest.
+        parts = [compare_with((max(first, state.split), stop))]
+        start = max(stop, state.split)
+        workers = max(1, min(self._workers, (count - start) // _RANKS_WORTH_A_THREAD))
+        edges = np.linspace(start, count, workers + 1).astype(int).tolist()
+        parts += all_at_once(compare_with, list(itertools.pairwise(edges)), workers)
+        return np.concatenate([np.zeros(0, LINK), *itertools.chain.from_iterable(parts)])

@@ -1,25 +1,34 @@
-"""A sure bound on an intersection, from the parity of each set's elements in each of 1,024 classes."""
+"""A sure bound on an intersection, which is far cheaper than counting it.
+
+The low ten bits of an element's hash put it in one of 1,024 classes. A set's **parities** are a bit for each class,
+set if the set has an odd number of elements there. Where two sets' parities differ, some element is in only one.
+"""
 
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 
 from lshindex.compiled import machine
-from lshindex.compiled.jit import inlined, primitive
+from lshindex.compiled.jit import inlined, kernel, primitive
 from lshindex.compiled.machine import int64, pointer
+from lshindex.compiled.records import Address
+from lshindex.search.join.state import JoinState
+from lshindex.search.views import stored_view
 
 WORDS = 16
+"""Of 64 bits."""
 
 
-@inlined
-def fill(elements: int, count: int, parity: np.ndarray) -> None:
-    for word in range(WORDS):
-        parity[word] = 0
-    for i in range(count):
-        element = pointer(elements, int64)[i]
-        parity[element >> 6 & WORDS - 1] ^= 1 << (element & 63)
+@kernel
+def fill_parities(join: JoinState, first: int, stop: int) -> None:
+    for rank in range(first, stop):
+        stored, parity = stored_view(join.segments[0], join.order[rank], join.plans[0]), join.parities[rank]
+        for word in range(WORDS):
+            parity[word] = 0
+        for i in range(stored.length):
+            element = pointer(stored.elements, int64)[i]
+            parity[element >> 6 & WORDS - 1] ^= 1 << (element & 63)
 
 
 @primitive
@@ -34,9 +43,6 @@ def _count_different(_: Any, left: Any, right: Any) -> Any:
 
 
 @inlined
-def most_common(rows: int, left: int, right: int, total: float) -> float:
-    """For two of the rows at an address, and the sum of their sizes.
-
-    Each class whose parities differ holds an element of one set alone.
-    """
+def most_common(rows: Address, left: int, right: int, total: float) -> float:
+    """The most elements that two ranks can share, given the address of all parities and the sum of the two sizes."""
     return 0.5 * (total - _count_different(rows + 8 * WORDS * left, rows + 8 * WORDS * right))

@@ -1,0 +1,70 @@
+"""Building a join's chains. In each band, the rows that collide form a chain from each rank to the next.
+
+There are three steps: hash each band of each row, sort one band's hashes with their ranks, and link the neighbours.
+"""
+
+import numpy as np
+from numpy import uint16, uint32, uint64
+
+from lshindex.compiled.jit import inlined, kernel
+from lshindex.compiled.machine import int64, pointer
+from lshindex.compiled.records import Address
+from lshindex.hashing.functions import GOLDEN, mix
+from lshindex.search.join.state import JoinState
+from lshindex.search.plan import BANDS, collision_depth
+from lshindex.search.sorting import sort_entries
+from lshindex.search.views import registers_at
+
+_RANK_BITS = 32
+_ROWS_IN_CACHE = 32
+"""Rows whose registers, 16 kB at the usual size, stay in the first-level cache while each band takes its part."""
+
+
+@inlined
+def band_hash(registers: Address, count: int, band: int, depth: int) -> uint64:
+    """A hash of a band's first `depth` registers."""
+    values, state = pointer(registers + 2 * (count // BANDS) * band, uint16), uint64(0)
+    for i in range(depth):
+        rotated = state << uint64(16) | state >> uint64(48)
+        state = rotated + uint64(values[i]) * GOLDEN
+    return mix(state)
+
+
+@kernel
+def hash_bands(join: JoinState, first: int, stop: int) -> None:
+    """Write the hashes of some ranks' bands in `join.chains`, which holds them until `link_band` has run."""
+    segment, plan = join.segments[0], join.plans[0]
+    depth = collision_depth(plan)
+    for tile in range(first, stop, _ROWS_IN_CACHE):
+        for band in range(BANDS):
+            for rank in range(tile, min(tile + _ROWS_IN_CACHE, stop)):
+                registers = registers_at(segment, join.order[rank], plan)
+                join.chains[band, rank] = uint32(band_hash(registers, plan.registers, band, depth))
+
+
+def link_band(chain: np.ndarray, split: int) -> None:
+    """Replace each rank's hash by the next rank that has the same one and is not before `split`, or by 0."""
+    entries = np.empty(len(chain), np.uint64)
+    _move_to_entries(chain, entries)
+    sort_entries(entries[None], _RANK_BITS)
+    _link_entries(entries, split, chain)
+
+
+@kernel
+def _move_to_entries(chain: np.ndarray, entries: np.ndarray) -> None:
+    """An entry is a hash above a rank, so entries sort by hash and then by rank."""
+    for rank in range(len(chain)):
+        entries[rank] = uint64(chain[rank]) << uint64(_RANK_BITS) | uint64(rank)
+        chain[rank] = 0
+
+
+@kernel
+def _link_entries(entries: np.ndarray, split: int, chain: np.ndarray) -> None:
+    following = 0
+    for i in range(len(entries) - 1, 0, -1):
+        rank = int64(uint32(entries[i]))
+        if (entries[i] ^ entries[i - 1]) >> uint64(_RANK_BITS):  # the hashes differ
+            following = 0
+        else:
+            following = rank if rank >= split else following
+            chain[uint32(entries[i - 1])] = following

@@ -1,0 +1,73 @@
+"""Finding matches by comparing every pair, in an order that suits the CPU's caches. `state.py` defines the terms.
+
+A **block** of ranks, which stays in the second-level cache, meets the later ranks a **tile** at a time. A tile stays
+in the first-level cache. Its undropped ranks are listed in four columns, one after another in `JoinSpace.hits`:
+
+    | ranks | addresses of their registers | sizes (floats) | positions of those that may match the present rank |
+      TILE items each
+"""
+
+from numpy import float64
+
+from lshindex.compiled.jit import kernel
+from lshindex.compiled.machine import address_of, int64, pointer
+from lshindex.search.join import parities
+from lshindex.search.join.state import JoinSpace, JoinState, match_row, write_link
+from lshindex.search.measures import needed_intersection
+from lshindex.search.registers import count_equal
+from lshindex.search.scoring import REJECTED, equal_needed_at_any_size
+from lshindex.search.views import registers_at, size_at, stored_view
+
+BLOCK = 192
+"""Ranks: 96 kB of registers at the usual size."""
+TILE = 48
+"""Ranks: 24 kB of registers."""
+TILE_ITEMS = 4 * TILE
+_COLUMN_BYTES = 8 * TILE
+
+
+@kernel
+def scan_block(join: JoinState, first: int, stop: int, start: int, end: int, space: JoinSpace) -> tuple[int, int]:
+    """Compare the block of ranks from `first` to `stop` with the later ones from `start` to `end`.
+
+    It stops when the links of one more tile might not fit. Return where to go on from, and the count of links.
+    Drops are final at once, so threads that share a block must have ranges of their own.
+    """
+    segment, plan, found = join.segments[0], join.plans[0], 0
+    measure, threshold, registers = plan.measure, plan.threshold, plan.registers
+    least, parity_rows = equal_needed_at_any_size(plan, threshold), address_of(join.parities)
+    columns = address_of(space.hits)
+    ranks, addresses = pointer(columns, int64), pointer(columns + _COLUMN_BYTES, int64)
+    sizes, may_match = pointer(columns + 2 * _COLUMN_BYTES, float64), pointer(columns + 3 * _COLUMN_BYTES, int64)
+    for tile in range(start, end, TILE):
+        if found + TILE * (stop - first) > len(space.links):
+            return tile, found
+        count = 0
+        for other in range(tile, min(tile + TILE, end)):
+            # A branchless append, as all below: the item is always written, and counted only if it is wanted.
+            row = join.order[other]
+            ranks[count], addresses[count] = other, registers_at(segment, row, plan)
+            sizes[count] = size_at(segment, row)
+            count += join.dropped[other] == 0
+        for rank in range(first, stop if count else first):
+            if join.dropped[rank]:
+                continue
+            query, passed = stored_view(segment, join.order[rank], plan), 0
+            if len(join.parities):
+                for i in range(count):
+                    needed = needed_intersection(measure, threshold, query.size, sizes[i])
+                    may_match[passed] = i
+                    passed += parities.most_common(parity_rows, rank, ranks[i], query.size + sizes[i]) >= needed
+            else:
+                for i in range(count):
+                    may_match[passed] = i
+                    passed += count_equal(query.registers, addresses[i], registers) >= least
+            for i in range(passed):
+                other, equal = ranks[may_match[i]], count_equal(query.registers, addresses[may_match[i]], registers)
+                if equal >= least and other > rank and not join.dropped[other]:
+                    score, error = match_row(segment, plan, query, join.order[other], equal, space.table)
+                    if score != REJECTED:
+                        write_link(space.links[found], rank, other, score, error)
+                        join.dropped[other] = join.drops
+                        found += 1
+    return end, found

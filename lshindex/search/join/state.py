@@ -1,0 +1,87 @@
+"""What the kernels of a join share, and how they judge a pair.
+
+A join puts its rows in an order. A row's **rank** is its position there, and each rank looks only for matches of a
+later rank, so that a pair is met once. A **link** is a pair of ranks that match.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lshindex.compiled.jit import inlined, subkernel
+from lshindex.compiled.records import record_type
+from lshindex.search.measures import JACCARD
+from lshindex.search.plan import Plan, collision_depth, covers
+from lshindex.search.registers import agreement
+from lshindex.search.scoring import REJECTED, equal_needed, score_pair, sizes_allow
+from lshindex.search.views import SegmentView, SetView, stored_view
+
+
+class Link:
+    first: int
+    second: int
+    score: float
+    error: float
+
+
+LINK = record_type(Link)
+
+
+class JoinState(NamedTuple):
+    """All threads read this."""
+
+    segments: np.ndarray
+    """One `SegmentView`, which holds every set."""
+    plans: np.ndarray
+    """One `Plan`."""
+    order: np.ndarray
+    """The row of each rank."""
+    chains: np.ndarray
+    """For each band and rank, the next rank in its bucket, or 0. Rank 0 follows no other."""
+    dropped: np.ndarray
+    """A byte for each rank."""
+    parities: np.ndarray
+    """A row for each rank (see `parities.py`), or no rows until a scan needs them."""
+    split: int
+    """Matches are looked for from this rank on."""
+    drops: bool
+    """Whether a match is dropped, to be neither found again nor searched from."""
+
+
+class JoinSpace(NamedTuple):
+    """One thread's working space."""
+
+    seen: np.ndarray
+    """A byte for each rank. It is all 0 between calls."""
+    hits: np.ndarray
+    """Room for every rank, and for a scan's tile."""
+    heads: np.ndarray
+    """For each chain that is being followed, its band and its next rank."""
+    table: np.ndarray
+    """See `new_query_table`."""
+    links: np.ndarray
+    """The output."""
+
+
+@inlined
+def write_link(link: Link, first: int, second: int, score: float, error: float) -> None:
+    link.first, link.second, link.score, link.error = first, second, score, error
+
+
+@subkernel
+def match_row(
+    segment: SegmentView, plan: Plan, query: SetView, row: int, equal: int, table: np.ndarray
+) -> tuple[float, float]:
+    """The score and error of a row with `equal` equal registers, or REJECTED if it is no match or no candidate."""
+    stored = stored_view(segment, row, plan)
+    if not sizes_allow(plan, plan.threshold, query, stored.size, stored.fingerprint):
+        return REJECTED, 0.0
+    if plan.measure != JACCARD and equal < equal_needed(plan, plan.threshold, query.size, stored.size):
+        return REJECTED, 0.0
+    score, error = score_pair(plan, plan.threshold, query, stored, table)
+    # A scan also meets matches that the bands miss. They are left out, or the answer would depend on the method.
+    if score != REJECTED and covers(plan, plan.threshold, query.size, stored.size):
+        depth = collision_depth(plan)
+        if agreement(query.registers, stored.registers, plan.registers, depth) < depth:
+            return REJECTED, 0.0
+    return score, error

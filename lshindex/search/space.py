@@ -1,0 +1,90 @@
+"""One thread's working space for searches, which also takes their results. Kernels cannot allocate."""
+
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from lshindex.compiled.records import record_type
+from lshindex.search.bands.tables import ROW_BITS
+from lshindex.search.plan import BANDS
+from lshindex.search.verifying import new_query_table
+
+FULL, DAMAGED, UNRESOLVED = 1, 2, 4
+"""Flags: the space was too small, a stored row cannot be read, and sketches cannot resolve the question."""
+WAITING, ADMITTED, ACCEPTED, DISCARDED = range(4)
+"""A candidate waits until the search is as shallow as its collision. It is then admitted to be scored, or not."""
+_KEY_BYTES = 64
+"""The room for each result's key. If keys are longer, the space is FULL sooner."""
+
+
+class Progress:
+    """How much of a space is in use."""
+
+    stamp: int
+    """What the present query writes in `Space.seen`, from 1 to 255."""
+    candidates: int
+    results: int
+    key_end: int
+    flags: int
+
+
+class Candidate:
+    segment: Annotated[int, np.int32]
+    row: Annotated[int, np.int32]
+    equal: Annotated[int, np.int32]
+    """How many of its registers equal the query's."""
+    depth: Annotated[int, np.int16]
+    """Of its deepest collision with the query."""
+    state: Annotated[int, np.int16]
+    score: float
+    """A rough one, until it is ACCEPTED."""
+    error: float
+
+
+class Result:
+    score: float
+    error: float
+    key_end: int
+    """Where its key ends in `Space.keys`, and the next begins."""
+
+
+PROGRESS, CANDIDATE, RESULT = map(record_type, (Progress, Candidate, Result))
+
+
+class Space(NamedTuple):
+    progress: np.ndarray
+    """One `Progress`."""
+    seen: np.ndarray
+    """A byte for each stored row. A query writes its own stamp on the rows it meets, so it need not clear them."""
+    hits: np.ndarray
+    """The rows of one segment that a probe or a scan has listed."""
+    band_keys: np.ndarray
+    """The query's key in each band."""
+    likely_bands: np.ndarray
+    """For each segment, a bit for each band in which the query may collide."""
+    table: np.ndarray
+    """See `new_query_table`."""
+    candidates: np.ndarray
+    heap: np.ndarray
+    """A score for each candidate."""
+    order: np.ndarray
+    """A number for each candidate."""
+    results: np.ndarray
+    keys: np.ndarray
+
+
+def new_space(rows: int, elements: int, results: int) -> Space:
+    """For this many stored rows, elements of a query, and candidates or results. Most of it is never touched."""
+    return Space(
+        progress=np.zeros(1, PROGRESS),
+        seen=np.zeros(rows, np.uint8),
+        hits=np.empty(min(rows, 1 << ROW_BITS) + 1, np.int32),  # a branchless append writes one past the end
+        band_keys=np.empty(BANDS, np.uint64),
+        likely_bands=np.empty(results, np.int64),
+        table=new_query_table(elements),
+        candidates=np.empty(results, CANDIDATE),
+        heap=np.empty(results, np.float64),
+        order=np.empty(results, np.int64),
+        results=np.empty(results, RESULT),
+        keys=np.empty(_KEY_BYTES * results, np.uint8),
+    )
