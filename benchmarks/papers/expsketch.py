@@ -12,6 +12,7 @@ from scipy.stats import sem
 from benchmarks.papers.figures import Row, rmse_row
 from lshindex.hashing.elements import hash_elements
 from lshindex.sketches import ExpSketch
+from lshindex.sketches.draws import new_shuffle
 from lshindex.sketches.expsketch_insert import lower_registers
 
 TRIALS = 2000
@@ -47,8 +48,8 @@ def standard_errors() -> Iterator[Row]:
 
 
 def counted_comparisons(elements: np.ndarray, weights: np.ndarray, m: int, seed: int) -> float:
-    registers, space = np.full(m, np.inf, np.float32), np.zeros(2 * m, np.int64)
-    return lower_registers(hash_elements(elements), weights, seed, registers, space) / len(elements)
+    registers, shuffle = np.full(m, np.inf, np.float32), new_shuffle(m)
+    return lower_registers(hash_elements(elements), weights, seed, registers, shuffle) / len(elements)
 
 
 def expected_comparisons(weights: np.ndarray, m: int) -> float:

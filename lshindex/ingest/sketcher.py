@@ -20,7 +20,8 @@ from lshindex.ingest.shingling import Shingler
 from lshindex.ingest.weighted import sketch_weighted
 from lshindex.settings import BASE, Settings
 from lshindex.sketches import SetSketch
-from lshindex.sketches.setsketch_insert import Shape, insert_sets, space_length
+from lshindex.sketches.levels import Shape
+from lshindex.sketches.setsketch_insert import insert_sets, space_length
 
 _table = Scratch(np.uint64)
 _space = Scratch(np.int64)

@@ -5,7 +5,7 @@ import numpy as np
 from lshindex.batches.sets import Sets
 from lshindex.compiled.scratch import Scratch
 from lshindex.hashing.weights import sort_weighted, total_weights
-from lshindex.sketches.setsketch_insert import Shape
+from lshindex.sketches.levels import Shape
 from lshindex.sketches.weighted_insert import insert_weighted_sets, space_length
 
 _buckets = Scratch(np.int64)

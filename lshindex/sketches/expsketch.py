@@ -15,6 +15,7 @@ from lshindex.hashing.mappings import Weighted, collect_weighted, refuse_labelle
 from lshindex.results import Overlap
 from lshindex.settings import MAX_REGISTERS
 from lshindex.sketches import serial
+from lshindex.sketches.draws import new_shuffle
 from lshindex.sketches.expsketch_insert import lower_registers
 from lshindex.sketches.sketch import Sketch
 
@@ -104,7 +105,7 @@ class ExpSketch(Sketch):
         self._lower(values, hashes, np.ones(len(hashes)))
 
     def _lower(self, values: np.ndarray, hashes: np.ndarray, weights: np.ndarray) -> None:
-        lower_registers(hashes, weights, self._seed, values, np.zeros(2 * len(values), np.int64))
+        lower_registers(hashes, weights, self._seed, values, new_shuffle(len(values)))
 
     def cardinality(self, method: str | None = None) -> float:
         """Estimate the set's total weight. The one method is "ml", with its bias removed (3)."""

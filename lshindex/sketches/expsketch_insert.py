@@ -5,7 +5,7 @@ import numpy as np
 from lshindex.compiled.jit import inlined, kernel
 from lshindex.compiled.logarithms import log
 from lshindex.hashing.functions import GOLDEN, mix
-from lshindex.sketches.setsketch_insert import seeded, uniform
+from lshindex.sketches.draws import deal_register, seeded, uniform
 
 
 @inlined
@@ -18,16 +18,17 @@ def _largest(registers: np.ndarray) -> float:
 
 @kernel
 def lower_registers(
-    hashes: np.ndarray, weights: np.ndarray, seed: int, registers: np.ndarray, space: np.ndarray
+    hashes: np.ndarray, weights: np.ndarray, seed: int, registers: np.ndarray, shuffle: np.ndarray
 ) -> int:
     """Deal out each element's variates in ascending order, while one can count. Return the number of comparisons.
 
-    `space` is 2m zeros. It holds the shuffle, and for each place the element that last changed it. Rounding to the
-    registers' type keeps the variates' order, so the order of the elements does not matter.
+    A register keeps the least variate that it is dealt, so an element stops at the first that is above the largest
+    register. Rounding to the registers' type keeps the variates' order, so the order of the elements does not matter.
+    `shuffle` is from `new_shuffle`.
     """
     m, largest, comparisons = len(registers), _largest(registers), 0
     for e in range(len(hashes)):
-        state, x, stale = seeded(hashes[e], seed), 0.0, False
+        state, x, largest_may_fall = seeded(hashes[e], seed), 0.0, False
         for j in range(m):
             state += GOLDEN
             x -= log(uniform(mix(state))) / (m - j)  # (6)
@@ -35,13 +36,10 @@ def lower_registers(
             if value > largest:
                 break
             state += GOLDEN
-            place = j + int(uniform(mix(state)) * (m - j))
-            register = space[place] if space[m + place] == e + 1 else place
-            space[place] = space[j] if space[m + j] == e + 1 else j
-            space[m + place] = e + 1
-            stale |= registers[register] == largest
+            register = deal_register(shuffle, e, j, mix(state))
+            largest_may_fall |= registers[register] == largest
             registers[register] = min(registers[register], value)
             comparisons += 1
-        if stale:
+        if largest_may_fall:
             largest = _largest(registers)
     return comparisons

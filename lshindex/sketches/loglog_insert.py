@@ -6,7 +6,8 @@ from numpy import uint64
 from lshindex.compiled.jit import kernel
 from lshindex.compiled.machine import bit_length, int64
 from lshindex.hashing.functions import GOLDEN, mix
-from lshindex.sketches.setsketch_insert import Shape, level, seeded, uniform
+from lshindex.sketches.draws import seeded, uniform
+from lshindex.sketches.levels import Shape, level
 
 
 @kernel

@@ -6,7 +6,7 @@ from numpy import uint64
 from lshindex.compiled.jit import inlined, kernel
 from lshindex.compiled.machine import bit_length, int64
 from lshindex.hashing.functions import GOLDEN, mix
-from lshindex.sketches.setsketch_insert import seeded
+from lshindex.sketches.draws import seeded
 
 
 @inlined

@@ -15,7 +15,7 @@ from lshindex.hashing.functions import GOLDEN, mix
 from lshindex.results import Overlap
 from lshindex.settings import MAX_REGISTERS
 from lshindex.sketches import minhash_import, serial
-from lshindex.sketches.setsketch_insert import seeded
+from lshindex.sketches.draws import seeded
 from lshindex.sketches.sketch import Sketch
 
 _COMPARE = ("ml", "order", "count", "count-and-sizes", "inclusion-exclusion")

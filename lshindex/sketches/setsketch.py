@@ -14,7 +14,10 @@ from lshindex.estimators.overlap import overlap, overlap_of_counts
 from lshindex.results import Overlap
 from lshindex.settings import BASE, MAX_REGISTERS, RATE
 from lshindex.sketches import serial
-from lshindex.sketches import setsketch_insert as insert
+from lshindex.sketches.draws import new_shuffle
+from lshindex.sketches.levels import Shape
+from lshindex.sketches.setsketch_insert import insert_sets, space_length
+from lshindex.sketches.setsketch_stream import stream_intervals, stream_spacings
 from lshindex.sketches.sketch import Sketch
 
 _CARDINALITY = {"corrected": cardinality.corrected, "simple": cardinality.simple, "ml": cardinality.maximum_likelihood}
@@ -45,7 +48,7 @@ class SetSketch(Sketch):
         self._variant = arguments.whole_number("variant", variant, 1, 2)
         # The narrowest registers whose range, base^top, holds any real set.
         self._values = np.zeros(count, "<u1" if base >= 1.27 else "<u2" if base >= 1.0009 else "<u4")
-        self._shape = insert.Shape(base, RATE, (1 << 8 * self._values.itemsize) - 1, arguments.seed_bits(seed))
+        self._shape = Shape(base, RATE, (1 << 8 * self._values.itemsize) - 1, arguments.seed_bits(seed))
         self.update(elements)
 
     @property
@@ -58,17 +61,15 @@ class SetSketch(Sketch):
         }
 
     def _insert(self, values: np.ndarray, hashes: np.ndarray) -> None:
-        if self._variant == 2 and len(hashes) > 1:
-            fresh = np.empty((1, len(values)), values.dtype)
-            space = np.empty(insert.space_length(len(values)), np.int64)
-            insert.insert_sets(hashes, np.array([0, len(hashes)]), self._shape, fresh, space)
-            np.maximum(values, fresh[0], out=values)
-            return
-        bound = np.array([values.min(), 0], np.int64)
         if self._variant == 1:
-            insert.stream_spacings(hashes, self._shape, values, bound, np.zeros(2 * len(values), np.int64))
+            stream_spacings(hashes, self._shape, values, new_shuffle(len(values)))
+        elif len(hashes) == 1:
+            stream_intervals(hashes, self._shape, values)
         else:
-            insert.stream_intervals(hashes, self._shape, values, bound)
+            fresh = np.empty((1, len(values)), values.dtype)
+            space = np.empty(space_length(len(values)), np.int64)
+            insert_sets(hashes, np.array([0, len(hashes)]), self._shape, fresh, space)
+            np.maximum(values, fresh[0], out=values)
 
     def cardinality(self, method: str | None = None) -> float:
         """Estimate the set's size: by "corrected" (18), which is the default, "simple" (12), or "ml"."""

@@ -11,6 +11,7 @@ from scipy import stats
 from lshindex.errors import InvalidTypeError, InvalidValueError, SettingsMismatchError
 from lshindex.hashing.elements import collect, hash_elements
 from lshindex.sketches import ExpSketch, MinHash, serial
+from lshindex.sketches.draws import new_shuffle
 from lshindex.sketches.expsketch_insert import lower_registers
 from tests import oracle
 from tests.sampling import SIGMAS, assert_rmse_matches, rms
@@ -55,7 +56,7 @@ def test_comparisons_follow_theorem_4_2():
     m, n = 20, 200
     hashes, j = hash_elements(collect(range(n))), np.arange(1, m + 1)
     counts = [
-        lower_registers(hashes, np.ones(n), seed, np.full(m, np.inf, "f4"), np.zeros(2 * m, np.int64))
+        lower_registers(hashes, np.ones(n), seed, np.full(m, np.inf, "f4"), new_shuffle(m))
         for seed in range(500)
     ]
     expected = m + sum(m * (1 - np.prod(j / (j + 1 / i))) for i in range(1, n))

@@ -1,0 +1,227 @@
+"""The main loop of the batch insert: many elements offer their points together, a round at a time.
+
+In round j, every element offers one point to one of the m registers, its target (`setsketch_points`). Each point of
+round j is less than every point of a later round. So a register is waiting only until it has a point from a round that
+has been played, and the rounds end once no register is waiting. For n elements that takes about (m / n) ln m rounds.
+
+While many registers are waiting, every element's point is offered. But most of the rounds go to filling the last few.
+Those are then listed, and a vector comparison picks out the few elements whose target is on the list.
+"""
+
+from typing import NamedTuple
+
+from numpy import uint8, uint16, uint64
+
+from lshindex.compiled.jit import inlined, subkernel
+from lshindex.compiled.machine import (
+    BLOCK,
+    LANES,
+    bytes_between,
+    count_bits,
+    inside,
+    int64,
+    lanes_among,
+    lowest_bit,
+    pointer,
+)
+from lshindex.compiled.records import Address
+from lshindex.sketches.setsketch_permutation import Key, domain_of, key_from, permute
+from lshindex.sketches.setsketch_points import FRACTION_BITS, element_draws, point_at
+
+_MOST_LISTED = 48
+"""The most waiting registers that are listed. Each costs a vector comparison for every `_COMPARED` elements, so with
+a list of nearly that length it is as quick to offer all their points. It affects only the speed."""
+_COMPARED = 64
+"""The targets that one call of `lanes_among` compares."""
+_OFFERS_BEFORE_COUNTING = 2
+"""Waiting registers are first counted after this many offers to the average one. A share of e^-2 then still waits,
+which is 35 of the default 256: about the first time that they are few enough to list."""
+
+
+class _Tile(NamedTuple):
+    """The addresses of the arrays for a tile, which is as many elements as are played together.
+
+    Each of an element's numbers is in an array of its own, so that a vector loads the same number of many elements.
+    The arrays lie end to end in the working space, in this order:
+
+        array                type     items
+        fractions            uint64   length         each element's fraction, in the last round that all were offered
+        steps                uint64   length         what a round adds to that
+        first_multipliers    uint16   length         the four parts of its permutation's `Key`
+        first_addends        uint16   length
+        second_multipliers   uint16   length
+        second_addends       uint16   length
+        targets              uint16   length         the register that it visits in this round
+        waiting_list         uint16   _MOST_LISTED   the waiting registers, once they are few
+        waiting_flags        uint8    m + BLOCK      1 for each waiting register, then slack for a vector read
+    """
+
+    length: int
+    """The number of elements, rounded up to whole vectors so that no loop ends in scalar steps."""
+    fractions: Address
+    steps: Address
+    first_multipliers: Address
+    first_addends: Address
+    second_multipliers: Address
+    second_addends: Address
+    targets: Address
+    waiting_list: Address
+    waiting_flags: Address
+
+
+@inlined
+def most_in_tile(m: int) -> int:
+    """The most elements in a tile. 1,024 take 26 KB, which fits a level-1 cache.
+
+    Each tile also pays for a pass over the registers, so with many registers it grows to spread that cost.
+    """
+    return max(1024, 4 * m)
+
+
+@inlined
+def tile_bytes(m: int) -> int:
+    """Working space enough for any tile.
+
+    An element takes 26 bytes. With 6 more for each, there are 6,144 and 24 m at least for the padding, the list and
+    the flags, which need under 1,000 + m.
+    """
+    return 32 * most_in_tile(m)
+
+
+@inlined
+def _lay_out(work: Address, count: int) -> _Tile:
+    length = (count + LANES - 1) & -LANES
+    wide, narrow = 8 * length, 2 * length  # the bytes of an array of uint64, and of uint16
+    keys = work + 2 * wide
+    targets = keys + 4 * narrow
+    return _Tile(
+        length=length,
+        fractions=work,
+        steps=work + wide,
+        first_multipliers=keys,
+        first_addends=keys + narrow,
+        second_multipliers=keys + 2 * narrow,
+        second_addends=keys + 3 * narrow,
+        targets=targets,
+        waiting_list=targets + narrow,
+        waiting_flags=targets + narrow + 2 * _MOST_LISTED,
+    )
+
+
+@inlined
+def _load(tile: _Tile, elements: Address, count: int, seed: int) -> None:
+    """Write each element's draws into the tile. The padding repeats the first element, which changes no minimum."""
+    hashes, fractions, steps = pointer(elements, uint64), pointer(tile.fractions, uint64), pointer(tile.steps, uint64)
+    padding = hashes[0]
+    for e in range(tile.length):
+        fractions[e], steps[e], key_bits = element_draws(hashes[e] if e < count else padding, seed)
+        key = key_from(key_bits)
+        pointer(tile.first_multipliers, uint16)[e] = key.first_multiplier
+        pointer(tile.first_addends, uint16)[e] = key.first_addend
+        pointer(tile.second_multipliers, uint16)[e] = key.second_multiplier
+        pointer(tile.second_addends, uint16)[e] = key.second_addend
+
+
+@inlined
+def _key(tile: _Tile, e: int) -> Key:
+    return Key(
+        pointer(tile.first_multipliers, uint16)[e],
+        pointer(tile.first_addends, uint16)[e],
+        pointer(tile.second_multipliers, uint16)[e],
+        pointer(tile.second_addends, uint16)[e],
+    )
+
+
+@inlined
+def _find_targets(tile: _Tile, round_: int, m: int) -> None:
+    """`register_of` for every element. Its cycle walking has a loop of its own, so that the first one vectorises."""
+    targets, domain = pointer(tile.targets, uint16), domain_of(m)
+    for e in range(tile.length):
+        targets[e] = permute(uint16(round_), _key(tile, e), domain)
+    if m <= domain.mask:  # m is not a power of two
+        for e in range(tile.length):
+            while targets[e] >= m:
+                targets[e] = permute(targets[e], _key(tile, e), domain)
+
+
+@inlined
+def _offer_all(tile: _Tile, count: int, round_: int, least_points: Address) -> None:
+    """Advance the fractions from the round before to this one, and offer every element's point to its target."""
+    fractions, steps = pointer(tile.fractions, uint64), pointer(tile.steps, uint64)
+    targets, least = pointer(tile.targets, uint16), pointer(least_points, int64)
+    if round_ > 0:
+        for e in range(tile.length):
+            fractions[e] += steps[e]
+    # Four targets are read before any store, so that the CPU can overlap their loads. The last four may reach into
+    # the padding.
+    for e in range(0, count, 4):
+        four = targets[e], targets[e + 1], targets[e + 2], targets[e + 3]
+        for i in range(4):
+            least[four[i]] = min(least[four[i]], point_at(round_, fractions[e + i]))
+
+
+@inlined
+def _count_waiting(tile: _Tile, round_: int, least_points: Address, m: int) -> int:
+    """Count the registers that are still waiting after a round. If they are few enough, list them too."""
+    flags, listed = tile.waiting_flags, pointer(tile.waiting_list, uint16)
+    for i in range(m):
+        pointer(flags, uint8)[i] = pointer(least_points, int64)[i] >> FRACTION_BITS > round_
+    waiting = 0
+    for block in range(0, m, BLOCK):
+        waiting += count_bits(bytes_between(flags + block, 1, 1) & inside(m - block))
+    if waiting <= _MOST_LISTED:
+        end = 0
+        for block in range(0, m, BLOCK):
+            flagged = bytes_between(flags + block, 1, 1) & inside(m - block)  # a bit for each flag that is 1
+            while flagged:
+                listed[end] = block + lowest_bit(flagged)
+                flagged &= flagged - 1  # clears the lowest bit
+                end += 1
+    return waiting
+
+
+@inlined
+def _offer_to_listed(tile: _Tile, count: int, round_: int, lag: int, least_points: Address, waiting: int) -> int:
+    """Offer only the points whose targets are among the `waiting` on the list. Return how many stay on it.
+
+    The tile's fractions are not advanced: they are `lag` rounds behind.
+    """
+    fractions, steps = pointer(tile.fractions, uint64), pointer(tile.steps, uint64)
+    targets, listed = pointer(tile.targets, uint16), pointer(tile.waiting_list, uint16)
+    least = pointer(least_points, int64)
+    for first in range(0, count, _COMPARED):
+        hits = lanes_among(tile.targets + 2 * first, tile.waiting_list, waiting) & inside(count - first)
+        while hits:
+            e = first + lowest_bit(hits)
+            hits &= hits - 1
+            point = point_at(round_, fractions[e] + uint64(lag) * steps[e])
+            least[targets[e]] = min(least[targets[e]], point)
+    # Branchless filter: every register is copied down, but the end moves past it only if it is still waiting.
+    end = 0
+    for i in range(waiting):
+        listed[end] = listed[i]
+        end += least[listed[i]] >> FRACTION_BITS > round_
+    return end
+
+
+@subkernel
+def play_rounds(elements: Address, count: int, seed: int, least_points: Address, m: int, work: Address) -> None:
+    """Lower the m registers' least points (int64) by those of `count` hashes (uint64), from 1 to `most_in_tile(m)`.
+
+    `work` has `tile_bytes(m)` bytes, whose contents do not matter.
+    """
+    tile = _lay_out(work, count)
+    _load(tile, elements, count, seed)
+    waiting, have_list, last_full_round = m, False, 0
+    for round_ in range(m):
+        _find_targets(tile, round_, m)
+        if have_list:
+            waiting = _offer_to_listed(tile, count, round_, round_ - last_full_round, least_points, waiting)
+        else:
+            _offer_all(tile, count, round_, least_points)
+            last_full_round = round_
+            if (round_ + 1) * count >= _OFFERS_BEFORE_COUNTING * m:
+                waiting = _count_waiting(tile, round_, least_points, m)
+                have_list = waiting <= _MOST_LISTED
+        if waiting == 0:
+            return

@@ -1,0 +1,68 @@
+"""SetSketch's inserts, an element at a time, into a sketch that may hold elements already: the paper's Algorithm 1.
+
+An element offers a value to each of the m registers, from its highest value down. A register keeps the highest that
+it is offered. So the element can stop at the first value that is no higher than a lower bound on all the registers.
+"""
+
+import numpy as np
+from numpy import uint64
+
+from lshindex.compiled.jit import inlined, kernel
+from lshindex.compiled.logarithms import log
+from lshindex.compiled.machine import int64
+from lshindex.hashing.functions import GOLDEN, mix
+from lshindex.sketches.draws import deal_register, seeded, uniform
+from lshindex.sketches.levels import Shape, level
+from lshindex.sketches.setsketch_permutation import key_from, register_of
+from lshindex.sketches.setsketch_points import element_draws, point_at, variate
+
+
+@inlined
+def _lowest(registers: np.ndarray) -> int:
+    lowest = registers[0]
+    for i in range(len(registers)):
+        lowest = min(lowest, registers[i])
+    return int64(lowest)
+
+
+@inlined
+def _offer(registers: np.ndarray, register: int, value: int, bound: int, raises: int) -> tuple[int, int]:
+    """Offer a value to a register. Return the lower bound, and how many raises there have been since it was found.
+
+    To find the bound reads all m registers, so it is done once in m raises (section 2.2).
+    """
+    if value > registers[register]:
+        registers[register] = value
+        raises += 1
+        if raises == len(registers):
+            bound, raises = _lowest(registers), 0
+    return bound, raises
+
+
+@kernel
+def stream_intervals(hashes: np.ndarray, shape: Shape, registers: np.ndarray) -> None:
+    """SetSketch2: one point from each of m intervals, as `setsketch_points` defines them."""
+    m, bound, raises = len(registers), _lowest(registers), 0
+    for e in range(len(hashes)):
+        fraction, step, key_bits = element_draws(hashes[e], shape.seed)
+        for round_ in range(m):
+            value = level(variate(point_at(round_, fraction + uint64(round_) * step), m), shape)
+            if value <= bound:
+                break
+            bound, raises = _offer(registers, register_of(round_, key_from(key_bits), m), value, bound, raises)
+
+
+@kernel
+def stream_spacings(hashes: np.ndarray, shape: Shape, registers: np.ndarray, shuffle: np.ndarray) -> None:
+    """SetSketch1: m exponential variates, made in ascending order by (7). `shuffle` is from `new_shuffle`."""
+    m, bound, raises = len(registers), _lowest(registers), 0
+    for e in range(len(hashes)):
+        state, x = seeded(hashes[e], shape.seed), 0.0
+        for j in range(m):
+            state += GOLDEN
+            x -= log(uniform(mix(state))) / (m - j)
+            value = level(x, shape)
+            if value <= bound:
+                break
+            state += GOLDEN
+            bound, raises = _offer(registers, deal_register(shuffle, e, j, mix(state)), value, bound, raises)
