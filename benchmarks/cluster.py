@@ -20,10 +20,8 @@ from distributed import Client
 
 from benchmarks.report import print_table, verdict
 from benchmarks.timing import peak_private_memory
-from lshindex import dedup
+from lshindex import dedup, read
 from lshindex.distributed.cluster import local_cluster
-from lshindex.files.fields import Fields
-from lshindex.files.inputs import Inputs
 
 SHARD_LINES = 8000
 WORKERS = 2
@@ -59,7 +57,7 @@ def cluster(options: argparse.Namespace) -> None:
     with tempfile.TemporaryDirectory() as folder:
         files = write_shards(options.corpus, Path(folder))
         start = time.perf_counter()
-        expected = dedup(Inputs(files, Fields()), threshold=options.threshold)
+        expected = dedup(read(files), threshold=options.threshold)
         alone, count = time.perf_counter() - start, len(expected.mask)
         # Most of so small a cap is the interpreter and its libraries, so results must spill early.
         limits = {"target": 0.1, "spill": 0.7, "pause": False, "terminate": 1.0}

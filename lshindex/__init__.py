@@ -9,8 +9,10 @@ from lshindex.results import Duplicate, Match, Overlap, Pair
 
 if TYPE_CHECKING:
     from lshindex.duplicates.result import DedupResult
+    from lshindex.files.records import Records, read
     from lshindex.index import Index
     from lshindex.jobs.dedup import dedup
+    from lshindex.jobs.pairs import pairs
 
 __version__ = "0.1.0"
 __all__ = [
@@ -23,11 +25,21 @@ __all__ = [
     "Match",
     "Overlap",
     "Pair",
+    "Records",
     "dedup",
+    "pairs",
+    "read",
 ]
 
-# These load numba, which takes most of a second, so they wait until they are used.
-_LAZY = {"Index": "index", "dedup": "jobs.dedup", "DedupResult": "duplicates.result"}
+# Most of these load numba, which takes most of a second, so they wait until they are used.
+_LAZY = {
+    "Index": "index",
+    "dedup": "jobs.dedup",
+    "DedupResult": "duplicates.result",
+    "pairs": "jobs.pairs",
+    "read": "files.records",
+    "Records": "files.records",
+}
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
 

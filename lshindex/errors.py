@@ -13,6 +13,10 @@ class InvalidValueError(LshIndexError, ValueError):
     """An argument, or the contents of an input, cannot be used."""
 
 
+class UsageError(InvalidValueError):
+    """Arguments that cannot go together, whatever the input. For the command, that is wrong usage."""
+
+
 class SettingsMismatchError(InvalidValueError):
     """Two things that must share a setting were built with different ones."""
 
@@ -44,6 +48,13 @@ class UnsupportedSystemError(LshIndexError, ImportError):
     """The operating system lacks what an index needs."""
 
 
+class BadRecordError(Exception):
+    """One record cannot be used. The message completes a sentence that starts with the record's place.
+
+    It never reaches a caller: the reader skips the record, or raises an `InvalidValueError` that says where it is.
+    """
+
+
 class AccuracyWarning(UserWarning):
     """Sketches alone cannot answer a question as well as the caller may expect."""
 
@@ -54,3 +65,8 @@ def brief(value: object) -> str:
         return f"<an integer of {value.bit_length()} bits>"
     text = repr(value)
     return text if len(text) <= 80 else f"{text[:60]}...{text[-15:]}"
+
+
+def counted(number: int, noun: str) -> str:
+    """Spell "1 record" or "1,200 records"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -4,21 +4,22 @@ import contextlib
 import functools
 import os
 from collections.abc import Iterable, Iterator
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from lshindex import arguments
-from lshindex.batches.keys import decode_keys, encode_keys
+from lshindex.batches.keys import encode_keys
 from lshindex.errors import InvalidTypeError, LshIndexError
-from lshindex.ingest.items import Batch
+from lshindex.files.records import Records
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.ingest.texts import shingles_of
 from lshindex.operations import listing, querying, writing
-from lshindex.progress import progress_bar
+from lshindex.operations.sources import as_source
+from lshindex.progress import display_for
 from lshindex.results import Key, Match, Overlap, Pair
 from lshindex.search.plan import ask, reach
 from lshindex.search.queries import all_matches
 from lshindex.settings import chosen_settings
-from lshindex.source import Source
+from lshindex.source import Items
 from lshindex.store import checking, maintenance
 from lshindex.store.environment import Environment
 from lshindex.store.handle import CallersTransaction, Handle, path_name
@@ -63,14 +64,17 @@ class Index:
         """Store a text or a set. A key that is already there gets the new one."""
         writing.add(self._handle, self._sketcher, key, item, self._workers)
 
-    def add_many(self, keys: Iterable[Key], items: Any, *, progress: bool = False) -> None:
+    def add_many(self, keys: Iterable[Key] | Records, items: Items = None, *, progress: bool = False) -> None:
         """Store an iterable of items, a sparse matrix's rows or a column: all of them, or none."""
-        if keys is None:
-            raise InvalidTypeError("keys must hold a key for each item, such as range(len(items)), not None.")
-        self._add_source(Batch(self._sketcher, items, keys), progress)
-
-    def _add_source(self, source: Source, progress: bool = False) -> int:
-        return writing.add_source(self._handle, self._sketcher, source, self._workers, progress)
+        if isinstance(keys, Records) and items is None:
+            source = as_source(keys, None, self._sketcher)
+        elif keys is None or isinstance(keys, Records):
+            raise InvalidTypeError(f"keys must hold a key for each item, such as range(len(items)), not {keys!r}.")
+        elif items is None:
+            raise InvalidTypeError("add_many takes keys and items, or Records from lshindex.read. Give the items too.")
+        else:
+            source = as_source(items, keys, self._sketcher)
+        writing.add_source(self._handle, self._sketcher, source, self._workers, display_for(progress))
 
     def extend(self, key: Key, elements: Any) -> None:
         """Add elements, or a text's shingles, to a stored set, or start one.
@@ -85,12 +89,12 @@ class Index:
 
     def remove_many(self, keys: Iterable[Key], *, progress: bool = False) -> int:
         """Remove those of the keys that are there, and return how many were."""
-        return writing.remove_many(self._handle, keys, self._workers, progress)
+        return writing.remove_many(self._handle, keys, self._workers, display_for(progress))
 
     def merge(self, other: "Index | str | os.PathLike[str]", *, progress: bool = False) -> None:
         """Add every set of another index with the same settings. On a shared key, the other wins."""
         with _reading(other) as theirs:
-            writing.merge(self._handle, theirs, self._workers, progress)
+            writing.merge(self._handle, theirs, self._workers, display_for(progress))
 
     def transaction(self) -> contextlib.AbstractContextManager[Self]:
         """Make several changes one: the caller reads them as it goes, and others see all of them or none.
@@ -119,7 +123,7 @@ class Index:
 
     def query_many(
         self,
-        items: Any,
+        items: Items,
         *,
         threshold: float | None = None,
         k: int | None = None,
@@ -129,16 +133,9 @@ class Index:
     ) -> list[list[Match]]:
         """`query` for each item of a batch, on all cores."""
         question = ask(self._handle.settings, threshold, k, measure, recall)
-        batch = Batch(self._sketcher, items, rows=querying.QUERIES_AT_ONCE)
-        chunks = querying.answers(self._handle.environment, self._sketcher, batch, question, self._workers, progress)
+        source, display = as_source(items, None, self._sketcher, rows=querying.QUERIES_AT_ONCE), display_for(progress)
+        chunks = querying.answers(self._handle.environment, self._sketcher, source, question, self._workers, display)
         return all_matches([found for _, found in chunks])
-
-    def _query_source(
-        self, source: Source, *, threshold: Any = None, k: Any = None, measure: str = "jaccard", recall: float = 0.99
-    ) -> Iterator[tuple[Key, list[Match]]]:
-        question = ask(self._handle.settings, threshold, k, measure, recall)
-        chunks = querying.answers(self._handle.environment, self._sketcher, source, question, self._workers, False)
-        return (answer for keys, found in chunks for answer in zip(decode_keys(keys), found.matches(), strict=True))
 
     def similar(
         self,
@@ -168,7 +165,9 @@ class Index:
         """
         question = ask(self._handle.settings, arguments.share("threshold", threshold), None, measure, recall)
         with contextlib.nullcontext() if other is None else _reading(other) as theirs:
-            return listing.pairs(self._handle.environment, theirs, question, self._workers, progress)
+            stores = [self._handle.environment] + ([] if theirs is None else [theirs])
+            settings = listing.common_settings(stores)
+            return listing.pairs(stores, settings, question, self._workers, display_for(progress))
 
     def compare(self, key_a: Key, key_b: Key) -> Overlap:
         """How two stored sets overlap."""
@@ -211,17 +210,17 @@ class Index:
 
     def check(self, *, progress: bool = False) -> None:
         """Verify every checksum and invariant, and raise DamagedIndexError on a fault."""
-        with progress_bar(progress, "Checking", len(self) if progress else None) as advance:
+        with display_for(progress).step("Checking", len(self) if progress else None) as advance:
             checking.check(self._handle.environment, self._workers, advance)
 
     def compact(self, *, progress: bool = False) -> None:
         """Give unused space back to the file system. It is refused while another process has the index open."""
-        with progress_bar(progress, "Compacting", len(self)) as advance:
+        with display_for(progress).step("Compacting", len(self)) as advance:
             maintenance.compact(self._handle.for_writing(), self._workers, advance)
 
     def backup(self, path: str | os.PathLike[str], *, progress: bool = False) -> None:
         """Write a consistent, compact copy to a new path, while others go on reading and writing."""
-        with progress_bar(progress, "Copying", len(self)) as advance:
+        with display_for(progress).step("Copying", len(self)) as advance:
             maintenance.backup(self._handle.environment, path_name(path), self._workers, advance)
 
     def close(self) -> None:
@@ -248,7 +247,21 @@ class Index:
         return f"<Index {self._handle.folder!r}: {state}, {settings}>"
 
 
+class Internals(NamedTuple):
+    """What the functions in `operations` need of an index."""
+
+    handle: Handle
+    sketcher: Sketcher
+    workers: int
+
+
+def internals(index: Index) -> Internals:
+    """The one way in for the layers above, which do more with an index than its public methods offer."""
+    return Internals(index._handle, index._sketcher, index._workers)
+
+
 def _reopen(kind: type[Index], folder: str, **options: Any) -> Index:
+    """Pickles name this function, so it must stay here."""
     with Index(folder, readonly=True):  # so that an index which has gone is an error, and not made anew
         return kind(folder, **options)
 

@@ -1,32 +1,121 @@
-"""The progress bar that a caller can ask for."""
+"""Showing how far the work has come. Code that does work is given a `Display`, and never draws anything itself."""
 
 import contextlib
 import functools
+import html
+import sys
+import time
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from typing import Any
 
 Advance = Callable[[int], None]
+"""Takes how many more of a step's records are done."""
+
+BytesRead = Callable[[int], None]
+"""Takes how many bytes have been read in all."""
+
+_REDRAW_SECONDS = 0.25
+"""Each redrawing is a message to the notebook's browser, so there are at most four a second."""
 
 
 def unreported(count: int) -> None:
-    """Take the place of a bar."""
+    """The `Advance` of a step that nobody watches."""
 
 
-def no_bar(label: str, total: int) -> contextlib.AbstractContextManager[Advance]:
-    return contextlib.nullcontext(unreported)
+class Display:
+    """Where progress goes. This one shows nothing."""
+
+    def step(self, label: str, total: int | None = None) -> AbstractContextManager[Advance]:
+        """Surround a step that works through `total` records, or an unknown number."""
+        return contextlib.nullcontext(unreported)
+
+    def reading(self, size: int, then: str = "") -> AbstractContextManager[BytesRead]:
+        """Surround a pass over `size` bytes of files. `then` names the work that follows the last byte."""
+        return contextlib.nullcontext(unreported)
+
+    def waiting(self, label: str) -> AbstractContextManager[object]:
+        """Surround a step whose progress cannot be counted."""
+        return contextlib.nullcontext()
 
 
-@contextlib.contextmanager
-def progress_bar(shown: bool, label: str, total: int | None = None) -> Iterator[Advance]:
-    """Yield a function that advances a bar on standard error."""
-    if not shown:
-        yield unreported
-        return
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
+SILENT = Display()
 
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    console = Console(stderr=True)
-    if console.is_jupyter:  # Rich's own bar there needs ipywidgets, but a notebook can redraw a line
-        console = Console(stderr=True, force_jupyter=False, force_terminal=True)
-    with Progress(*columns, console=console, redirect_stdout=False) as bar:
-        yield functools.partial(bar.advance, bar.add_task(label, total=total))
+
+def display_for(progress: bool) -> Display:
+    """The display for one call with `progress=`."""
+    if not progress:
+        return SILENT
+    # Whoever is in a notebook has imported IPython, and nobody else should have to.
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return _NotebookBars() if hasattr(shell, "kernel") else _TextBars()
+
+
+class _Bars(Display):
+    """A bar for each step. Reading is a step that counts per cents."""
+
+    @contextlib.contextmanager
+    def reading(self, size: int, then: str = "") -> Iterator[BytesRead]:
+        shown = 0
+
+        def report(done: int) -> None:
+            nonlocal shown
+            before, shown = shown, 100 * done // size if size else 100
+            advance(shown - before)
+
+        with self.step("Reading", 100) as advance:
+            yield report
+
+
+class _TextBars(_Bars):
+    """On standard error."""
+
+    @contextlib.contextmanager
+    def step(self, label: str, total: int | None = None) -> Iterator[Advance]:
+        from rich.console import Console
+        from rich.progress import MofNCompleteColumn, Progress
+
+        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+        with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+            yield functools.partial(bar.advance, bar.add_task(label, total=total))
+
+
+class _NotebookBars(_Bars):
+    """All the steps of a call in one output, which is replaced as they advance. It needs no widgets."""
+
+    def __init__(self) -> None:
+        self._steps: list[tuple[str, int, int | None]] = []
+        """The label, the records done and the total of each."""
+        self._output: Any = None
+        self._drawn_at = 0.0
+
+    @contextlib.contextmanager
+    def step(self, label: str, total: int | None = None) -> Iterator[Advance]:
+        place, done = len(self._steps), 0
+
+        def advance(count: int) -> None:
+            nonlocal done
+            done += count
+            self._steps[place] = label, done, total
+            if time.monotonic() - self._drawn_at >= _REDRAW_SECONDS:
+                self._draw()
+
+        self._steps.append((label, done, total))
+        self._draw()
+        yield advance
+        self._steps[place] = label, done, done if total is None else total
+        self._draw()
+
+    def _draw(self) -> None:
+        lines, rows = [], []
+        for label, done, total in self._steps:
+            count = f"{done:,}" if total is None else f"{done:,}/{total:,}"
+            filled = "" if total is None else f' value="{done / total if total else 1:.3f}"'
+            lines.append(f"{label} {count}")
+            rows.append(f"<div><progress{filled}></progress> {html.escape(label)} {count}</div>")
+        contents = {"text/plain": "\n".join(lines), "text/html": "".join(rows)}
+        if self._output is None:
+            self._output = sys.modules["IPython"].display.display(contents, raw=True, display_id=True)
+        else:
+            self._output.update(contents, raw=True)
+        self._drawn_at = time.monotonic()

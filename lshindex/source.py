@@ -2,7 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, TypeAlias
+
+from lshindex.progress import Advance, Display
+
+Items: TypeAlias = Any
+"""A batch as a caller gives it: `Records`, an iterable of items, a column, or a sparse matrix with a set in each row.
+
+Columns and matrices come from libraries that need not be installed, so no narrower type can name them all.
+"""
 
 
 class Chunk(NamedTuple):
@@ -16,6 +25,23 @@ class Chunk(NamedTuple):
 
 class Source(ABC):
     """Records with keys, each of which must be different."""
+
+    total: int | None = None
+    """How many records there are, if that is known beforehand."""
+    weighted = False
+    """Whether the source is known to give weights, so that only a weighted index can take it."""
+
+    @property
+    def has_ids(self) -> bool:
+        """False if the key of a loaded record was made up from its place, so that another source may have it too."""
+        return True
+
+    def watched(self, display: Display, shingles: str | None = None, then: str = "") -> AbstractContextManager[Advance]:
+        """Surround one pass: show its progress, and afterwards log what the user should know of it.
+
+        With the `shingles` in use, that includes advice on them. `then` names the work that follows the last record.
+        """
+        return display.step("Sketching", self.total)
 
     @abstractmethod
     def loaders(self) -> Iterator[Callable[[], Chunk]]:

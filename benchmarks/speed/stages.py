@@ -14,11 +14,9 @@ import xxhash
 
 from benchmarks.report import print_table
 from benchmarks.speed.process import copy_head
-from lshindex import dedup
+from lshindex import dedup, read
 from lshindex.batches import spill
-from lshindex.files.fields import Fields
 from lshindex.files.formats import jsonl_scan
-from lshindex.files.inputs import Inputs
 from lshindex.ingest import sketcher, texts
 from lshindex.search.join import chains, driver
 
@@ -54,12 +52,12 @@ def run(options: Namespace) -> None:
         return call
 
     with tempfile.TemporaryDirectory() as folder:  # loads the kernels
-        dedup(Inputs([copy_head(options.corpus, 20_000, Path(folder, "head.jsonl"))], Fields()))
+        dedup(read(copy_head(options.corpus, 20_000, Path(folder, "head.jsonl"))))
     least = min(floor(options.corpus) for _ in range(2))
     with contextlib.ExitStack() as patches:
         for name, (owner, attribute) in STAGES.items():
             patches.enter_context(mock.patch.object(owner, attribute, timed(name, getattr(owner, attribute))))
-        timed("All", dedup)(Inputs([options.corpus], Fields()), workers=1)
+        timed("All", dedup)(read(options.corpus), workers=1)
     spent["Read, and the rest"] = 2 * spent["All"] - sum(spent.values())
     rows = [[name, f"{spent[name]:.2f}"] for name in (*STAGES, "Read, and the rest", "All")]
     print_table("Stages of dedup", ["", "CPU, s"], [*rows, ["The floor", f"{least:.2f}"]])

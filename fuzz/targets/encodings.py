@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from fuzz import files
+from lshindex.errors import BadRecordError
 from lshindex.files.fields import Fields
-from lshindex.files.reader import BadRecordError
 from lshindex.files.streams import decoding
 
 _MARKED = ("utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be")

@@ -8,8 +8,8 @@ import json
 from collections.abc import Iterator
 
 from fuzz import files, json_samples
+from lshindex.errors import BadRecordError
 from lshindex.files.formats.json_array import _Window
-from lshindex.files.reader import BadRecordError
 
 WORDS = json_samples.WORDS
 

@@ -10,7 +10,7 @@ import typer
 
 from lshindex.cli import deduplicating, searching, signals, updating, upkeep
 from lshindex.cli.messages import library_messages, say
-from lshindex.errors import LshIndexError
+from lshindex.errors import LshIndexError, UsageError
 from lshindex.files.streams.output import discard_writes
 
 app = typer.Typer(
@@ -81,6 +81,9 @@ def _explaining_errors(arguments: Sequence[str] | None) -> int:
         message = error.format_message()
         say(f"Error: {message}{'.' * message[-1:].isalnum()} See '{command} --help'.")
         return error.exit_code
+    except UsageError as error:
+        say(f"Error: {error} See 'lshindex {(arguments or sys.argv[1:])[0]} --help'.")
+        return 2
     except LshIndexError as error:
         say(f"Error: {error}")
     except OSError as error:

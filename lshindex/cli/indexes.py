@@ -1,75 +1,29 @@
-"""Indexes and keys as arguments."""
+"""What the paths and keys on a command line stand for."""
 
-import os
 import re
-import shutil
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from lshindex.errors import InvalidValueError, StorageError
-from lshindex.files.streams.output import draft_beside
+from lshindex.files.records import Records
 from lshindex.results import Key
-from lshindex.system import sync
 
 if TYPE_CHECKING:
     from lshindex import Index
 
 
-def given(**options: Any) -> dict[str, Any]:
-    """Keep the options that were set, which leaves the others to the library's defaults."""
-    return {name: value for name, value in options.items() if value is not None}
-
-
-def is_index(path: Path) -> bool:
-    """Tell whether an argument means an index, even a missing or damaged one, rather than an input."""
-    return path.suffix == ".lsh" or _holds_index(path)
-
-
-def refuse_indexes(inputs: Iterable[Path], swapped: bool = False) -> None:
-    """Stop an index from being read as a folder of texts."""
-    for path in inputs:
-        if _holds_index(path):
-            cure = "Give it before the inputs." if swapped else "Give a file of records or a folder of text files."
-            raise InvalidValueError(f"{path} is an index. {cure}")
-
-
-def open_index(path: Path, *, readonly: bool = True, **settings: Any) -> "Index":
+def open_index(path: Path, *, readonly: bool = True, workers: int | None = None) -> "Index":
     """Open an index, and never create one."""
-    from lshindex import Index
+    from lshindex.opening import open_existing
 
-    if not readonly:
-        Index(path, readonly=True).close()
-    return Index(path, readonly=readonly, **settings)
+    return open_existing(path, readonly=readonly, workers=workers)
 
 
-@contextmanager
-def open_or_create(path: Path, **settings: Any) -> Iterator["Index"]:
-    """Open an index for writing. A new one appears only if the block ends well."""
-    from lshindex import Index
+def index_or_records(path: Path, read: Callable[[Sequence[Path]], Records]) -> Path | Records:
+    """Leave the path of an index as it is, even of a missing or damaged one, and read any other."""
+    from lshindex.files.dispatch import holds_index
 
-    if os.path.lexists(path):
-        with Index(path, **settings) as index:
-            yield index
-        return
-    # Building in place and deleting on failure could delete what another process had added meanwhile.
-    draft = draft_beside(path)
-    try:
-        with Index(draft, **settings) as index:
-            yield index
-        try:
-            draft.rename(path)
-        except OSError:
-            if not path.exists():
-                raise
-            with Index(path) as earlier, Index(draft, readonly=True) as built:
-                earlier.merge(built)
-        sync(path.parent)
-    except StorageError as error:
-        raise StorageError(str(error).replace(str(draft), str(path))) from error
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
+    return path if path.suffix == ".lsh" or holds_index(path) else read([path])
 
 
 def stored_key(index: "Index", argument: str) -> Key:
@@ -77,9 +31,3 @@ def stored_key(index: "Index", argument: str) -> Key:
     if argument not in index and re.fullmatch(r"0|-?[1-9][0-9]*", argument) and int(argument) in index:
         return int(argument)
     return argument
-
-
-def _holds_index(path: Path) -> bool:
-    from lshindex.store.folder import DATA
-
-    return (path / DATA).exists()

@@ -27,14 +27,11 @@ def say(line: str) -> None:
         print(printable(line), file=sys.stderr, flush=True)
 
 
-def counted(number: int, noun: str) -> str:
-    """Spell "1 record" or "1,200 records"."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 class _LineHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        say(("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+        # A message that is `labelled` starts with its own word for what went wrong, such as "Skipped:".
+        plain = record.levelno < logging.WARNING or getattr(record, "labelled", False)
+        say(("" if plain else "Warning: ") + record.getMessage())
 
 
 @contextmanager

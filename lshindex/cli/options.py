@@ -1,6 +1,5 @@
 """The arguments that commands share."""
 
-import codecs
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -28,16 +27,6 @@ class MeasureName(StrEnum):
 
 
 DEFAULT_MEASURE = MeasureName.JACCARD
-
-
-def _encoding(name: str | None) -> str | None:
-    if name is None:
-        return None
-    try:
-        "a".encode(name)
-    except (LookupError, ValueError):
-        raise BadParameter(f"{name} is not a known encoding. Some are utf-8, utf-16, cp1252 and shift_jis.") from None
-    return codecs.lookup(name).name
 
 
 def _threshold(value: float | None) -> float | None:
@@ -92,7 +81,6 @@ Encoding = Annotated[
     Option(
         "--encoding",
         metavar="NAME",
-        callback=_encoding,
         help="The inputs' encoding, such as cp1251. Default: detected.",
     ),
 ]

@@ -1,10 +1,12 @@
 """Progress on standard error, when that is a terminal."""
 
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import TYPE_CHECKING
+
+from lshindex.progress import SILENT, Advance, BytesRead, Display
 
 if TYPE_CHECKING:
     from rich.progress import Progress, Task
@@ -13,40 +15,44 @@ if TYPE_CHECKING:
 _open_display: "ContextVar[Progress | None]" = ContextVar("display", default=None)
 
 
-@contextmanager
-def progress(label: str, total: int | None = None, then: str = "") -> Iterator[Callable[[int], None]]:
-    """Show a bar, and give a function that takes the bytes done. Once all are, the label is `then`."""
+def terminal_display(*, only_reading: bool = False) -> Display:
+    """Bars that vanish when their step ends, or nothing if standard error is not a terminal."""
     if not sys.stderr.isatty():
-        yield lambda _: None
-        return
-    with _display() as display:
-        tasks = [display.add_task(label, total=total, unit="bytes")]
-
-        def advance(done: int) -> None:
-            display.update(tasks[0], completed=done)
-            if then and total is not None and done >= total and len(tasks) == 1:
-                display.update(tasks[0], visible=False)
-                tasks.append(display.add_task(then, total=None, unit="bytes"))
-
-        try:
-            yield advance
-        finally:
-            for task in tasks:
-                display.update(task, visible=False)
+        return SILENT
+    return _ReadingBar() if only_reading else _AllBars()
 
 
-@contextmanager
-def stage(label: str, total: int) -> Iterator[Callable[[int], None]]:
-    """Show a bar, and give a function that takes how many more records are done."""
-    if not sys.stderr.isatty():
-        yield lambda _: None
-        return
-    with _display() as display:
-        task = display.add_task(label, total=total, unit="records")
-        try:
-            yield lambda count: display.advance(task, count)
-        finally:
-            display.update(task, visible=False)
+class _ReadingBar(Display):
+    @contextmanager
+    def reading(self, size: int, then: str = "") -> Iterator[BytesRead]:
+        with _live_bars() as bars:
+            tasks = [bars.add_task("Reading", total=size, unit="bytes")]
+
+            def report(done: int) -> None:
+                bars.update(tasks[0], completed=done)
+                if then and done >= size and len(tasks) == 1:
+                    bars.update(tasks[0], visible=False)
+                    tasks.append(bars.add_task(then, total=None, unit="bytes"))
+
+            try:
+                yield report
+            finally:
+                for task in tasks:
+                    bars.update(task, visible=False)
+
+
+class _AllBars(_ReadingBar):
+    @contextmanager
+    def step(self, label: str, total: int | None = None) -> Iterator[Advance]:
+        with _live_bars() as bars:
+            task = bars.add_task(label, total=total, unit="records")
+            try:
+                yield lambda count: bars.advance(task, count)
+            finally:
+                bars.update(task, visible=False)
+
+    def waiting(self, label: str) -> AbstractContextManager[object]:
+        return self.step(label)
 
 
 def pace(task: "Task") -> str:
@@ -64,7 +70,7 @@ def pace(task: "Task") -> str:
 
 
 @contextmanager
-def _display() -> Iterator["Progress"]:
+def _live_bars() -> Iterator["Progress"]:
     if (display := _open_display.get()) is not None:
         yield display
         return

@@ -2,27 +2,26 @@
 
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Argument, Context, Option
 
 from lshindex.cli import options
-from lshindex.cli.indexes import given, is_index, open_index, refuse_indexes, stored_key
+from lshindex.cli.indexes import index_or_records, open_index, stored_key
 from lshindex.cli.messages import say
 from lshindex.cli.options import ResultFormat
-from lshindex.cli.reading import open_inputs, reading
+from lshindex.cli.progress import terminal_display
 from lshindex.cli.showing import chosen_format, show
+from lshindex.files.records import read
+from lshindex.progress import SILENT
 from lshindex.results import Match, Pair
-
-if TYPE_CHECKING:
-    from lshindex import Index
-    from lshindex.files.inputs import Inputs
+from lshindex.settings import chosen_settings
 
 _ANSWER_COLUMNS = ("query", *Match._fields)
 _PHRASE_LENGTH = 200
+"""A query with fewer characters is more likely a passage than a whole record."""
 
 
 def query(
@@ -63,17 +62,17 @@ def query(
         context.fail(
             "--text, --set, --id, --weight, --encoding and --skip-bad say how to read --file, which was not given."
         )
-    question = given(threshold=threshold, k=k, measure=measure.value, recall=recall)
+    question: dict[str, Any] = {"threshold": threshold, "k": k, "measure": measure.value, "recall": recall}
 
     if file is not None:
-        refuse_indexes([file])
-        inputs = open_inputs([file], text, set_field, id_field, skip_bad, encoding, weight)
-        # A bar would be drawn over the results.
-        with (
-            open_index(path, workers=workers) as index,
-            reading(inputs, bar=not sys.stdout.isatty(), shingles=index.info()["shingles"]),
-        ):
-            show(_ANSWER_COLUMNS, _answers(index, inputs, question), result_format)
+        records = read(file, text=text, set=set_field, id=id_field, weight=weight, encoding=encoding, skip_bad=skip_bad)
+
+        from lshindex.jobs.query import answer_each
+
+        display = SILENT if sys.stdout.isatty() else terminal_display()  # a bar would be drawn over the results
+        with open_index(path, workers=workers) as index:
+            answers = answer_each(index, records, display, **question)
+            show(_ANSWER_COLUMNS, ((key, *match) for key, matches in answers for match in matches), result_format)
         return
 
     with open_index(path, workers=workers) as index:
@@ -128,35 +127,15 @@ def pairs(
       lshindex pairs news.lsh -t 0.5
       lshindex pairs articles/ --format csv > pairs.csv
     """
-    sides = [path] if other is None else [path, other]
-    unread = {
-        side: open_inputs([side], text, set_field, id_field, skip_bad, encoding, weight)
-        for side in sides
-        if not is_index(side)
-    }
-    settings = given(shingles=shingles, registers=registers, seed=seed, exact=exact, workers=workers)
-    if weight is not None:
-        settings["weighted"] = True
+    reader = partial(read, text=text, set=set_field, id=id_field, weight=weight, encoding=encoding, skip_bad=skip_bad)
+    # A path that is given twice is read through one object, since it may be a pipe.
+    sides = {side: index_or_records(side, reader) for side in (path, other) if side is not None}
 
-    from lshindex import Index
+    from lshindex.jobs.pairs import PairsOptions, find_pairs
 
-    with ExitStack() as stack:
-        indexes = {side: stack.enter_context(open_index(side, **settings)) for side in sides if side not in unread}
-        # An input must be sketched as the index that it is paired with was.
-        for index in indexes.values():
-            stored = index.info()
-            settings |= {name: stored[name] for name in ("shingles", "registers", "seed", "exact")}
-        settings.setdefault("exact", True)
-        for side, inputs in unread.items():
-            indexes[side] = stack.enter_context(Index(**settings))
-            with reading(inputs, then="Indexing", shingles=settings.get("shingles"), hint=side == next(iter(unread))):
-                indexes[side]._add_source(inputs)
-        found = indexes[path].pairs(
-            threshold, other=indexes[other] if other else None, measure=measure.value, recall=recall
-        )
-        if not show(Pair._fields, found, result_format) and sys.stdout.isatty():
-            say(f"No pair scores {threshold:g} or more.")
-
-
-def _answers(index: "Index", inputs: "Inputs", question: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
-    return ((key, *match) for key, matches in index._query_source(inputs, **question) for match in matches)
+    settings = chosen_settings(shingles=shingles, registers=registers, seed=seed, exact=exact)
+    asked = PairsOptions(threshold=threshold, measure=measure.value, recall=recall, settings=settings, workers=workers)
+    display = terminal_display(only_reading=True)  # the bar of the join would be drawn over the results
+    found = find_pairs(sides[path], None, None if other is None else sides[other], asked, display)
+    if not show(Pair._fields, found, result_format) and sys.stdout.isatty():
+        say(f"No pair scores {threshold:g} or more.")

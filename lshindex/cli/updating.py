@@ -6,10 +6,12 @@ from typing import Annotated
 from typer import Argument, Option
 
 from lshindex.cli import options
-from lshindex.cli.indexes import given, open_index, open_or_create, refuse_indexes, stored_key
-from lshindex.cli.messages import counted, say
-from lshindex.cli.progress import progress
-from lshindex.cli.reading import open_inputs, reading
+from lshindex.cli.indexes import open_index, stored_key
+from lshindex.cli.messages import say
+from lshindex.cli.progress import terminal_display
+from lshindex.errors import InvalidValueError, counted
+from lshindex.files.records import read
+from lshindex.settings import chosen_settings
 
 
 def add(
@@ -40,31 +42,19 @@ def add(
     Example:
       lshindex add news.lsh monday.jsonl tuesday.jsonl.gz
     """
-    refuse_indexes(paths, swapped=path.is_file())
-    inputs = open_inputs(paths, text, set_field, id_field, skip_bad, encoding, weight)
-    settings = given(shingles=shingles, registers=registers, seed=seed, exact=exact, weighted=inputs.weighted or None)
-    with (
-        open_or_create(path, workers=workers, **settings) as index,
-        reading(inputs, then="Storing", shingles=index.info()["shingles"]),
-        index.transaction(),
-    ):
-        before = len(index)
-        if scheduler is None:
-            added = index._add_source(inputs)
-        else:
-            from lshindex import distributed
+    records = read(paths, text=text, set=set_field, id=id_field, weight=weight, encoding=encoding, skip_bad=skip_bad)
+    settings = chosen_settings(shingles=shingles, registers=registers, seed=seed, exact=exact)
 
-            added = distributed.add(index, inputs, scheduler=scheduler, workers=workers)
-        total = len(index)
-    replaced = before + added - total
-    if replaced and not inputs.has_ids:
-        say(
-            "Warning: records without ids are keyed by file and line, so these replaced any that came from a file "
-            "of the same name. To keep both, give them ids, or rename the file."
-        )
-    replacing = f", of which {replaced:,} replaced a stored one" if replaced else ""
-    skipped = f", and skipped {inputs.skipped:,}" if inputs.skipped else ""
-    say(f"Added {counted(added, 'record')}{replacing}{skipped}. {path} holds {total:,}.")
+    from lshindex.files.dispatch import holds_index
+    from lshindex.jobs.add import AddOptions, add_records
+
+    for swapped in filter(holds_index, paths if path.is_file() else ()):
+        raise InvalidValueError(f"{swapped} is an index. Give it before the inputs.")
+    asked = AddOptions(settings=settings, workers=workers, scheduler=scheduler)
+    added = add_records(path, records, asked, terminal_display())
+    replacing = f", of which {added.replaced:,} replaced a stored one" if added.replaced else ""
+    skipped = f", and skipped {records.skipped:,}" if records.skipped else ""
+    say(f"Added {counted(added.records, 'record')}{replacing}{skipped}. {path} holds {added.total:,}.")
 
 
 def remove(
@@ -100,7 +90,7 @@ def merge(
       lshindex merge news.lsh monday.lsh tuesday.lsh
     """
     with open_index(path, readonly=False) as index:
-        with progress("Merging"), index.transaction():
+        with terminal_display().waiting("Merging"), index.transaction():
             for other_path in others:
                 with open_index(other_path) as other:
                     index.merge(other)

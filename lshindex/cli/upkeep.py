@@ -7,10 +7,11 @@ from typer import Argument
 
 from lshindex.cli import options
 from lshindex.cli.indexes import open_index
-from lshindex.cli.messages import counted, say
+from lshindex.cli.messages import say
 from lshindex.cli.options import ResultFormat
-from lshindex.cli.progress import progress
+from lshindex.cli.progress import terminal_display
 from lshindex.cli.showing import chosen_format, show
+from lshindex.errors import counted
 
 
 def info(path: options.IndexPath, result_format: options.Format = None) -> None:
@@ -36,7 +37,7 @@ def check(path: options.IndexPath) -> None:
       lshindex check news.lsh
     """
     with open_index(path) as index:
-        with progress("Checking"):
+        with terminal_display().waiting("Checking"):
             index.check()
         say(f"{path} is undamaged, and holds {counted(len(index), 'record')}.")
 
@@ -48,7 +49,7 @@ def compact(path: options.IndexPath) -> None:
     Example:
       lshindex compact news.lsh
     """
-    with open_index(path, readonly=False) as index, progress("Compacting"):
+    with open_index(path, readonly=False) as index, terminal_display().waiting("Compacting"):
         index.compact()
     say(f"Compacted {path}.")
 
@@ -63,6 +64,6 @@ def backup(
     Example:
       lshindex backup news.lsh news-monday.lsh
     """
-    with open_index(path) as index, progress("Copying"):
+    with open_index(path) as index, terminal_display().waiting("Copying"):
         index.backup(copy)
     say(f"Copied {path} to {copy}.")

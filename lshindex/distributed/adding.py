@@ -3,16 +3,20 @@
 import collections
 import functools
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 
 from lshindex.distributed.cluster import Cluster, connected
-from lshindex.distributed.shards import Shards, owned
+from lshindex.distributed.shards import Shards, owned, spreadable
 from lshindex.errors import InvalidTypeError, InvalidValueError
-from lshindex.index import Index
+from lshindex.index import Index, internals
+from lshindex.operations import writing
+from lshindex.operations.sources import opened
+from lshindex.progress import Advance, Display, display_for
 from lshindex.settings import Settings
-from lshindex.source import Chunk, Source
+from lshindex.source import Chunk, Items, Source
 
 
 class _Parts(Source):
@@ -20,6 +24,7 @@ class _Parts(Source):
 
     def __init__(self, cluster: Cluster, shards: Shards, settings: Settings) -> None:
         self._cluster, self._shards, self._settings = cluster, shards, settings
+        self.weighted = shards.inputs is not None and shards.inputs.weighted
 
     def loaders(self) -> Iterator[Callable[[], Chunk]]:
         cluster, work = self._cluster, self._shards.sketches(self._cluster, self._settings)
@@ -33,27 +38,66 @@ class _Parts(Source):
             self._shards.count(rows.length, reading)
             yield from (functools.partial(Chunk, *part) for part in rows.parts(np.arange(rows.length)))
 
+    @property
+    def has_ids(self) -> bool:
+        return self._shards.inputs is None or self._shards.inputs.has_ids
+
+    def watched(self, display: Display, shingles: str | None = None, then: str = "") -> AbstractContextManager[Advance]:
+        inputs = self._shards.inputs
+        return super().watched(display) if inputs is None else inputs.watched(display, shingles, then)
+
     def locate(self, position: int) -> str:
         return self._shards.locate(position)
 
 
 def add(
     index: Index,
-    items: Any,
+    items: Items,
     *,
     keys: Any = None,
-    scheduler: Any = None,
+    scheduler: object = None,
     workers: int | None = None,
     progress: bool = False,
 ) -> int:
-    """Add a Dask DataFrame or column, or a list of files, to an index: all of it, or none. Return how many.
+    """Add a corpus to an index with the help of a Dask cluster: all of it, or none.
 
-    Workers sketch a shard each, and this process merges their parts. `scheduler` is as for `dedup`.
+    Workers sketch a shard each, and this process merges their parts.
+
+    Args:
+        index: An open index.
+        items: `Records` of files, a list of files, or a Dask DataFrame or column. A frame's items are its column
+            "text", or its only column besides "id".
+        keys: With a Dask column, another column of the same frame. By default, a frame's column "id".
+        scheduler: "local", an address or a Dask `Client`. By default, the current client, or else "local".
+        workers: The number of processes for "local". By default, one for each core.
+        progress: Show a progress bar.
+
+    Returns:
+        How many records were added.
+
+    Raises:
+        ImportError: Dask is not installed.
+        TypeError: `index` is not an `Index`, or `items` is a table in memory.
+        ValueError: There are no keys, a key is repeated, or a record cannot be read.
+        OSError: The scheduler cannot be reached, or is lost.
+
+    Example:
+        >>> import lshindex, pathlib
+        >>> _ = pathlib.Path("shard.jsonl").write_text('{"id": 1, "text": "red fox"}')
+        >>> with lshindex.Index() as index:  # doctest: +SKIP
+        ...     lshindex.distributed.add(index, ["shard.jsonl"], scheduler="local")
+        1
     """
     if not isinstance(index, Index):
         raise InvalidTypeError(f"add takes an open Index, not a {type(index).__name__}.")
-    settings, shards = index._handle.for_writing().settings, Shards(items, keys)
+    shards = Shards(opened(spreadable(items, keys)), keys)
+    return add_shards(index, shards, scheduler, workers, display_for(progress)).records
+
+
+def add_shards(index: Index, shards: Shards, scheduler: object, workers: int | None, display: Display) -> writing.Added:
+    handle, sketcher, threads = internals(index)
+    handle.for_writing()  # refuses a read-only index before a cluster is started
     if shards.numbered:
         raise InvalidValueError('An index needs keys. Give a frame with a column "id", or keys=frame["column"].')
     with connected(scheduler, workers) as cluster:
-        return index._add_source(_Parts(cluster, shards, settings), progress)
+        return writing.add_source(handle, sketcher, _Parts(cluster, shards, handle.settings), threads, display)

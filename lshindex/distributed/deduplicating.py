@@ -4,7 +4,7 @@ import contextlib
 import functools
 import logging
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,11 @@ from lshindex.distributed import components, tasks
 from lshindex.distributed.cluster import Cluster, connected
 from lshindex.distributed.shards import Shards
 from lshindex.distributed.shuffle import shuffle
+from lshindex.duplicates.job import Job, Outcome
 from lshindex.duplicates.result import DedupResult
-from lshindex.duplicates.run import Job, Run, refuse_repeats
 from lshindex.errors import InvalidValueError
 from lshindex.operations.listing import copy_rows
+from lshindex.operations.sources import refuse_repeats
 from lshindex.results import Duplicate
 from lshindex.search import resolution
 from lshindex.search.join.pairs import keys_of
@@ -29,7 +30,7 @@ TASK_BYTES = 12 << 20
 """What one task of a shuffle takes in."""
 
 ATTEMPTS = 3
-"""How often a run may start, if workers keep dying and a frame's partitions come back in another order."""
+"""How often the passes may start, if workers keep dying and a frame's partitions come back in another order."""
 
 _log = logging.getLogger("lshindex")
 
@@ -44,13 +45,15 @@ class OnCluster:
         self._unresolved = False
         self._empty = self._bytes = 0
 
-    def run(self) -> Run:
-        job, keys = self._job, self._gather_keys()
+    def make_passes(self) -> Outcome:
+        job = self._job
+        with self._shards.watched(job.settings.shingles):
+            keys = self._gather_keys()
         self._mask = np.ones(len(keys.starts) - 1, bool)
-        if job.reference is not None:
+        if job.against is not None:
             self._screen()
-        if job.within and len(self._mask):
-            self._settle(*self._group())
+        if job.options.within and len(self._mask):
+            self._match_groups(*self._group())
         if self._unresolved:
             resolution.warn_unresolved()
         found = sorted(self._found, key=operator.itemgetter(0))
@@ -60,10 +63,10 @@ class OnCluster:
             each._replace(key=key, kept=next(kept) if each.source == "input" else each.kept)
             for key, each in zip(dropped, found, strict=True)
         ]
-        return Run(job.settings, job.question, DedupResult(keys, self._mask, duplicates, self._empty), None)
+        return Outcome(DedupResult(keys, self._mask, duplicates, self._empty))
 
     def _results(self, label: str, work: list[Any]) -> Iterator[Any]:
-        with self._job.stage(label, len(work)) as advance:
+        with self._job.display.step(label, len(work)) as advance:
             for result in self._cluster.results(work):
                 yield result
                 advance(1)
@@ -97,7 +100,7 @@ class OnCluster:
                 hashes.append(hash_keys(keys))
                 self._empty, self._bytes = self._empty + empty, self._bytes + size
             keys = Keys(*spill.finish())
-        refuse_repeats(shards, keys, hashes)
+        refuse_repeats(shards.locate, keys, hashes)
         return keys
 
     def _apply(self, label: str, work: list[Any]) -> None:
@@ -110,7 +113,7 @@ class OnCluster:
         """The protected sets go to every worker."""
         import dask
 
-        store = self._job.reference
+        store = self._job.against
         assert store is not None
         with contextlib.closing(Corpus(store.settings.registers)) as corpus:
             copy_rows(store, corpus, store.settings.exact)
@@ -139,26 +142,26 @@ class OnCluster:
         _log.debug("%d of %d rows share a bucket; the largest component has %d.", (groups >= 0).sum(), count, largest)
         return groups, outputs
 
-    def _settle(self, groups: np.ndarray, outputs: int) -> None:
+    def _match_groups(self, groups: np.ndarray, outputs: int) -> None:
         import dask
 
         if outputs:
             job, members = self._job, self._each_shard(tasks.members, groups)
             parts = shuffle(members, outputs, tasks.groups_of, tasks.take_members, tasks.join_members)
-            asked = (job.settings, job.question, job.longest, len(groups))
-            self._apply("Matching", [dask.delayed(tasks.settle)(part, *asked) for part in parts])
+            asked = (job.settings, job.question, job.options.keep == "longest", len(groups))
+            self._apply("Matching", [dask.delayed(tasks.match_group)(part, *asked) for part in parts])
 
 
 def _output_of(outputs: int, entries: np.ndarray) -> np.ndarray:
     return (entries["hash"] >> np.uint64(32)) * np.uint64(outputs) >> np.uint64(32)
 
 
-def _run(cluster: Cluster, job: Job, shards: Shards) -> Run:
-    """Run a job. If a frame's rows move meanwhile, start again from the sketches as they now are."""
+def _with_restarts(cluster: Cluster, job: Job, shards: Shards) -> Outcome:
+    """If a frame's rows move meanwhile, start again from the sketches as they now are."""
     sketches = cluster.start(shards.sketches(cluster, job.sketcher.settings))
     for _ in range(ATTEMPTS):
         try:
-            return OnCluster(cluster, job, shards, sketches).run()
+            return OnCluster(cluster, job, shards, sketches).make_passes()
         except tasks.ShardChangedError:
             if shards.inputs is not None:
                 raise
@@ -175,14 +178,9 @@ def _run(cluster: Cluster, job: Job, shards: Shards) -> Run:
     )
 
 
-@contextlib.contextmanager
-def on_cluster(job: Job, items: Any, keys: Any, scheduler: Any, workers: int | None) -> Iterator[tuple[Run, Cluster]]:
-    """Run a job, and yield the cluster too, which stays connected so that the workers can write the output."""
-    if job.index is not None:
-        raise InvalidValueError(
-            "An index of survivors lives on one machine, so it cannot be used with a scheduler. "
-            "Deduplicate against it, and then add the kept records to it."
-        )
-    shards = Shards(items, keys)
-    with connected(scheduler, workers) as cluster:
-        yield _run(cluster, job, shards), cluster
+def on_cluster(job: Job, shards: Shards, deliver: Callable[[Outcome, Cluster], None]) -> Outcome:
+    """Deduplicate some shards. `deliver` gets the cluster too, so that the workers can write the output."""
+    with connected(job.options.scheduler, job.options.workers) as cluster:
+        outcome = _with_restarts(cluster, job, shards)
+        deliver(outcome, cluster)
+    return outcome

@@ -1,6 +1,7 @@
 """A corpus as shards, each of which one worker reads and sketches."""
 
 import bisect
+import contextlib
 import functools
 import logging
 import os
@@ -16,31 +17,26 @@ from lshindex.batches.sets import Sets, join_sets
 from lshindex.distributed.cluster import Cluster
 from lshindex.distributed.frames import KEEP_LISTS, Frame, is_dask, look_printed
 from lshindex.errors import InvalidTypeError, InvalidValueError, LshIndexError, brief
-from lshindex.files.fields import Fields
 from lshindex.files.inputs import Inputs, open_part
 from lshindex.files.parts import Part
+from lshindex.files.records import Records, read
 from lshindex.ingest.columns import is_table
 from lshindex.ingest.items import Batch, located
 from lshindex.ingest.pipeline import sketched
 from lshindex.ingest.sketcher import Sketcher
+from lshindex.progress import SILENT
 from lshindex.settings import Settings
-from lshindex.source import Source
+from lshindex.source import Items, Source
 
 _log = logging.getLogger("lshindex")
 
 
 class Shards:
-    """`Inputs`, a list of files, or a Dask DataFrame or Series."""
+    """The files of some `Inputs`, or the partitions of a Dask DataFrame or Series."""
 
-    def __init__(self, items: Any, keys: Any) -> None:
-        self.inputs: Inputs | None = None
-        self._frame: Frame | None = None
-        if is_dask(items):
-            self._frame = Frame(items, keys)
-        elif keys is not None:
-            raise InvalidValueError("Files have their own keys, in the field id. Leave out keys.")
-        else:
-            self.inputs = items if isinstance(items, Inputs) else Inputs(_paths(items), Fields((), None, None, None))
+    def __init__(self, items: Items, keys: Any) -> None:
+        self.inputs = items if isinstance(items, Inputs) else None
+        self._frame = Frame(items, keys) if self.inputs is None else None
         self._parts = [] if self.inputs is None else self.inputs.parts()
         self.numbered = self._frame is not None and self._frame.numbered
         """Whether the keys are positions, which are known only once every shard has been counted."""
@@ -78,6 +74,10 @@ class Shards:
                 )
         self.starts.append(self.starts[-1] + length)
 
+    def watched(self, shingles: str) -> contextlib.AbstractContextManager[object]:
+        """Surround the counting of the shards, so that what was assumed about files is logged afterwards."""
+        return contextlib.nullcontext() if self.inputs is None else self.inputs.watched(SILENT, shingles)
+
     def recount(self) -> None:
         """Forget a frame's counts, so that its shards can be counted again."""
         self.starts = [0]
@@ -87,6 +87,15 @@ class Shards:
             return self.inputs.locate(position)
         shard = bisect.bisect_right(self.starts, position) - 1
         return f"partition {shard}: item {position - self.starts[shard]}"
+
+
+def spreadable(items: Items, keys: Any) -> Items:
+    """A batch that workers can read. Here a plain list of strings means files, and becomes `Records`."""
+    if is_dask(items):
+        return items
+    if keys is not None:
+        raise InvalidValueError("Files have their own keys, in the field id. Leave out keys.")
+    return items if isinstance(items, Records) else read(_paths(items))
 
 
 def _paths(items: Any) -> list[Path]:

@@ -10,11 +10,12 @@ from lshindex.batches.rows import Rows
 from lshindex.batches.spill import Corpus
 from lshindex.distributed.components import band_entries
 from lshindex.distributed.shards import join_rows, owned
+from lshindex.duplicates.searching import SketchedBatch
 from lshindex.duplicates.survivors import Survivors
 from lshindex.errors import InvalidValueError
-from lshindex.index import Index
+from lshindex.index import Index, internals
 from lshindex.operations.writing import in_parts
-from lshindex.progress import no_bar
+from lshindex.progress import SILENT
 from lshindex.results import Duplicate
 from lshindex.search.plan import Question
 from lshindex.settings import Settings
@@ -72,11 +73,12 @@ def _numbered(shard: tuple[Rows, object], place: Place) -> Rows:
 def screen(shard: tuple[Rows, object], place: Place, reference: Rows, settings: Settings, question: Question) -> Drops:
     """Drop a shard's copies of the protected sets."""
     rows, corpus = _numbered(shard, place), Corpus(settings.registers)
-    survivors = Survivors(corpus, rows, question, 1, no_bar)
+    survivors = Survivors(SketchedBatch(rows, corpus, 1, SILENT), question)
     with Index(**settings.as_dict(), workers=1) as index:
-        with index._handle.transaction(1) as draft:
+        handle = internals(index).handle
+        with handle.transaction(1) as draft:
             draft.add(in_parts(owned(reference), np.arange(reference.length), corpus))
-        survivors.drop_stored_copies(index._handle.environment, "against", np.zeros(rows.length, bool))
+        survivors.drop_stored_copies(handle.environment, "against")
     return Drops(survivors.duplicates(), survivors.unresolved)
 
 
@@ -102,9 +104,9 @@ def join_members(parts: list[Members]) -> Members:
     return Members(join_rows([part.rows for part in parts]), np.concatenate([part.groups for part in parts]))
 
 
-def settle(part: Members, settings: Settings, question: Question, longest: bool, documents: int) -> Drops:
+def match_group(part: Members, settings: Settings, question: Question, longest: bool, documents: int) -> Drops:
     """Run the one-machine pass on whole components, under the plan for the whole corpus."""
-    rows = owned(part.rows)
-    survivors = Survivors(Corpus(settings.registers), rows, question, 1, no_bar)
-    survivors.drop_inner_copies(settings, longest, np.zeros(rows.length, bool), documents)
+    batch = SketchedBatch(owned(part.rows), Corpus(settings.registers), 1, SILENT)
+    survivors = Survivors(batch, question, longest=longest)
+    survivors.drop_inner_copies(settings, documents)
     return Drops(survivors.duplicates(), survivors.unresolved)

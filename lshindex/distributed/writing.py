@@ -14,7 +14,7 @@ from lshindex.distributed.cluster import Cluster
 from lshindex.errors import InvalidValueError
 from lshindex.files.inputs import Inputs, open_part
 from lshindex.files.parts import Part
-from lshindex.files.streams.output import draft_beside, output_file
+from lshindex.files.streams.output import output_file, partial_beside
 from lshindex.system import sync
 
 
@@ -23,7 +23,7 @@ def shard_writer(inputs: Inputs, folder: Path) -> Iterator[Callable[[Cluster, np
     """Check the folder, and yield what fills it, given a cluster and a mask. It appears whole or not at all."""
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InvalidValueError(f"{folder} is not empty. Give a new folder for the kept shards.")
-    parts, draft = inputs.parts(), draft_beside(folder).absolute()
+    parts, partial = inputs.parts(), partial_beside(folder).absolute()
     names = [f"{number:05}-{part.path.name}" + ".jsonl" * part.path.is_dir() for number, part in enumerate(parts)]
     for part, name in zip(parts, names, strict=True):
         open_part(part).writer(folder / name)
@@ -33,27 +33,27 @@ def shard_writer(inputs: Inputs, folder: Path) -> Iterator[Callable[[Cluster, np
 
         readings = inputs.adopted
         masks = np.split(mask, np.cumsum([reading.records for reading in readings])[:-1])
-        shards = zip(parts, readings, masks, [draft / name for name in names], strict=True)
+        shards = zip(parts, readings, masks, [partial / name for name in names], strict=True)
         list(cluster.results([dask.delayed(functools.partial(_write_shard, *shard))() for shard in shards]))
         inputs.verify()
         # A worker that died may have left a half-written file.
-        for name in set(os.listdir(draft)) - set(names):
-            (draft / name).unlink()
+        for name in set(os.listdir(partial)) - set(names):
+            (partial / name).unlink()
 
     try:
-        draft.mkdir()
+        partial.mkdir()
         yield write
-        sync(draft)
-        draft.replace(folder)
+        sync(partial)
+        partial.replace(folder)
     finally:
-        _discard(draft)
+        _discard(partial)
 
 
-def _discard(draft: Path) -> None:
+def _discard(partial: Path) -> None:
     """Remove a folder in which workers may still be writing. Under another name, they can add no file to it."""
     with contextlib.suppress(OSError):
-        draft = draft.rename(draft.with_stem(f"{draft.stem}-discarded"))
-    shutil.rmtree(draft, ignore_errors=True)
+        partial = partial.rename(partial.with_stem(f"{partial.stem}-discarded"))
+    shutil.rmtree(partial, ignore_errors=True)
 
 
 def _write_shard(part: Part, reading: Any, mask: np.ndarray, path: Path) -> None:

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from lshindex.errors import InvalidValueError
-from lshindex.files.fields import DEFAULT_ID, DEFAULT_TEXT, Fields, listed
-from lshindex.files.reader import Record
+from lshindex.files.fields import DEFAULT_ID, DEFAULT_TEXT, Fields, Record, listed
 
 SAMPLE_RECORDS = 100
 

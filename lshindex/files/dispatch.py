@@ -17,6 +17,7 @@ from lshindex.files.reader import Reader
 from lshindex.files.streams.compression import format_suffix, names_compression
 from lshindex.files.streams.output import is_stream
 from lshindex.files.streams.stored import STANDARD_INPUT, StoredFile
+from lshindex.store.folder import DATA
 
 RowWriter = Callable[[IO[bytes], Sequence[str], Iterable[Sequence[Any]]], None]
 
@@ -36,11 +37,18 @@ _NUMBERS = re.compile(r"[0-9\s]*[0-9][ \t]+[0-9][0-9\s]*")
 _OTHER_FORMATS = re.compile(rb"%PDF-|\xd0\xcf\x11\xe0|BZh[1-9]1AY|\xfd7zXZ|ARROW1|SQLite format 3")
 
 
+def holds_index(path: Path) -> bool:
+    """Tell an index from a folder of texts, as which it must not be read."""
+    return (path / DATA).exists()
+
+
 def open_readers(paths: Sequence[Path], fields: Fields, encoding: str | None, whole_paths: bool) -> list[Reader]:
     """Make a reader for each input, so that a missing one is found before any is read."""
     for path in paths:
         if path != STANDARD_INPUT and not path.exists():
             raise StorageError(f"{path} does not exist. Give a file of records, a folder, or - for standard input.")
+        if holds_index(path):
+            raise InvalidValueError(f"{path} is an index. Give a file of records or a folder of text files.")
     if list(paths).count(STANDARD_INPUT) > 1:
         raise InvalidValueError("Standard input can be read only once. Give - once.")
     readers: list[Reader] = []

@@ -5,9 +5,11 @@ from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from lshindex.errors import brief
-from lshindex.files.reader import BadRecordError, Record
+from lshindex.errors import BadRecordError, brief
 from lshindex.results import Key
+
+Record = dict[str, Any]
+"""The fields of one record, by name."""
 
 DEFAULT_ID = "id"
 DEFAULT_TEXT = "text"

@@ -1,8 +1,10 @@
 """Several inputs as one stream of records, which remembers where each record came from."""
 
+import logging
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
@@ -11,20 +13,28 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lshindex.errors import InvalidValueError
+from lshindex.errors import InvalidValueError, counted
 from lshindex.files.chunks import item_at, keys_of
 from lshindex.files.dispatch import open_readers
 from lshindex.files.fields import Fields
+from lshindex.files.formats.folder import FolderReader
 from lshindex.files.kept import kept_writer
 from lshindex.files.parts import PART_BYTES, Part
 from lshindex.files.reader import FileReader, Parsed, Reader, RowNumbers, Span
+from lshindex.progress import Advance, BytesRead, Display, unreported
 from lshindex.results import Key
 from lshindex.source import Chunk, Source
 
-_LISTED_FAULTS = 10
+_log = logging.getLogger("lshindex")
+
+_LISTED_FAULTS = _LISTED_NOTES = 10
+"""Any more are only counted, so that they do not scroll the summary away."""
 _USUAL_RECORD_BYTES = 500
+"""For a guess at the number of records, where a factor of ten does no harm."""
 _SAMPLE_TEXTS = 200
+"""How many of the first block's texts are looked at, to tell whether most are too short for the shingles."""
 _SAMPLE_LENGTH = 1000
+"""How many characters of each are kept. A text that has more is not short."""
 # Near enough to the shingler's words for a hint: in scripts without spaces, each character is one.
 _UNSPACED = "\\u0e00-\\u0eff\\u1000-\\u109f\\u1780-\\u17ff\\u3040-\\u30ff\\u3400-\\u9fff"
 _WORD = re.compile(rf"[{_UNSPACED}]|[^\W{_UNSPACED}]+")
@@ -52,27 +62,31 @@ class Reading(NamedTuple):
 
 
 class Inputs(Source):
-    """Files and folders, read in order. `on_progress` is called with the bytes read so far."""
+    """One use of some records: files and folders that are read in order, or a reader that is made already."""
 
     def __init__(
         self,
-        paths: Sequence[Path],
+        source: Sequence[Path] | Reader,
         fields: Fields,
         *,
         skip_bad: bool = False,
         encoding: str | None = None,
         whole_paths: bool = False,
     ) -> None:
-        # Two folders may well hold the same relative path, and keys must differ.
-        whole_paths |= sum(path.is_dir() for path in paths) > 1
-        self._readers = open_readers(paths, fields, encoding, whole_paths)
+        if isinstance(source, Reader):
+            self._readers, self.names = [source], ["a table"]
+        else:
+            # Two folders may well hold the same relative path, and keys must differ.
+            whole_paths |= sum(path.is_dir() for path in source) > 1
+            self._readers = open_readers(source, fields, encoding, whole_paths)
+            self.names = ["standard input" if str(path) == "-" else path.name or str(path) for path in source]
         self._options = (fields, skip_bad, encoding, whole_paths)
         self._skip_bad = skip_bad
         self._needs_ids = False
         self._loaded: dict[Reader, list[_Loaded]] = {}
         self.adopted: list[Reading] = []
         self.weighted = fields.weight is not None
-        self.on_progress: Callable[[int], None] = lambda _: None
+        self.on_progress: BytesRead = unreported
 
     @property
     def size(self) -> int:
@@ -86,7 +100,6 @@ class Inputs(Source):
 
     @property
     def has_ids(self) -> bool:
-        """False if the key of a loaded record was made from its file and row."""
         return not any(
             reader.numbered for reader, blocks in self._loaded.items() if any(len(block.rows) for block in blocks)
         )
@@ -110,6 +123,10 @@ class Inputs(Source):
         """Yield every file that is read."""
         for reader in self._readers:
             yield from reader.files()
+
+    def pipes(self) -> list[Path]:
+        """List the inputs that are pipes, of which only this object has a copy."""
+        return [reader.path for reader in self._readers if isinstance(reader, FileReader) and not reader.files()]
 
     def likely_records(self) -> int:
         return self.size // _USUAL_RECORD_BYTES
@@ -136,13 +153,44 @@ class Inputs(Source):
                 remaining -= len(block.rows)
         return super().locate(position)
 
-    def check_loaded(self) -> None:
-        """Refuse a pass that skipped every record: the cause is a wrong option, not a few bad lines."""
-        if self.skipped and not self.count:
+    @contextmanager
+    def watched(self, display: Display, shingles: str | None = None, then: str = "") -> Iterator[Advance]:
+        try:
+            with display.reading(self.size, then) as self.on_progress:
+                yield unreported  # the bar counts bytes, since the number of records is not known
+        finally:
+            self._needs_ids = False
+        if self.skipped and not self.count:  # the cause is a wrong option, not a few bad lines
             raise InvalidValueError(f"No record could be read: {self.faults[0]}")
+        self._log_notes()
+        if shingles is not None:
+            self._advise_on(shingles)
+        self._log_faults()
+
+    def _log_notes(self) -> None:
+        notes = self.notes
+        for note in notes[:_LISTED_NOTES]:
+            _log.info(note)
+        if len(notes) > _LISTED_NOTES:
+            _log.info(f"And {counted(len(notes) - _LISTED_NOTES, 'more such note')}.")
+
+    def _advise_on(self, shingles: str) -> None:
+        unit, _, width = shingles.partition(":")
+        if unit == "word" and int(width) > 1 and self.mostly_shorter_than(int(width) + 1):
+            _log.info(
+                f"Most texts have {width} words or fewer, so with {shingles} shingles they match only exact copies. "
+                "For names and titles, use --shingles char:3."
+            )
+
+    def _log_faults(self) -> None:
+        lines = self.faults
+        if self.skipped > len(lines):
+            lines.append(f"{counted(self.skipped - len(lines), 'more bad record')}.")
+        for line in lines:
+            _log.warning("Skipped: %s", line, extra={"labelled": True})
 
     def require_ids(self) -> None:
-        """Make it an error, when loading, for a key to be made from a file and a row."""
+        """Make it an error, in the next pass, for a key to be made from a file and a row."""
         self._needs_ids = True
 
     def mostly_shorter_than(self, words: int) -> bool:
@@ -175,9 +223,10 @@ class Inputs(Source):
 
     @cached_property
     def _spans(self) -> list[tuple[Reader, Span | None]]:
-        for reader in self._readers:
-            if not reader.path.is_dir() and not reader.files():
-                raise InvalidValueError(f"Workers cannot read {reader.path}, which is a pipe. Save it to a file first.")
+        for pipe in self.pipes():
+            raise InvalidValueError(f"Workers cannot read {pipe}, which is a pipe. Save it to a file first.")
+        if not all(isinstance(reader, FileReader | FolderReader) for reader in self._readers):
+            raise InvalidValueError("Workers cannot read a table that is in memory here. Leave out the scheduler.")
         return [(reader, span) for reader in self._readers for span in [*reader.spans(PART_BYTES)] or (None,)]
 
     def reading(self) -> Reading:
@@ -196,8 +245,7 @@ class Inputs(Source):
     def verify(self) -> None:
         """Refuse files that have changed since they were found, which other processes cannot tell."""
         for reader in self._readers:
-            if isinstance(reader, FileReader):
-                reader.file.verify()
+            reader.verify()
 
     def _selection(self, mask: NDArray[np.bool_]) -> Iterator[tuple[Reader, RowNumbers]]:
         start = 0

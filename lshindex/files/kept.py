@@ -190,7 +190,7 @@ def _record_batches(reader: Reader, rows: RowNumbers | None) -> Iterator[list[An
 def _write_parquet(schema: Any, selection: Selection, output: IO[bytes]) -> None:
     import pyarrow as pa
 
-    from lshindex.files.formats import parquet
+    from lshindex.files.formats import arrow, parquet
 
     def conformed(batch: Any) -> Any:
         columns = [
@@ -201,7 +201,7 @@ def _write_parquet(schema: Any, selection: Selection, output: IO[bytes]) -> None
 
     def batches() -> Iterator[Any]:
         for reader, rows in selection:
-            if isinstance(reader, parquet.ParquetReader):
+            if isinstance(reader, arrow.ArrowReader):
                 yield from (each if each.schema.equals(schema) else conformed(each) for each in reader.batches(rows))
             else:
                 yield from (pa.RecordBatch.from_pylist(each, schema) for each in _record_batches(reader, rows))

@@ -4,31 +4,21 @@ import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import IO, Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lshindex.errors import InvalidValueError
+from lshindex.errors import BadRecordError, InvalidValueError
+from lshindex.files.fields import Fields, Record
+from lshindex.files.limits import BLOCK_BYTES, BLOCK_ROWS
+from lshindex.files.streams.stored import StoredFile
 from lshindex.source import Chunk
-
-if TYPE_CHECKING:
-    from lshindex.files.fields import Fields
-    from lshindex.files.streams.stored import StoredFile
-
-BLOCK_BYTES = 1 << 20
-BLOCK_ROWS = 4096
 
 RowNumbers = NDArray[np.int64]
 """Ascending places of records in one input, in its format's own terms: lines, rows, or files of a folder."""
 
-Record = dict[str, Any]
-
 _T = TypeVar("_T")
-
-
-class BadRecordError(Exception):
-    """One record cannot be used. The message completes a sentence that starts with the record's place."""
 
 
 class Parsed(NamedTuple):
@@ -86,6 +76,9 @@ class Reader(ABC):
         """Cut the input into parts of about `size` bytes that can be read apart, if its format allows."""
         return []
 
+    def verify(self) -> None:  # noqa: B027
+        """Refuse a file that has changed since it was found. Other inputs have nothing to check here."""
+
     def note(self, sentence: str) -> None:
         if sentence not in self.notes:
             self.notes.append(sentence)
@@ -113,7 +106,7 @@ class FileReader(Reader):
     span: Span | None = None
     """If set, to one of `spans`, only that part is read."""
 
-    def __init__(self, file: "StoredFile", asked: "Fields") -> None:
+    def __init__(self, file: StoredFile, asked: Fields) -> None:
         self.file, self.asked = file, asked
         self.path, self.size, self.notes = file.path, file.size, file.notes
 
@@ -122,6 +115,9 @@ class FileReader(Reader):
 
     def files(self) -> list[Path]:
         return self.file.files()
+
+    def verify(self) -> None:
+        self.file.verify()
 
 
 def parse_each(entries: Iterable[tuple[int, _T]], parse: Callable[[int, _T], tuple[Any, Any]]) -> Parsed:

@@ -11,7 +11,7 @@ from lshindex.ingest import columns
 from lshindex.ingest.items import located
 from lshindex.ingest.sketcher import Collected, Sketcher
 from lshindex.ingest.texts import Texts
-from lshindex.progress import progress_bar
+from lshindex.progress import Advance, unreported
 from lshindex.results import Key
 from lshindex.source import Chunk, Source
 from lshindex.threads import in_order
@@ -27,7 +27,7 @@ def sketched(
     source: Source,
     sketcher: Sketcher,
     workers: int,
-    progress: bool = False,
+    advance: Advance = unreported,
     then: Callable[[Rows], Any] = lambda rows: rows,
 ) -> Iterator[Iterator[Any]]:
     """Yield an iterator of batches of rows, none of them empty, or of what the workers `then` make of each.
@@ -57,10 +57,7 @@ def sketched(
             if result[0]:
                 yield result[1]
 
-    with (
-        progress_bar(progress, "Sketching", getattr(source, "total", None)) as advance,
-        in_order(work, source.loaders(), workers) as results,
-    ):
+    with in_order(work, source.loaders(), workers) as results:
         yield checked(results)
 
 
@@ -77,8 +74,8 @@ def _first_bad(keys: Sequence[Any], items: Any, sketcher: Sketcher) -> _BadRecor
     return None
 
 
-def repeated_key(source: Source, key: Key, first: int, second: int) -> InvalidValueError:
+def repeated_key(locate: Callable[[int], str], key: Key, first: int, second: int) -> InvalidValueError:
     return InvalidValueError(
-        f"{source.locate(second)}: the key {brief(key)} was used before, at {source.locate(first)}. "
+        f"{locate(second)}: the key {brief(key)} was used before, at {locate(first)}. "
         "Give each record a key of its own."
     )

@@ -1,19 +1,30 @@
-"""Deduplication, as a caller asks for it."""
+"""Deduplication: the public function, and the entry that it shares with the command."""
 
-import functools
+import dataclasses
 import os
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
 
+from lshindex.duplicates.job import Outcome, open_job
+from lshindex.duplicates.local import on_this_machine
+from lshindex.duplicates.options import DedupOptions
 from lshindex.duplicates.result import DedupResult
-from lshindex.duplicates.run import on_this_machine, prepared
+from lshindex.errors import InvalidValueError
 from lshindex.index import Index
-from lshindex.progress import progress_bar
+from lshindex.jobs.compared import Compared
+from lshindex.jobs.outputs import Outputs
+from lshindex.operations.sources import as_source, opened, with_weights
+from lshindex.progress import Display, display_for
 from lshindex.results import Key
+from lshindex.settings import chosen_settings
+from lshindex.source import Items
+
+if TYPE_CHECKING:
+    from lshindex.distributed.cluster import Cluster
 
 
 def dedup(
-    items: Any,
+    items: Items,
     *,
     keys: Iterable[Key] | None = None,
     threshold: float = 0.8,
@@ -21,51 +32,131 @@ def dedup(
     keep: str = "first",
     exact: bool = True,
     index: Index | str | os.PathLike[str] | None = None,
-    against: Any = None,
+    against: Index | str | os.PathLike[str] | Items | None = None,
     within: bool = True,
+    output: str | os.PathLike[str] | None = None,
+    duplicates: str | os.PathLike[str] | None = None,
+    report: str | os.PathLike[str] | None = None,
     shingles: str | None = None,
     registers: int | None = None,
     seed: int | None = None,
     weighted: bool | None = None,
     recall: float = 0.99,
     workers: int | None = None,
-    scheduler: Any = None,
+    scheduler: object = None,
     progress: bool = False,
 ) -> DedupResult:
     """Drop each item of a batch that scores `threshold` or more with an item that is kept.
 
-    - `keys` name the items, and default to their positions.
-    - `keep` is "first", or "longest" to prefer the item with the most distinct elements.
-    - `exact` verifies each score on the elements before anything is dropped.
-    - `index`, an Index or a path, holds the survivors of earlier runs, and gains this run's. It needs `keys`.
-      An item with a stored key and the same contents is itself, not a copy, so a batch can be run again.
-    - `against`, an Index, a path or a batch, is only read: items that match it are dropped.
-    - `within=False` leaves copies inside the batch alone.
-    - `scheduler`, which is "local", an address or a Dask `Client`, spreads the work over a cluster, with the same
-      result. The batch is then a Dask DataFrame or column, or a list of files.
+    Args:
+        items: `Records` from `read`, an iterable of texts or of sets, a column, or a sparse matrix with a set in
+            each row. With `scheduler`: `Records`, a list of files, or a Dask DataFrame or column.
+        keys: A different str or int for each item. By default they are the positions. `Records` bring their own.
+        threshold: The lowest score, from 0 to 1, at which an item is a copy.
+        measure: "jaccard", "cosine", "containment" (the share of the dropped item that lies in the kept one) or
+            "coverage" (the reverse).
+        keep: Which of some copies stays: the "first", or the "longest", which has the most distinct elements.
+        exact: Verify each score on the elements before anything is dropped. Otherwise scores are estimates.
+        index: An `Index`, or a path where one is created if need be, that holds the survivors of earlier batches
+            and gains this one's. It needs keys. An item that it holds under the same key, with the same contents,
+            is recognised as already stored and is kept, so a batch can be given again.
+        against: An `Index`, the path of one, or a batch. It is only read, and items that match it are dropped.
+        within: With False, copies inside the batch are left alone.
+        output: A file for the kept records, whole and in order, in the format that its extension names. It needs
+            `Records`. With `scheduler` it may be a new folder, in which the workers write shards.
+        duplicates: A file for the result's `duplicates`: .jsonl, .json, .csv, .tsv or .parquet.
+        report: An .html file for a page that shows what was dropped, and what nearly was.
+        shingles: As for `Index`. This setting and the next three default to those of `index` or `against`.
+        registers: As for `Index`.
+        seed: As for `Index`.
+        weighted: As for `Index`. `Records` that have weights imply it.
+        recall: The least probability that a pair right at the threshold is examined.
+        workers: The number of threads, or of processes for `scheduler="local"`. By default, one for each core.
+        scheduler: "local", an address or a Dask `Client`, to spread the work over a cluster, with the same result.
+            It cannot be used with `index` or `report`.
+        progress: Show progress bars.
 
-    The settings are those of `Index`, and default to those of `index` or `against`.
+    Returns:
+        What was kept and what was dropped. The files appear only if all went well, and `index` changes after them.
+
+    Raises:
+        TypeError: An item, a key or an argument has a type that cannot be used.
+        ValueError: An argument is out of range, a key is repeated, a record cannot be read, a setting differs from
+            an index's, or an output would replace an input.
+        OSError: A file or an index cannot be read or written.
+
+    Example:
+        >>> import lshindex
+        >>> lshindex.dedup([{1, 2, 3, 4, 5}, {7, 8}, {1, 2, 3, 4}]).duplicates
+        [Duplicate(key=2, kept=0, score=0.8, error=0.0, source='input')]
+
+        From a file to a file:
+
+        >>> import pathlib
+        >>> _ = pathlib.Path("names.txt").write_text("Red fox\\nGrey owl\\nred fox\\n")
+        >>> lshindex.dedup(lshindex.read("names.txt"), shingles="char:3", output="kept.txt")
+        <DedupResult: 2 kept (0 empty), 1 dropped>
+        >>> pathlib.Path("kept.txt").read_text().splitlines()
+        ['Red fox', 'Grey owl']
     """
-    with prepared(
+    options = DedupOptions(
         threshold=threshold,
         measure=measure,
+        recall=recall,
         keep=keep,
         exact=exact,
+        within=within,
         index=index,
         against=against,
-        within=within,
-        recall=recall,
+        settings=chosen_settings(shingles=shingles, registers=registers, seed=seed, weighted=weighted),
+        output=output,
+        duplicates=duplicates,
+        report=report,
         workers=workers,
-        stage=functools.partial(progress_bar, progress),
-        sketching_bar=progress,
-        shingles=shingles,
-        registers=registers,
-        seed=seed,
-        weighted=weighted,
-    ) as job:
-        if scheduler is None and not hasattr(items, "npartitions"):
-            return on_this_machine(job, items, keys).result
-        from lshindex.distributed.deduplicating import on_cluster
+        scheduler=scheduler,
+    )
+    return deduplicate(items, keys, options, display_for(progress))
 
-        with on_cluster(job, items, keys, scheduler, workers) as (run, _):
-            return run.result
+
+def deduplicate(
+    items: Items,
+    keys: Iterable[Key] | None,
+    options: DedupOptions,
+    display: Display,
+    before_commit: Callable[[DedupResult], None] = lambda result: None,
+) -> DedupResult:
+    """Do a whole deduplication.
+
+    `before_commit` gets the result once the files are in place. If it fails, the index stays as it was.
+    """
+    spread = options.scheduler is not None or hasattr(items, "npartitions")  # as a Dask collection has
+    if spread:
+        from lshindex.distributed.deduplicating import on_cluster
+        from lshindex.distributed.shards import Shards, spreadable
+
+        options.require_fit_for_cluster()
+        items = spreadable(items, keys)
+    compared = _open_batches(items, keys, options)
+    settings = with_weights(options.settings, compared.items, compared.against)
+    options = dataclasses.replace(options, against=compared.against, settings=settings)
+
+    with Outputs(options, compared, on_cluster=spread) as outputs, open_job(options, display) as job:
+
+        def deliver(outcome: Outcome, cluster: "Cluster | None" = None) -> None:
+            outputs.write(job, outcome, cluster)
+            before_commit(outcome.result)
+
+        if spread:
+            return on_cluster(job, Shards(compared.items, compared.keys), deliver).result
+        return on_this_machine(job, as_source(compared.items, compared.keys, job.sketcher), deliver).result
+
+
+def _open_batches(items: Items, keys: Iterable[Key] | None, options: DedupOptions) -> Compared:
+    compared = Compared(opened(items, keys), keys, opened(options.against))
+    compared.refuse_overlap()
+    if options.index is not None:
+        if compared.inputs is not None:
+            compared.inputs.require_ids()
+        elif keys is None:
+            raise InvalidValueError("dedup with an index needs keys: positions would collide with other batches'.")
+    return compared if options.report is None else compared.rereadable()

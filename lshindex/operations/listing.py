@@ -2,24 +2,33 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from lshindex.batches.keys import Keys, decode_keys, key_order, take_keys
 from lshindex.batches.sets import without_elements
 from lshindex.batches.spill import Corpus, key_columns
+from lshindex.ingest.sketcher import Sketcher
+from lshindex.operations.sources import gather
+from lshindex.progress import Display
 from lshindex.results import Key, Pair
-from lshindex.search.join.pairs import find_pairs
+from lshindex.search.join.pairs import PairJoin
 from lshindex.search.plan import Question
 from lshindex.search.resolution import warn
+from lshindex.settings import Settings
+from lshindex.source import Source
 from lshindex.store.environment import Environment
 from lshindex.store.snapshot import Snapshot
 
 _DECODED_AT_ONCE = 1 << 14
+"""Keys become Python objects a megabyte or so at a time, however many the index has."""
 
 
 def copy_rows(store: Environment, corpus: Corpus, elements: bool) -> None:
+    """Append an index's live rows to a corpus, with their elements or without."""
+
     def copy(snapshot: Snapshot) -> None:
         for rows in snapshot.live_parts():
             corpus.append(rows if elements else rows._replace(sets=without_elements(rows.sets)))
@@ -27,22 +36,43 @@ def copy_rows(store: Environment, corpus: Corpus, elements: bool) -> None:
     store.read(copy)
 
 
+def common_settings(stores: Sequence[Environment]) -> Settings:
+    """The settings under which the sets of one or two indexes can be compared."""
+    first, last = stores[0], stores[-1]
+    first.settings.require_comparable(last.settings, first.name, last.name)
+    if first.settings.exact == last.settings.exact:
+        return first.settings
+    warn("Only one of the two indexes is exact, so the scores are estimates.")
+    return dataclasses.replace(first.settings, exact=False)
+
+
 def pairs(
-    store: Environment, other: Environment | None, question: Question, workers: int, progress: bool
+    sides: Sequence[Environment | Source], settings: Settings, question: Question, workers: int, display: Display
 ) -> Iterator[Pair]:
-    settings, first_part = store.settings, None
-    if other is not None:
-        settings.require_comparable(other.settings, store.name, other.name)
-        if settings.exact != other.settings.exact:
-            warn("Only one of the two indexes is exact, so the scores are estimates.")
-            settings = dataclasses.replace(settings, exact=False)
-    with contextlib.closing(Corpus(settings.registers)) as corpus:
-        copy_rows(store, corpus, settings.exact)
-        if other is not None:
-            first_part = len(corpus)
-            copy_rows(other, corpus, settings.exact)
-        rows = corpus.finish()
-    return find_pairs(rows, first_part, settings, question, workers=workers, release=corpus.release, progress=progress)
+    """The pairs within one side, or between two. The sides are read now, and joined as the caller iterates."""
+    sources = [side for side in sides if isinstance(side, Source)]
+    if len(sides) == len(sources) == 1:
+        (rows, corpus), left_rows = gather(sources[0], Sketcher(settings), workers, display), None
+    else:
+        with contextlib.closing(Corpus(settings.registers)) as corpus:
+            ends = []
+            for side in sides:
+                if isinstance(side, Source):
+                    sketches, held = gather(side, Sketcher(settings), workers, display, advise=side is sources[0])
+                    for part in sketches.parts(np.arange(sketches.length)):
+                        corpus.append(part)
+                        held.release()
+                else:
+                    copy_rows(side, corpus, settings.exact)
+                ends.append(len(corpus))
+            rows, left_rows = corpus.finish(), ends[0] if len(sides) == 2 else None
+    join = PairJoin(rows, left_rows, settings, question)
+
+    def batches() -> Iterator[list[Pair]]:
+        with display.step("Joining", join.searches) as advance:
+            yield from join.batches(workers, corpus.release, advance)
+
+    return itertools.chain.from_iterable(batches() if join.searches else ())
 
 
 def keys(store: Environment) -> Iterator[Key]:

@@ -9,6 +9,7 @@ from lshindex.batches.sets import Sets, join_sets
 from lshindex.estimators.overlap import overlap
 from lshindex.ingest.pipeline import sketched
 from lshindex.ingest.sketcher import Sketcher
+from lshindex.progress import Display
 from lshindex.results import Key, Match, Overlap
 from lshindex.search.plan import Question, make_plan
 from lshindex.search.queries import Found, search
@@ -21,6 +22,7 @@ from lshindex.store.environment import Environment
 from lshindex.store.snapshot import Snapshot
 
 QUERIES_AT_ONCE = 512
+"""The queries in one thread's task: enough to repay its Python calls, and few enough to share a small batch out."""
 
 
 def search_in(snapshot: Snapshot, settings: Settings, question: Question, sets: Sets, own: int = -1) -> Found:
@@ -47,7 +49,7 @@ def similar(store: Environment, key: Key, question: Question) -> list[Match]:
 
 
 def answers(
-    store: Environment, sketcher: Sketcher, source: Source, question: Question, workers: int, progress: bool
+    store: Environment, sketcher: Sketcher, source: Source, question: Question, workers: int, display: Display
 ) -> Iterator[tuple[Keys, Found]]:
     """Yield the keys and the results of a source's records, a chunk at a time."""
     draft, unresolved = store.own_draft(), False
@@ -55,7 +57,10 @@ def answers(
     def ask(rows: Rows) -> tuple[Keys, Found]:
         return rows.keys, store.read(lambda snapshot: search_in(snapshot, store.settings, question, rows.sets), draft)
 
-    with sketched(source, sketcher, workers, progress, ask) as results:
+    with (
+        source.watched(display, store.settings.shingles) as advance,
+        sketched(source, sketcher, workers, advance, ask) as results,
+    ):
         for keys, found in results:
             unresolved |= found.unresolved
             yield keys, found

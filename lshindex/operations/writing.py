@@ -3,8 +3,9 @@
 import contextlib
 import functools
 import itertools
-from collections.abc import Iterator
-from typing import Any
+import logging
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,13 +18,16 @@ from lshindex.ingest.items import Batch, iterate_keys
 from lshindex.ingest.pipeline import repeated_key, sketched
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.operations.listing import copy_rows
-from lshindex.progress import Advance, progress_bar, unreported
+from lshindex.progress import Advance, Display, unreported
 from lshindex.results import Key
 from lshindex.source import Source
 from lshindex.store.environment import Environment
 from lshindex.store.handle import Handle
 
+_log = logging.getLogger("lshindex")
+
 _KEYS_AT_ONCE = 1 << 16
+"""Keys to remove are taken in parts, so that an endless supply of them needs only a few megabytes."""
 
 
 def add(handle: Handle, sketcher: Sketcher, key: Key, item: Any, workers: int) -> None:
@@ -32,11 +36,35 @@ def add(handle: Handle, sketcher: Sketcher, key: Key, item: Any, workers: int) -
         draft.add([rows])
 
 
-def add_source(handle: Handle, sketcher: Sketcher, source: Source, workers: int, progress: bool) -> int:
+class Added(NamedTuple):
+    records: int
+    replaced: int
+    """How many of those took the place of a stored set."""
+    total: int
+    """How many sets the index then held."""
+
+
+def add_source(handle: Handle, sketcher: Sketcher, source: Source, workers: int, display: Display) -> Added:
     """In a caller's batch a later item replaces an earlier one, as with `add`. In a file that is an error."""
-    repeat = None if isinstance(source, Batch) else functools.partial(repeated_key, source)
-    with handle.transaction(workers) as draft, sketched(source, sketcher, workers, progress) as batches:
-        return draft.add(batches, repeat)
+    store = handle.for_writing()
+    if source.weighted:
+        arguments.require_same(store.settings.as_dict(), {"weighted": True}, store.name, "this batch")
+    repeat = None if isinstance(source, Batch) else functools.partial(repeated_key, source.locate)
+    with (
+        source.watched(display, store.settings.shingles, then="Storing") as advance,
+        handle.transaction(workers) as draft,
+        sketched(source, sketcher, workers, advance) as batches,
+    ):
+        before = store.read(lambda snapshot: snapshot.live_rows)
+        count = draft.add(batches, repeat)
+        total = store.read(lambda snapshot: snapshot.live_rows)
+    replaced = before + count - total
+    if replaced and not source.has_ids:
+        _log.warning(
+            "records without ids are keyed by file and line, so these replaced any that came from a file of the same "
+            "name. To keep both, give them ids, or rename the file."
+        )
+    return Added(count, replaced, total)
 
 
 def extend(handle: Handle, sketcher: Sketcher, key: Key, elements: Any, workers: int) -> None:
@@ -54,16 +82,16 @@ def remove(handle: Handle, key: Key, workers: int) -> None:
             raise MissingKeyError(key)
 
 
-def remove_many(handle: Handle, keys: Any, workers: int, progress: bool) -> int:
+def remove_many(handle: Handle, keys: Iterable[Key], workers: int, display: Display) -> int:
     remaining, removed = iterate_keys(keys), 0
-    with handle.transaction(workers) as draft, progress_bar(progress, "Removing") as advance:
+    with handle.transaction(workers) as draft, display.step("Removing") as advance:
         for part in draft.pull(iter(lambda: list(itertools.islice(remaining, _KEYS_AT_ONCE)), [])):
             removed += draft.remove(encode_keys(part))
             advance(len(part))
     return removed
 
 
-def merge(handle: Handle, other: Environment, workers: int, progress: bool) -> None:
+def merge(handle: Handle, other: Environment, workers: int, display: Display) -> None:
     """The other index is copied first: to read one map while enlarging another could deadlock with a fork."""
     store = handle.for_writing()
     arguments.require_same(store.settings.as_dict(), other.settings.as_dict(), store.name, other.name)
@@ -72,7 +100,7 @@ def merge(handle: Handle, other: Environment, workers: int, progress: bool) -> N
     with contextlib.closing(Corpus(store.settings.registers)) as corpus:
         copy_rows(other, corpus, store.settings.exact)
         rows = corpus.finish()
-    with handle.transaction(workers) as draft, progress_bar(progress, "Merging", rows.length) as advance:
+    with handle.transaction(workers) as draft, display.step("Merging", rows.length) as advance:
         draft.add(in_parts(rows, np.arange(rows.length), corpus, advance))
 
 

@@ -48,7 +48,7 @@ def test_the_page_tells_what_went_and_what_nearly_did(report, save, story):
     assert texts(page, "#dropped .key") == ["a", "edge", "a", "close", "a", "same"]
     assert texts(page, "#dropped .score") == ["0.800", "0.950", "1.000"]
     assert texts(page, "#dropped del")[1] == "w100 w101 w102 w103 w104"
-    assert texts(page, "#spared .key") == ["a", "miss"]
+    assert texts(page, "#near-miss .key") == ["a", "miss"]
     assert texts(page, "#groups .key") == ["a", "same", "close", "edge"]
     bars = page.locator(".bin").evaluate_all(
         "bins => bins.filter(b => b.querySelector('i').offsetHeight).map(b => b.title)"

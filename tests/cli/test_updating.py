@@ -6,8 +6,9 @@ from pathlib import Path
 import pytest
 
 from lshindex import Index
-from lshindex.cli.indexes import open_or_create
 from lshindex.errors import StorageError
+from lshindex.opening import open_or_create
+from lshindex.operations import writing
 
 DAMAGED = b'{"id":1,"text":"one"}\n\n{"id":2,"text":null}\n{"id":3,"text":"two"}\n{"id":4,"text":"caf\xc3'
 NEWS_KEYS = {"a", "b", 7, "z"}
@@ -66,16 +67,19 @@ def test_an_index_is_not_read_as_a_folder_of_texts(run, index):
 
 def test_two_writers_that_create_one_index_both_succeed(tmp_path):
     path = tmp_path / "shared.lsh"
-    with open_or_create(path) as slow:
+    with open_or_create(path, {}, may_merge=True) as slow:
         slow.add("slow", "one")
-        with open_or_create(path) as fast:
+        with open_or_create(path, {}, may_merge=True) as fast:
             fast.add("fast", "two")
     assert keys(path) == {"slow", "fast"}
     assert os.listdir(tmp_path) == [path.name]
 
 
 def test_a_storage_error_names_a_new_index_as_the_user_did(tmp_path):
-    with pytest.raises(StorageError, match=r"Cannot use .*/new\.lsh\."), open_or_create(tmp_path / "new.lsh"):
+    with (
+        pytest.raises(StorageError, match=r"Cannot use .*/new\.lsh\."),
+        open_or_create(tmp_path / "new.lsh", {}, may_merge=True),
+    ):
         raise StorageError(f"Cannot use {next(tmp_path.iterdir())}.")
 
 
@@ -83,7 +87,7 @@ def test_ctrl_c_leaves_no_new_index(run, news, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Index, "_add_source", interrupt)
+    monkeypatch.setattr(writing, "add_source", interrupt)
     assert run("add", "new.lsh", "news.jsonl") == (130, "", "")
     assert os.listdir() == ["news.jsonl"]
 

@@ -157,7 +157,7 @@ def test_one_large_file_is_shared_among_the_workers(client, records, tmp_path, m
 
 def test_a_file_that_changes_during_a_run_is_refused(client, tmp_path, monkeypatch, capsys):
     (corpus := tmp_path / "all.jsonl").write_text('{"text": "a"}\n{"text": "a"}\n')
-    monkeypatch.setattr(deduplicating.OnCluster, "_settle", lambda *_: corpus.write_text('{"text": "b"}\n' * 3))
+    monkeypatch.setattr(deduplicating.OnCluster, "_match_groups", lambda *_: corpus.write_text('{"text": "b"}\n' * 3))
     assert main(["dedup", str(corpus), "-o", str(tmp_path / "kept"), "--scheduler", client.scheduler.address]) == 1
     assert "changed" in capsys.readouterr().err
     assert list(tmp_path.iterdir()) == [corpus]

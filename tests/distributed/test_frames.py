@@ -187,7 +187,7 @@ def test_a_worker_dies_and_its_partitions_come_back_in_another_order(client, tab
         holder = client.who_has(sketches[:1])[sketches[0].key][0]
         os.kill(client.run(os.getpid)[holder], signal.SIGKILL)
 
-    before("_settle", kill_a_holder)
+    before("_match_groups", kill_a_holder)
     with caplog.at_level(logging.INFO, "lshindex"):
         assert_each_drop_is_a_copy(dedup(restless(table), scheduler=client), table)
     assert "starts again" in caplog.text
@@ -205,7 +205,7 @@ def reverse_sketches(client):
     return lambda sketches: client.run(reverse, [each.key for each in sketches])
 
 
-@pytest.mark.parametrize("step", ["_screen", "_group", "_settle"])
+@pytest.mark.parametrize("step", ["_screen", "_group", "_match_groups"])
 def test_rows_that_move_before_any_step_are_matched_in_their_new_order(client, table, before, step):
     before(step, reverse_sketches(client))
     rows, against = pd.concat([table[: ROWS // 2][::-1], table[ROWS // 2 :][::-1]]), table["text"][:5]
@@ -215,7 +215,7 @@ def test_rows_that_move_before_any_step_are_matched_in_their_new_order(client, t
 
 
 def test_positions_are_refused_once_rows_have_moved(client, table, before):
-    before("_settle", reverse_sketches(client))
+    before("_match_groups", reverse_sketches(client))
     with pytest.raises(InvalidValueError, match="positions cannot name the rows"):
         dedup(dd.from_pandas(table, 2)["text"], scheduler=client)
 

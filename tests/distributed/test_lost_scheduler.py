@@ -131,15 +131,15 @@ def test_work_that_the_scheduler_cancels_is_an_error_of_ours(client):
         cluster.result(future)
 
 
-def test_a_worker_that_goes_on_writing_cannot_keep_the_draft_alive(tmp_path, monkeypatch):
-    (draft := tmp_path / ".draft.partial").mkdir()
+def test_a_worker_that_goes_on_writing_cannot_keep_the_partial_folder_alive(tmp_path, monkeypatch):
+    (partial := tmp_path / ".kept.partial").mkdir()
     remove_folder = os.rmdir
 
     def write_first(*arguments, **options):
         with contextlib.suppress(FileNotFoundError):
-            (draft / "late.jsonl").touch()
+            (partial / "late.jsonl").touch()
         remove_folder(*arguments, **options)
 
     monkeypatch.setattr(os, "rmdir", write_first)
-    writing._discard(draft)
+    writing._discard(partial)
     assert list(tmp_path.iterdir()) == []

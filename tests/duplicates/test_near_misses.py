@@ -8,19 +8,8 @@ import pytest
 from lshindex import Duplicate, Index
 from lshindex.duplicates import near_misses
 from lshindex.duplicates.near_misses import NearMisses
-from lshindex.duplicates.run import on_this_machine, prepared
 from lshindex.jobs.report.histogram import histogram
-from lshindex.progress import no_bar
-
-DEFAULTS = {"threshold": 0.8, "measure": "jaccard", "keep": "first", "exact": True, "within": True, "recall": 0.99}
-
-
-def surveyed(items, **options):
-    options = {"index": None, "against": None, **DEFAULTS, **options}
-    keys = options.pop("keys", None)
-    with prepared(stage=no_bar, **options) as job:
-        run = on_this_machine(job, items, keys, survey=True)
-        return run
+from tests.duplicates.surveying import surveyed
 
 
 @pytest.mark.parametrize("keep", ["first", "longest"])

@@ -7,8 +7,8 @@ import pytest
 from lshindex import Index, dedup
 from lshindex.duplicates import originals
 from lshindex.duplicates.originals import CROWD, PANEL
-from lshindex.duplicates.run import on_this_machine, prepared
-from lshindex.progress import no_bar
+from lshindex.progress import Display
+from tests.duplicates.surveying import surveyed
 
 COUNT = 3000
 MEASURES = ["jaccard", "cosine", "containment", "coverage"]
@@ -93,14 +93,12 @@ def test_new_contents_for_the_keys_of_a_group_are_not_searched_among_the_old(wor
 
 
 def test_the_survey_of_near_misses_takes_linear_work(work):
-    options = {"measure": "jaccard", "keep": "first", "exact": True, "index": None, "recall": 0.99, "workers": 2}
+    class CountingTheLastStep(Display):
+        def step(self, label, total=None):
+            work.clear()
+            return super().step(label, total)
 
-    def stage(name, count):
-        work.clear()
-        return no_bar(name, count)
-
-    with prepared(threshold=0.99, against=group(1), within=False, stage=stage, **options) as job:
-        run = on_this_machine(job, group(0), survey=True)
+    run = surveyed(group(0), display=CountingTheLastStep(), threshold=0.99, against=group(1), within=False, workers=2)
     assert len(run.near_misses.pairs) == len(run.result.kept) == COUNT
     assert_linear(work)
 

@@ -5,10 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lshindex import Index, dedup
-from lshindex.duplicates.run import on_this_machine, prepared
-from lshindex.progress import no_bar
 from lshindex.search.plan import ALWAYS_SCANNED
 from lshindex.sketches import SetSketch
+from tests.duplicates.surveying import surveyed
 
 # Runs of integers that overlap in chains, so that a copy often matches several sets that do not match each other.
 spans = st.builds(lambda start, size: range(start, start + size), st.integers(0, 16), st.sampled_from([0, 20, 22, 25]))
@@ -16,10 +15,8 @@ records = st.tuples(spans, st.sampled_from(["new", "new", "stored", "changed"]))
 
 
 def outputs(items, index, **options):
-    options = {"threshold": 0.8, "exact": True, "against": None, "recall": 0.99} | options
-    with prepared(index=index, stage=no_bar, **options) as job:
-        run = on_this_machine(job, items, range(len(items)), survey=True)
-        return run.result.kept, run.result.duplicates, run.near_misses
+    result, near_misses = surveyed(items, range(len(items)), index=index, **options)
+    return result.kept, result.duplicates, near_misses
 
 
 @pytest.mark.parametrize("within", [True, False])

@@ -141,7 +141,7 @@ class Keyed(Source):
 @pytest.mark.parametrize("first", [5, 4500, 8999])
 def test_a_file_that_repeats_a_key_is_refused_across_segments(index, small_segments, first):
     with pytest.raises(InvalidValueError, match=f"item 9000: the key {first} was used before, at item {first}"):
-        index._add_source(Keyed([*range(9000), first]))
+        index.add_many((), Keyed([*range(9000), first]))
     assert_holds(index, range(20))
 
 

@@ -4,9 +4,8 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from lshindex.errors import brief
+from lshindex.errors import BadRecordError, brief
 from lshindex.files.fields import checked_weight
-from lshindex.files.reader import BadRecordError
 
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,3999}")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")

@@ -9,12 +9,12 @@ from functools import cached_property
 from itertools import islice
 from typing import IO, Any, NamedTuple
 
+from lshindex.errors import BadRecordError
 from lshindex.files import limits
 from lshindex.files.fields import Fields
 from lshindex.files.formats import cells
 from lshindex.files.formats.header import MOSTLY_REGULAR, SEARCHED_ROWS, Header, find_header
 from lshindex.files.formats.table import Cells, TableReader
-from lshindex.files.reader import BadRecordError
 from lshindex.files.streams import decoding
 from lshindex.files.streams.compression import format_suffix
 from lshindex.files.streams.stored import StoredFile

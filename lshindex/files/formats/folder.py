@@ -5,8 +5,11 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+from lshindex.errors import BadRecordError
 from lshindex.files import limits
-from lshindex.files.reader import BLOCK_BYTES, BadRecordError, Block, Reader, Record, RowNumbers, parse_each
+from lshindex.files.fields import Record
+from lshindex.files.limits import BLOCK_BYTES
+from lshindex.files.reader import Block, Reader, RowNumbers, parse_each
 from lshindex.files.streams import decoding
 from lshindex.files.streams.compression import decompressed
 from lshindex.files.streams.stamp import Stamp

@@ -9,21 +9,12 @@ from functools import cached_property, partial
 from itertools import islice
 from typing import IO, Any, NamedTuple, cast
 
-from lshindex.errors import InvalidValueError
+from lshindex.errors import BadRecordError, InvalidValueError
 from lshindex.files import limits
 from lshindex.files.choosing import SAMPLE_RECORDS, choose_json_fields
-from lshindex.files.fields import Fields, describe
-from lshindex.files.reader import (
-    BLOCK_BYTES,
-    BadRecordError,
-    Block,
-    FileReader,
-    Record,
-    RowNumbers,
-    batched,
-    parse_each,
-    selected,
-)
+from lshindex.files.fields import Fields, Record, describe
+from lshindex.files.limits import BLOCK_BYTES
+from lshindex.files.reader import Block, FileReader, RowNumbers, batched, parse_each, selected
 from lshindex.files.streams import decoding
 
 _SPACE = re.compile(r"[ \t\r\n\ufeff]*")

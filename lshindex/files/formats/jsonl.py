@@ -12,21 +12,12 @@ from typing import IO, Any
 import numpy as np
 import orjson
 
+from lshindex.errors import BadRecordError
 from lshindex.files import limits
 from lshindex.files.choosing import SAMPLE_RECORDS, choose_json_fields
-from lshindex.files.fields import DEFAULT_ID, Fields, describe
-from lshindex.files.reader import (
-    BLOCK_BYTES,
-    BadRecordError,
-    Block,
-    FileReader,
-    Parsed,
-    Record,
-    RowNumbers,
-    Span,
-    batched,
-    selected,
-)
+from lshindex.files.fields import DEFAULT_ID, Fields, Record, describe
+from lshindex.files.limits import BLOCK_BYTES
+from lshindex.files.reader import Block, FileReader, Parsed, RowNumbers, Span, batched, selected
 from lshindex.files.streams.decoding import decode
 from lshindex.source import Chunk
 

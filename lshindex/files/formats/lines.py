@@ -5,18 +5,10 @@ from contextlib import suppress
 from functools import partial
 from typing import IO, Any
 
+from lshindex.errors import BadRecordError
+from lshindex.files.fields import Record
 from lshindex.files.formats import cells
-from lshindex.files.reader import (
-    BadRecordError,
-    Block,
-    FileReader,
-    Parsed,
-    Record,
-    RowNumbers,
-    batched,
-    parse_each,
-    selected,
-)
+from lshindex.files.reader import Block, FileReader, Parsed, RowNumbers, batched, parse_each, selected
 from lshindex.files.streams import decoding
 from lshindex.source import Chunk
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from lshindex.errors import InvalidValueError
 from lshindex.files.fields import Fields, heaviest, listed
-from lshindex.files.reader import BLOCK_BYTES, BLOCK_ROWS, Block, Parsed, RowNumbers
+from lshindex.files.limits import BLOCK_BYTES, BLOCK_ROWS
+from lshindex.files.reader import Block, Parsed, RowNumbers
 from lshindex.source import Chunk
 
 _BLOCK_ELEMENTS = BLOCK_BYTES // 8

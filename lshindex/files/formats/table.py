@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lshindex.errors import BadRecordError
 from lshindex.files.choosing import SAMPLE_RECORDS, choose_fields
-from lshindex.files.fields import Fields
+from lshindex.files.fields import Fields, Record
 from lshindex.files.formats import cells
 from lshindex.files.formats.header import SEARCHED_ROWS, find_header
 from lshindex.files.formats.long_table import LongTable, require_id, single_rows_note
-from lshindex.files.reader import BadRecordError, Block, FileReader, Record, RowNumbers, batched, parse_each, selected
+from lshindex.files.reader import Block, FileReader, RowNumbers, batched, parse_each, selected
 
 Cells = list[Any] | BadRecordError
 """A row, or why it cannot be split into cells."""

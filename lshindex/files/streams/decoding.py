@@ -6,8 +6,7 @@ import re
 from collections.abc import Callable, Iterable
 from typing import IO, Any
 
-from lshindex.errors import InvalidValueError
-from lshindex.files.reader import BadRecordError
+from lshindex.errors import BadRecordError, InvalidValueError
 
 WESTERN = "cp1252"
 ADVICE = "Save it as UTF-8, or name its encoding with --encoding."

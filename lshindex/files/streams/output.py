@@ -35,7 +35,7 @@ def check_outputs(outputs: Sequence[Path], inputs: Iterable[Path]) -> None:
                 raise InvalidValueError(f"{path} is an input, and would be replaced. Write to another file.")
 
 
-def draft_beside(path: Path) -> Path:
+def partial_beside(path: Path) -> Path:
     """Choose a hidden name from which a rename to `path` is atomic."""
     if not path.parent.is_dir():
         raise StorageError(f"Cannot write {path}: there is no folder {path.parent}. Create it first.")
@@ -66,18 +66,18 @@ def output_file(path: Path) -> Iterator[IO[bytes]]:
         raise StorageError(f"Cannot write {path}: it is a folder. Give the name of a file.")
     if target.exists() and not os.access(target, os.W_OK):
         raise StorageError(f"Cannot write {path}: it is read-only. Write to another file.")
-    draft = draft_beside(target)
+    partial = partial_beside(target)
     try:
-        with _naming(path), draft.open("xb", _BUFFER_BYTES) as file:
+        with _naming(path), partial.open("xb", _BUFFER_BYTES) as file:
             if target.exists():
-                shutil.copymode(target, draft)
+                shutil.copymode(target, partial)
             with compressed(file, path) as contents:
                 yield contents
             file.flush()
             sync_descriptor(file.fileno())
-        draft.replace(target)
+        partial.replace(target)
     finally:
-        draft.unlink(missing_ok=True)
+        partial.unlink(missing_ok=True)
 
 
 @contextmanager

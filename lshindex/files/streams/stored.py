@@ -13,7 +13,7 @@ from typing import IO, Any
 
 from lshindex.errors import InvalidValueError
 from lshindex.files import limits
-from lshindex.files.reader import BLOCK_BYTES
+from lshindex.files.limits import BLOCK_BYTES
 from lshindex.files.streams import decoding
 from lshindex.files.streams.compression import decompressed
 from lshindex.files.streams.stamp import Stamp

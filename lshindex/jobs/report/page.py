@@ -1,22 +1,19 @@
-"""The page, filled in from a run."""
+"""The page, filled in from the outcome of a deduplication."""
 
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jinja2
 from markupsafe import Markup
 
+from lshindex.duplicates.job import Job, Outcome
 from lshindex.duplicates.near_misses import NearMisses
-from lshindex.duplicates.run import Run
+from lshindex.jobs.compared import Compared
 from lshindex.jobs.report.differences import Piece, Row, clipped, excerpt, side_by_side
 from lshindex.jobs.report.histogram import histogram
 from lshindex.jobs.report.samples import sample_groups, sample_pairs
 from lshindex.results import Duplicate, Key
-
-Fetch = Callable[[Iterable[Key]], Mapping[Key, Any]]
-"""Finds the texts or the sets of some keys."""
 
 # Controls, the marks that reorder a line, and surrogates, which cannot be encoded.
 _UNSEEN = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -30,18 +27,18 @@ class Comparison(NamedTuple):
     absent: str
 
 
-def render(run: Run, fetchers: Mapping[str, Fetch], names: Sequence[str], skipped: int, seconds: float) -> bytes:
-    """Make the page. `fetchers` has an entry for each source whose records can be read, and `names` are the inputs."""
-    result, threshold = run.result, run.question.threshold or 0.0
-    misses = run.near_misses or NearMisses([], threshold, 0, 0)
+def render(job: Job, outcome: Outcome, compared: Compared, seconds: float) -> bytes:
+    """Make the page. The texts that it shows are read again from the `compared` batches."""
+    result, threshold, inputs = outcome.result, job.question.threshold or 0.0, compared.inputs
+    misses = outcome.near_misses or NearMisses([], threshold, 0, 0)
     groups = sample_groups(result)
-    dropped, spared = (sample_pairs(pairs, threshold) for pairs in (result.duplicates, misses.pairs))
-    wanted = {("input", pair.key) for pair in dropped + spared}
-    wanted |= {(pair.source, pair.kept) for pair in dropped + spared}
+    dropped, near = (sample_pairs(pairs, threshold) for pairs in (result.duplicates, misses.pairs))
+    wanted = {("input", pair.key) for pair in dropped + near}
+    wanted |= {(pair.source, pair.kept) for pair in dropped + near}
     wanted |= {(group.source, group.kept) for group in groups}
-    items = _fetch(wanted, fetchers)
+    items = _fetch(wanted, compared, job.settings.weighted)
 
-    def compared(pair: Duplicate) -> Comparison:
+    def comparison(pair: Duplicate) -> Comparison:
         kept, own = items.get((pair.source, pair.kept)), items.get(("input", pair.key))
         if kept is not None and own is not None:
             return Comparison(pair, side_by_side(kept, own), "")
@@ -49,7 +46,7 @@ def render(run: Run, fetchers: Mapping[str, Fetch], names: Sequence[str], skippe
         return Comparison(pair, [Row(left, right)], absence(pair.source) if kept is None else "")
 
     def absence(source: str) -> str:
-        if source in fetchers:
+        if compared.has_contents(source):
             return "This record could not be read a second time."
         return "This record is in an index, which stores no text."
 
@@ -57,27 +54,28 @@ def render(run: Run, fetchers: Mapping[str, Fetch], names: Sequence[str], skippe
         return None if (item := items.get((source, key))) is None else excerpt(item, 160)
 
     page = _template().render(
-        names=names,
-        run=run,
+        names=["a batch"] if inputs is None else inputs.names,
+        job=job,
+        result=result,
         threshold=threshold,
         of_texts=any(isinstance(item, str) for item in items.values()),
-        estimates=not run.settings.exact or any(pair.error for pair in dropped),
-        skipped=skipped,
+        estimates=not job.settings.exact or any(pair.error for pair in dropped),
+        skipped=0 if inputs is None else inputs.skipped,
         seconds=seconds,
         misses=misses,
         bins=histogram(result.duplicates, misses, threshold),
         groups=[(group, preview(group.source, group.kept), absence(group.source)) for group in groups],
-        dropped=list(map(compared, dropped)),
-        spared=list(map(compared, spared)),
+        dropped=list(map(comparison, dropped)),
+        near=list(map(comparison, near)),
     )
     return page.encode()
 
 
-def _fetch(wanted: set[tuple[str, Key]], fetchers: Mapping[str, Fetch]) -> dict[tuple[str, Key], Any]:
+def _fetch(wanted: set[tuple[str, Key]], compared: Compared, weighted: bool) -> dict[tuple[str, Key], Any]:
     items: dict[tuple[str, Key], Any] = {}
-    for source, fetch in fetchers.items():
-        if keys := [key for place, key in wanted if place == source]:
-            items |= {(source, key): item for key, item in fetch(keys).items()}
+    for source in filter(compared.has_contents, {source for source, _ in wanted}):
+        keys = {key for place, key in wanted if place == source}
+        items |= {(source, key): item for key, item in compared.fetch(source, keys, weighted).items()}
     return items
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from lshindex.batches.keys import Keys, decode_keys, key_order, take_keys
 from lshindex.batches.rows import Rows
-from lshindex.progress import progress_bar
+from lshindex.progress import Advance
 from lshindex.results import Key, Pair, collection_paused
 from lshindex.search import resolution
 from lshindex.search.join.driver import Join
@@ -16,53 +16,48 @@ from lshindex.search.plan import Question, make_plan
 from lshindex.settings import Settings
 
 _DECODED_AT_ONCE = 1 << 16
+"""Links become `Pair` objects some 10 MB at a time, however many the join hands over at once."""
 
 
-def find_pairs(
-    rows: Rows,
-    first_part: int | None,
-    settings: Settings,
-    question: Question,
-    *,
-    workers: int,
-    release: Callable[[], None],
-    progress: bool,
-) -> Iterator[Pair]:
-    """The self-join of `rows`, or the join of the first `first_part` of them with the rest."""
-    order = key_order(rows.keys)
-    order = order[rows.sets.sizes[order] > 0]
-    left = right = order
-    if first_part is not None:
-        left, right = order[order < first_part], order[order >= first_part]
-        order = np.concatenate([left, right])
-    plan = make_plan(settings, question, rows.length)
-    if resolution.sizes_unresolved(plan, rows.sets.sizes[left], rows.sets.sizes[right]):
-        resolution.warn_unresolved()
-    plans = [plan]
-    if first_part is None and question.measure in MIRRORED:
-        plans.append(make_plan(settings, question._replace(measure=MIRRORED[question.measure]), rows.length))
+class PairJoin:
+    """The pairs within `rows` or, with `left_rows`, between that many first rows and the rest."""
 
-    def pairs() -> Iterator[list[Pair]]:
-        split = 0 if first_part is None else len(left)
-        with progress_bar(progress, "Joining", len(left) * len(plans)) as advance:
-            for mirrored, each in enumerate(plans):
-                join = Join(rows.sets, each, order, workers=workers, release=release, split=split)
-                for links in join.links(len(left), advance):
-                    links = links[np.lexsort((links["second"], -links["score"], links["first"]))]
-                    for start in range(0, len(links), _DECODED_AT_ONCE):
-                        part = links[start : start + _DECODED_AT_ONCE]
-                        a, b = (keys_of(rows.keys, order[part[end]]) for end in ("first", "second"))
-                        fields = zip(
-                            *((b, a) if mirrored else (a, b)),
-                            part["score"].tolist(),
-                            part["error"].tolist(),
-                            strict=True,
-                        )
-                        with collection_paused():
-                            made = list(map(tuple.__new__, itertools.repeat(Pair), fields))
-                        yield made
+    def __init__(self, rows: Rows, left_rows: int | None, settings: Settings, question: Question) -> None:
+        order = key_order(rows.keys)
+        left = right = order = order[rows.sets.sizes[order] > 0]  # an empty set matches nothing
+        if left_rows is not None:
+            left, right = order[order < left_rows], order[order >= left_rows]
+            order = np.concatenate([left, right])
+        self._rows, self._order, self._left_count = rows, order, len(left)
+        self._split = 0 if left_rows is None else len(left)
 
-    return itertools.chain.from_iterable(pairs() if len(left) and len(right) else ())
+        plan = make_plan(settings, question, rows.length)
+        if resolution.sizes_unresolved(plan, rows.sets.sizes[left], rows.sets.sizes[right]):
+            resolution.warn_unresolved()
+        self._passes = [(plan, "first", "second")]
+        """The plan of each pass over the rows, and the ends of its links that are a pair's `a` and `b`."""
+        if left_rows is None and question.measure in MIRRORED:
+            # A row is only compared with later ones, so a one-way measure needs a pass in each direction.
+            mirrored = question._replace(measure=MIRRORED[question.measure])
+            self._passes.append((make_plan(settings, mirrored, rows.length), "second", "first"))
+        self.searches = len(left) * len(self._passes) if len(right) else 0
+        """How often a row is searched for, which is what `advance` counts."""
+
+    def batches(self, workers: int, release: Callable[[], None], advance: Advance) -> Iterator[list[Pair]]:
+        """Yield the pairs, in lists. `release` is called now and then, to hand back the pages of rows on disk."""
+        for plan, a_end, b_end in self._passes:
+            join = Join(self._rows.sets, plan, self._order, workers=workers, release=release, split=self._split)
+            for links in join.links(self._left_count, advance):
+                links = links[np.lexsort((links["second"], -links["score"], links["first"]))]
+                for start in range(0, len(links), _DECODED_AT_ONCE):
+                    yield self._as_pairs(links[start : start + _DECODED_AT_ONCE], a_end, b_end)
+
+    def _as_pairs(self, links: np.ndarray, a_end: str, b_end: str) -> list[Pair]:
+        a, b = (keys_of(self._rows.keys, self._order[links[end]]) for end in (a_end, b_end))
+        fields = zip(a, b, links["score"].tolist(), links["error"].tolist(), strict=True)
+        with collection_paused():
+            # This is `Pair(*each)` without a call of Python code for each pair.
+            return list(map(tuple.__new__, itertools.repeat(Pair), fields))
 
 
 def keys_of(keys: Keys, rows: np.ndarray) -> list[Key]:

@@ -1,0 +1,120 @@
+"""A deduplication that is ready to start, on this machine or on a cluster, and what comes of it."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from lshindex import arguments, opening
+from lshindex.duplicates.near_misses import NearMisses
+from lshindex.duplicates.options import DedupOptions
+from lshindex.duplicates.result import DedupResult
+from lshindex.errors import IndexNotFoundError, InvalidValueError
+from lshindex.index import Index, internals
+from lshindex.ingest.sketcher import Sketcher
+from lshindex.operations import writing
+from lshindex.operations.sources import as_source
+from lshindex.progress import Display
+from lshindex.search import resolution
+from lshindex.search.plan import Question, ask
+from lshindex.settings import Settings
+from lshindex.store.environment import Environment
+from lshindex.store.handle import path_name
+from lshindex.threads import worker_count
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Job:
+    """The options, with the indexes that they name open and the settings agreed."""
+
+    options: DedupOptions
+    settings: Settings
+    """For comparing the batch with itself, and for a new index of survivors."""
+    question: Question
+    sketcher: Sketcher
+    """It keeps the elements if either the options or one of the indexes is exact."""
+    index: Index | None
+    """The survivors of earlier batches. None if the options name no index, or one that is yet to be created."""
+    against: Environment | None
+    """The protected sets. If they were given as a batch, this is a temporary index of it."""
+    threads: int
+    display: Display
+
+    def open_or_create_index(self) -> contextlib.AbstractContextManager[Index]:
+        """The index of survivors. A new one appears only if the block ends well."""
+        if self.index is not None:
+            return contextlib.nullcontext(self.index)
+        return opening.open_or_create(path_name(self.options.index), self.settings.as_dict(), may_merge=False)
+
+
+class Outcome(NamedTuple):
+    result: DedupResult
+    near_misses: NearMisses | None = None
+    """Looked for only if there is to be a report."""
+
+
+@contextlib.contextmanager
+def open_job(options: DedupOptions, display: Display) -> Iterator[Job]:
+    """Open what the options name, and keep it open for the block."""
+    threads = worker_count(options.workers)
+    with contextlib.ExitStack() as stack:
+        index = None if options.index is None else stack.enter_context(_for_writing(options.index))
+        against = None
+        if opening.is_index(options.against):
+            against = _store(stack.enter_context(opening.for_reading(options.against, "against")))
+        stores = [store for store in (None if index is None else _store(index), against) if store is not None]
+        if len(stores) == 2 and stores[0] is stores[1]:
+            raise InvalidValueError("index and against are the same index, but against must stay untouched.")
+        settings = _agreed_settings(options, stores)
+        question = ask(settings, options.threshold, None, options.measure, options.recall)
+        if against is None and options.against is not None:
+            handle, sketcher, _ = internals(stack.enter_context(Index(**settings.as_dict())))
+            source = as_source(options.against, None, sketcher, name="against")
+            writing.add_source(handle, sketcher, source, threads, display)
+            against = handle.environment
+        keeps_elements = settings.exact or any(store.settings.exact for store in stores)
+        yield Job(
+            options=options,
+            settings=settings,
+            question=question,
+            sketcher=Sketcher(dataclasses.replace(settings, exact=keeps_elements)),
+            index=index,
+            against=against,
+            threads=threads,
+            display=display,
+        )
+
+
+def _store(index: Index) -> Environment:
+    return internals(index).handle.environment
+
+
+@contextlib.contextmanager
+def _for_writing(argument: Index | opening.IndexPath) -> Iterator[Index | None]:
+    """The index that an argument is or names, or None if it is yet to be created."""
+    if isinstance(argument, Index):
+        internals(argument).handle.for_writing()  # refuses one that is read-only, before any work is done
+        yield argument
+        return
+    try:
+        index = opening.open_existing(path_name(argument), readonly=False)
+    except IndexNotFoundError:
+        index = None
+    if index is None:
+        opening.require_creatable(argument)
+    with contextlib.nullcontext() if index is None else index:
+        yield index
+
+
+def _agreed_settings(options: DedupOptions, stores: list[Environment]) -> Settings:
+    """The settings of the indexes, which must agree with each other and with those that the caller gave."""
+    for store in stores:
+        arguments.require_same(store.settings.as_dict(), options.settings, store.name, "this call")
+        stores[0].settings.require_comparable(store.settings, stores[0].name, store.name)
+        if options.exact and not store.settings.exact:
+            resolution.warn(
+                f"{store.name} holds sketches alone, so items are dropped for its sets on estimates. "
+                "To verify them, build it with exact=True (--exact)."
+            )
+    settings = stores[0].settings if stores else Settings(**options.settings)
+    return dataclasses.replace(settings, exact=bool(options.exact))

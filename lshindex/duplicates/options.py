@@ -1,0 +1,61 @@
+"""What a deduplication is asked to do. This module loads nothing heavy, so that wrong usage is told at once."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from lshindex import arguments
+from lshindex.errors import InvalidTypeError, UsageError, brief
+from lshindex.source import Items
+
+if TYPE_CHECKING:
+    from lshindex.index import Index
+
+KEEP_RULES = ("first", "longest")
+
+OutputPath = str | os.PathLike[str]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DedupOptions:
+    """The arguments of `lshindex.dedup`, which says what each means. Making one checks what needs no file."""
+
+    threshold: float = 0.8
+    measure: str = "jaccard"
+    recall: float = 0.99
+    keep: str = "first"
+    exact: bool = True
+    within: bool = True
+    index: "Index | str | os.PathLike[str] | None" = None
+    against: "Index | str | os.PathLike[str] | Items | None" = None
+    settings: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """Those that the caller gave, from `chosen_settings`. The others are an index's, or the defaults."""
+    output: OutputPath | None = None
+    duplicates: OutputPath | None = None
+    report: OutputPath | None = None
+    workers: int | None = None
+    scheduler: object = None
+    """"local", an address or a Dask `Client`."""
+
+    def __post_init__(self) -> None:
+        arguments.share("threshold", self.threshold)
+        arguments.choice("keep", self.keep, KEEP_RULES)
+        arguments.flag("exact", self.exact)
+        arguments.flag("within", self.within)
+        for name in ("output", "duplicates", "report"):
+            if not isinstance(path := getattr(self, name), str | os.PathLike | None):
+                raise InvalidTypeError(f"{name} must be the path of a file to write, not {brief(path)}.")
+        if self.report is not None and Path(self.report).suffix.lower() not in (".html", ".htm"):
+            raise UsageError(f"The report is a web page, but {self.report} does not end in .html.")
+        if self.scheduler is not None:
+            self.require_fit_for_cluster()
+
+    def require_fit_for_cluster(self) -> None:
+        if self.index is not None:
+            raise UsageError(
+                "An index of survivors lives on one machine, so it cannot be used with a scheduler. "
+                "Deduplicate against it, and then add the kept records to it."
+            )
+        if self.report is not None:
+            raise UsageError("A report needs every sketch on one machine. Leave out the report or the scheduler.")

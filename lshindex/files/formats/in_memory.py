@@ -1,0 +1,115 @@
+"""A pandas, Polars, Arrow or `datasets` table that the caller holds. A row is a position, counted from 0."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from lshindex.errors import InvalidTypeError, InvalidValueError
+from lshindex.files.choosing import simplified
+from lshindex.files.fields import DEFAULT_ID, Fields
+from lshindex.files.formats.arrow import ArrowReader, NumberedBatch
+from lshindex.files.limits import BLOCK_BYTES, BLOCK_ROWS
+from lshindex.files.reader import RowNumbers
+from lshindex.results import Key
+
+
+class InMemoryReader(ArrowReader):
+    """Without a field for the key, a pandas frame is keyed by its index labels, and any other table by position."""
+
+    first_row = 0
+
+    def __init__(self, table: Any, asked: Fields) -> None:
+        self.path, self.notes, self.asked = Path("<table>"), [], asked
+        self._row_labels: Any = None
+        """A frame's index, if it only numbers the rows."""
+        self._unconverted: dict[str, str] = {}
+        """The columns of a frame that Arrow cannot hold, and why. They matter only if they are read or written."""
+        self._table = self._from_pandas(table) if hasattr(table, "iloc") else _to_arrow(table)
+        self.size = self._table.nbytes
+
+    @property
+    def schema(self) -> pa.Schema:
+        return self._table.schema
+
+    def locate(self, row: int) -> str:
+        return f"{self.path} row {row}"
+
+    def files(self) -> list[Path]:
+        return []
+
+    def keys_without_ids(self, rows: RowNumbers) -> list[Key]:
+        return (rows if self._row_labels is None else self._row_labels[rows]).tolist()
+
+    def read_columns(self, names: Sequence[str] | None) -> pa.Table:
+        for name in self._unconverted.keys() & (self.schema.names if names is None else names):
+            raise InvalidValueError(
+                f'The values in the column "{name}" are not of one type that Arrow holds ({self._unconverted[name]}). '
+                "Convert them, as with astype(str), or leave the column out."
+            )
+        return self._table if names is None else self._table.select(list(dict.fromkeys(names)))
+
+    def read_batches(self, names: Sequence[str] | None, *, whole: bool = False) -> Iterator[NumberedBatch]:
+        table, first = self.read_columns(names), 0
+        row_bytes = table.nbytes // max(len(table), 1) + 1
+        for batch in table.to_batches(min(BLOCK_BYTES // row_bytes + 1, BLOCK_ROWS)):
+            if len(batch):
+                yield NumberedBatch(first, batch, self.size * (first + len(batch)) // len(table))
+                first += len(batch)
+
+    def _from_pandas(self, frame: Any) -> pa.Table:
+        if frame.ndim != 2 or hasattr(frame, "npartitions"):
+            raise _not_a_table(frame)
+        columns = [(str(name), column) for name, column in frame.items()]
+        names, index = [name for name, _ in columns], frame.index
+        keyed = self.asked.id is not None or DEFAULT_ID in map(simplified, names)
+        if index.name is None and index.dtype.kind in "iu":
+            self._row_labels = index
+        elif index.nlevels > 1 and not keyed:
+            raise InvalidValueError("The frame has a MultiIndex, whose labels cannot be keys. Name a column with id=.")
+        else:
+            # Such an index is data. As with `reset_index`, its levels become the first columns.
+            for level, name in reversed(list(enumerate(index.names))):
+                name = ("index" if index.nlevels == 1 else f"level_{level}") if name is None else str(name)
+                if name in names and keyed:
+                    continue
+                while name in names:
+                    name += "_"
+                columns.insert(0, (name, index.get_level_values(level)))
+            if not keyed:
+                self.asked = self.asked._replace(id=columns[0][0])
+        return pa.table([self._converted(*column) for column in columns], [name for name, _ in columns])
+
+    def _converted(self, name: str, column: Any) -> pa.Array:
+        try:
+            return pa.array(column, from_pandas=True)
+        except (
+            pa.ArrowInvalid,
+            pa.ArrowTypeError,
+            pa.ArrowNotImplementedError,
+            ValueError,
+            TypeError,
+            OverflowError,
+        ) as error:
+            self._unconverted[name] = str(error)
+            # As a column of text it is looked at when the text is chosen, so the choice never falls on another.
+            return pa.nulls(len(column), pa.string() if str in map(type, column) else pa.null())
+
+
+def _to_arrow(table: Any) -> pa.Table:
+    if hasattr(table, "with_format") and hasattr(table, "select"):  # a datasets.Dataset
+        if table.format["type"] == "custom":
+            raise InvalidValueError("The dataset has a transform, which would not be applied. Apply it with map.")
+        return table.with_format("arrow")[:]
+    # A column can hand its values to Arrow too, but has one `dtype` or `type`.
+    if not hasattr(type(table), "__arrow_c_stream__") or any(hasattr(type(table), each) for each in ("dtype", "type")):
+        raise _not_a_table(table)
+    return pa.table(table)
+
+
+def _not_a_table(value: object) -> InvalidTypeError:
+    return InvalidTypeError(
+        f"read takes a table that is in memory, not a {type(value).__name__}. Collect a lazy table, or choose one "
+        "split of a dataset. A single column is a batch already, and needs no reading."
+    )

@@ -1,0 +1,219 @@
+"""`read`, and the `Records` that it returns."""
+
+import codecs
+import glob
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from lshindex import arguments
+from lshindex.errors import InvalidTypeError, StorageError, UsageError, brief
+from lshindex.files.fields import Fields
+from lshindex.progress import SILENT
+from lshindex.results import Key
+
+if TYPE_CHECKING:
+    from lshindex.files.inputs import Inputs
+
+Table: TypeAlias = Any
+"""A pandas or Polars DataFrame, an Arrow table or a `datasets.Dataset`. None of them need be installed."""
+
+
+class Records:
+    """Texts or sets with their keys, in files or in a table. `lshindex.read` makes one.
+
+    It is taken wherever a batch is: by `dedup`, `pairs`, `Index.add_many` and `Index.query_many`. It holds no
+    records itself, so each use reads the source again, a megabyte at a time.
+
+    Example:
+        >>> import lshindex, pyarrow
+        >>> records = lshindex.read(pyarrow.table({"id": ["a", "b"], "text": ["red fox", "tax law"]}))
+        >>> with lshindex.Index() as index:
+        ...     index.add_many(records)
+        ...     list(index)
+        ['a', 'b']
+    """
+
+    def __init__(self, source: "list[Path] | Table", fields: Fields, encoding: str | None, skip_bad: bool) -> None:
+        self._source, self._fields, self._encoding, self._skip_bad = source, fields, encoding, skip_bad
+        self._latest: Inputs | None = None
+
+    @property
+    def notes(self) -> list[str]:
+        """What the latest use assumed about the source, such as which field is the text.
+
+        Example:
+            >>> import lshindex, pyarrow
+            >>> records = lshindex.read(pyarrow.table({"body": ["red fox"]}))
+            >>> result = lshindex.dedup(records)
+            >>> records.notes
+            ['The text is taken from the field "body". Choose another with --text.']
+        """
+        return [] if self._latest is None else self._latest.notes
+
+    @property
+    def skipped(self) -> int:
+        """How many bad records the latest use passed over, with `skip_bad=True`.
+
+        Example:
+            >>> import lshindex, pyarrow
+            >>> records = lshindex.read(pyarrow.table({"id": [1, None], "text": ["a", "b"]}), skip_bad=True)
+            >>> lshindex.dedup(records).kept, records.skipped
+            ([1], 1)
+        """
+        return 0 if self._latest is None else self._latest.skipped
+
+    def items(self) -> Iterator[tuple[Key, Any]]:
+        """Yield each record's key and what is compared: a text, a list of elements, or a dict of weights.
+
+        Raises:
+            ValueError: A record cannot be read, and `skip_bad` is false.
+
+        Example:
+            >>> import lshindex, pyarrow
+            >>> table = pyarrow.table({"title": ["Foxes"], "body": ["They are red."]})
+            >>> list(lshindex.read(table, text=["title", "body"]).items())
+            [(0, 'Foxes\\nThey are red.')]
+        """
+        from lshindex.files.chunks import item_at, keys_of
+
+        inputs = open_records(self)
+        with inputs.watched(SILENT):
+            for load in inputs.loaders():
+                chunk = load()
+                yield from ((key, item_at(chunk, place)) for place, key in enumerate(keys_of(chunk)))
+
+    def keys(self) -> Iterator[Key]:
+        """Yield each record's key, in the order of `DedupResult.mask` and of the answers of `Index.query_many`.
+
+        Raises:
+            ValueError: A record cannot be read, and `skip_bad` is false.
+
+        Example:
+            >>> import lshindex, pyarrow
+            >>> list(lshindex.read(pyarrow.table({"url": ["/a", "/b"], "text": ["x", "y"]}), id="url").keys())
+            ['/a', '/b']
+        """
+        return (key for key, _ in self.items())
+
+    def __repr__(self) -> str:
+        source = brief(list(map(str, self._source))) if isinstance(self._source, list) else "a table"
+        named = "".join(f", {name}={value!r}" for name, value in self._fields._asdict().items() if value)
+        return f"<Records of {source}{named}>"
+
+
+def read(
+    source: "str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | Table",
+    *,
+    text: str | Sequence[str] | None = None,
+    set: str | None = None,
+    id: str | None = None,
+    weight: str | None = None,
+    encoding: str | None = None,
+    skip_bad: bool = False,
+) -> Records:
+    """Take the records of files or of a table as a batch. Nothing is read until the batch is used.
+
+    Whatever has to be assumed, such as which field is the text, is logged to the logger "lshindex" and kept in
+    `Records.notes`. Messages spell these arguments as the command does: `--skip-bad` is `skip_bad=True`.
+
+    Args:
+        source: A file, a folder, a glob pattern, or a list of them; "-" is standard input. The formats are JSON
+            Lines, JSON, CSV, TSV, Parquet, xlsx, text and .dat, and may be compressed with gzip or zstd. Or a
+            table: a pandas or Polars DataFrame, an Arrow table, or a `datasets.Dataset`.
+        text: The field with the text, or a list of fields to join. By default it is "text", or else the field
+            that plainly holds the text.
+        set: In place of a text, a field that holds a list of elements, or the element column of a table that has
+            a row for each id and element.
+        id: The field with the key. By default it is "id". Without one, the keys are the file and line, a pandas
+            frame's index labels, or the positions in any other table.
+        weight: The field with the weights of the elements in `set`.
+        encoding: The encoding of text files, such as "cp1251". By default it is detected.
+        skip_bad: Pass over records that cannot be read, and log them, instead of raising an error.
+
+    Returns:
+        The batch, which brings its own keys.
+
+    Raises:
+        OSError: A path does not exist, or a pattern matches nothing.
+        TypeError: `source` is neither paths nor a table, or a field's name is not a str.
+        ValueError: Both `text` and `set` are given, `weight` is given without `set`, or the encoding is unknown.
+
+    Example:
+        >>> import lshindex, pathlib
+        >>> _ = pathlib.Path("animals.csv").write_text("id,name\\n1,red fox\\n2,grey owl\\n3,Red Fox\\n")
+        >>> animals = lshindex.read("animals.csv", text="name")
+        >>> lshindex.dedup(animals, shingles="char:3").groups
+        {'1': ['3']}
+    """
+    fields = _checked_fields(text, set, id, weight)
+    skip_bad = arguments.flag("skip_bad", skip_bad)
+    encoding = None if encoding is None else encoding_name(encoding)
+    # A dataset has `column_names`, and every other kind of table can hand its rows to Arrow.
+    is_table = any(hasattr(type(source), name) for name in ("__arrow_c_stream__", "column_names", "columns"))
+    return Records(source if is_table else _paths(source), fields, encoding, skip_bad)
+
+
+def open_records(records: Records) -> "Inputs":
+    """Start a use of some records: find the files as they are now."""
+    from lshindex.files.inputs import Inputs
+
+    source, latest = records._source, records._latest
+    if latest is not None and latest.pipes():
+        return latest  # a pipe cannot be read again, but this holds a copy of it
+    if not isinstance(source, list):
+        from lshindex.files.formats.in_memory import InMemoryReader
+
+        source = InMemoryReader(source, records._fields)
+    records._latest = Inputs(source, records._fields, skip_bad=records._skip_bad, encoding=records._encoding)
+    return records._latest
+
+
+def encoding_name(name: str) -> str:
+    """Check the name of a text encoding, and return Python's own spelling of it."""
+    try:
+        "a".encode(name)
+    except (LookupError, TypeError, ValueError):
+        raise UsageError(f"{name} is not a known encoding. Some are utf-8, utf-16, cp1252 and shift_jis.") from None
+    return codecs.lookup(name).name
+
+
+def _checked_fields(text: object, set: str | None, id: str | None, weight: str | None) -> Fields:
+    texts = () if text is None else tuple(text) if isinstance(text, list | tuple) else (text,)
+    named = [("set", set), ("id", id), ("weight", weight)]
+    for option, name in [("text", each) for each in texts] + [each for each in named if each[1] is not None]:
+        if not isinstance(name, str):
+            raise InvalidTypeError(f"{option} must be the name of a field, as a str, not {brief(name)}.")
+    if texts and set is not None:
+        raise UsageError("A record is compared as a text or as a set. Give --text or --set, not both.")
+    if weight is not None and set is None:
+        raise UsageError("--weight gives the weights of elements. Name the field of those elements with --set.")
+    return Fields(texts, set, id, weight)
+
+
+def _paths(source: object) -> list[Path]:
+    given = source if isinstance(source, Iterable) and not isinstance(source, str | bytes | dict) else [source]
+    paths = []
+    for each in given:
+        if not isinstance(each, str | os.PathLike):
+            raise InvalidTypeError(
+                f"read takes paths, or a pandas, Polars, Arrow or datasets table, not {brief(each)}. "
+                "A list of texts or of sets is a batch already, and needs no reading."
+            )
+        paths += _matching(os.fsdecode(each))
+    return paths
+
+
+def _matching(name: str) -> list[Path]:
+    """The paths that a name stands for. A file whose name only looks like a pattern is itself."""
+    if name == "-" or os.path.exists(name):
+        return [Path(name)]
+    pattern = os.path.expanduser(name)
+    matches = sorted(glob.glob(pattern, recursive=True))
+    if "**" in pattern:  # it matches folders as well as their files, which would then be read twice
+        matches = [match for match in matches if not os.path.isdir(match)]
+    if not matches:
+        found = "matches no file" if glob.escape(pattern) != pattern else "does not exist"
+        raise StorageError(f"{name} {found}. Give a file of records, a folder, or - for standard input.")
+    return list(map(Path, matches))

@@ -1,0 +1,32 @@
+"""Adding records to the index at a path, which a failure leaves as it was, or absent."""
+
+import dataclasses
+from typing import Any
+
+from lshindex import opening
+from lshindex.files.records import Records, open_records
+from lshindex.index import internals
+from lshindex.operations import writing
+from lshindex.operations.sources import with_weights
+from lshindex.progress import Display
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class AddOptions:
+    settings: dict[str, Any]
+    """Those that the caller gave, from `chosen_settings`."""
+    workers: int | None
+    scheduler: str | None
+
+
+def add_records(path: opening.IndexPath, records: Records, options: AddOptions, display: Display) -> writing.Added:
+    inputs = open_records(records)
+    index_options = with_weights(options.settings, inputs) | {"workers": options.workers}
+    with opening.open_or_create(path, index_options, may_merge=True) as index:
+        if options.scheduler is None:
+            handle, sketcher, threads = internals(index)
+            return writing.add_source(handle, sketcher, inputs, threads, display)
+        from lshindex.distributed.adding import add_shards
+        from lshindex.distributed.shards import Shards
+
+        return add_shards(index, Shards(inputs, None), options.scheduler, options.workers, display)

@@ -1,0 +1,81 @@
+"""The batches that a deduplication compares, which its outputs read a second time."""
+
+import itertools
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lshindex import opening
+from lshindex.errors import InvalidValueError
+from lshindex.files.inputs import Inputs
+from lshindex.ingest import columns
+from lshindex.ingest.items import iterate_keys
+from lshindex.results import Key
+from lshindex.source import Items
+
+
+class Compared(NamedTuple):
+    """`Records` have been opened by now, and so are `Inputs`."""
+
+    items: Items
+    keys: Iterable[Key] | None
+    against: Items
+    """An index, a batch or None."""
+
+    @property
+    def inputs(self) -> Inputs | None:
+        """The items, if they come from `read`."""
+        return self.items if isinstance(self.items, Inputs) else None
+
+    def files(self) -> Iterator[Path]:
+        """Yield every file that is read."""
+        return itertools.chain(_files(self.items), _files(self.against))
+
+    def refuse_overlap(self) -> None:
+        protected = {file.resolve() for file in _files(self.against)}
+        for file in _files(self.items) if protected else ():
+            if file.resolve() in protected:
+                raise InvalidValueError(
+                    f"{file} is both an input and under --against, so each of its records would be dropped for "
+                    "itself. Leave it out of one."
+                )
+
+    def rereadable(self) -> "Compared":
+        """The same, with a list in place of each iterator."""
+        return Compared(*(list(each) if isinstance(each, Iterator) else each for each in self))
+
+    def has_contents(self, source: str) -> bool:
+        """Whether the texts of a `Duplicate`'s source can be fetched. An index stores none."""
+        return source == "input" or (source == "against" and not opening.is_index(self.against))
+
+    def fetch(self, source: str, wanted: Collection[Key], weighted: bool) -> dict[Key, Any]:
+        """Find some keys' texts, lists of elements or dicts of weights. What cannot be read again is left out."""
+        items, keys = (self.items, self.keys) if source == "input" else (self.against, None)
+        if isinstance(items, Inputs):
+            return items.fetch(wanted)
+        every_key = itertools.count() if keys is None else iterate_keys(keys)
+        every_item = items.tocsr() if columns.is_sparse(items) else columns.as_column(items)
+        found = ((key, item) for key, item in zip(every_key, every_item, strict=False) if key in wanted)
+        return {key: plain for key, item in found if (plain := _plain(item, weighted)) is not None}
+
+
+def _files(batch: Items) -> Iterable[Path]:
+    return batch.files() if isinstance(batch, Inputs) else ()
+
+
+def _plain(item: Any, weighted: bool) -> str | list[Any] | dict[Any, float] | None:
+    """An item of a batch in memory, as Python's own values. A sketch has none to show."""
+    if columns.is_sparse(item):
+        row = columns.sparse_rows(item.reshape(1, -1))
+        return dict(zip(row.indices.tolist(), row.data.tolist(), strict=True)) if weighted else row.indices.tolist()
+    if columns.is_arrow(item) and hasattr(item, "as_py"):
+        item = item.as_py(maps_as_pydicts="lossy") if weighted else item.as_py()
+    if isinstance(item, str):
+        return item
+    if isinstance(item, Mapping):
+        return dict(item)
+    if isinstance(item, np.ndarray):
+        return item.tolist()
+    return list(item) if isinstance(item, Collection) else None

@@ -1,0 +1,112 @@
+"""The files that a deduplication writes: the kept records, the list of duplicates, and the report."""
+
+import contextlib
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from lshindex.duplicates.job import Job, Outcome
+from lshindex.duplicates.options import DedupOptions, OutputPath
+from lshindex.errors import InvalidTypeError
+from lshindex.files.dispatch import row_writer
+from lshindex.files.inputs import Inputs
+from lshindex.files.streams.output import check_outputs, is_stream, output_file
+from lshindex.jobs.compared import Compared
+from lshindex.results import Duplicate
+
+if TYPE_CHECKING:
+    from lshindex.distributed.cluster import Cluster
+
+_Fill = Callable[[Job, Outcome, "Cluster | None"], None]
+
+
+class Outputs:
+    """Entering refuses any output that cannot be written, before the work starts. `write` then fills them all.
+
+    Each is written under a hidden name, and none takes its own until all are complete.
+    """
+
+    def __init__(self, options: DedupOptions, compared: Compared, *, on_cluster: bool) -> None:
+        self._options, self._compared, self._on_cluster = options, compared, on_cluster
+        self._started = time.perf_counter()
+        self._files = contextlib.ExitStack()
+
+    def __enter__(self) -> Self:
+        options = self._options
+        named = (options.output, options.duplicates, options.report, options.index)
+        check_outputs([_path(each) for each in named if isinstance(each, str | os.PathLike)], self._compared.files())
+        openers = (
+            (options.duplicates, self._open_duplicates),
+            (options.report, self._open_report),
+            (options.output, self._open_kept),
+        )
+        try:
+            self._fills = [open_one(_path(path)) for path, open_one in openers if path is not None]
+        except BaseException as error:
+            self._files.__exit__(type(error), error, error.__traceback__)
+            raise
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._files.__exit__(*error)
+
+    def write(self, job: Job, outcome: Outcome, cluster: "Cluster | None") -> None:
+        for fill in self._fills:
+            fill(job, outcome, cluster)
+        self._files.close()
+
+    def _open_duplicates(self, path: Path) -> _Fill:
+        write_rows, file = row_writer(path), self._files.enter_context(output_file(path))
+
+        def fill(job: Job, outcome: Outcome, cluster: "Cluster | None") -> None:
+            write_rows(file, Duplicate._fields, outcome.result.duplicates)
+            file.flush()  # a full disk must show before any file takes its name
+
+        return fill
+
+    def _open_report(self, path: Path) -> _Fill:
+        file = self._files.enter_context(output_file(path))
+
+        def fill(job: Job, outcome: Outcome, cluster: "Cluster | None") -> None:
+            from lshindex.jobs.report.page import render
+
+            with job.display.waiting("Reporting"):
+                file.write(render(job, outcome, self._compared, time.perf_counter() - self._started))
+            file.flush()
+
+        return fill
+
+    def _open_kept(self, path: Path) -> _Fill:
+        inputs = self._compared.inputs
+        if inputs is None:
+            raise InvalidTypeError(
+                "output writes whole records, so it needs a batch from lshindex.read. "
+                "For any other batch, select the kept items with the result's mask."
+            )
+        if self._on_cluster and not is_stream(path) and (path.is_dir() or not path.suffix):
+            return self._open_kept_shards(inputs, path)
+        write_kept, file = inputs.writer(path), self._files.enter_context(output_file(path))
+
+        def fill(job: Job, outcome: Outcome, cluster: "Cluster | None") -> None:
+            with job.display.waiting("Writing"):
+                write_kept(outcome.result.mask, file)
+
+        return fill
+
+    def _open_kept_shards(self, inputs: Inputs, folder: Path) -> _Fill:
+        from lshindex.distributed.writing import shard_writer
+
+        write_shards = self._files.enter_context(shard_writer(inputs, folder))
+
+        def fill(job: Job, outcome: Outcome, cluster: "Cluster | None") -> None:
+            assert cluster is not None
+            with job.display.waiting("Writing"):
+                write_shards(cluster, outcome.result.mask)
+
+        return fill
+
+
+def _path(path: OutputPath) -> Path:
+    return Path(os.path.expanduser(path))

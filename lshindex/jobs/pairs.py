@@ -1,0 +1,119 @@
+"""Every similar pair in a batch or between two: the public function, and the entry that it shares with the command."""
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from lshindex import arguments, opening
+from lshindex.errors import InvalidValueError
+from lshindex.index import Index, internals
+from lshindex.ingest.sketcher import Sketcher
+from lshindex.operations import listing
+from lshindex.operations.sources import as_source, opened, with_weights
+from lshindex.progress import Display, display_for
+from lshindex.results import Key, Pair
+from lshindex.search.plan import ask
+from lshindex.settings import Settings, chosen_settings
+from lshindex.source import Items
+from lshindex.store.environment import Environment
+from lshindex.threads import worker_count
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PairsOptions:
+    """The arguments of `lshindex.pairs`, which says what each means."""
+
+    threshold: float
+    measure: str
+    recall: float
+    settings: dict[str, Any]
+    """Those that the caller gave, from `chosen_settings`. The others are an index's, or the defaults."""
+    workers: int | None
+
+
+def pairs(
+    items: Items | Index | str | os.PathLike[str],
+    other: Items | Index | str | os.PathLike[str] | None = None,
+    *,
+    keys: Iterable[Key] | None = None,
+    threshold: float = 0.8,
+    measure: str = "jaccard",
+    exact: bool | None = None,
+    shingles: str | None = None,
+    registers: int | None = None,
+    seed: int | None = None,
+    weighted: bool | None = None,
+    recall: float = 0.99,
+    workers: int | None = None,
+    progress: bool = False,
+) -> Iterator[Pair]:
+    """Find each pair of items that scores `threshold` or more, in one batch or between two. No index is needed.
+
+    Args:
+        items: A batch, as for `dedup`. It may also be an `Index`, or the path of one.
+        other: A second batch or index. Then each pair has its `a` from `items` and its `b` from `other`.
+        keys: A different str or int for each of `items`. By default they are the positions, as those of `other`
+            always are. `Records` and indexes bring their own.
+        threshold: The lowest score, from 0 to 1.
+        measure: "jaccard", "cosine", "containment" (the share of `a` that lies in `b`) or "coverage" (the reverse).
+            With the last two, a pair within one batch may come in both directions.
+        exact: Verify each score on the elements. By default they are, unless an index holds sketches alone.
+        shingles: As for `Index`. This setting and the next three default to those of an index that is given.
+        registers: As for `Index`.
+        seed: As for `Index`.
+        weighted: As for `Index`. `Records` that have weights imply it.
+        recall: The least probability that a pair right at the threshold is examined.
+        workers: The number of threads. By default, one for each core.
+        progress: Show progress bars.
+
+    Returns:
+        The pairs, in the order of their keys. The inputs are read at once, and the pairs are found as you iterate.
+
+    Raises:
+        TypeError: An item, a key or an argument has a type that cannot be used.
+        ValueError: An argument is out of range, a key is repeated, a record cannot be read, or a setting differs
+            from an index's.
+        OSError: A file or an index cannot be read.
+
+    Example:
+        >>> import lshindex
+        >>> list(lshindex.pairs([{1, 2, 3, 4}, {7, 8}, {1, 2, 3}], threshold=0.5))
+        [Pair(a=0, b=2, score=0.75, error=0.0)]
+        >>> list(lshindex.pairs(["red fox"], ["grey owl", "Red Fox"], shingles="char:3"))
+        [Pair(a=0, b=1, score=1.0, error=0.0)]
+    """
+    settings = chosen_settings(shingles=shingles, registers=registers, seed=seed, exact=exact, weighted=weighted)
+    options = PairsOptions(threshold=threshold, measure=measure, recall=recall, settings=settings, workers=workers)
+    return find_pairs(items, keys, other, options, display_for(progress))
+
+
+def find_pairs(
+    items: Items, keys: Iterable[Key] | None, other: Items | None, options: PairsOptions, display: Display
+) -> Iterator[Pair]:
+    """Read both sides, and return the iterator that joins them."""
+    if keys is not None and opening.is_index(items):
+        raise InvalidValueError("An index has its own keys. Leave out keys.")
+    given = {"items": opened(items, keys)} | ({} if other is None else {"other": opened(other)})
+    with contextlib.ExitStack() as stack:
+        stores = {
+            name: internals(stack.enter_context(opening.for_reading(side, name))).handle.environment
+            for name, side in given.items()
+            if opening.is_index(side)
+        }
+        settings = _agreed_settings(with_weights(options.settings, *given.values()), list(stores.values()))
+        threshold = arguments.share("threshold", options.threshold)
+        question, sketcher = ask(settings, threshold, None, options.measure, options.recall), Sketcher(settings)
+        sides = [
+            stores[name] if name in stores else as_source(side, keys if name == "items" else None, sketcher, name=name)
+            for name, side in given.items()
+        ]
+        return listing.pairs(sides, settings, question, worker_count(options.workers), display)
+
+
+def _agreed_settings(chosen: dict[str, Any], stores: list[Environment]) -> Settings:
+    """A batch must be sketched as the index that it is paired with was."""
+    for store in stores:
+        arguments.require_same(store.settings.as_dict(), chosen, store.name, "this call")
+    return listing.common_settings(stores) if stores else Settings(**{"exact": True, **chosen})

@@ -1,0 +1,28 @@
+"""Answering a file of queries as it is read, so that neither it nor the answers need fit in memory."""
+
+from collections.abc import Iterator
+
+from lshindex.batches.keys import decode_keys
+from lshindex.files.records import Records, open_records
+from lshindex.index import Index, internals
+from lshindex.operations import querying
+from lshindex.progress import Display
+from lshindex.results import Key, Match
+from lshindex.search.plan import ask
+
+
+def answer_each(
+    index: Index,
+    records: Records,
+    display: Display,
+    *,
+    threshold: float | None,
+    k: int | None,
+    measure: str,
+    recall: float,
+) -> Iterator[tuple[Key, list[Match]]]:
+    """`Index.query_many`, but yield each record's key and matches in turn."""
+    handle, sketcher, threads = internals(index)
+    question = ask(handle.settings, threshold, k, measure, recall)
+    chunks = querying.answers(handle.environment, sketcher, open_records(records), question, threads, display)
+    return (answer for keys, found in chunks for answer in zip(decode_keys(keys), found.matches(), strict=True))

@@ -1,0 +1,95 @@
+"""Opening the index that a job names, and creating it so that a failure leaves nothing behind."""
+
+import contextlib
+import os
+import shutil
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeGuard
+
+from lshindex.errors import InvalidValueError, StorageError
+from lshindex.files.streams.output import partial_beside
+from lshindex.index import Index
+from lshindex.store.faults import Explaining
+from lshindex.store.handle import path_name
+from lshindex.system import sync
+
+IndexPath = str | os.PathLike[str]
+
+
+def open_existing(path: IndexPath, *, readonly: bool = True, workers: int | None = None) -> Index:
+    """Open an index, and never create one."""
+    if not readonly:
+        Index(path, readonly=True).close()
+    return Index(path, readonly=readonly, workers=workers)
+
+
+def is_index(argument: object) -> TypeGuard[Index | IndexPath]:
+    """Tell an index, or the path of one, from a batch."""
+    return isinstance(argument, Index | str | os.PathLike)
+
+
+def for_reading(argument: Index | IndexPath, name: str) -> contextlib.AbstractContextManager[Index]:
+    """The index that the argument called `name` is or names. One that the caller has opened stays open."""
+    if isinstance(argument, Index):
+        return contextlib.nullcontext(argument)
+    if os.path.isfile(argument):
+        raise InvalidValueError(f"{argument} is a file, not an index. Give its texts as {name}, with lshindex.read.")
+    return open_existing(argument)
+
+
+def require_creatable(path: IndexPath) -> None:
+    """Refuse a place where no index can be made, before any work is spent on one."""
+    folder = _nearest_existing(Path(os.path.realpath(path_name(path))))
+    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise StorageError(f"Cannot create {path}: {folder} is not a writable folder. Choose another place.")
+
+
+@contextlib.contextmanager
+def open_or_create(path: IndexPath, options: Mapping[str, Any], *, may_merge: bool) -> Iterator[Index]:
+    """Open an index for writing, with the `options` of `Index`. A new one appears only if the block ends well.
+
+    It is built under a hidden name. To build it in place, and delete it on failure, could delete what another
+    process had added meanwhile. If another process is first to create it, ours is merged into theirs where
+    `may_merge` allows. That is wrong if what we stored depended on the index being empty.
+    """
+    name = path_name(path)
+    target = Path(os.path.realpath(name))
+    if target.exists():  # even an empty folder is used in place: it may be a mount point, or have its own permissions
+        with Index(name, **options) as index:
+            yield index
+        return
+    require_creatable(path)
+    partial = partial_beside(_nearest_existing(target) / target.name)
+    try:
+        with Index(partial, **options) as index:
+            yield index
+        with Explaining(name):
+            renamed = _rename_unless_taken(partial, target)
+        if not renamed:
+            if not may_merge:
+                raise StorageError(
+                    f"Another process created {name} meanwhile, so this batch is not in it. Run it again."
+                )
+            with Index(name) as theirs:
+                theirs.merge(partial)
+    except StorageError as error:
+        raise StorageError(str(error).replace(str(partial), name)) from error
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+
+
+def _nearest_existing(path: Path) -> Path:
+    return next(each for each in (path, *path.parents) if each.exists())
+
+
+def _rename_unless_taken(partial: Path, target: Path) -> bool:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        partial.rename(target)
+    except OSError:
+        if target.exists():
+            return False
+        raise
+    sync(target.parent)
+    return True
