@@ -1,21 +1,36 @@
-# Each target creates the environment that it needs.
+# Each target creates the environment that it needs. CONTRIBUTING.md says when to use which.
 PYTHON ?= python3
 
-.PHONY: faults demo test guarded lint
+# uv installs in a fraction of pip's time, so it is used where there is one.
+UV := $(shell command -v uv)
+INSTALL := $(if $(UV),"$(UV)" pip install --python .venv/bin/python,.venv/bin/python -m pip install --disable-pip-version-check)
+# uv leaves byte-compiling to the first import, so without this every process would compile its imports again.
+unexport PYTHONDONTWRITEBYTECODE
+
+# worksteal starts each worker in a different part of the suite, so that they compile different kernels.
+PYTEST := .venv/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+
+.PHONY: demo docs faults guarded lint quick test
 
 demo: .venv/.product
 	.venv/bin/python examples/demo.py
 
 test: .venv/.dev
-	.venv/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST)
+
+# These start processes or servers, wait for signals, or sample at length. A new test is quick unless it is listed.
+SLOW_TESTS := tests/compiled tests/distributed tests/laws tests/cli/test_demo.py tests/cli/test_signals.py
+
+quick: .venv/.dev
+	$(PYTEST) --quiet $(addprefix --ignore=,$(SLOW_TESTS))
 
 # The kernels' tests, with a page that faults when touched after every NumPy array, and then before it.
 KERNEL_TESTS ?= tests/estimators tests/hashing tests/ingest tests/search tests/sketches tests/files/test_jsonl_scan.py \
 	tests/test_dedup.py tests/test_format.py tests/test_index.py tests/test_measures.py tests/test_weights.py
 
 guarded: .venv/.dev
-	.venv/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile --guard end $(KERNEL_TESTS)
-	.venv/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile --guard start $(KERNEL_TESTS)
+	$(PYTEST) --guard end $(KERNEL_TESTS)
+	$(PYTEST) --guard start $(KERNEL_TESTS)
 
 # A fault at every step of every write, the store at other page sizes, and a soak with real signals.
 faults: .venv/.dev
@@ -29,13 +44,18 @@ lint: .venv/.dev
 	.venv/bin/mypy
 	.venv/bin/lint-imports
 
+# --clean, so that no page is taken from an earlier build and every warning is seen.
+docs: .venv/.dev
+	.venv/bin/zensical build --strict --clean
+	@echo "The site is in build/site. To read and search it, run: .venv/bin/zensical serve"
+
 .venv/bin/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.product: pyproject.toml | .venv/bin/python
-	.venv/bin/python -m pip install --quiet --disable-pip-version-check --editable .
+	$(INSTALL) --quiet --editable .
 	touch $@
 
 .venv/.dev: pyproject.toml | .venv/bin/python
-	.venv/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[dev]"
+	$(INSTALL) --quiet --editable ".[dev]"
 	touch $@ .venv/.product
