@@ -1,50 +1,98 @@
-"""The manual's code runs, its links lead somewhere, and it names all that is public."""
+"""The manual's examples run and print what it shows, its links lead somewhere, and it names all that is public."""
 
-import inspect
 import re
+import shutil
 import subprocess
 import sys
-from pathlib import Path
+import tomllib
 
 import pytest
+import typer
 
 import lshindex
+from lshindex.cli.app import app
+from tests.manual import PAGES, ROOT, Block, blocks, prose, run_block
 
-ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCKS = {page: re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S) for page in PAGES}
+DOCS = [page for page in PAGES if page.parent.name == "docs"]
+RUN = ("python", "pycon", "console")
+WITH_EXAMPLES = [page for page in PAGES if any(block.language in RUN for block in blocks(page))]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if BLOCKS[page]], ids=lambda page: page.name)
-def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def each(pages):
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+
+
+@pytest.fixture
+def sample_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(ROOT / "examples" / "data", tmp_path / "data"))
+    monkeypatch.setenv("COLUMNS", "120")
+
+
+@each(WITH_EXAMPLES)
+def test_the_examples_of_a_page_run_and_print_what_it_shows(page, sample_folder):
     names = {"__name__": "__main__"}
-    for block in BLOCKS[page]:
-        exec(compile(block, str(page), "exec"), names)
+    for block in blocks(page):
+        run_block(block, names)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "block",
+    [
+        Block("console", "$ lshindex --version\nlshindex none\n"),
+        Block("console", "$ lshindex --version\n"),
+        Block("console", "$ lshindex info absent.lsh\n"),
+        Block("console", "$ false\n"),
+        Block("pycon", ">>> 1 + 1\n3\n"),
+    ],
+)
+def test_a_wrong_example_is_noticed(block, sample_folder):
+    with pytest.raises(AssertionError):
+        run_block(block, {})
+
+
+@each(PAGES)
+def test_a_command_is_left_unrun_only_if_it_needs_another_machine(page):
+    lines = [line for block in blocks(page) if block.language not in RUN for line in block.text.splitlines()]
+    assert [line for line in lines if re.match(r"(\$ |.*\| )?lshindex ", line) and "tcp://" not in line] == []
+
+
+@each(PAGES)
+def test_the_modules_and_make_targets_that_a_page_names_exist(page):
+    for module in re.findall(r"python -m ((?:benchmarks|fuzz|tools)[\w.]*)", page.read_text()):
+        path = ROOT.joinpath(*module.split("."))
+        assert path.with_suffix(".py").exists() or (path / "__main__.py").exists(), module
+    targets = re.findall(r"^(\w+):", (ROOT / "Makefile").read_text(), re.M)
+    assert set(re.findall(r"(?:^|`)make (\w+)(?=`| +#|$)", page.read_text(), re.M)) <= set(targets)
+
+
+@each(PAGES)
 def test_every_link_leads_to_a_file_and_a_heading(page):
-    for path, heading in re.findall(
-        r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", re.sub(r"```.*?```", "", page.read_text(), flags=re.S)
-    ):
+    for path, heading in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(page)):
         target = page.parent / path if path else page
         assert target.exists(), path
         if heading:
-            titles = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            titles = re.findall(r"^#+ (.*)", prose(target), re.M)
             assert heading in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
 
 
-def test_the_readme_lists_every_page():
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in PAGES[0].read_text()] == []
+def test_the_readme_and_the_site_list_every_page():
+    readme = (ROOT / "README.md").read_text()
+    navigation = str(tomllib.loads((ROOT / "zensical.toml").read_text())["project"]["nav"])
+    assert [page.name for page in DOCS if f"(docs/{page.name})" not in readme] == ["index.md"]
+    assert [page.name for page in DOCS if f"'{page.name}'" not in navigation] == []
 
 
-def test_the_api_page_names_every_public_name_and_argument():
-    words = set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text()))
-    methods = {name: value for name, value in vars(lshindex.Index).items() if not name.startswith("_")}
-    functions = (lshindex.Index, lshindex.dedup, lshindex.distributed.add, *methods.values())
-    arguments = {name for function in functions for name in inspect.signature(function).parameters} - {"self"}
-    assert {*lshindex.__all__, *methods, *arguments} - words == set()
+def test_the_api_page_has_every_public_name():
+    modules = (lshindex, lshindex.sketches, lshindex.distributed)
+    public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
+    assert set(re.findall(r"^::: (\S+)", (ROOT / "docs" / "api.md").read_text(), re.M)) == public
+
+
+def test_the_commands_page_names_every_command_and_option():
+    commands = typer.main.get_command(app).commands
+    options = {name for command in commands.values() for option in command.params for name in option.opts}
+    words = set(re.findall(r"[\w-]+", (ROOT / "docs" / "commands.md").read_text()))
+    assert {*commands, *(name for name in options if name.startswith("-"))} - words == set()
 
 
 def test_shell_completion_offers_the_commands():
