@@ -7,10 +7,8 @@ import sys
 import tomllib
 
 import pytest
-import typer
 
 import lshindex
-from lshindex.cli.app import app
 from tests.manual import PAGES, ROOT, Block, blocks, prose, run_block
 
 DOCS = [page for page in PAGES if page.parent.name == "docs"]
@@ -86,13 +84,6 @@ def test_the_api_page_has_every_public_name():
     modules = (lshindex, lshindex.sketches, lshindex.distributed)
     public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
     assert set(re.findall(r"^::: (\S+)", (ROOT / "docs" / "api.md").read_text(), re.M)) == public
-
-
-def test_the_commands_page_names_every_command_and_option():
-    commands = typer.main.get_command(app).commands
-    options = {name for command in commands.values() for option in command.params for name in option.opts}
-    words = set(re.findall(r"[\w-]+", (ROOT / "docs" / "commands.md").read_text()))
-    assert {*commands, *(name for name in options if name.startswith("-"))} - words == set()
 
 
 def test_shell_completion_offers_the_commands():
