@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from lshindex.compiled.machine import BLOCK
-from lshindex.files.formats import jsonl_scan
+from lshindex.files.formats import json_values, jsonl_scan
 from lshindex.ingest import unicode
 
+_MODULES = (json_values.__name__, jsonl_scan.__name__)
 _buffers: dict[int, memoryview] = {}
 
 
@@ -68,7 +69,9 @@ def _copy_block(target: int, source: int) -> None:
     _memory(target, BLOCK)[:] = _memory(source, BLOCK)
 
 
-_names = vars(jsonl_scan) | {
+_names = {
+    **vars(json_values),
+    **vars(jsonl_scan),
     "address_of": _address_of,
     "pointer": _Pointer,
     "int64": int,
@@ -83,7 +86,7 @@ _names = vars(jsonl_scan) | {
 _copies = {
     name: FunctionType(value.__code__, _names)
     for name, value in _names.items()
-    if isinstance(value, FunctionType) and (value.__module__ == jsonl_scan.__name__ or value is unicode.decode)
+    if isinstance(value, FunctionType) and (value.__module__ in _MODULES or value is unicode.decode)
 }
 _names |= _copies
 

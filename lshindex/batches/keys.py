@@ -1,4 +1,13 @@
-"""Keys as bytes that sort as the keys do: integers first, by value, and then texts, by code point."""
+"""Keys as bytes that sort as the keys do: integers first, by value, and then texts, by code point.
+
+A key starts with a tag. Numbers are big-endian, so that their bytes sort as they do.
+
+    the key                     tag           then
+    an integer under -2^63      BELOW_TAG     4 bytes of 2^32 - 1 - n, so that longer ones come first; n signed bytes
+    any other of 64 bits        INTEGER_TAG   8 bytes of the integer plus 2^63
+    an integer from 2^63 up     ABOVE_TAG     4 bytes of n; n signed bytes
+    a text                      TEXT_TAG      its UTF-8
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -14,24 +23,27 @@ from lshindex.results import Key
 MAX_KEY_BYTES = 1 << 20
 
 BELOW_TAG, INTEGER_TAG, ABOVE_TAG, TEXT_TAG = 1, 2, 3, 4
+_INTEGER_PREFIX, _TEXT_PREFIX = bytes([INTEGER_TAG]), bytes([TEXT_TAG])
 _BIAS = 1 << 63
 _WORTH_IMPORTING_ARROW = 100_000
+"""Python sorts fewer keys than this in about the time that Arrow takes to import."""
 
 
 class Keys(NamedTuple):
     """A batch of encoded keys."""
 
     starts: np.ndarray
+    """Where each key starts in `data`, and where the last one ends."""
     data: np.ndarray
 
 
 def encode_key(key: Any) -> bytes:
     if isinstance(key, str):
-        data = b"\x04" + key.encode("utf-8", "surrogatepass")
+        data = _TEXT_PREFIX + key.encode("utf-8", "surrogatepass")
     elif isinstance(key, bool) or not isinstance(key, int | np.integer):
         raise InvalidTypeError(f"A key must be a str or an int, not the {type(key).__name__} {brief(key)}.")
     elif -_BIAS <= (number := int(key)) < _BIAS:
-        data = b"\x02" + (number + _BIAS).to_bytes(8, "big")
+        data = _INTEGER_PREFIX + (number + _BIAS).to_bytes(8, "big")
     else:
         length = number.bit_length() // 8 + 1
         rank = length if number > 0 else 0xFFFFFFFF - length
@@ -57,11 +69,12 @@ def encode_integers(keys: np.ndarray) -> Keys:
 
 
 def encode_keys(keys: Sequence[Any]) -> Keys:
+    """Encode a batch. All but the smallest batches of one type go without a call in Python for each key."""
     kinds = set(map(type, keys)) if len(keys) > 8 else None
     if kinds == {int} and min(keys) >= -_BIAS and max(keys) < _BIAS:
         return encode_integers(np.array(keys, np.int64))
-    if kinds == {str} and max(map(len, keys)) <= MAX_KEY_BYTES // 4:
-        data, starts = pack_texts(list(map("\x04".__add__, keys)))
+    if kinds == {str} and max(map(len, keys)) <= MAX_KEY_BYTES // 4:  # a character takes up to 4 bytes
+        data, starts = pack_texts(list(map(chr(TEXT_TAG).__add__, keys)))
     else:
         data, starts = pack_bytes(list(map(encode_key, keys)))
     return Keys(starts, data[: starts[-1]])

@@ -1,11 +1,13 @@
 """Rows of unequal length, held as one array of values and the offsets where each row starts."""
 
 from collections.abc import Iterator, Sequence
+from typing import cast
 
 import numpy as np
 
 from lshindex.compiled.jit import kernel
 from lshindex.compiled.machine import BLOCK, address_of, copy_bytes
+from lshindex.compiled.records import Address
 
 
 def join_starts(parts: Sequence[np.ndarray], out: np.ndarray | None = None) -> np.ndarray:
@@ -26,7 +28,10 @@ def starts_from(lengths: np.ndarray) -> np.ndarray:
 
 
 def cuts(ends: np.ndarray, budget: int, rows: int) -> Iterator[tuple[int, int]]:
-    """Ranges of rows that each hold about `budget`, given where each row starts and the last ends."""
+    """Cut the rows into ranges of at most `rows` rows and `budget` values. A longer row has a range of its own.
+
+    `ends` is where each row starts, and where the last one ends.
+    """
     start = 0
     while start < len(ends) - 1:
         window = ends[start : start + rows + 1]
@@ -36,15 +41,15 @@ def cuts(ends: np.ndarray, budget: int, rows: int) -> Iterator[tuple[int, int]]:
 
 
 def take(starts: np.ndarray, values: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Copy some rows, and return their offsets and values. The values are followed by slack, out of sight."""
+    """Copy some rows, and return their offsets and values. The values are followed by slack for vector reads."""
     taken = starts_from(starts[rows + 1] - starts[rows])
     out = np.empty(taken[-1] + BLOCK, values.dtype)[: taken[-1]]
-    _gather(values.ctypes.data, values.itemsize, starts[rows], taken, out.view(np.uint8))
+    _gather(cast(Address, values.ctypes.data), values.itemsize, starts[rows], taken, out.view(np.uint8))
     return taken, out
 
 
 @kernel
-def _gather(values: int, width: int, sources: np.ndarray, targets: np.ndarray, out: np.ndarray) -> None:
+def _gather(values: Address, width: int, sources: np.ndarray, targets: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(sources)):
         length = targets[i + 1] - targets[i]
         copy_bytes(address_of(out) + width * targets[i], values + width * sources[i], width * length)

@@ -15,6 +15,7 @@ class Sets(NamedTuple):
     """A batch of sets, one a row."""
 
     registers: np.ndarray
+    """uint16: a row for each set, which is its sketch."""
     sizes: np.ndarray
     """The count of distinct elements, or the total weight, as a float."""
     fingerprints: np.ndarray

@@ -15,6 +15,7 @@ from lshindex.batches.sets import Sets
 from lshindex.errors import StorageError
 
 _HELD_BYTES = 4 << 20
+"""An array stays in memory up to this size, so that a small job needs no file."""
 
 
 @contextlib.contextmanager
@@ -113,7 +114,7 @@ def key_columns() -> _Columns:
 
 
 class Corpus:
-    """Any number of keyed sets, gathered batch by batch into one run of rows."""
+    """Any number of keyed sets, gathered batch by batch into one `Rows`."""
 
     def __init__(self, registers: int) -> None:
         self._registers = registers

@@ -1,4 +1,4 @@
-"""Compiled kernels on disk, so that only a machine's first run waits for the compiler.
+"""Compiled kernels on disk, so that only the first use on a machine waits for the compiler.
 
     <the user's cache folder>/lshindex/<version>-<toolchain>/<kernel's name>-<code>-<argument types>
 
@@ -50,7 +50,7 @@ class KernelCache(caching.NullCache):
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
         self._function = function
         self._options = options
-        _announce_first_run()
+        _announce_first_compile()
 
     def load_overload(self, sig: Any, target_context: Any) -> CompileResult | None:
         target_context.refresh()
@@ -73,7 +73,7 @@ class KernelCache(caching.NullCache):
             _replace(path, _checksum(path, contents) + contents)
         except OSError as error:
             _warn_once(
-                f"Cannot keep compiled code in {_root()} ({error.strerror}), so each run compiles it again. "
+                f"Cannot keep compiled code in {_root()} ({error.strerror}), so each process compiles it again. "
                 "Set NUMBA_CACHE_DIR to a writable folder with free space."
             )
         except Exception as error:
@@ -114,7 +114,7 @@ def _folder() -> Path:
 
 
 @functools.cache
-def _announce_first_run() -> None:
+def _announce_first_compile() -> None:
     folder = _folder()
     if not os.path.isdir(folder):
         _log.info("Compiling for this machine. That takes some 15 seconds, the first time only.")

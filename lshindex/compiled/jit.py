@@ -1,7 +1,7 @@
 """The decorators that compile functions, and their numba options."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 import numba
 from numba.extending import intrinsic
@@ -52,6 +52,13 @@ def inlined(function: Function) -> Function:
 def primitive(definition: Callable[..., Any]) -> Any:
     """Define an operation for kernels in LLVM's own code."""
     return intrinsic(definition)
+
+
+class CalledAs(Generic[Function]):
+    """Tell mypy how kernels call a primitive, whose own definition takes numba's types. It changes nothing."""
+
+    def __call__(self, defined: Any) -> Function:
+        return cast(Function, defined)
 
 
 def awaits_caching(compiled: Any) -> bool:

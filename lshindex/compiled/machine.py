@@ -1,5 +1,10 @@
-"""Machine primitives that numba lacks, as portable LLVM code: each compiles for any CPU."""
+"""Machine primitives that numba lacks, as portable LLVM code: each compiles for any CPU.
 
+Kernels often hold one bit for each byte of a block, lowest first, as `bytes_between` gives them. `& inside(n)` drops
+the bits past the data's end. To visit the rest, they take `lowest_bit(bits)`, and clear it with `bits &= bits - 1`.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,7 +12,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from lshindex.compiled.jit import inlined, primitive
+from lshindex.compiled.jit import CalledAs, inlined, primitive
+from lshindex.compiled.records import Address
 
 BLOCK = 64
 """Bytes that a vector step reads. Every byte buffer that a kernel reads has this much slack at its end."""
@@ -51,6 +57,7 @@ def in_range(builder: Any, block: Any, first: int, last: int) -> Any:
     return builder.icmp_unsigned("<=", shifted, splat(builder, block.type, last - first))
 
 
+@CalledAs[Callable[[np.ndarray], Address]]()
 @primitive
 def address_of(_: Any, array: Any) -> Any:
     """The address of an array's first item."""
@@ -61,6 +68,7 @@ def address_of(_: Any, array: Any) -> Any:
     return types.int64(array), build
 
 
+@CalledAs[Callable[[Address, Any], Any]]()
 @primitive
 def pointer(_: Any, address: Any, kind: Any) -> Any:
     """View an address as an array of `kind`, with no length and no checks."""
@@ -72,6 +80,7 @@ def pointer(_: Any, address: Any, kind: Any) -> Any:
     return result(types.int64, kind), build
 
 
+@CalledAs[Callable[[Address], None]]()
 @primitive
 def prefetch(_: Any, address: Any) -> Any:
     """Start loading a cache line. A bad address is harmless."""
@@ -84,6 +93,7 @@ def prefetch(_: Any, address: Any) -> Any:
     return types.none(types.int64), build
 
 
+@CalledAs[Callable[[Address, Address, int], None]]()
 @primitive
 def copy_bytes(_: Any, target: Any, source: Any, length: Any) -> Any:
     """Copy between two addresses. The ranges may overlap."""
@@ -96,6 +106,7 @@ def copy_bytes(_: Any, target: Any, source: Any, length: Any) -> Any:
     return types.none(types.int64, types.int64, types.int64), build
 
 
+@CalledAs[Callable[[int], int]]()
 @primitive
 def lowest_bit(_: Any, bits: Any) -> Any:
     """The position of the lowest set bit, or 64 if there is none."""
@@ -106,6 +117,7 @@ def lowest_bit(_: Any, bits: Any) -> Any:
     return types.int64(types.int64), build
 
 
+@CalledAs[Callable[[int], int]]()
 @primitive
 def count_bits(_: Any, bits: Any) -> Any:
     """The number of set bits."""
@@ -116,6 +128,7 @@ def count_bits(_: Any, bits: Any) -> Any:
     return types.int64(types.int64), build
 
 
+@CalledAs[Callable[[int], int]]()
 @primitive
 def bit_length(_: Any, value: Any) -> Any:
     """As `int.bit_length`, for a value that is not negative."""
@@ -126,6 +139,7 @@ def bit_length(_: Any, value: Any) -> Any:
     return types.int64(types.int64), build
 
 
+@CalledAs[Callable[[Address, int, int], int]]()
 @primitive
 def bytes_between(_: Any, address: Any, first: Any, last: Any) -> Any:
     """A bit for each byte of a block that lies from `first` to `last`, which are constants."""
@@ -139,6 +153,7 @@ def bytes_between(_: Any, address: Any, first: Any, last: Any) -> Any:
     return types.int64(types.int64, first, last), build
 
 
+@CalledAs[Callable[[Address, Address, int], int]]()
 @primitive
 def lanes_among(_: Any, address: Any, listed: Any, count: Any) -> Any:
     """A bit for each of 64 two-byte numbers that is among the `count` at the address `listed`."""
@@ -161,12 +176,14 @@ def inside(length: int) -> int:
     return -1 if length >= BLOCK else (1 << length) - 1
 
 
+@CalledAs[Callable[[float], int]]()
 @primitive
 def float_bits(_: Any, value: Any) -> Any:
     """The bits of a float."""
     return types.int64(types.float64), lambda context, builder, signature, args: builder.bitcast(args[0], I64)
 
 
+@CalledAs[Callable[[int], float]]()
 @primitive
 def bits_float(_: Any, bits: Any) -> Any:
     """The float with these bits."""

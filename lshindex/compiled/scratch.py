@@ -1,17 +1,17 @@
 """Working space for kernels, kept for each thread because fresh pages cost more than the work on them."""
 
 import threading
-from typing import Any
 
 import numpy as np
 
 _KEPT_BYTES = 32 << 20
+"""A larger array is not kept, so that one huge item does not hold memory for the life of a thread."""
 
 
 class Scratch(threading.local):
     """One reusable array. Its contents are whatever the last user left, and zero at first."""
 
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: type[np.generic]) -> None:
         self._array = np.zeros(0, dtype)
 
     def get(self, length: int) -> np.ndarray:

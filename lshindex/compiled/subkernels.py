@@ -1,7 +1,8 @@
 """Functions that are linked into kernels, and have no machine code of their own.
 
 numba optimises and assembles every function on its own, once for each kind of caller, and then again inside each
-caller. Only the copy in a kernel ever runs, and the others are a fifth of a cold compile.
+caller. Only the copy in a kernel ever runs, and to leave out the others saves over a quarter of the CPU time of a
+first `dedup`. A test fails if the two methods that `_Unassembled` replaces stop being where numba does that work.
 """
 
 import functools

@@ -1,7 +1,7 @@
-"""On a machine's first run, a second process compiles the join while this one compiles the ingest.
+"""In a machine's first `dedup`, a second process compiles the join while this one compiles the ingest.
 
-numba compiles on one core, and each is half of the wait. The two share nothing but the cache of compiled code, so
-if the other process fails, this one only compiles the join itself.
+numba compiles on one core, and the two take about as long, so this saves over a third of the wait. The processes share
+nothing but the cache of compiled code. If the second fails, this one compiles the join as it would have anyway.
 """
 
 import contextlib
@@ -50,6 +50,7 @@ def compiling_join(likely_rows: int | None, workers: int) -> Iterator[None]:
 
 
 def _join_unlike_sets(count: int) -> None:
+    """Join sets that have nothing in common. It compiles the kernels for the same types as any join of that size."""
     settings = Settings()
     registers = np.arange(count, dtype=np.uint16)[:, None].repeat(settings.registers, axis=1)
     fingerprints, starts = np.ones(count, np.uint64), np.zeros(count + 1, np.int64)

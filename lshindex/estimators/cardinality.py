@@ -15,6 +15,7 @@ class Scale(NamedTuple):
     base: float
     rate: float
     top: int
+    """The highest value that a register can hold."""
 
 
 def _from_sum(registers: int, powers: float, scale: Scale) -> float:
@@ -38,7 +39,7 @@ def reproducible(registers: np.ndarray, scale: Scale) -> float:
     highest, powers = 0, 0.0
     for value in registers:
         highest = max(highest, value)
-        powers += decay(0.5 * value * log(scale.base)) ** 2
+        powers += decay(0.5 * value * log(scale.base)) ** 2  # base^-value, halved to stay within `decay`'s range
     if highest == 0:
         return 0.0
     return len(registers) * (1.0 - 1.0 / scale.base) / (scale.rate * log(scale.base) * powers)
@@ -63,6 +64,7 @@ def _exponents(base: float, span: float) -> tuple[np.ndarray, float]:
 
 
 def _sigma(x: float, base: float) -> float:
+    """The series sigma_b of (18), for the share x of empty registers. It is cut where x^(base^k) is under e^-50."""
     if x == 0.0:
         return 0.0
     exponents, stride = _exponents(base, math.log(50.0 / -math.log(x)) + 1.0)
@@ -71,6 +73,7 @@ def _sigma(x: float, base: float) -> float:
 
 
 def _tau(x: float, base: float) -> float:
+    """The series tau_b of (18), for the share x of registers that are not full. It is cut where base^-k is e^-20."""
     if x in (0.0, 1.0):
         return 0.0
     exponents, stride = _exponents(base, 20.0)

@@ -7,6 +7,21 @@ from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.logarithms import decay, log, log1p
 
 _SUBSET_LOG_ODDS = 1.5
+"""Before the registers are read, a true subset is taken to be e^1.5 = 4.5 times as likely as any one near miss."""
+_SERIES_LIMIT = 0.002
+"""Under this, five terms of the series for -log(1 - x)/x leave an error of x^5/6, which is below a double's."""
+_LEAST_CHANCE = 1e-100
+"""It stands in for a chance of 0 as a divisor. The square of its reciprocal is still finite."""
+_TOLERANCE = 1e-9
+"""Newton's method stops within this share of the Jaccard's range, which is far less than any estimate's error."""
+_MOST_STEPS = 100
+"""Bisection alone would reach that tolerance in 30 steps."""
+_NEIGHBOURS = 3
+"""The counts on each side of the likeliest that `count_error` weighs. They are over three errors' worth."""
+_REAL_DOUBT = 1.2
+"""The odds of all those counts, the likeliest's being 1, from which the chance of another is real: one in six."""
+_OVER_HALF = 0.51
+"""Two errors of this size reach the next whole count, in spite of rounding."""
 
 
 class Evidence(NamedTuple):
@@ -34,7 +49,7 @@ def intersection_at(jaccard: float, left: float, right: float) -> float:
 @inlined
 def _log_ratio(x: float) -> float:
     """-log(1 - x)/x. For a base as near to 1 as an index's, the series is as accurate, and far quicker."""
-    return 1.0 + x * (1 / 2 + x * (1 / 3 + x * (1 / 4 + x * (1 / 5)))) if x < 0.002 else -log1p(-x) / x
+    return 1.0 + x * (1 / 2 + x * (1 / 3 + x * (1 / 4 + x * (1 / 5)))) if x < _SERIES_LIMIT else -log1p(-x) / x
 
 
 @inlined
@@ -45,80 +60,80 @@ def _order_probability(share: float, base: float) -> float:
 
 
 @subkernel
-def _probabilities(seen: Evidence, common: float) -> tuple[float, float, float]:
-    union = seen.left + seen.right - common
-    greater = _order_probability((seen.left - common) / union, seen.base)
-    less = _order_probability((seen.right - common) / union, seen.base)
+def _probabilities(evidence: Evidence, common: float) -> tuple[float, float, float]:
+    union = evidence.left + evidence.right - common
+    greater = _order_probability((evidence.left - common) / union, evidence.base)
+    less = _order_probability((evidence.right - common) / union, evidence.base)
     return greater, less, max(1.0 - greater - less, 0.0)
 
 
 @subkernel
-def log_likelihood(seen: Evidence, common: float) -> float:
-    """The log-likelihood of an intersection of size `common`. What cannot happen costs 709 a register."""
-    greater, less, equal = _probabilities(seen, common)
-    total = seen.greater * log(greater) + seen.less * log(less) + seen.equal * log(equal)
-    if seen.minima:
+def log_likelihood(evidence: Evidence, common: float) -> float:
+    """The log-likelihood of an intersection of size `common`. It is finite, since `log` gives -709 for 0."""
+    greater, less, equal = _probabilities(evidence, common)
+    total = evidence.greater * log(greater) + evidence.less * log(less) + evidence.equal * log(equal)
+    if evidence.minima:
         # The minima are independent of the registers' order, and exponential with the union as their rate.
-        union = seen.left + seen.right - common
-        total += (seen.greater + seen.less + seen.equal) * log(union) - union * seen.minima
+        union = evidence.left + evidence.right - common
+        total += (evidence.greater + evidence.less + evidence.equal) * log(union) - union * evidence.minima
     return total
 
 
 @inlined
-def closed_form(seen: Evidence) -> float:
+def closed_form(evidence: Evidence) -> float:
     """The intersection by (17), which is the ML estimate in the limit of a base of 1."""
-    ratio = seen.left / seen.right
-    first, second = ratio * (seen.equal + seen.less), (seen.equal + seen.greater) / ratio
-    root = math.sqrt((first - second) ** 2 + 4.0 * seen.less * seen.greater)
+    ratio = evidence.left / evidence.right
+    first, second = ratio * (evidence.equal + evidence.less), (evidence.equal + evidence.greater) / ratio
+    root = math.sqrt((first - second) ** 2 + 4.0 * evidence.less * evidence.greater)
     # (17) with its numerator rationalised, since the difference there cancels for sets of unlike size.
-    return intersection_at(2.0 * seen.equal / (first + second + root), seen.left, seen.right)
+    return intersection_at(2.0 * evidence.equal / (first + second + root), evidence.left, evidence.right)
 
 
 @subkernel
-def _slopes(seen: Evidence, common: float) -> tuple[float, float]:
+def _slopes(evidence: Evidence, common: float) -> tuple[float, float]:
     """How fast the chances of "greater" and of "less" fall as the Jaccard grows."""
-    total, step = seen.left + seen.right, (seen.base - 1.0) / seen.base
+    total, step = evidence.left + evidence.right, (evidence.base - 1.0) / evidence.base
     scale = 1.0 / _log_ratio(step)
     union = total - common
     return (
-        scale * seen.right / total / (1.0 - step * (seen.left - common) / union),
-        scale * seen.left / total / (1.0 - step * (seen.right - common) / union),
+        scale * evidence.right / total / (1.0 - step * (evidence.left - common) / union),
+        scale * evidence.left / total / (1.0 - step * (evidence.right - common) / union),
     )
 
 
 @subkernel
-def _derivatives(seen: Evidence, jaccard: float) -> tuple[float, float]:
+def _derivatives(evidence: Evidence, jaccard: float) -> tuple[float, float]:
     """The log-likelihood's slope in the Jaccard, and nearly how fast that falls."""
-    common = intersection_at(jaccard, seen.left, seen.right)
-    greater, less, equal = _probabilities(seen, common)
-    falls_greater, falls_less = _slopes(seen, common)
-    a, b = falls_greater / max(greater, 1e-100), falls_less / max(less, 1e-100)
-    c = (falls_greater + falls_less) / max(equal, 1e-100)
-    gradient = seen.equal * c - seen.greater * a - seen.less * b
-    curvature = seen.equal * c * c + seen.greater * a * a + seen.less * b * b
-    if seen.minima:
-        registers = seen.greater + seen.less + seen.equal
-        gradient += ((seen.left + seen.right - common) * seen.minima - registers) / (1.0 + jaccard)
+    common = intersection_at(jaccard, evidence.left, evidence.right)
+    greater, less, equal = _probabilities(evidence, common)
+    falls_greater, falls_less = _slopes(evidence, common)
+    a, b = falls_greater / max(greater, _LEAST_CHANCE), falls_less / max(less, _LEAST_CHANCE)
+    c = (falls_greater + falls_less) / max(equal, _LEAST_CHANCE)
+    gradient = evidence.equal * c - evidence.greater * a - evidence.less * b
+    curvature = evidence.equal * c * c + evidence.greater * a * a + evidence.less * b * b
+    if evidence.minima:
+        registers = evidence.greater + evidence.less + evidence.equal
+        gradient += ((evidence.left + evidence.right - common) * evidence.minima - registers) / (1.0 + jaccard)
         curvature += registers / (1.0 + jaccard) ** 2
     return gradient, curvature
 
 
 @inlined
-def peaks_below(seen: Evidence, common: float) -> bool:
+def peaks_below(evidence: Evidence, common: float) -> bool:
     """Whether the estimate is surely no more than `common`, which is far quicker to tell than the estimate."""
-    inside = 0.0 < common < min(seen.left, seen.right) and min(seen.greater, seen.less) > 0.0
-    return inside and _derivatives(seen, common / (seen.left + seen.right - common))[0] < 0.0
+    inside = 0.0 < common < min(evidence.left, evidence.right) and min(evidence.greater, evidence.less) > 0.0
+    return inside and _derivatives(evidence, common / (evidence.left + evidence.right - common))[0] < 0.0
 
 
 @subkernel
-def most_likely(seen: Evidence) -> float:
+def most_likely(evidence: Evidence) -> float:
     """The intersection that maximises the likelihood, which is concave in the Jaccard (Lemma 14)."""
-    low, high = 0.0, min(seen.left, seen.right) / max(seen.left, seen.right)
-    tolerance = 1e-9 * high
-    start = closed_form(seen)
-    jaccard = min(start / (seen.left + seen.right - start), high - tolerance)
-    for _ in range(100):
-        gradient, curvature = _derivatives(seen, jaccard)
+    low, high = 0.0, min(evidence.left, evidence.right) / max(evidence.left, evidence.right)
+    tolerance = _TOLERANCE * high
+    start = closed_form(evidence)
+    jaccard = min(start / (evidence.left + evidence.right - start), high - tolerance)
+    for _ in range(_MOST_STEPS):
+        gradient, curvature = _derivatives(evidence, jaccard)
         if gradient > 0.0:
             low = jaccard
         else:
@@ -128,10 +143,10 @@ def most_likely(seen: Evidence) -> float:
             break
         step = gradient / curvature
         # Next to a pole of the gradient, Newton's step is tiny too, but far from the root.
-        if abs(step) <= tolerance and abs(step * gradient) < 1e-9:
+        if abs(step) <= tolerance and abs(step * gradient) < _TOLERANCE:
             break
         jaccard = jaccard + step if low < jaccard + step < high else 0.5 * (low + high)
-    return intersection_at(jaccard, seen.left, seen.right)
+    return intersection_at(jaccard, evidence.left, evidence.right)
 
 
 @subkernel
@@ -146,16 +161,16 @@ def variance_factor(union: float, registers: float) -> float:
 
 
 @subkernel
-def jaccard_error(seen: Evidence, common: float, factor: float) -> float:
+def jaccard_error(evidence: Evidence, common: float, factor: float) -> float:
     """The standard error of the Jaccard, from the Fisher information (Lemma 15) and a variance factor.
 
     On the edge of the allowed range an outcome has no chance, and the information is infinite, though a
     difference smaller than one register's share would go unseen. So the rarer kind of unequal register gains
     about one, and so do the equal ones.
     """
-    registers = seen.greater + seen.less + seen.equal
-    greater, less, equal = _probabilities(seen, common)
-    falls_greater, falls_less = _slopes(seen, common)
+    registers = evidence.greater + evidence.less + evidence.equal
+    greater, less, equal = _probabilities(evidence, common)
+    falls_greater, falls_less = _slopes(evidence, common)
     one = factor / registers
     share = less / (greater + less) if greater + less > 0.0 else 0.5
     information = (
@@ -163,8 +178,8 @@ def jaccard_error(seen: Evidence, common: float, factor: float) -> float:
         + falls_less**2 / (less + one * (1.0 - share))
         + (falls_greater + falls_less) ** 2 / (equal + one)
     )
-    if seen.minima:
-        information += ((seen.left + seen.right - common) / (seen.left + seen.right)) ** 2
+    if evidence.minima:
+        information += ((evidence.left + evidence.right - common) / (evidence.left + evidence.right)) ** 2
     return math.sqrt(factor / (registers * information))
 
 
@@ -176,20 +191,23 @@ def share_error(count: float, total: float, factor: float) -> float:
 
 
 @subkernel
-def most_likely_count(seen: Evidence, ceiling: float) -> float:
+def most_likely_count(evidence: Evidence, ceiling: float) -> float:
     """The likeliest whole intersection up to `ceiling`. With exact sizes, it is often exactly right."""
-    below = min(float(int(most_likely(seen))), ceiling)
+    below = min(float(int(most_likely(evidence))), ceiling)
     above = min(below + 1.0, ceiling)
-    at_below, at_above = log_likelihood(seen, below), log_likelihood(seen, above)
+    at_below, at_above = log_likelihood(evidence, below), log_likelihood(evidence, above)
     # A true subset is far commoner than any one near miss, so it wins unless the registers tell against it.
-    subset = ceiling == min(seen.left, seen.right) and (seen.greater if seen.left < seen.right else seen.less) == 0.0
-    if subset and log_likelihood(seen, ceiling) + _SUBSET_LOG_ODDS > max(at_below, at_above):
+    subset = (
+        ceiling == min(evidence.left, evidence.right)
+        and (evidence.greater if evidence.left < evidence.right else evidence.less) == 0.0
+    )
+    if subset and log_likelihood(evidence, ceiling) + _SUBSET_LOG_ODDS > max(at_below, at_above):
         return ceiling
     return above if at_above > at_below else below
 
 
 @subkernel
-def count_error(seen: Evidence, common: float, ceiling: float, spread: float, factor: float) -> float:
+def count_error(evidence: Evidence, common: float, ceiling: float, spread: float, factor: float) -> float:
     """The error of a whole intersection, whose error as a real number is `spread`.
 
     Under one element, what matters is the chance that a neighbouring count is the true one. Once that chance
@@ -197,34 +215,36 @@ def count_error(seen: Evidence, common: float, ceiling: float, spread: float, fa
     """
     if spread >= 1.0:
         return spread
-    best = log_likelihood(seen, common)
+    best = log_likelihood(evidence, common)
     total, squares = 1.0, 0.0
-    for offset in range(-3, 4):
+    for offset in range(-_NEIGHBOURS, _NEIGHBOURS + 1):
         if offset != 0 and 0.0 <= common + offset <= ceiling:
-            odds = decay(max(best - log_likelihood(seen, common + offset), 0.0) / factor)
+            odds = decay(max(best - log_likelihood(evidence, common + offset), 0.0) / factor)
             total += odds
             squares += odds * offset * offset
     error = math.sqrt(squares / total)
-    return max(error, 0.51) if total > 1.2 else error
+    return max(error, _OVER_HALF) if total > _REAL_DOUBT else error
 
 
 @subkernel
-def _jaccard_if_scaled(seen: Evidence, scale: float) -> float:
-    left = seen.left * scale
-    common = most_likely(Evidence(seen.greater, seen.less, seen.equal, left, seen.right, seen.base, 0.0))
-    return common / (left + seen.right - common)
+def _jaccard_if_scaled(evidence: Evidence, scale: float) -> float:
+    left = evidence.left * scale
+    common = most_likely(
+        Evidence(evidence.greater, evidence.less, evidence.equal, left, evidence.right, evidence.base, 0.0)
+    )
+    return common / (left + evidence.right - common)
 
 
 @kernel
-def estimate_joint(seen: Evidence, stratified: bool) -> tuple[float, float]:
+def estimate_joint(evidence: Evidence, stratified: bool) -> tuple[float, float]:
     """The ML intersection from estimated sizes, and its Jaccard's error. `stratified` is for SetSketch2."""
-    common = most_likely(seen)
-    registers, union = seen.greater + seen.less + seen.equal, seen.left + seen.right - common
+    common = most_likely(evidence)
+    registers, union = evidence.greater + evidence.less + evidence.equal, evidence.left + evidence.right - common
     factor = variance_factor(union, registers) if stratified else 1.0
     # The ratio of the sizes has an error of its own, which matters where one set nearly holds the other.
     scale = 1.0 + math.sqrt(2.0 * factor * (1.0 - common / union) / registers)
-    from_sizes = 0.5 * (_jaccard_if_scaled(seen, scale) - _jaccard_if_scaled(seen, 1.0 / scale))
-    return common, math.sqrt(jaccard_error(seen, common, factor) ** 2 + from_sizes**2)
+    from_sizes = 0.5 * (_jaccard_if_scaled(evidence, scale) - _jaccard_if_scaled(evidence, 1.0 / scale))
+    return common, math.sqrt(jaccard_error(evidence, common, factor) ** 2 + from_sizes**2)
 
 
 def jaccard_bounds(equal_share: float, base: float) -> tuple[float, float]:

@@ -46,11 +46,11 @@ def most_likely_size(levels: np.ndarray, top: int, reach: float) -> float:
     return max(1.0, math.exp(brentq(gradient, -30.0, 70.0, xtol=1e-9)))
 
 
-def jaccard_error(differing: float, filled: float, alpha: float, seen_share: float) -> float:
+def jaccard_error(differing: float, filled: float, alpha: float, sampled_share: float) -> float:
     """The standard error of 1 - differing / (filled * alpha), by Theorem 2, with one more of each outcome.
 
-    MaxLogOPH samples the union without replacement, so the `seen_share` of it that won a register adds no variance.
+    MaxLogOPH samples the union without replacement, so the `sampled_share` of it that won a register adds no variance.
     """
     lone = filled * alpha
-    distance = min(1.0, (differing + 1.0 - seen_share) / (lone + 2.0 * (1.0 - seen_share)))
-    return math.sqrt(distance * ((1.0 - distance) * (1.0 - seen_share) + distance * (1.0 - alpha)) / lone)
+    distance = min(1.0, (differing + 1.0 - sampled_share) / (lone + 2.0 * (1.0 - sampled_share)))
+    return math.sqrt(distance * ((1.0 - distance) * (1.0 - sampled_share) + distance * (1.0 - alpha)) / lone)

@@ -52,10 +52,10 @@ def summarise(left: np.ndarray, right: np.ndarray) -> Minima:
     return Minima._make((*counts, total(left), total(right), total(np.maximum(left, right))))
 
 
-def schemes(seen: Minima) -> tuple[float, float, float]:
+def schemes(summary: Minima) -> tuple[float, float, float]:
     """The intersection by Schemes 1, 2 and 3 as published, which may lie outside what the sizes allow."""
-    left, right, union = seen.sizes
-    jaccard = seen.equal / seen.registers
+    left, right, union = summary.sizes
+    jaccard = summary.equal / summary.registers
     return left + right - union, jaccard * union, jaccard / (1.0 + jaccard) * (left + right)
 
 
@@ -66,28 +66,32 @@ def _own_part(first: int, second: int, minima: float, common: float) -> float:
     return (linear + root) / (2.0 * minima) if linear >= 0.0 else 2.0 * first * common / (root - linear)
 
 
-def _parts_at(seen: Minima, common: float) -> Parts:
+def _parts_at(summary: Minima, common: float) -> Parts:
     return Parts(
-        _own_part(seen.left_first, seen.right_first, seen.left_sum, common),
-        _own_part(seen.right_first, seen.left_first, seen.right_sum, common),
+        _own_part(summary.left_first, summary.right_first, summary.left_sum, common),
+        _own_part(summary.right_first, summary.left_first, summary.right_sum, common),
         common,
     )
 
 
-def most_likely(seen: Minima) -> Parts:
+def most_likely(summary: Minima) -> Parts:
     """The parts that maximise the likelihood (4).
 
     Algorithm 1 takes Newton's steps in three dimensions, which can leave the allowed range. But two of the parts
     follow from the third, and the likelihood is concave, so bisection finds the same maximum, on an edge too.
     """
-    if seen.equal == 0:
-        return _parts_at(seen, 0.0)
-    low, high = seen.equal / seen.later_sum, seen.registers / seen.later_sum
+    if summary.equal == 0:
+        return _parts_at(summary, 0.0)
+    low, high = summary.equal / summary.later_sum, summary.registers / summary.later_sum
     while high - low > 1e-10 * high:
-        only_left, only_right, common = _parts_at(seen, 0.5 * (low + high))
-        slope = seen.equal / common + seen.left_first / (only_right + common) + seen.right_first / (only_left + common)
-        low, high = (common, high) if slope > seen.later_sum else (low, common)
-    return _parts_at(seen, high)
+        only_left, only_right, common = _parts_at(summary, 0.5 * (low + high))
+        slope = (
+            summary.equal / common
+            + summary.left_first / (only_right + common)
+            + summary.right_first / (only_left + common)
+        )
+        low, high = (common, high) if slope > summary.later_sum else (low, common)
+    return _parts_at(summary, high)
 
 
 def cramer_rao(parts: Parts, registers: int) -> float:

@@ -12,7 +12,11 @@ from lshindex.errors import InvalidTypeError, InvalidValueError, brief
 from lshindex.hashing.functions import hash_integers, hash_strings
 
 SLACK = bytes(BLOCK)
+"""What follows the bytes that a kernel reads, since it reads whole vectors."""
 MAX_NESTING = 100
+"""How deep an element's tuples may nest. It is well within Python's limit on recursion."""
+_STREAMED_AT_ONCE = 1 << 16
+"""The elements of an iterator that are held at one time. Their hashes take 512 KB."""
 
 Elements = np.ndarray | list[Any]
 """The elements of one set, in hand: an integer array if they fit in one."""
@@ -86,7 +90,7 @@ def hash_stream(elements: Any) -> Iterator[np.ndarray]:
     """Hash an iterable's elements, a bounded number at a time if it is lazy. No part is empty."""
     if isinstance(elements, Iterator | range):
         remaining = iter(elements)
-        while part := list(itertools.islice(remaining, 1 << 16)):
+        while part := list(itertools.islice(remaining, _STREAMED_AT_ONCE)):
             yield hash_elements(collect(part))
     elif len(collected := collect(elements)):
         yield hash_elements(collected)

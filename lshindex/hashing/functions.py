@@ -10,8 +10,10 @@ from numpy import uint64
 from lshindex.compiled import machine
 from lshindex.compiled.jit import inlined, kernel, primitive
 from lshindex.compiled.machine import BLOCK, address_of
+from lshindex.compiled.records import Address
 
 GOLDEN = uint64(0x9E3779B97F4A7C15)
+"""2^64 over the golden ratio, made odd. It is the step of the SplitMix64 generator."""
 _LANE_KEYS = (
     0xE220A8397B1DCDAF,
     0x6E789E6AA1B965F5,
@@ -22,6 +24,7 @@ _LANE_KEYS = (
     0x2C829ABE1F4532E1,
     0xC584133AC916AB3D,
 )
+"""SplitMix64's first eight outputs from the seed 0, made odd. Stored hashes depend on them."""
 
 
 @inlined
@@ -51,7 +54,7 @@ def _block_sum(_: Any, address: Any, length: Any) -> Any:
 
 
 @inlined
-def hash_bytes(address: int, length: int) -> uint64:
+def hash_bytes(address: Address, length: int) -> uint64:
     """Hash a byte string. Up to 64 bytes, which is nearly every shingle, it takes no branch on the length."""
     state = ~(uint64(length) * GOLDEN)
     while length > BLOCK:

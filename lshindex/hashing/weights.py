@@ -9,6 +9,12 @@ from lshindex.hashing.functions import mix
 
 LEAST_WEIGHT = 2.0**-20
 GREATEST_WEIGHT = 2.0**30
+"""The powers of two just outside the weights that are allowed, which are from 1e-6 to 1e9."""
+
+
+def bucket_count(elements: int) -> int:
+    """Enough for the least power of two above a set's size, which is 2 at least, and one more."""
+    return 2 * elements + 4
 
 
 @kernel
@@ -17,39 +23,42 @@ def sort_weighted(
     weights: np.ndarray,
     starts: np.ndarray,
     elements: np.ndarray,
-    kept: np.ndarray,
-    space: np.ndarray,
+    kept_weights: np.ndarray,
+    buckets: np.ndarray,
 ) -> None:
-    """Write the sets to `elements` and `kept`, without zeros, and update `starts`.
+    """Write the sets to `elements` and `kept_weights`, without those that weigh 0, and update `starts`.
 
-    Hashes are uniform, so a counting sort on their top bits leaves little for an insertion sort. `space` has
-    twice as many items as the largest set, and four more.
+    Hashes are uniform, so a counting sort on their top bits leaves little for an insertion sort. `buckets` is int64
+    working space, of `bucket_count` items for the largest set.
     """
     start = starts[0]
     for row in range(len(starts) - 1):
         stop, first = starts[row + 1], starts[row]
+        # The counting sort: count each bucket, add up where each starts, and move the elements there.
         bits = bit_length(stop - start | 1)
         for bucket in range((1 << bits) + 1):
-            space[bucket] = 0
+            buckets[bucket] = 0
         for i in range(start, stop):
-            space[int64(hashes[i] >> uint64(64 - bits)) + 1] += 1
+            buckets[int64(hashes[i] >> uint64(64 - bits)) + 1] += 1
         for bucket in range(1 << bits):
-            space[bucket + 1] += space[bucket]
+            buckets[bucket + 1] += buckets[bucket]
         for i in range(start, stop):
             bucket = int64(hashes[i] >> uint64(64 - bits))
-            elements[first + space[bucket]], kept[first + space[bucket]] = max(hashes[i], uint64(1)), weights[i]
-            space[bucket] += 1
+            place = first + buckets[bucket]
+            elements[place], kept_weights[place] = max(hashes[i], uint64(1)), weights[i]  # 0 marks a table's empty slot
+            buckets[bucket] += 1
+        # The insertion sort, which also drops repeats and zeros. The elements from `first` to `end` are in order.
         end = first
         for i in range(first, first + stop - start):
-            element, weight, at = elements[i], kept[i], end
+            element, weight, at = elements[i], kept_weights[i], end
             while at > first and elements[at - 1] > element:
                 at -= 1
             if at > first and elements[at - 1] == element:
-                kept[at - 1] = max(kept[at - 1], weight)
+                kept_weights[at - 1] = max(kept_weights[at - 1], weight)
             elif weight > 0.0:
                 for j in range(end, at, -1):
-                    elements[j], kept[j] = elements[j - 1], kept[j - 1]
-                elements[at], kept[at] = element, weight
+                    elements[j], kept_weights[j] = elements[j - 1], kept_weights[j - 1]
+                elements[at], kept_weights[at] = element, weight
                 end += 1
         start, starts[row + 1] = stop, end
 

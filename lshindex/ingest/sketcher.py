@@ -1,4 +1,9 @@
-"""Items of every kind to sketched sets."""
+"""Items of every kind to sketched sets.
+
+An item is whatever a caller gives as one set: a text, an iterable of elements, a mapping to weights, a sparse row or a
+SetSketch. It takes three steps. It is collected, which checks its type and copies it; its elements or its shingles are
+hashed; and `from_hashes` drops the repeats and fills the registers. Only the first step need be on the caller's thread.
+"""
 
 import functools
 import itertools
@@ -12,7 +17,7 @@ from lshindex.batches.sets import NO_ELEMENTS, NO_WEIGHTS, Sets, join_sets, with
 from lshindex.compiled.scratch import Scratch
 from lshindex.errors import InvalidTypeError
 from lshindex.estimators.cardinality import Scale, reproducible
-from lshindex.hashing.elements import collect, hash_elements, hash_stream, starts_of
+from lshindex.hashing.elements import Elements, collect, hash_elements, hash_stream, starts_of
 from lshindex.hashing.mappings import Weighted, checked, collect_weighted, refuse_labelled_numbers
 from lshindex.hashing.tables import CACHED_ELEMENTS, drop_repeats, table_length
 from lshindex.ingest import columns, texts
@@ -23,11 +28,18 @@ from lshindex.sketches import SetSketch
 from lshindex.sketches.levels import Shape
 from lshindex.sketches.setsketch_insert import insert_sets, space_length
 
+_HIGHEST_LEVEL = 0xFFFF
+"""An index's registers are uint16."""
+
 _table = Scratch(np.uint64)
 _space = Scratch(np.int64)
 
 
-class Collected(list[Any]):
+CollectedItem = str | Elements | Weighted | Sets
+"""An item that no caller can change any more. It is `Sets` if it came as a sketch or as a sparse row."""
+
+
+class Collected(list[CollectedItem]):
     """Items that `Sketcher.collect` has returned."""
 
 
@@ -38,10 +50,10 @@ class Sketcher:
         self.settings = settings
         unit, width = settings.shingles.split(":")
         self.shingler = Shingler(unit == "char", int(width))
-        self.shape = Shape(BASE, settings.rate, 0xFFFF, arguments.seed_bits(settings.seed))
+        self.shape = Shape(BASE, settings.rate, _HIGHEST_LEVEL, arguments.seed_bits(settings.seed))
         self._space_length = space_length(settings.registers)
 
-    def collect(self, item: Any) -> Any:
+    def collect(self, item: Any) -> CollectedItem:
         """Check an item's type, and copy what its owner could change."""
         if isinstance(item, str):
             return item
@@ -58,10 +70,11 @@ class Sketcher:
         return collect(item)
 
     def sketch_one(self, item: Any) -> Sets:
+        """Sketch one item, as a batch of one."""
         if isinstance(item, str):
             return self.from_hashes(*texts.hash_string(item, self.shingler))
         item = self.collect(item)
-        return self._sketch_run(_kind(item), [item])
+        return self._sketch_alike(_kind(item), [item])
 
     def sketch(self, items: Any) -> Sets:
         """Sketch a chunk: a list of items, `Texts`, an Arrow array or a sparse matrix. `Sets` are done already."""
@@ -78,11 +91,13 @@ class Sketcher:
         if columns.is_arrow(items):
             return self._sketch_column(columns.plain(items))
         if all(map(isinstance, items, itertools.repeat(str))):
-            return self._sketch_run(str, items)
+            return self._sketch_alike(str, items)
         collected = items if isinstance(items, Collected) else map(self.collect, items)
-        return join_sets([self._sketch_run(kind, list(run)) for kind, run in itertools.groupby(collected, _kind)])
+        groups = itertools.groupby(collected, _kind)
+        return join_sets([self._sketch_alike(kind, list(group)) for kind, group in groups])
 
     def _sketch_column(self, array: Any) -> Sets:
+        """Sketch an Arrow array of texts, of lists or of maps."""
         if columns.holds_text(array):
             return self.sketch(texts.from_starts(*columns.packed_strings(array)))
         values, starts = columns.list_values(array)
@@ -94,7 +109,7 @@ class Sketcher:
         weights = checked(weights.to_numpy(zero_copy_only=False), lambda i: elements[i].as_py())
         return self.from_hashes(columns.hash_values(elements), starts, weights)
 
-    def _sketch_run(self, kind: Any, items: list[Any]) -> Sets:
+    def _sketch_alike(self, kind: object, items: list[Any]) -> Sets:
         """Sketch collected items of one kind."""
         if kind is str:
             return self.sketch(texts.from_strings(items))
@@ -118,16 +133,17 @@ class Sketcher:
             sets = sketch_weighted(hashes, np.ones(len(hashes)) if weights is None else weights, starts, self.shape, m)
             return sets if self.settings.exact else without_elements(sets)
         registers, sizes, fingerprints = np.empty((count, m), np.uint16), np.empty(count), np.empty(count, np.uint64)
+        # All small sets take the same length of table, so a small batch need not be searched for its longest.
         longest = len(hashes) if len(hashes) < CACHED_ELEMENTS else int(np.diff(starts).max())
-        drop_repeats(
-            hashes, starts, sizes, fingerprints, NO_ELEMENTS if distinct else _table.get(table_length(longest))
-        )
+        table = NO_ELEMENTS if distinct else _table.get(table_length(longest))
+        drop_repeats(hashes, starts, sizes, fingerprints, table)
         insert_sets(hashes, starts, self.shape, registers, _space.get(self._space_length))
         if self.settings.exact:
             return Sets(registers, sizes, fingerprints, starts, hashes[: starts[-1]].copy(), NO_WEIGHTS)
         return Sets(registers, sizes, fingerprints, np.zeros(count + 1, np.int64), NO_ELEMENTS, NO_WEIGHTS)
 
     def _adopt(self, sketch: SetSketch) -> Sets:
+        """Take a caller's own sketch as a set, if the index needs no more than its registers."""
         if self.settings.exact or self.settings.weighted:
             needs = "weights" if self.settings.weighted else "elements, to verify scores"
             raise InvalidTypeError(
@@ -140,9 +156,9 @@ class Sketcher:
 
     def estimated(self, registers: np.ndarray) -> Sets:
         """One set of which only the registers are known."""
-        size = reproducible(registers, Scale(*self.shape[:3]))
-        none = np.zeros(1, np.uint64)
-        return Sets(registers[None], np.array([size]), none, np.zeros(2, np.int64), NO_ELEMENTS, NO_WEIGHTS)
+        size = reproducible(registers, Scale(self.shape.base, self.shape.rate, self.shape.top))
+        no_fingerprint = np.zeros(1, np.uint64)
+        return Sets(registers[None], np.array([size]), no_fingerprint, np.zeros(2, np.int64), NO_ELEMENTS, NO_WEIGHTS)
 
     def sketch_stream(self, item: Any) -> Sets:
         """As `sketch_one`, but a long, lazy iterable is read a part at a time."""
@@ -167,7 +183,8 @@ class Sketcher:
         return self.from_hashes(hashes, np.array([0, len(hashes)]), np.concatenate([left.weights, right.weights]))
 
 
-def _kind(item: Any) -> Any:
+def _kind(item: CollectedItem) -> object:
+    """What items must share for their elements to be joined and hashed in one call."""
     if isinstance(item, Weighted):
         return Weighted, _kind(item.elements)
     return item.dtype.char if isinstance(item, np.ndarray) else str if isinstance(item, str) else type(item)

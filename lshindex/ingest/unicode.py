@@ -15,19 +15,25 @@ from numpy import uint8
 
 from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.machine import BLOCK, address_of, bytes_between, inside, int64, lowest_bit, pointer
+from lshindex.compiled.records import Address
 
 TABLE_FILE = Path(__file__).with_name("unicode14.npz")
 
-# A character's properties: its kind in two bits, two flags, its combining class, and where its folding is.
+# A character's properties are the bits of one number:
+#
+#     bits 12 up                                  11 to 4               3            2            1 and 0
+#     where its folding is in `spellings`, or 0   its combining class   UNASSIGNED   CONTEXTUAL   its KIND
 SYMBOL, SPACE, WORD, UNSPACED = range(4)
+"""The kinds. An UNSPACED character is of a script that has no spaces between words, and is a word alone."""
 KIND = 3
 CONTEXTUAL = 4
-"""Its normal form depends on its neighbours, or is longer than itself."""
+"""The character's normal form depends on its neighbours, or takes more bytes than the character."""
 UNASSIGNED = 8
 COMBINING_SHIFT = 4
 SPELLING_SHIFT = 12
 
 _UNCHANGED, _SIMPLE, _HARD = range(3)
+"""What folding a text takes: nothing, a replacement for each character, or Python's normaliser."""
 
 
 class Table(NamedTuple):
@@ -44,7 +50,7 @@ def table() -> Table:
 
 
 @functools.cache
-def _assigned_runs() -> re.Pattern[str]:
+def _assigned_spans() -> re.Pattern[str]:
     edges = np.flatnonzero(np.diff(table().properties & UNASSIGNED, prepend=UNASSIGNED, append=UNASSIGNED))
     ranges = "".join(rf"\U{first:08x}-\U{stop - 1:08x}" for first, stop in edges.reshape(-1, 2).tolist())
     return re.compile(f"[{ranges}]+")
@@ -54,11 +60,11 @@ def fold(text: str) -> str:
     """The case folding of a text's NFKC form."""
     if unicodedata.unidata_version == "14.0.0":
         return unicodedata.normalize("NFKC", text).casefold()
-    return _assigned_runs().sub(lambda run: unicodedata.normalize("NFKC", run[0]).casefold(), text)
+    return _assigned_spans().sub(lambda span: unicodedata.normalize("NFKC", span[0]).casefold(), text)
 
 
 @inlined
-def decode(address: int) -> tuple[int, int]:
+def decode(address: Address) -> tuple[int, int]:
     """The code point at an address, and its length in UTF-8. Any bytes at all give a valid code point."""
     data = pointer(address, uint8)
     lead, second = int64(data[0]), int64(data[1] & 63)
@@ -72,11 +78,11 @@ def decode(address: int) -> tuple[int, int]:
 
 
 @subkernel
-def _survey(text: int, length: int, properties: np.ndarray) -> int:
+def _survey(text: Address, length: int, properties: np.ndarray) -> int:
     """What folding a text takes, leaving ASCII capitals aside. This is Unicode's quick check."""
     found, last_class, last_end = _UNCHANGED, 0, 0
     for block in range(0, length, BLOCK):
-        leads = bytes_between(text + block, 0xC0, 0xFF) & inside(length - block)
+        leads = bytes_between(text + block, 0xC0, 0xFF) & inside(length - block)  # first bytes of non-ASCII characters
         while leads:
             at = block + lowest_bit(leads)
             leads &= leads - 1
@@ -92,7 +98,7 @@ def _survey(text: int, length: int, properties: np.ndarray) -> int:
 
 
 @subkernel
-def _respell(text: int, length: int, unicode: Table) -> int:
+def _respell(text: Address, length: int, unicode: Table) -> int:
     """Replace each character with its folding, which is no longer, and return the new length."""
     data, read, written = pointer(text, uint8), 0, 0
     while read < length:

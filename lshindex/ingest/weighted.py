@@ -4,7 +4,7 @@ import numpy as np
 
 from lshindex.batches.sets import Sets
 from lshindex.compiled.scratch import Scratch
-from lshindex.hashing.weights import sort_weighted, total_weights
+from lshindex.hashing.weights import bucket_count, sort_weighted, total_weights
 from lshindex.sketches.levels import Shape
 from lshindex.sketches.weighted_insert import insert_weighted_sets, space_length
 
@@ -16,7 +16,7 @@ def sketch_weighted(hashes: np.ndarray, weights: np.ndarray, starts: np.ndarray,
     """Sketch sets of hashes with checked weights. A repeat has its larger weight. `starts` is overwritten."""
     count, longest = len(starts) - 1, int(np.diff(starts).max(initial=0))
     elements, kept = np.empty(len(hashes), np.uint64), np.empty(len(hashes), np.float64)
-    sort_weighted(hashes, weights, starts, elements, kept, _buckets.get(2 * longest + 4))
+    sort_weighted(hashes, weights, starts, elements, kept, _buckets.get(bucket_count(longest)))
     sets = Sets(
         np.empty((count, m), np.uint16),
         np.empty(count, np.float64),

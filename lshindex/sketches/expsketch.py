@@ -23,17 +23,42 @@ _COMPARE = ("ml", "count", "inclusion-exclusion")
 
 
 class SetExpression:
-    """A set made from ExpSketches with `&`, `|` and `-`. Later changes to those sketches do not affect it."""
+    """A set made from ExpSketches with `&`, `|` and `-`. Later changes to those sketches do not affect it.
+
+    The operators make one, and it takes them too. It is not constructed directly.
+
+    Raises:
+        InvalidTypeError: An operand is neither an ExpSketch nor an expression.
+        SettingsMismatchError: The operands differ in a setting.
+
+    Example:
+        >>> from lshindex.sketches import ExpSketch
+        >>> a, b, c = ExpSketch(range(1000)), ExpSketch(range(500, 1500)), ExpSketch(range(900, 1000))
+        >>> (a & b) - c  # truly 400
+        <SetExpression of weight 503.931, with an error of 57>
+    """
 
     def __init__(self, sample: expression.Sample, settings: dict[str, Any]) -> None:
         self._sample, self._settings = sample, settings
 
     def cardinality(self) -> float:
-        """Estimate the set's total weight, without bias."""
+        """Estimate the set's total weight, without bias.
+
+        Example:
+            >>> from lshindex.sketches import ExpSketch
+            >>> round((ExpSketch(range(1000)) - ExpSketch(range(400))).cardinality())
+            747
+        """
         return expression.weight(self._sample)
 
     def cardinality_error(self) -> float:
-        """The standard error of `cardinality`: about sqrt(size * union / registers), for the union of all operands."""
+        """The standard error of `cardinality`: about sqrt(size * union / registers), for the union of all operands.
+
+        Example:
+            >>> from lshindex.sketches import ExpSketch
+            >>> round((ExpSketch(range(1000)) - ExpSketch(range(400))).cardinality_error())
+            59
+        """
         return expression.weight_error(self._sample)
 
     def _combine(self, operation: Callable[[np.ndarray, np.ndarray], np.ndarray], other: Any) -> "SetExpression":
@@ -63,10 +88,25 @@ class SetExpression:
 class ExpSketch(Sketch):
     """A mergeable sketch of a weighted set, for the total weight of any expression such as `(a & b) - c`.
 
-    It takes elements, which weigh 1 each, or a mapping from element to weight. A register takes four bytes.
+    It is from Lemiesz's "Efficient framework for operating on data sketches", whose equations are cited by number.
 
     **An element must weigh the same in every set.** With two weights, it counts as lying only in the set where it
     is heavier. In one sketch, and in a union, a repeated element has its largest weight.
+
+    Args:
+        elements: The set's first elements, which weigh 1 each, or a mapping from element to weight.
+        registers: How many four-byte numbers the sketch holds, from 3 to 65,536. Four times as many halve the errors.
+        seed: Chooses the hash functions, from 0 to 2^64 - 1. Only sketches with the same seed can be combined.
+
+    Raises:
+        InvalidTypeError: An argument, an element or a weight has a type that cannot be used.
+        InvalidValueError: An argument or a weight is out of its range.
+
+    Example:
+        >>> from lshindex.sketches import ExpSketch
+        >>> monday, tuesday = ExpSketch({"tea": 30, "milk": 70}), ExpSketch({"milk": 70, "rice": 50})
+        >>> round((monday & tuesday).cardinality())
+        81
     """
 
     _HEADER = struct.Struct("<IQ")
@@ -82,14 +122,52 @@ class ExpSketch(Sketch):
 
     @property
     def settings(self) -> dict[str, Any]:
+        """The constructor's keyword arguments. Only sketches with the same ones can be combined.
+
+        Example:
+            >>> from lshindex.sketches import ExpSketch
+            >>> ExpSketch(seed=7).settings
+            {'registers': 256, 'seed': 7}
+        """
         return {"registers": len(self._values), "seed": self._seed % (1 << 64)}
 
     def add(self, element: Any, weight: float = 1) -> None:
-        """Add one element. A weight is from 1e-6 to 1e9, or 0 for an absent element."""
+        """Add one element.
+
+        Args:
+            element: An int, a str, bytes, or a tuple of those.
+            weight: From 1e-6 to 1e9, or 0 for an absent element.
+
+        Raises:
+            InvalidTypeError: The element or the weight has a type that cannot be used.
+            InvalidValueError: The weight is out of its range.
+
+        Example:
+            >>> from lshindex.sketches import ExpSketch
+            >>> sketch = ExpSketch()
+            >>> sketch.add("tea", 30)
+            >>> round(sketch.cardinality())
+            30
+        """
         self._update_weighted(weigh([element], [weight]))
 
     def update(self, elements: Iterable[Any] | Mapping[Any, float]) -> None:
-        """Add many elements, or a mapping from element to weight. If one is refused, none is added."""
+        """Add many elements. If one is refused, none is added.
+
+        Args:
+            elements: Elements, which weigh 1 each, or a mapping from element to weight.
+
+        Raises:
+            InvalidTypeError: An element or a weight has a type that cannot be used.
+            InvalidValueError: A weight is neither 0 nor from 1e-6 to 1e9.
+
+        Example:
+            >>> from lshindex.sketches import ExpSketch
+            >>> sketch = ExpSketch()
+            >>> sketch.update({"tea": 30, "milk": 70})
+            >>> round(sketch.cardinality())
+            103
+        """
         if isinstance(elements, Mapping):
             self._update_weighted(collect_weighted(elements))
         else:
@@ -108,19 +186,56 @@ class ExpSketch(Sketch):
         lower_registers(hashes, weights, self._seed, values, new_shuffle(len(values)))
 
     def cardinality(self, method: str | None = None) -> float:
-        """Estimate the set's total weight. The one method is "ml", with its bias removed (3)."""
+        """Estimate the set's total weight.
+
+        Args:
+            method: Only "ml", the maximum-likelihood estimator with its bias removed (3).
+
+        Raises:
+            InvalidValueError: The method is unknown.
+
+        Example:
+            >>> from lshindex.sketches import ExpSketch
+            >>> round(ExpSketch(range(1000)).cardinality())
+            1174
+        """
         arguments.choice("method", method or "ml", ("ml",))
         return expression.total_weight(self._values)
 
     def cardinality_error(self) -> float:
-        """The standard error of `cardinality` (5)."""
+        """The standard error of `cardinality` (5).
+
+        Example:
+            >>> from lshindex.sketches import ExpSketch
+            >>> round(ExpSketch(range(1000)).cardinality_error())
+            74
+        """
         return self.cardinality() / (len(self._values) - 2) ** 0.5
 
     def compare(self, other: Self, method: str | None = None) -> Overlap:
         """Estimate how this set, the left one, overlaps another, by weight.
 
-        The default method is "ml", Cohen, Katzir and Yehezkel's, which holds for any exponential minima. "count" is
-        (17), (20) and (25), and agrees with expressions. The third is "inclusion-exclusion".
+        Args:
+            other: A sketch of the same class, with the same settings.
+            method: The estimator.
+
+                - "ml", the default: Cohen, Katzir and Yehezkel's, which fits the weights of all three parts at once.
+                - "count": from the shares of registers, by (17), (20) and (25). It agrees with expressions.
+                - "inclusion-exclusion": from the weights of the two sets and of their union.
+
+        Returns:
+            The Jaccard similarity with its standard error, and the weights of the parts.
+
+        Raises:
+            InvalidTypeError: `other` is of another class.
+            SettingsMismatchError: The sketches differ in a setting or in their hash functions.
+            InvalidValueError: The method is unknown.
+
+        Example:
+            >>> from lshindex.sketches import ExpSketch
+            >>> overlap = ExpSketch(range(1000)).compare(ExpSketch(range(100, 1100)))  # the true Jaccard is 0.82
+            >>> round(overlap.jaccard, 2), round(overlap.error, 2)
+            (0.8, 0.03)
         """
         self._require_like(other)
         method = arguments.choice("method", method or "ml", _COMPARE)
@@ -136,8 +251,8 @@ class ExpSketch(Sketch):
         if method == "count":
             return overlap_of_counts(ours, theirs, equal, union, joint.share_error(equal, m, 1.0))
         rows = (self._values, other._values, np.maximum(self._values, other._values))
-        seen = minima.Minima._make((ours, theirs, equal, *(float(row.sum(dtype=np.float64)) for row in rows)))
-        only_left, only_right, common = parts = minima.most_likely(seen)
+        summary = minima.Minima._make((ours, theirs, equal, *(float(row.sum(dtype=np.float64)) for row in rows)))
+        only_left, only_right, common = parts = minima.most_likely(summary)
         return overlap(only_left + common, only_right + common, common, minima.jaccard_error(parts, m))
 
     def _expression(self) -> SetExpression:

@@ -23,11 +23,24 @@ _OURS, _REDIS = 0, 1
 
 
 class HyperLogLog(LogLogSketch):
-    """A mergeable sketch of 2^`precision` registers: the fewest bytes for a set's size.
+    """A mergeable sketch that takes the fewest bytes for a set's size.
 
-    A register runs from 0 to `depth` + 1 (`depth` is the paper's q), by default as far as the hash reaches.
-    A `base` other than 2 makes it a GHLL: nearer 1, it is better for overlaps, and below about 1.15 a register
-    takes more than one byte. The default estimator of the size is "corrected".
+    Args:
+        elements: The set's first elements: ints, strs, bytes, or tuples of those.
+        precision: There are 2^`precision` registers. It is from 4 to 24, and 2 more halves the errors.
+        base: The ratio between a register's steps, from 1.0001 to 16. Any but 2 makes a generalised HyperLogLog
+            (GHLL). Nearer 1 is better for overlaps, but below about 1.15 a register takes more than one byte.
+        depth: A register holds from 0 to `depth` + 1. It is Ertl's q, and by default is as far as the hash reaches.
+        seed: Chooses the hash functions, from 0 to 2^64 - 1. Only sketches with the same seed can be combined.
+
+    Raises:
+        InvalidTypeError: An argument or an element has a type that cannot be used.
+        InvalidValueError: An argument is out of its range.
+
+    Example:
+        >>> from lshindex.sketches import HyperLogLog
+        >>> round(HyperLogLog(range(100_000)).cardinality())
+        100444
     """
 
     _HEADER = struct.Struct("<BdIQI")
@@ -56,19 +69,48 @@ class HyperLogLog(LogLogSketch):
 
     @classmethod
     def from_redis(cls, data: bytes) -> Self:
-        """Read the reply to GET for a key that PFADD wrote. The size, once rounded, is that of PFCOUNT.
+        """Read a HyperLogLog of Redis's. Its size, once rounded, is what PFCOUNT gives.
 
         The sketch takes no more elements, and combines only with others from Redis.
+
+        Args:
+            data: The reply to GET for a key that PFADD wrote, not decoded.
+
+        Raises:
+            InvalidTypeError: `data` is not bytes.
+            InvalidValueError: The bytes are not a HyperLogLog of Redis's, or are damaged.
+
+        Example:
+            >>> from lshindex.sketches import HyperLogLog
+            >>> reply = b"HYLL" + bytes([1, *[0] * 11, 0x80, 0x7F, 0xFE])  # a key with one element
+            >>> round(HyperLogLog.from_redis(reply).cardinality())
+            1
         """
         registers = redis_format.read_registers(data)
         return cls._imported(registers, redis_format.PRECISION, redis_format.DEPTH, _REDIS)
 
     @classmethod
     def from_datasketch(cls, sketch: Any, *, hashfunc: Callable[[Any], int] | None = None) -> Self:
-        """Copy a HyperLogLog or a HyperLogLogPlusPlus of datasketch.
+        """Copy a sketch of datasketch's.
 
-        The copy takes no more elements, and combines only with others of the same hash function. A sketch that
-        was pickled or serialised has lost its `hashfunc`: give it here, unless it was datasketch's default.
+        The copy takes no more elements, and combines only with others of the same hash function.
+
+        Args:
+            sketch: A datasketch `HyperLogLog` or `HyperLogLogPlusPlus`.
+            hashfunc: The hash function of a sketch that was pickled or serialised, which loses it. Leave it out if it
+                was the default.
+
+        Raises:
+            InvalidTypeError: `sketch` is of another class.
+            InvalidValueError: The sketch's registers are out of range.
+
+        Example:
+            >>> import datasketch
+            >>> from lshindex.sketches import HyperLogLog
+            >>> theirs = datasketch.HyperLogLog()
+            >>> theirs.update(b"apple")
+            >>> round(HyperLogLog.from_datasketch(theirs).cardinality())
+            1
         """
         if not all(hasattr(sketch, name) for name in ("reg", "p", "max_rank", "hashfunc")):
             raise InvalidTypeError(f"from_datasketch takes a datasketch HyperLogLog, not a {type(sketch).__name__}.")
@@ -89,6 +131,13 @@ class HyperLogLog(LogLogSketch):
 
     @property
     def settings(self) -> dict[str, Any]:
+        """The constructor's keyword arguments. Only sketches with the same ones can be combined.
+
+        Example:
+            >>> from lshindex.sketches import HyperLogLog
+            >>> HyperLogLog(seed=7).settings
+            {'precision': 12, 'base': 2.0, 'depth': 52, 'seed': 7}
+        """
         return {
             "precision": self._precision,
             "base": self._base,
@@ -98,14 +147,31 @@ class HyperLogLog(LogLogSketch):
 
     @property
     def hashing(self) -> str:
-        """Whose hash function filled the registers: "lshindex", "redis", or "datasketch:" and a digest of it."""
+        """Whose hash function filled the registers: "lshindex", "redis", or "datasketch:" and a digest of it.
+
+        Example:
+            >>> from lshindex.sketches import HyperLogLog
+            >>> HyperLogLog().hashing
+            'lshindex'
+        """
         return {_OURS: "lshindex", _REDIS: "redis"}.get(self._hashing, f"datasketch:{self._hashing:08x}")
 
     def reduce(self, *, precision: int | None = None, depth: int | None = None) -> Self:
         """The very sketch that the same elements would have given with a smaller precision or depth.
 
-        At base 2, precision + depth cannot grow, and by default it stays. At another base only the depth can
-        fall. In a sketch from Redis or datasketch neither can grow.
+        Args:
+            precision: No more than this sketch's, which is the default. It can fall only at base 2.
+            depth: By default the greatest possible, which is this sketch's depth plus the precision that is given up.
+                In a sketch from Redis or datasketch it cannot grow.
+
+        Raises:
+            InvalidTypeError: An argument is not an integer.
+            InvalidValueError: An argument is out of its range.
+
+        Example:
+            >>> from lshindex.sketches import HyperLogLog
+            >>> HyperLogLog(range(1000)).reduce(precision=8) == HyperLogLog(range(1000), precision=8)
+            True
         """
         old = self._precision
         precision = old if precision is None else arguments.whole_number("precision", precision, MIN_PRECISION, old)

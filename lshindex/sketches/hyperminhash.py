@@ -13,10 +13,24 @@ from lshindex.sketches.loglog_insert import insert_ranks
 
 
 class HyperMinHash(LogLogSketch):
-    """A HyperLogLog with `extra_bits` more in each of its 2^`precision` registers, for better overlaps.
+    """A HyperLogLog with more bits in each register, for better overlaps.
 
-    A register takes two bytes at the default. The default estimator of the size is "ml", since "corrected"
-    leaves the extra bits unread.
+    The default estimator of the size is "ml", since "corrected" leaves the extra bits unread.
+
+    Args:
+        elements: The set's first elements: ints, strs, bytes, or tuples of those.
+        precision: There are 2^`precision` registers. It is from 4 to 24, and 2 more halves the errors.
+        extra_bits: The bits added to each register, from 1 to 12. At the default, a register takes two bytes.
+        seed: Chooses the hash functions, from 0 to 2^64 - 1. Only sketches with the same seed can be combined.
+
+    Raises:
+        InvalidTypeError: An argument or an element has a type that cannot be used.
+        InvalidValueError: An argument is out of its range.
+
+    Example:
+        >>> from lshindex.sketches import HyperMinHash
+        >>> round(HyperMinHash(range(1000)).compare(HyperMinHash(range(500, 1500))).jaccard, 2)
+        0.33
     """
 
     _HEADER = struct.Struct("<BBQ")
@@ -35,6 +49,13 @@ class HyperMinHash(LogLogSketch):
 
     @property
     def settings(self) -> dict[str, Any]:
+        """The constructor's keyword arguments. Only sketches with the same ones can be combined.
+
+        Example:
+            >>> from lshindex.sketches import HyperMinHash
+            >>> HyperMinHash(seed=7).settings
+            {'precision': 12, 'extra_bits': 10, 'seed': 7}
+        """
         return {"precision": self._precision, "extra_bits": self._extra_bits, "seed": self._seed % (1 << 64)}
 
     def _insert(self, values: np.ndarray, hashes: np.ndarray) -> None:

@@ -41,7 +41,20 @@ class LogLogSketch(Sketch):
         """The corrected raw estimate of the size."""
 
     def cardinality(self, method: str | None = None) -> float:
-        """Estimate the set's size, by "corrected" or "ml". It is infinite once every register is full."""
+        """Estimate the set's size. It is infinite once every register is full.
+
+        Args:
+            method: "corrected", Ertl's corrected raw estimator, which is HyperLogLog's default; or "ml", the
+                maximum-likelihood estimator, which is HyperMinHash's.
+
+        Raises:
+            InvalidValueError: The method is unknown.
+
+        Example:
+            >>> from lshindex.sketches import HyperLogLog
+            >>> round(HyperLogLog(range(1000)).cardinality())
+            992
+        """
         method = arguments.choice("method", method or self._DEFAULT_CARDINALITY, ("corrected", "ml"))
         size = self._corrected()
         return size if method == "corrected" else poisson.most_likely_size(self._values, self._tails(), size)
@@ -49,9 +62,28 @@ class LogLogSketch(Sketch):
     def compare(self, other: Self, method: str | None = None) -> Overlap:
         """Estimate how this set, the left one, overlaps another.
 
-        The default method is "ml", which fits the sizes of all three parts, and holds for sets of any size.
-        "order" is SetSketch's estimator, from which registers are greater: it is quicker, but is refused if a
-        register is empty or full in both sketches. The last is "inclusion-exclusion".
+        Args:
+            other: A sketch of the same class, with the same settings.
+            method: The estimator.
+
+                - "ml", the default: it fits the sizes of all three parts, and holds for sets of any size.
+                - "order": SetSketch's estimator, from which sketch's registers are greater. It is quicker.
+                - "inclusion-exclusion": from the sizes of the two sets and of their union.
+
+        Returns:
+            The Jaccard similarity with its standard error, and the sizes of the parts.
+
+        Raises:
+            InvalidTypeError: `other` is of another class.
+            SettingsMismatchError: The sketches differ in a setting or in their hash functions.
+            InvalidValueError: The method is unknown, every register of the union is full, or the method is "order"
+                and a register is empty or full in both sketches.
+
+        Example:
+            >>> from lshindex.sketches import HyperLogLog
+            >>> overlap = HyperLogLog(range(1000)).compare(HyperLogLog(range(100, 1100)))  # the true Jaccard is 0.82
+            >>> round(overlap.jaccard, 2), overlap.error < 0.01
+            (0.82, True)
         """
         merged = self | other
         method = arguments.choice("method", method or "ml", ("ml", "order", "inclusion-exclusion"))
@@ -85,8 +117,8 @@ class LogLogSketch(Sketch):
         left, right = self.cardinality(), other.cardinality()
         greater = float(np.count_nonzero(self._values > other._values))
         less = len(self._values) - len(equal) - greater
-        seen = joint.Evidence(greater, less, float(len(equal)), left, right, self._base)
-        return overlap(left, right, *joint.estimate_joint(seen, False))
+        evidence = joint.Evidence(greater, less, float(len(equal)), left, right, self._base)
+        return overlap(left, right, *joint.estimate_joint(evidence, False))
 
     def _unpack(self, data: bytes) -> None:
         super()._unpack(data)

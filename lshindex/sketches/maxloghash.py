@@ -22,11 +22,24 @@ from lshindex.sketches.sketch import Sketch
 class MaxLogHash(Sketch):
     """A sketch of a set in a few bits a register, for high similarities.
 
-    `bits` is 7, or 6 for sets of up to about 10^8 elements. With `one_permutation=True` it is MaxLogOPH, where an
-    element updates one register and not all of them.
-
     **No element may be added in two calls.** Repeats within a call are dropped, but one across calls looks like a
     tie between two elements, and inflates the Jaccard. For the same reason there is no `|`.
+
+    Args:
+        elements: The set's first elements: ints, strs, bytes, or tuples of those.
+        registers: How many numbers the sketch holds, from 2 to 65,536. Four times as many halve the errors.
+        bits: The bits of a stored register: 7, or 6 for sets of up to about 10^8 elements.
+        one_permutation: Whether it is MaxLogOPH, where an element updates one register and not all of them.
+        seed: Chooses the hash functions, from 0 to 2^64 - 1. Only sketches with the same seed can be combined.
+
+    Raises:
+        InvalidTypeError: An argument or an element has a type that cannot be used.
+        InvalidValueError: An argument is out of its range.
+
+    Example:
+        >>> from lshindex.sketches import MaxLogHash
+        >>> round(MaxLogHash(range(1000)).compare(MaxLogHash(range(950))).jaccard, 2)
+        0.95
     """
 
     _HEADER = struct.Struct("<IBBQ")
@@ -51,6 +64,13 @@ class MaxLogHash(Sketch):
 
     @property
     def settings(self) -> dict[str, Any]:
+        """The constructor's keyword arguments. Only sketches with the same ones can be combined.
+
+        Example:
+            >>> from lshindex.sketches import MaxLogHash
+            >>> MaxLogHash(seed=7).settings
+            {'registers': 256, 'bits': 7, 'one_permutation': False, 'seed': 7}
+        """
         return {
             "registers": len(self._values),
             "bits": self._bits,
@@ -59,7 +79,21 @@ class MaxLogHash(Sketch):
         }
 
     def update(self, elements: Iterable[Any]) -> None:
-        """Add elements that no earlier call added. To drop repeats, it holds the hashes of all of them."""
+        """Add elements that no earlier call added. To drop repeats, it holds the hashes of all of them at once.
+
+        Args:
+            elements: An iterable or a flat array of ints, strs, bytes, or tuples of those.
+
+        Raises:
+            InvalidTypeError: An element has another type, or `elements` is a str, bytes or a mapping.
+
+        Example:
+            >>> from lshindex.sketches import MaxLogHash
+            >>> sketch = MaxLogHash(range(500))
+            >>> sketch.update(range(500, 1000))
+            >>> sketch == MaxLogHash(range(1000))
+            True
+        """
         hashes = np.concatenate([np.empty(0, np.uint64), *hash_stream(elements)])
         hashes.sort()
         values = self._values.copy()
@@ -73,16 +107,47 @@ class MaxLogHash(Sketch):
         return log_ranks.most_likely_size(values >> 1, self._top, self._reach)
 
     def cardinality(self, method: str | None = None) -> float:
-        """Estimate the set's size from the ranks, as HyperLogLog does. The one method is "ml"."""
+        """Estimate the set's size from the ranks in the registers, as HyperLogLog does.
+
+        Args:
+            method: Only "ml", the maximum-likelihood estimator.
+
+        Raises:
+            InvalidValueError: The method is unknown.
+
+        Example:
+            >>> from lshindex.sketches import MaxLogHash
+            >>> round(MaxLogHash(range(1000)).cardinality())
+            994
+        """
         arguments.choice("method", method or "ml", ("ml",))
         return self._size(self._values)
 
     def compare(self, other: Self, method: str | None = None) -> Overlap:
         """Estimate how this set, the left one, overlaps another.
 
-        The default method, "corrected", uses Theorem 1 at the union's estimated size, and leaves out registers that
-        are empty in both. "count" is the paper's estimator for large sets: it is biased for a union of two, and in
-        MaxLogOPH for one under about twice `registers`.
+        Args:
+            other: A sketch of the same class, with the same settings.
+            method: The estimator.
+
+                - "corrected", the default: Theorem 1 of Wang et al. at the union's estimated size, leaving out
+                  registers that are empty in both sketches.
+                - "count": their estimator for large sets. It is biased for a union of two elements, and in MaxLogOPH
+                  for a union under about twice `registers`.
+
+        Returns:
+            The Jaccard similarity with its standard error, and the sizes of the parts.
+
+        Raises:
+            InvalidTypeError: `other` is of another class.
+            SettingsMismatchError: The sketches differ in a setting or in their hash functions.
+            InvalidValueError: The method is unknown, or every register of the union is full.
+
+        Example:
+            >>> from lshindex.sketches import MaxLogHash
+            >>> overlap = MaxLogHash(range(1000)).compare(MaxLogHash(range(100, 1100)))  # the true Jaccard is 0.82
+            >>> round(overlap.jaccard, 2), round(overlap.error, 2)
+            (0.8, 0.03)
         """
         self._require_like(other)
         method = arguments.choice("method", method or "corrected", ("corrected", "count"))
@@ -93,12 +158,12 @@ class MaxLogHash(Sketch):
         if union == math.inf:
             raise InvalidValueError("Every register is full, so no overlap can be estimated. Use bits=7.")
         ours, theirs = (int(np.count_nonzero((a >> 1 > b >> 1) & a)) for a, b in ((left, right), (right, left)))
-        filled, alpha, seen_share = len(left), log_ranks.ALPHA, 0.0
+        filled, alpha, sampled_share = len(left), log_ranks.ALPHA, 0.0
         if method == "corrected":
             filled = int(np.count_nonzero(left | right))
             alpha = log_ranks.lone_chance(max(2, round(union)), self._reach)
-            seen_share = filled * alpha / max(union, filled) if self._one_permutation else 0.0
-        error = log_ranks.jaccard_error(ours + theirs, filled, alpha, seen_share)
+            sampled_share = filled * alpha / max(union, filled) if self._one_permutation else 0.0
+        error = log_ranks.jaccard_error(ours + theirs, filled, alpha, sampled_share)
         return overlap_of_counts(ours, theirs, max(0.0, filled * alpha - ours - theirs), union, error)
 
     def __or__(self, other: Self) -> NoReturn:

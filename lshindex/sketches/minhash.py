@@ -32,10 +32,24 @@ def lower_minima(hashes: np.ndarray, seed: int, registers: np.ndarray) -> None:
 
 
 class MinHash(Sketch):
-    """The classic sketch for the Jaccard similarity: in each of its `registers`, the least of a hash function.
+    """The classic sketch for the Jaccard similarity: each register holds the least value of one hash function.
 
     A register takes eight bytes, and every element visits every register. SetSketch is as accurate in a quarter
     of the space, and much faster on large sets.
+
+    Args:
+        elements: The set's first elements: ints, strs, bytes, or tuples of those.
+        registers: How many hash functions there are, from 2 to 65,536. Four times as many halve the errors.
+        seed: Chooses the hash functions, from 0 to 2^64 - 1. Only sketches with the same seed can be combined.
+
+    Raises:
+        InvalidTypeError: An argument or an element has a type that cannot be used.
+        InvalidValueError: An argument is out of its range.
+
+    Example:
+        >>> from lshindex.sketches import MinHash
+        >>> round(MinHash(["a", "b", "c"]).compare(MinHash(["b", "c", "d"])).jaccard, 1)
+        0.5
     """
 
     _HEADER = struct.Struct("<IQBQ")
@@ -49,9 +63,26 @@ class MinHash(Sketch):
 
     @classmethod
     def from_datasketch(cls, sketch: Any, *, hashfunc: Callable[[Any], int] | None = None) -> Self:
-        """Copy a datasketch `MinHash` or `LeanMinHash`. The copy takes no elements, and combines only with its like.
+        """Copy a sketch of datasketch's.
 
-        A `LeanMinHash` does not record its `hashfunc`: give it here, unless it was datasketch's default.
+        The copy takes no more elements, and combines only with others of the same hash functions.
+
+        Args:
+            sketch: A datasketch `MinHash` or `LeanMinHash`.
+            hashfunc: The hash function of a `LeanMinHash`, which does not record it. Leave it out if it was the
+                default.
+
+        Raises:
+            InvalidTypeError: `sketch` is of another class.
+            InvalidValueError: The sketch records another `hashfunc`, or holds values that its scheme cannot give.
+
+        Example:
+            >>> import datasketch
+            >>> from lshindex.sketches import MinHash
+            >>> theirs = datasketch.MinHash(num_perm=128)
+            >>> theirs.update(b"apple")
+            >>> MinHash.from_datasketch(theirs).settings
+            {'registers': 128, 'seed': 1}
         """
         hashing, seed, values = minhash_import.read(sketch, hashfunc)
         ours = cls._from_header((len(values), seed, *hashing))
@@ -60,11 +91,24 @@ class MinHash(Sketch):
 
     @property
     def settings(self) -> dict[str, Any]:
+        """The constructor's keyword arguments. Only sketches with the same ones can be combined.
+
+        Example:
+            >>> from lshindex.sketches import MinHash
+            >>> MinHash(seed=7).settings
+            {'registers': 256, 'seed': 7}
+        """
         return {"registers": len(self._values), "seed": self._seed % (1 << 64)}
 
     @property
     def hashing(self) -> str:
-        """Whose hash functions filled the registers: "lshindex", or "datasketch:", its scheme and a digest."""
+        """Whose hash functions filled the registers: "lshindex", or "datasketch:", its scheme and a digest.
+
+        Example:
+            >>> from lshindex.sketches import MinHash
+            >>> MinHash().hashing
+            'lshindex'
+        """
         return str(self._hashing)
 
     def _insert(self, values: np.ndarray, hashes: np.ndarray) -> None:
@@ -101,33 +145,67 @@ class MinHash(Sketch):
         return bool(self._values.min() == np.iinfo(self._values.dtype).max)
 
     def cardinality(self, method: str | None = None) -> float:
-        """Estimate the set's size. The one method is "ml", which is Ertl's (16)."""
+        """Estimate the set's size.
+
+        Args:
+            method: Only "ml", the maximum-likelihood estimator, which is (16) of Ertl's SetSketch paper.
+
+        Raises:
+            InvalidValueError: The method is unknown.
+
+        Example:
+            >>> from lshindex.sketches import MinHash
+            >>> round(MinHash(range(1000)).cardinality())
+            983
+        """
         arguments.choice("method", method or "ml", ("ml",))
         return 0.0 if self._is_empty() else len(self._values) / minima.total(self._values)
 
     def compare(self, other: Self, method: str | None = None) -> Overlap:
         """Estimate how this set, the left one, overlaps another.
 
-        The default method is "ml", Cohen, Katzir and Yehezkel's, which fits all three sizes at once. "order" is
-        Ertl's closed form (17). The others are Schemes 1 to 3: "inclusion-exclusion"; "count", the share of equal
-        registers and the union's size; and "count-and-sizes", that share and the sizes of the two sets.
+        Args:
+            other: A sketch of the same class, with the same settings.
+            method: The estimator.
+
+                - "ml", the default: Cohen, Katzir and Yehezkel's, which fits the sizes of all three parts at once.
+                - "order": the closed form (17) of Ertl's SetSketch paper, from which sketch's registers are less.
+                - "inclusion-exclusion": from the sizes of the two sets and of their union. It is Cohen's Scheme 1.
+                - "count": from the share of equal registers, and the union's size. It is Scheme 2.
+                - "count-and-sizes": from that share, and the sizes of the two sets. It is Scheme 3.
+
+        Returns:
+            The Jaccard similarity with its standard error, and the sizes of the parts.
+
+        Raises:
+            InvalidTypeError: `other` is of another class.
+            SettingsMismatchError: The sketches differ in a setting or in their hash functions.
+            InvalidValueError: The method is unknown.
+
+        Example:
+            >>> from lshindex.sketches import MinHash
+            >>> overlap = MinHash(range(1000)).compare(MinHash(range(100, 1100)))  # the true Jaccard is 0.82
+            >>> round(overlap.jaccard, 2), round(overlap.error, 2)
+            (0.82, 0.02)
         """
         self._require_like(other)
         method = arguments.choice("method", method or "ml", _COMPARE)
         if self._is_empty() or other._is_empty():
             return overlap(self.cardinality(), other.cardinality(), 0.0, 0.0)
-        seen = minima.summarise(self._values, other._values)
-        m, (left, right, union) = seen.registers, seen.sizes
+        summary = minima.summarise(self._values, other._values)
+        m, (left, right, union) = summary.registers, summary.sizes
         if method == "ml":
-            only_left, only_right, common = parts = minima.most_likely(seen)
+            only_left, only_right, common = parts = minima.most_likely(summary)
             return overlap(only_left + common, only_right + common, common, minima.jaccard_error(parts, m))
         if method == "order":
-            order = joint.Evidence(float(seen.left_first), float(seen.right_first), float(seen.equal), left, right, 1.0)
+            order = joint.Evidence(
+                float(summary.left_first), float(summary.right_first), float(summary.equal), left, right, 1.0
+            )
             return overlap(left, right, joint.closed_form(order), joint.estimate_joint(order, False)[1])
-        error = joint.share_error(seen.equal, m, 1.0)
+        error = joint.share_error(summary.equal, m, 1.0)
         if method == "count":
-            return overlap_of_counts(seen.left_first, seen.right_first, seen.equal, union, error)
-        by_sum_rule, _, by_sizes = (max(0.0, min(common, left, right)) for common in minima.schemes(seen))
+            return overlap_of_counts(summary.left_first, summary.right_first, summary.equal, union, error)
+        by_sum_rule, _, by_sizes = (max(0.0, min(common, left, right)) for common in minima.schemes(summary))
         if method == "count-and-sizes":
             return overlap(left, right, by_sizes, error)
         return overlap(left, right, by_sum_rule, joint.sum_rule_error(left, right, by_sum_rule, m))

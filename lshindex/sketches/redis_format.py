@@ -35,7 +35,10 @@ def _dense(body: bytes) -> np.ndarray:
 
 
 def _sparse(body: bytes) -> np.ndarray:
-    """Runs: 00llllll and 01llllll llllllll of zeros, and 1vvvvvll of a value. Both l and v are stored less one."""
+    """Each code stands for l registers that hold the value v. Both numbers are stored less one.
+
+    The codes are 00llllll and 01llllll llllllll for registers that hold 0, and 1vvvvvll for the others.
+    """
     registers = bytearray()
     codes = iter(body)
     for code in codes:
@@ -44,7 +47,7 @@ def _sparse(body: bytes) -> np.ndarray:
         elif not code & 0x40:
             registers += bytes(code + 1)
         elif (low := next(codes, None)) is None:
-            raise damaged("the last run is cut short")
+            raise damaged("the last code is cut short")
         else:
             registers += bytes(((code & 63) << 8 | low) + 1)
         if len(registers) > _REGISTERS:

@@ -1,4 +1,8 @@
-"""The envelope of a serialised sketch: a signature, a version, the kind, the body and a checksum."""
+"""The envelope of a serialised sketch: a signature, a version, the kind, the body and a checksum.
+
+bytes 0 to 3   4           5          6 onwards   the last 4
+SIGNATURE      VERSION     the kind   the body    XXH32 of all before it, little-endian
+"""
 
 from typing import Any
 

@@ -25,14 +25,32 @@ _COMPARE = ("ml", "count", "inclusion-exclusion", "lower-bound", "upper-bound")
 # A register is 1 + log(RATE / x) to the base. The least x is 2^-53 shared among 2^16 registers, and RATE is under 2^5,
 # so the base to the power of a register stays under 2^75. Far above that, the estimators overflow.
 _GREATEST_POWER = 2.0**80
+# From these bases up, a register of that width reaches such a power: 1.27^255 is 2^87, and 1.0009^65535 is 2^85.
+_ONE_BYTE_BASE, _TWO_BYTE_BASE = 1.27, 1.0009
 
 
 class SetSketch(Sketch):
     """A mergeable sketch of a set, for its size and its overlap with others.
 
-    Errors fall with the root of `registers`. A `base` near 1 is best for overlaps, and takes two bytes a
-    register; from 1.27 up it takes one. `variant` 1 has independent registers; 2 is faster, and better
-    for small sets.
+    It is from Ertl's "SetSketch: Filling the Gap between MinHash and HyperLogLog", whose equations are cited by number.
+
+    Args:
+        elements: The set's first elements: ints, strs, bytes, or tuples of those.
+        registers: How many numbers the sketch holds, from 2 to 65,536. Four times as many halve the errors.
+        base: How coarsely a register is rounded, from 1.0000001 to 2. Near 1 is best for overlaps. A register takes
+            one byte from 1.27 up, two from 1.0009, and otherwise four.
+        variant: 1 has independent registers. 2 is faster, and more accurate for small sets.
+        seed: Chooses the hash functions, from 0 to 2^64 - 1. Only sketches with the same seed can be combined.
+
+    Raises:
+        InvalidTypeError: An argument or an element has a type that cannot be used.
+        InvalidValueError: An argument is out of its range.
+
+    Example:
+        >>> from lshindex.sketches import SetSketch
+        >>> left, right = SetSketch(range(1000)), SetSketch(range(500, 1500))
+        >>> round((left | right).cardinality()), round(left.compare(right).intersection)
+        (1558, 481)
     """
 
     _HEADER = struct.Struct("<IdBQ")
@@ -46,13 +64,20 @@ class SetSketch(Sketch):
         if not 1.0000001 <= base <= 2.0:
             raise InvalidValueError(f"base must be above 1 (1.0000001 at least) and at most 2, not {base}.")
         self._variant = arguments.whole_number("variant", variant, 1, 2)
-        # The narrowest registers whose range, base^top, holds any real set.
-        self._values = np.zeros(count, "<u1" if base >= 1.27 else "<u2" if base >= 1.0009 else "<u4")
+        kind = "<u1" if base >= _ONE_BYTE_BASE else "<u2" if base >= _TWO_BYTE_BASE else "<u4"
+        self._values = np.zeros(count, kind)
         self._shape = Shape(base, RATE, (1 << 8 * self._values.itemsize) - 1, arguments.seed_bits(seed))
         self.update(elements)
 
     @property
     def settings(self) -> dict[str, Any]:
+        """The constructor's keyword arguments. Only sketches with the same ones can be combined.
+
+        Example:
+            >>> from lshindex.sketches import SetSketch
+            >>> SetSketch(seed=7).settings
+            {'registers': 256, 'base': 1.001, 'variant': 2, 'seed': 7}
+        """
         return {
             "registers": len(self._values),
             "base": self._shape.base,
@@ -72,7 +97,20 @@ class SetSketch(Sketch):
             np.maximum(values, fresh[0], out=values)
 
     def cardinality(self, method: str | None = None) -> float:
-        """Estimate the set's size: by "corrected" (18), which is the default, "simple" (12), or "ml"."""
+        """Estimate the set's size.
+
+        Args:
+            method: "corrected" (18), the default, which allows for empty and full registers; "simple" (12); or "ml",
+                the maximum-likelihood estimator.
+
+        Raises:
+            InvalidValueError: The method is unknown.
+
+        Example:
+            >>> from lshindex.sketches import SetSketch
+            >>> round(SetSketch(range(1000)).cardinality())
+            1089
+        """
         estimator = _CARDINALITY[arguments.choice("method", method or "corrected", _CARDINALITY)]
         if not self._values.any():
             return 0.0
@@ -81,9 +119,28 @@ class SetSketch(Sketch):
     def compare(self, other: Self, method: str | None = None) -> Overlap:
         """Estimate how this set, the left one, overlaps another.
 
-        The default method is "ml", the joint maximum-likelihood estimator. The others are "count", from the
-        shares of registers that are equal, greater and less, which suits a base near 1 only;
-        "inclusion-exclusion" (13); and "lower-bound" and "upper-bound" (15).
+        Args:
+            other: A sketch of the same class, with the same settings.
+            method: The estimator.
+
+                - "ml", the default: the joint maximum-likelihood estimator.
+                - "count": from the shares of registers that are equal, greater and less. It suits a base near 1 only.
+                - "inclusion-exclusion" (13): from the sizes of the two sets and of their union.
+                - "lower-bound" and "upper-bound" (15): from the share of equal registers alone.
+
+        Returns:
+            The Jaccard similarity with its standard error, and the sizes of the parts.
+
+        Raises:
+            InvalidTypeError: `other` is of another class.
+            SettingsMismatchError: The sketches differ in a setting or in their hash functions.
+            InvalidValueError: The method is unknown.
+
+        Example:
+            >>> from lshindex.sketches import SetSketch
+            >>> overlap = SetSketch(range(1000)).compare(SetSketch(range(100, 1100)))  # the true Jaccard is 0.82
+            >>> round(overlap.jaccard, 2), round(overlap.error, 2)
+            (0.85, 0.02)
         """
         union = (self | other).cardinality()
         base, m = self._shape.base, len(self._values)
@@ -92,18 +149,18 @@ class SetSketch(Sketch):
         if left == 0.0 or right == 0.0:
             return overlap(left, right, 0.0, 0.0)
         greater, less = (float(np.sum(order(self._values, other._values))) for order in (np.greater, np.less))
-        seen = joint.Evidence(greater, less, m - greater - less, left, right, base)
-        common, error = joint.estimate_joint(seen, self._variant == 2)
+        evidence = joint.Evidence(greater, less, m - greater - less, left, right, base)
+        common, error = joint.estimate_joint(evidence, self._variant == 2)
         if method == "ml":
             return overlap(left, right, common, error)
         factor = joint.variance_factor(union, m) if self._variant == 2 else 1.0
-        error = joint.share_error(seen.equal, m, factor)
+        error = joint.share_error(evidence.equal, m, factor)
         if method == "count":
-            return overlap_of_counts(greater, less, seen.equal, union, error)
+            return overlap_of_counts(greater, less, evidence.equal, union, error)
         if method == "inclusion-exclusion":
             common = max(0.0, min(left + right - union, left, right))
             return overlap(left, right, common, joint.sum_rule_error(left, right, common, m))
-        jaccard = joint.jaccard_bounds(seen.equal / m, base)[method == "upper-bound"]
+        jaccard = joint.jaccard_bounds(evidence.equal / m, base)[method == "upper-bound"]
         return overlap(left, right, joint.intersection_at(jaccard, left, right), error)
 
     def _unpack(self, data: bytes) -> None:

@@ -2,7 +2,7 @@
 
 That is `level(variate(point))`: two logarithms, and then a rounding down. In single precision a vector takes twice as
 many registers, and the logarithms' series are half as long. The rough result rounds to the right level unless it lies
-within its own error of a whole number. Only those registers, about one in a hundred, are done again exactly.
+within its own error of a whole number. Only those registers, one or two in a hundred, are done again exactly.
 """
 
 import numpy as np

@@ -43,15 +43,52 @@ class Sketch(ABC):
 
     @property
     def values(self) -> np.ndarray:
-        """A copy of the registers."""
+        """A copy of the registers.
+
+        Example:
+            >>> from lshindex.sketches import SetSketch
+            >>> SetSketch(["apple", "pear"]).values.shape
+            (256,)
+        """
         return self._values.copy()
 
     def add(self, element: Any) -> None:
-        """Add one element. `update` is far quicker for many."""
+        """Add one element. `update` is far quicker for many.
+
+        Args:
+            element: An int, a str, bytes, or a tuple of those.
+
+        Raises:
+            InvalidTypeError: The element has another type.
+            InvalidValueError: The sketch was imported from another library, whose hash function filled it.
+
+        Example:
+            >>> from lshindex.sketches import SetSketch
+            >>> sketch = SetSketch()
+            >>> sketch.add("apple")
+            >>> round(sketch.cardinality())
+            1
+        """
         self.update((element,))
 
     def update(self, elements: Iterable[Any]) -> None:
-        """Add many elements. If one is refused, none is added."""
+        """Add many elements. If one is refused, none is added.
+
+        Args:
+            elements: An iterable or a flat array of ints, strs, bytes, or tuples of those. An iterator is read a part
+                at a time, so it may be larger than memory.
+
+        Raises:
+            InvalidTypeError: An element has another type, or `elements` is a str, bytes or a mapping.
+            InvalidValueError: The sketch was imported from another library, whose hash function filled it.
+
+        Example:
+            >>> from lshindex.sketches import SetSketch
+            >>> sketch = SetSketch()
+            >>> sketch.update(["apple", "pear", "apple"])
+            >>> round(sketch.cardinality())
+            2
+        """
         values = self._values.copy()
         for hashes in hash_stream(elements):
             self._insert(values, hashes)
@@ -68,7 +105,20 @@ class Sketch(ABC):
         return np.maximum(self._values, other._values)
 
     def __or__(self, other: Self) -> Self:
-        """The sketch of the union."""
+        """The sketch of the union: the very one that adding both sets' elements would give.
+
+        Args:
+            other: A sketch of the same class, with the same settings.
+
+        Raises:
+            InvalidTypeError: `other` is of another class.
+            SettingsMismatchError: The sketches differ in a setting or in their hash functions.
+
+        Example:
+            >>> from lshindex.sketches import SetSketch
+            >>> SetSketch([1, 2]) | SetSketch([2, 3]) == SetSketch([1, 2, 3])
+            True
+        """
         self._require_like(other)
         union = copy.copy(self)
         union._values = self._merged(other)
@@ -78,12 +128,32 @@ class Sketch(ABC):
         return isinstance(other, Sketch) and self.to_bytes() == other.to_bytes()
 
     def to_bytes(self) -> bytes:
-        """The settings and the registers, with a checksum, in a form that later releases read."""
+        """The settings and the registers, with a checksum, in a form that later releases read.
+
+        Example:
+            >>> from lshindex.sketches import SetSketch
+            >>> len(SetSketch(range(1000)).to_bytes())
+            543
+        """
         return serial.seal(_kind(type(self)), self._HEADER.pack(*self._header()) + self._pack())
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
-        """The sketch whose `to_bytes` gave these."""
+        """Read a sketch of this class back.
+
+        Args:
+            data: What its `to_bytes` returned.
+
+        Raises:
+            InvalidTypeError: `data` is not bytes.
+            InvalidValueError: The bytes are damaged, hold another class of sketch, or are of a newer format.
+
+        Example:
+            >>> from lshindex.sketches import SetSketch
+            >>> sketch = SetSketch(range(1000))
+            >>> SetSketch.from_bytes(sketch.to_bytes()) == sketch
+            True
+        """
         body = serial.unseal(_kind(cls), data)
         if len(body) < cls._HEADER.size:
             raise serial.damaged("the settings are cut short")

@@ -35,8 +35,8 @@ def test_the_closed_form_is_equation_17(counts, left, right):
 
 
 @kernel
-def fisher_error(seen, common):
-    return joint.jaccard_error(seen, common, 1.0)
+def fisher_error(evidence, common):
+    return joint.jaccard_error(evidence, common, 1.0)
 
 
 @pytest.mark.parametrize("base", [1.001, 1.2, 2.0])
@@ -69,13 +69,13 @@ def test_our_logarithms_agree_with_libm(x):
 
 
 @kernel
-def peak_and_verdict(seen, common):
-    return joint.most_likely(seen), joint.peaks_below(seen, common)
+def peak_and_verdict(evidence, common):
+    return joint.most_likely(evidence), joint.peaks_below(evidence, common)
 
 
 @given(st.tuples(*[st.integers(1, 200)] * 3), sizes, sizes, st.floats(0.01, 0.99), st.floats(0, 2))
 def test_the_quick_test_tells_which_side_the_estimate_is_on(counts, left, right, share, minima):
-    seen = joint.Evidence(*map(float, counts), left, right, 1.001, minima * sum(counts) / (left + right))
+    evidence = joint.Evidence(*map(float, counts), left, right, 1.001, minima * sum(counts) / (left + right))
     common = share * min(left, right)
-    peak, below = peak_and_verdict(seen, common)
+    peak, below = peak_and_verdict(evidence, common)
     assert below == (peak < common) or peak == pytest.approx(common, rel=1e-6)

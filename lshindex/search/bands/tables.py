@@ -11,6 +11,7 @@ from numpy import uint16, uint32, uint64
 from lshindex.batches.keys import Keys
 from lshindex.compiled.jit import inlined, kernel
 from lshindex.compiled.machine import address_of, int64, pointer, prefetch
+from lshindex.compiled.records import Address
 from lshindex.search.plan import BANDS, MAX_DEPTH
 from lshindex.search.sorting import sort_entries
 from lshindex.search.views import SegmentView, compare_keys, is_dead, key_at
@@ -39,7 +40,7 @@ def _filter_of(key: uint64, bucket_bits: int, known_bits: int) -> uint64:
 
 
 @inlined
-def band_key(registers: int, count: int, band: int) -> uint64:
+def band_key(registers: Address, count: int, band: int) -> uint64:
     """A band is `count // 32` consecutive registers. The insert's bijection has already scattered them."""
     width = count // BANDS
     values, key = pointer(registers + 2 * width * band, uint16), uint64(0)
@@ -100,12 +101,12 @@ def build_tables(
 
 
 @inlined
-def entries_at(segment: SegmentView, table: int) -> int:
+def entries_at(segment: SegmentView, table: int) -> Address:
     return segment.entries + 8 * segment.rows * table
 
 
 @inlined
-def bucket_at(segment: SegmentView, table: int, key: uint64) -> int:
+def bucket_at(segment: SegmentView, table: int, key: uint64) -> Address:
     bucket = int64(key >> uint64(64 - segment.bucket_bits))
     return segment.buckets + 8 * (((1 << segment.bucket_bits) + 1) * table + bucket)
 
