@@ -2,8 +2,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
+from lshindex.batches import keys as keys_module
 from lshindex.batches.keys import decode_keys, encode_keys, hash_keys, key_order, repeated_rows
-from lshindex.ingest import keys as keys_module
 
 integers = st.integers() | st.integers(-(2**63) - 2, -(2**63) + 2) | st.integers(2**63 - 2, 2**63 + 2)
 words = st.text(st.characters(), max_size=5)
