@@ -2,7 +2,16 @@
 
 
 class LshIndexError(Exception):
-    """The base of every error that lshindex raises."""
+    """The base of every error that lshindex raises. Each is also the built-in that a caller would expect.
+
+    Example:
+        >>> import lshindex
+        >>> try:
+        ...     lshindex.Index().remove("absent")
+        ... except lshindex.LshIndexError as error:
+        ...     print(isinstance(error, KeyError), error)
+        True The index has no key 'absent'.
+    """
 
 
 class InvalidTypeError(LshIndexError, TypeError):
@@ -37,7 +46,19 @@ class IndexNotFoundError(StorageError, FileNotFoundError):
 
 
 class DamagedIndexError(StorageError):
-    """Stored data fails a checksum or an invariant."""
+    """Stored data fails a checksum or an invariant. It is also an `OSError`.
+
+    Example:
+        >>> import lshindex
+        >>> import pathlib
+        >>> lshindex.Index("damaged.lsh").close()
+        >>> _ = pathlib.Path("damaged.lsh/data.mdb").write_bytes(b"overwritten")
+        >>> try:
+        ...     lshindex.Index("damaged.lsh")
+        ... except lshindex.DamagedIndexError:
+        ...     print("Restore a backup.")
+        Restore a backup.
+    """
 
 
 class MissingExtraError(LshIndexError, ImportError):
@@ -56,12 +77,23 @@ class BadRecordError(Exception):
 
 
 class AccuracyWarning(UserWarning):
-    """Sketches alone cannot answer a question as well as the caller may expect."""
+    """Sketches alone cannot answer a question as well as the caller may expect. An exact index can.
+
+    Example:
+        >>> import lshindex
+        >>> index = lshindex.Index()
+        >>> import warnings
+        >>> index.add("long", range(100_000))
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     matches = index.query(range(10), threshold=0.9, measure="containment")
+        >>> caught[0].category is lshindex.AccuracyWarning
+        True
+    """
 
 
 def brief(value: object) -> str:
-    """Spell a value for a message, cut short if it is long."""
-    if isinstance(value, int) and value.bit_length() > 256:
+    """Spell a value for a message, cut short if it would not fit in a line of 80 characters."""
+    if isinstance(value, int) and value.bit_length() > 256:  # 78 digits; Python refuses to spell far longer ones
         return f"<an integer of {value.bit_length()} bits>"
     text = repr(value)
     return text if len(text) <= 80 else f"{text[:60]}...{text[-15:]}"

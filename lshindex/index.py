@@ -31,16 +31,38 @@ from lshindex.threads import worker_count
 class Index:
     """Sets and texts under keys, on disk, searchable by similarity.
 
-    `path` is a folder, which is created if need be; without it the index is temporary. The settings are stored
-    at creation, and one that is given again must be the same:
+    A *key* is a str or an int. An *item* is a set, which is any iterable of str, bytes, int or tuples of those, or a
+    text, which stands for the set of its shingles. Every change is atomic and durable, and any number of threads and
+    processes may share an index. It supports `len`, `in` and iteration over its keys, and `with` closes it. A pickle
+    of it opens the same folder again.
 
-    - `shingles`: how a text becomes a set, "word:5" by default, or "char:N".
-    - `registers`: the size of a sketch, 256 by default. Errors fall with its root.
-    - `seed`: chooses the hash functions, 0 by default.
-    - `exact`: also store the elements' hashes, and verify every score.
-    - `weighted`: items are mappings from element to weight.
+    The five settings, from `shingles` to `weighted`, are stored when the index is created. To reopen it needs none of
+    them, and one that is given again must be the same.
 
-    `workers` is the number of threads, by default one for each core. Every change is atomic and durable.
+    Args:
+        path: The index's folder, which is created if need be. Without it the index is temporary.
+        shingles: How a text becomes a set: "word:N" for every N words in a row, or "char:N" for every N characters.
+            The default is "word:5".
+        registers: The size of a sketch, from 64 to 65,536, and 256 by default. Four times as many halve the error.
+        seed: Chooses the hash functions. The default is 0.
+        exact: Also store the elements' hashes, and verify every score. By default, scores are estimates.
+        weighted: Items are mappings from element to weight.
+        readonly: Refuse changes, and never create the index.
+        workers: The number of threads. By default, one for each core.
+
+    Raises:
+        ValueError: A setting is out of range, or differs from the stored one.
+        FileNotFoundError: With `readonly`, there is no index at `path`.
+        OSError: `path` is a file, or a folder of other files, or cannot be written.
+        DamagedIndexError: The index fails a check.
+
+    Example:
+        >>> import lshindex
+        >>> with lshindex.Index("animals.lsh", shingles="char:3") as index:
+        ...     index.add("fox", "The red fox")
+        >>> with lshindex.Index("animals.lsh") as index:
+        ...     [match.key for match in index.query("a red fox")]
+        ['fox']
     """
 
     def __init__(
@@ -61,11 +83,51 @@ class Index:
         self._sketcher = Sketcher(self._handle.settings)
 
     def add(self, key: Key, item: Any) -> None:
-        """Store a text or a set. A key that is already there gets the new one."""
+        """Store a text or a set. A key that is already there gets the new one.
+
+        Each call is a commit of its own. For many items, use `add_many` or `transaction`.
+
+        Args:
+            key: A str or an int. 7 and "7" are different keys.
+            item: A text, a set, or on a weighted index a mapping from element to weight.
+
+        Raises:
+            TypeError: The key, the item or one of its elements has a type that cannot be used.
+            OSError: The index is read-only, or the disk is full.
+
+        Example:
+            >>> import lshindex
+            >>> index = lshindex.Index(exact=True)
+            >>> index.add("primes", {2, 3, 5, 7})
+            >>> "primes" in index
+            True
+        """
         writing.add(self._handle, self._sketcher, key, item, self._workers)
 
     def add_many(self, keys: Iterable[Key] | Records, items: Items = None, *, progress: bool = False) -> None:
-        """Store an iterable of items, a sparse matrix's rows or a column: all of them, or none."""
+        """Store a batch, on all cores: all of it, or none. A key that is already there gets the new item.
+
+        Args:
+            keys: A key for each item. Or `Records`, which bring both keys and items.
+            items: An iterable of items, a column, or a sparse matrix with a set in each row. If a key comes twice, the
+                later item wins.
+            progress: Show a progress bar.
+
+        Raises:
+            TypeError: A key or an item has a type that cannot be used.
+            ValueError: There are more keys than items or fewer, or `Records` repeat a key or hold a bad record.
+            OSError: The index is read-only, or the disk is full.
+
+        Example:
+            >>> import lshindex
+            >>> index = lshindex.Index(exact=True)
+            >>> index.add_many(["a", "b"], [{1, 2}, {2, 3}])
+            >>> import pathlib
+            >>> _ = pathlib.Path("more.jsonl").write_text('{"id": "c", "tags": [3, 4]}')
+            >>> index.add_many(lshindex.read("more.jsonl", set="tags"))
+            >>> list(index)
+            ['a', 'b', 'c']
+        """
         if isinstance(keys, Records) and items is None:
             source = as_source(keys, None, self._sketcher)
         elif keys is None or isinstance(keys, Records):
@@ -77,29 +139,115 @@ class Index:
         writing.add_source(self._handle, self._sketcher, source, self._workers, display_for(progress))
 
     def extend(self, key: Key, elements: Any) -> None:
-        """Add elements, or a text's shingles, to a stored set, or start one.
+        """Add elements to a stored set, or start one.
 
         Unless the index is exact, the set's size is an estimate from then on.
+
+        Args:
+            key: The set's key.
+            elements: A set, or a text whose shingles are added. Of two weights for an element, the larger stays.
+
+        Raises:
+            TypeError: The key or an element has a type that cannot be used.
+            OSError: The index is read-only, or the disk is full.
+
+        Example:
+            >>> import lshindex
+            >>> index = lshindex.Index(exact=True)
+            >>> index.extend("basket", ["tea"])
+            >>> index.extend("basket", ["jam"])
+            >>> index.query({"tea", "jam"})
+            [Match(key='basket', score=1.0, error=0.0)]
         """
         writing.extend(self._handle, self._sketcher, key, elements, self._workers)
 
     def remove(self, key: Key) -> None:
-        """Remove a key, or raise KeyError."""
+        """Remove a set.
+
+        Args:
+            key: Its key.
+
+        Raises:
+            KeyError: The key is not stored.
+            OSError: The index is read-only, or the disk is full.
+
+        Example:
+            >>> import lshindex
+            >>> index = lshindex.Index(exact=True)
+            >>> index.add_many(["a", "b", "c"], [{1, 2, 3, 4}, {1, 2, 3}, {4, 5}])
+            >>> index.remove("b")
+            >>> list(index)
+            ['a', 'c']
+        """
         writing.remove(self._handle, key, self._workers)
 
     def remove_many(self, keys: Iterable[Key], *, progress: bool = False) -> int:
-        """Remove those of the keys that are there, and return how many were."""
+        """Remove some sets in one commit.
+
+        Args:
+            keys: Their keys. Those that are not stored are passed over.
+            progress: Show a progress bar.
+
+        Returns:
+            How many were removed.
+
+        Raises:
+            TypeError: A key is neither a str nor an int.
+            OSError: The index is read-only, or the disk is full.
+
+        Example:
+            >>> import lshindex
+            >>> index = lshindex.Index(exact=True)
+            >>> index.add_many(["a", "b", "c"], [{1, 2, 3, 4}, {1, 2, 3}, {4, 5}])
+            >>> index.remove_many(["a", "b", "z"])
+            2
+        """
         return writing.remove_many(self._handle, keys, self._workers, display_for(progress))
 
     def merge(self, other: "Index | str | os.PathLike[str]", *, progress: bool = False) -> None:
-        """Add every set of another index with the same settings. On a shared key, the other wins."""
+        """Add every set of another index. Where both have a key, the other's set wins.
+
+        Args:
+            other: An `Index`, or the path of one. It is only read.
+            progress: Show a progress bar.
+
+        Raises:
+            ValueError: The two have different settings.
+            OSError: There is no index at that path, or this one cannot be written.
+
+        Example:
+            >>> import lshindex
+            >>> index = lshindex.Index(exact=True)
+            >>> index.add_many(["a", "b", "c"], [{1, 2, 3, 4}, {1, 2, 3}, {4, 5}])
+            >>> with lshindex.Index(exact=True) as other:
+            ...     other.add("d", {8, 9})
+            ...     index.merge(other)
+            >>> list(index)
+            ['a', 'b', 'c', 'd']
+        """
         with _reading(other) as theirs:
             writing.merge(self._handle, theirs, self._workers, display_for(progress))
 
     def transaction(self) -> contextlib.AbstractContextManager[Self]:
         """Make several changes one: the caller reads them as it goes, and others see all of them or none.
 
-        It belongs to the thread, and the async task, that opens it.
+        It belongs to the thread, and the async task, that opens it. Other writers wait for it, and readers do not.
+
+        Returns:
+            A context manager, which commits when its block ends, and undoes the changes if the block raises.
+
+        Raises:
+            OSError: The index is read-only, or the disk is full.
+
+        Example:
+            >>> import lshindex
+            >>> index = lshindex.Index(exact=True)
+            >>> index.add_many(["a", "b", "c"], [{1, 2, 3, 4}, {1, 2, 3}, {4, 5}])
+            >>> with index.transaction():
+            ...     index.remove("a")
+            ...     index.add("renamed", {1, 2, 3, 4})
+            >>> list(index)
+            ['b', 'c', 'renamed']
         """
         return CallersTransaction(self._handle, self._workers, self)
 
@@ -112,11 +260,34 @@ class Index:
         measure: str = "jaccard",
         recall: float = 0.99,
     ) -> list[Match]:
-        """The stored sets that score `threshold` or more, or the `k` best, or both; best first.
+        """Find the stored sets that score `threshold` or more with an item, or the `k` best, or both.
 
-        With neither, `k` is 10. `measure` is "jaccard", "cosine", "containment" (the share of the item that
-        lies in a stored set) or "coverage" (the reverse). A set at the threshold is examined with a probability
-        of `recall` or more.
+        Args:
+            item: A text or a set.
+            threshold: The lowest score, from 0 to 1.
+            k: The most matches. With neither this nor `threshold`, it is 10.
+            measure: "jaccard", "cosine", "containment" (the share of the item that lies in a stored set) or "coverage"
+                (the reverse).
+            recall: The least probability that a set right at the threshold is examined. With 1, every set is.
+
+        Returns:
+            The matches, best first.
+
+        Raises:
+            TypeError: The item or one of its elements has a type that cannot be used.
+            ValueError: An argument is out of range, or a weighted index is asked for the cosine.
+
+        Warns:
+            AccuracyWarning: The overlap that is asked for is too small for sketches to tell from chance.
+
+        Example:
+            >>> import lshindex
+            >>> index = lshindex.Index(exact=True)
+            >>> index.add_many(["a", "b", "c"], [{1, 2, 3, 4}, {1, 2, 3}, {4, 5}])
+            >>> index.query({1, 2, 3}, threshold=0.5)
+            [Match(key='b', score=1.0, error=0.0), Match(key='a', score=0.75, error=0.0)]
+            >>> [match.key for match in index.query({4}, threshold=1, measure="containment")]
+            ['a', 'c']
         """
         question = ask(self._handle.settings, threshold, k, measure, recall)
         return querying.query(self._handle.environment, self._sketcher, item, question)
@@ -131,7 +302,30 @@ class Index:
         recall: float = 0.99,
         progress: bool = False,
     ) -> list[list[Match]]:
-        """`query` for each item of a batch, on all cores."""
+        """`query` for each item of a batch, on all cores.
+
+        Args:
+            items: `Records`, an iterable of items, a column, or a sparse matrix with a set in each row.
+            threshold: As for `query`.
+            k: As for `query`.
+            measure: As for `query`.
+            recall: As for `query`.
+            progress: Show a progress bar.
+
+        Returns:
+            A list of matches for each item, in the order of the batch, which is that of `Records.keys`.
+
+        Raises:
+            TypeError: An item has a type that cannot be used. The message says which.
+            ValueError: An argument is out of range, or a record cannot be read.
+
+        Example:
+            >>> import lshindex
+            >>> index = lshindex.Index(exact=True)
+            >>> index.add_many(["a", "b", "c"], [{1, 2, 3, 4}, {1, 2, 3}, {4, 5}])
+            >>> index.query_many([{4, 5}, {9}], k=1)
+            [[Match(key='c', score=1.0, error=0.0)], []]
+        """
         question = ask(self._handle.settings, threshold, k, measure, recall)
         source, display = as_source(items, None, self._sketcher, rows=querying.QUERIES_AT_ONCE), display_for(progress)
         chunks = querying.answers(self._handle.environment, self._sketcher, source, question, self._workers, display)
@@ -146,7 +340,29 @@ class Index:
         measure: str = "jaccard",
         recall: float = 0.99,
     ) -> list[Match]:
-        """`query` for a stored set, which is left out of the answer."""
+        """`query` for a stored set, which is left out of the answer.
+
+        Args:
+            key: The set's key.
+            threshold: As for `query`.
+            k: As for `query`.
+            measure: As for `query`.
+            recall: As for `query`.
+
+        Returns:
+            The matches, best first.
+
+        Raises:
+            KeyError: The key is not stored.
+            ValueError: An argument is out of range.
+
+        Example:
+            >>> import lshindex
+            >>> index = lshindex.Index(exact=True)
+            >>> index.add_many(["a", "b", "c"], [{1, 2, 3, 4}, {1, 2, 3}, {4, 5}])
+            >>> index.similar("a", k=1)
+            [Match(key='b', score=0.75, error=0.0)]
+        """
         question = ask(self._handle.settings, threshold, k, measure, recall)
         return querying.similar(self._handle.environment, key, question)
 
@@ -159,9 +375,29 @@ class Index:
         recall: float = 0.99,
         progress: bool = False,
     ) -> Iterator[Pair]:
-        """Each pair of stored sets that scores `threshold` or more, once, as the index is now.
+        """Find each pair of stored sets that scores `threshold` or more.
 
-        With `other`, `a` is from this index and `b` from that one. For a one-way measure, `a` is the query.
+        Args:
+            threshold: The lowest score, from 0 to 1.
+            other: An `Index`, or the path of one. Then each pair has its `a` from this index and its `b` from that.
+            measure: As for `query`, with `a` as the item. So by containment or coverage, two sets of one index may be a
+                pair in both directions.
+            recall: As for `query`.
+            progress: Show a progress bar.
+
+        Returns:
+            The pairs, which are found as you iterate. Changes to the index after this call do not affect them.
+
+        Raises:
+            ValueError: An argument is out of range, or the two indexes have different settings.
+            OSError: There is no index at `other`.
+
+        Example:
+            >>> import lshindex
+            >>> index = lshindex.Index(exact=True)
+            >>> index.add_many(["a", "b", "c"], [{1, 2, 3, 4}, {1, 2, 3}, {4, 5}])
+            >>> list(index.pairs(0.5))
+            [Pair(a='a', b='b', score=0.75, error=0.0)]
         """
         question = ask(self._handle.settings, arguments.share("threshold", threshold), None, measure, recall)
         with contextlib.nullcontext() if other is None else _reading(other) as theirs:
@@ -170,11 +406,45 @@ class Index:
             return listing.pairs(stores, settings, question, self._workers, display_for(progress))
 
     def compare(self, key_a: Key, key_b: Key) -> Overlap:
-        """How two stored sets overlap."""
+        """Say how two stored sets overlap.
+
+        Args:
+            key_a: The key of the left set.
+            key_b: The key of the right set.
+
+        Returns:
+            Their scores by every measure, and the sizes of their parts.
+
+        Raises:
+            KeyError: A key is not stored.
+
+        Example:
+            >>> import lshindex
+            >>> index = lshindex.Index(exact=True)
+            >>> index.add_many(["a", "b", "c"], [{1, 2, 3, 4}, {1, 2, 3}, {4, 5}])
+            >>> overlap = index.compare("a", "c")
+            >>> overlap.jaccard, overlap.intersection, overlap.only_left
+            (0.2, 1.0, 3.0)
+        """
         return querying.compare(self._handle.environment, key_a, key_b)
 
     def shingle(self, text: str) -> set[str]:
-        """The set that this index makes of a text."""
+        """Show the set that this index makes of a text.
+
+        Args:
+            text: Any text. Nothing is stored.
+
+        Returns:
+            Its shingles.
+
+        Raises:
+            TypeError: `text` is not a str.
+
+        Example:
+            >>> import lshindex
+            >>> sorted(lshindex.Index(shingles="word:2").shingle("The red fox!"))
+            ['red fox', 'the red']
+        """
         if not isinstance(text, str):
             raise InvalidTypeError(f"Only a str has shingles, not a {type(text).__name__}.")
         return shingles_of(text, self._sketcher.shingler)
@@ -194,7 +464,23 @@ class Index:
         return listing.keys(self._handle.environment)
 
     def info(self) -> dict[str, Any]:
-        """The settings, counts and bytes, and the lowest Jaccard that the tables cover at the default recall."""
+        """Describe the index.
+
+        Returns:
+            Its `path`, its storage `format` and its five settings; the number of `sets`; how many `removed` ones still
+                take space; the number of `segments`; its size in `bytes`; and `lowest_covered_score`, the lowest
+                Jaccard that the hash tables find at the default recall.
+
+        Raises:
+            ValueError: The index is closed.
+
+        Example:
+            >>> import lshindex
+            >>> index = lshindex.Index(exact=True)
+            >>> index.add_many(["a", "b", "c"], [{1, 2, 3, 4}, {1, 2, 3}, {4, 5}])
+            >>> index.info()["sets"], index.info()["shingles"]
+            (3, 'word:5')
+        """
         store = self._handle.environment
         sets, rows, segments = store.read(lambda snapshot: (snapshot.live_rows, snapshot.rows, len(snapshot.parts)))
         return {
@@ -209,22 +495,77 @@ class Index:
         }
 
     def check(self, *, progress: bool = False) -> None:
-        """Verify every checksum and invariant, and raise DamagedIndexError on a fault."""
+        """Read the whole index, and verify every checksum and invariant.
+
+        Args:
+            progress: Show a progress bar.
+
+        Raises:
+            DamagedIndexError: Something is wrong. The message says what.
+
+        Example:
+            >>> import lshindex
+            >>> index = lshindex.Index(exact=True)
+            >>> index.add_many(["a", "b", "c"], [{1, 2, 3, 4}, {1, 2, 3}, {4, 5}])
+            >>> index.check()
+        """
         with display_for(progress).step("Checking", len(self) if progress else None) as advance:
             checking.check(self._handle.environment, self._workers, advance)
 
     def compact(self, *, progress: bool = False) -> None:
-        """Give unused space back to the file system. It is refused while another process has the index open."""
+        """Give the space of removed and replaced sets back to the file system.
+
+        Args:
+            progress: Show a progress bar.
+
+        Raises:
+            OSError: Another process has the index open, it is read-only, or there is no room for a second copy.
+
+        Example:
+            >>> import lshindex
+            >>> index = lshindex.Index(exact=True)
+            >>> index.add_many(["a", "b", "c"], [{1, 2, 3, 4}, {1, 2, 3}, {4, 5}])
+            >>> index.remove("a")
+            >>> index.compact()
+            >>> index.info()["removed"]
+            0
+        """
         with display_for(progress).step("Compacting", len(self)) as advance:
             maintenance.compact(self._handle.for_writing(), self._workers, advance)
 
     def backup(self, path: str | os.PathLike[str], *, progress: bool = False) -> None:
-        """Write a consistent, compact copy to a new path, while others go on reading and writing."""
+        """Write a consistent, compact copy, while others go on reading and writing.
+
+        Args:
+            path: The folder to create.
+            progress: Show a progress bar.
+
+        Raises:
+            OSError: `path` is taken, or cannot be written.
+
+        Example:
+            >>> import lshindex
+            >>> index = lshindex.Index(exact=True)
+            >>> index.add_many(["a", "b", "c"], [{1, 2, 3, 4}, {1, 2, 3}, {4, 5}])
+            >>> index.backup("copy.lsh")
+            >>> with lshindex.Index("copy.lsh") as copy:
+            ...     list(copy)
+            ['a', 'b', 'c']
+        """
         with display_for(progress).step("Copying", len(self)) as advance:
             maintenance.backup(self._handle.environment, path_name(path), self._workers, advance)
 
     def close(self) -> None:
-        """Release the index, and delete it if it is temporary."""
+        """Release the index, and delete it if it is temporary. Any later use raises a ValueError.
+
+        Example:
+            >>> import lshindex
+            >>> index = lshindex.Index(exact=True)
+            >>> index.close()
+            >>> len(index)  # doctest: +IGNORE_EXCEPTION_DETAIL
+            Traceback (most recent call last):
+            InvalidValueError: The index is closed.
+        """
         self._handle.close()
 
     def __enter__(self) -> Self:

@@ -9,7 +9,20 @@ Key = str | int
 
 
 class Match(NamedTuple):
-    """A stored set that is like the query. `error` is the standard error of `score`: 0 if it is exact."""
+    """A stored set that is like the query.
+
+    Attributes:
+        key: The set's key.
+        score: From 0 to 1, by the measure that was asked for.
+        error: The standard error of `score`, or 0 if it is exact.
+
+    Example:
+        >>> import lshindex
+        >>> index = lshindex.Index(exact=True)
+        >>> index.add("a", {1, 2, 3, 4})
+        >>> [(key, score) for key, score, error in index.query({1, 2})]
+        [('a', 0.5)]
+    """
 
     key: Key
     score: float
@@ -17,7 +30,19 @@ class Match(NamedTuple):
 
 
 class Pair(NamedTuple):
-    """Two stored sets that are alike."""
+    """Two sets that are alike.
+
+    Attributes:
+        a: The key of one. By containment or coverage, it is the query.
+        b: The key of the other.
+        score: From 0 to 1, by the measure that was asked for.
+        error: The standard error of `score`, or 0 if it is exact.
+
+    Example:
+        >>> import lshindex
+        >>> next(lshindex.pairs([{1, 2}, {1, 2}], keys=["x", "y"]))
+        Pair(a='x', b='y', score=1.0, error=0.0)
+    """
 
     a: Key
     b: Key
@@ -26,7 +51,20 @@ class Pair(NamedTuple):
 
 
 class Duplicate(NamedTuple):
-    """A dropped item, and the kept one that it copies. `source` is "input", "index" or "against"."""
+    """A dropped item, and the kept one that it copies.
+
+    Attributes:
+        key: The dropped item's key.
+        kept: The kept one's key.
+        score: Their score, which is the threshold or more.
+        error: The standard error of `score`, or 0 if it is exact.
+        source: Where the kept one is: "input", "index" or "against".
+
+    Example:
+        >>> import lshindex
+        >>> lshindex.dedup([{7}, {1, 2}], against=[{1, 2}]).duplicates
+        [Duplicate(key=1, kept=0, score=1.0, error=0.0, source='against')]
+    """
 
     key: Key
     kept: Key
@@ -36,9 +74,26 @@ class Duplicate(NamedTuple):
 
 
 class Overlap(NamedTuple):
-    """How two sets relate. `error` is the standard error of `jaccard`.
+    """How two sets, the left and the right, relate. From sketches alone, every figure is an estimate.
 
-    `containment` is the share of the left set that lies in the right one, and `coverage` the reverse.
+    Attributes:
+        jaccard: The size of the intersection over that of the union.
+        error: The standard error of `jaccard`, or 0 if it is exact.
+        intersection: How many elements are in both.
+        union: How many are in either.
+        only_left: How many are in the left set alone.
+        only_right: How many are in the right set alone.
+        cosine: The size of the intersection over the geometric mean of the two sizes.
+        containment: The share of the left set that lies in the right one.
+        coverage: The share of the right set that lies in the left one.
+
+    Example:
+        >>> import lshindex
+        >>> index = lshindex.Index(exact=True)
+        >>> index.add_many(["left", "right"], [{1}, {1, 2, 3, 4}])
+        >>> overlap = index.compare("left", "right")
+        >>> overlap.containment, overlap.coverage, overlap.cosine
+        (1.0, 0.25, 0.5)
     """
 
     jaccard: float

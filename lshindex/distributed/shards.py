@@ -17,9 +17,10 @@ from lshindex.batches.sets import Sets, join_sets
 from lshindex.distributed.cluster import Cluster
 from lshindex.distributed.frames import KEEP_LISTS, Frame, is_dask, look_printed
 from lshindex.errors import InvalidTypeError, InvalidValueError, LshIndexError, brief
+from lshindex.files.fields import Fields
 from lshindex.files.inputs import Inputs, open_part
 from lshindex.files.parts import Part
-from lshindex.files.records import Records, read
+from lshindex.files.records import Records
 from lshindex.ingest.columns import is_table
 from lshindex.ingest.items import Batch, located
 from lshindex.ingest.pipeline import sketched
@@ -95,7 +96,7 @@ def spreadable(items: Items, keys: Any) -> Items:
         return items
     if keys is not None:
         raise InvalidValueError("Files have their own keys, in the field id. Leave out keys.")
-    return items if isinstance(items, Records) else read(_paths(items))
+    return items if isinstance(items, Records) else Records(_paths(items), Fields(), encoding=None, skip_bad=False)
 
 
 def _paths(items: Any) -> list[Path]:

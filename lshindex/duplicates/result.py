@@ -1,17 +1,37 @@
 """The outcome of a deduplication."""
 
 import functools
+import heapq
+import html
 from collections import Counter
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lshindex.batches.keys import Keys, decode_keys, take_keys
+from lshindex.errors import brief, counted
 from lshindex.results import Duplicate, Key
+
+if TYPE_CHECKING:
+    import pyarrow
+
+_SHOWN_PAIRS = 5
+"""In a notebook, as many rows as `DataFrame.head` shows."""
 
 
 class DedupResult:
-    """What `dedup` kept and dropped, each in the order of the input. Only `dedup` makes one."""
+    """What `dedup` kept and dropped, each in the order of the input. Only `dedup` makes one.
+
+    In a notebook it shows as a summary, with the pairs that came nearest to being kept.
+
+    Example:
+        >>> import lshindex
+        >>> result = lshindex.dedup([{1, 2}, {7}, {1, 2}], keys=["a", "b", "c"])
+        >>> result.mask.tolist()
+        [True, True, False]
+        >>> result.duplicates
+        [Duplicate(key='c', kept='a', score=1.0, error=0.0, source='input')]
+    """
 
     mask: np.ndarray
     """A bool for each input: True if it is kept."""
@@ -25,7 +45,14 @@ class DedupResult:
 
     @functools.cached_property
     def kept(self) -> list[Key]:
-        """The keys of the survivors."""
+        """The keys of the survivors.
+
+        Example:
+            >>> import lshindex
+            >>> result = lshindex.dedup([{1, 2}, {7}, {1, 2}], keys=["a", "b", "c"])
+            >>> result.kept
+            ['a', 'b']
+        """
         return decode_keys(take_keys(self._keys, np.flatnonzero(self.mask)))
 
     @functools.cached_property
@@ -33,17 +60,33 @@ class DedupResult:
         """For each kept key that has copies, the keys that were dropped for it.
 
         A key of `against` may equal one of the batch, as positions do. `duplicates` tells the two apart.
+
+        Example:
+            >>> import lshindex
+            >>> result = lshindex.dedup([{1, 2}, {7}, {1, 2}], keys=["a", "b", "c"])
+            >>> result.groups
+            {'a': ['c']}
         """
         groups: dict[Key, list[Key]] = {}
         for duplicate in self.duplicates:
             groups.setdefault(duplicate.kept, []).append(duplicate.key)
         return groups
 
-    def to_arrow(self) -> Any:
-        """`duplicates` as a pyarrow table. A column of keys is int64 if they all fit, and text otherwise."""
+    def to_arrow(self) -> "pyarrow.Table":
+        """Make a table of `duplicates`, which has its columns even if nothing was dropped.
+
+        Returns:
+            A column for each field of `Duplicate`. A column of keys is int64 if they all fit, and text otherwise.
+
+        Example:
+            >>> import lshindex
+            >>> result = lshindex.dedup([{1, 2}, {7}, {1, 2}], keys=["a", "b", "c"])
+            >>> result.to_arrow().select(["key", "kept"]).to_pylist()
+            [{'key': 'c', 'kept': 'a'}]
+        """
         import pyarrow as pa
 
-        def key_column(keys: tuple[Key, ...]) -> Any:
+        def key_column(keys: tuple[Key, ...]) -> pa.Array:
             sample = keys or decode_keys(take_keys(self._keys, np.arange(min(1, len(self.mask)))))
             if all(isinstance(key, int) and -(1 << 63) <= key < 1 << 63 for key in sample):
                 return pa.array(keys, pa.int64())
@@ -56,6 +99,28 @@ class DedupResult:
     def __repr__(self) -> str:
         dropped = len(self.duplicates)
         return f"<DedupResult: {len(self.mask) - dropped:,} kept ({self.empty_count:,} empty), {dropped:,} dropped>"
+
+    def _repr_html_(self) -> str:
+        """What a notebook shows. Keys are the user's data, so they are escaped."""
+        total, dropped = len(self.mask), len(self.duplicates)
+        empty = f" ({self.empty_count:,} empty)" if self.empty_count else ""
+        summary = f"<b>{counted(total, 'item')}:</b> {total - dropped:,} kept{empty}, {dropped:,} dropped."
+        if not dropped:
+            return f"<p>{summary}</p>"
+        [(_, _, largest)] = largest_groups(self, 1)
+        lowest = heapq.nsmallest(_SHOWN_PAIRS, self.duplicates, key=lambda duplicate: duplicate.score)
+        head = "".join(f"<th>{name}</th>" for name in ("dropped", "kept", "score", "source"))
+        return (
+            f"<p>{summary} The largest group has {largest:,}. The dropped items with the lowest scores:</p>"
+            f"<table><thead><tr>{head}</tr></thead><tbody>{''.join(map(_html_row, lowest))}</tbody></table>"
+        )
+
+
+def _html_row(duplicate: Duplicate) -> str:
+    key, kept, score, error, source = duplicate
+    # A score of 1 means equal sets, so rounding must not produce it.
+    shown = f"{min(score, 0.999) if score < 1 else score:.3f}" + (f" ± {error:.3f}" if error else "")
+    return f"<tr>{''.join(f'<td>{html.escape(cell)}</td>' for cell in (brief(key), brief(kept), shown, source))}</tr>"
 
 
 def largest_groups(result: DedupResult, count: int) -> list[tuple[str, Key, int]]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from lshindex import arguments
-from lshindex.errors import InvalidTypeError, StorageError, UsageError, brief
+from lshindex.errors import InvalidTypeError, InvalidValueError, StorageError, UsageError, brief
 from lshindex.files.fields import Fields
 from lshindex.progress import SILENT
 from lshindex.results import Key
@@ -96,6 +96,10 @@ class Records:
             ['/a', '/b']
         """
         return (key for key, _ in self.items())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy has not been used yet."""
+        return Records, (self._source, self._fields, self._encoding, self._skip_bad)
 
     def __repr__(self) -> str:
         source = brief(list(map(str, self._source))) if isinstance(self._source, list) else "a table"
@@ -202,6 +206,8 @@ def _paths(source: object) -> list[Path]:
                 "A list of texts or of sets is a batch already, and needs no reading."
             )
         paths += _matching(os.fsdecode(each))
+    if not paths:
+        raise InvalidValueError("The list of files is empty. Give at least one path.")
     return paths
 
 

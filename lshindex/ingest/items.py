@@ -99,7 +99,9 @@ def _plural(name: str, value: Any, mapping: bool = False) -> Any:
             "Compute it first."
         )
     if columns.is_table(value):
-        raise InvalidTypeError(f'{name} is a whole table. Give one column of it, such as table["text"].')
+        raise InvalidTypeError(
+            f'{name} is a whole table. Give one column of it, such as table["text"], or take it all with lshindex.read.'
+        )
     if isinstance(value, Mapping) and not mapping:
         raise InvalidTypeError(f"{name} is a mapping. Give its .values() as the items, and its .keys() as keys.")
     if isinstance(value, str | bytes) or not isinstance(value, Iterable):

@@ -56,8 +56,7 @@ def test_comparisons_follow_theorem_4_2():
     m, n = 20, 200
     hashes, j = hash_elements(collect(range(n))), np.arange(1, m + 1)
     counts = [
-        lower_registers(hashes, np.ones(n), seed, np.full(m, np.inf, "f4"), new_shuffle(m))
-        for seed in range(500)
+        lower_registers(hashes, np.ones(n), seed, np.full(m, np.inf, "f4"), new_shuffle(m)) for seed in range(500)
     ]
     expected = m + sum(m * (1 - np.prod(j / (j + 1 / i))) for i in range(1, n))
     assert abs(np.mean(counts) - expected) <= SIGMAS * stats.sem(counts)

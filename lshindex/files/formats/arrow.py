@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from lshindex.errors import BadRecordError, InvalidValueError
 from lshindex.files import limits
 from lshindex.files.choosing import SAMPLE_RECORDS, choose_fields
-from lshindex.files.fields import Fields, Record, checked_weight
+from lshindex.files.fields import DEFAULT_TEXT, Fields, Record, checked_weight
 from lshindex.files.formats.long_table import LongTable, require_id, single_rows_note
 from lshindex.files.reader import Block, Parsed, Reader, RowNumbers, parse_each
 from lshindex.results import Key
@@ -98,7 +98,7 @@ class ArrowReader(Reader):
     @cached_property
     def _fields(self) -> Fields:
         sample = []
-        if not self.asked.text and self.asked.set is None:
+        if not self.asked.text and self.asked.set is None and DEFAULT_TEXT not in self.schema.names:
             # The choice depends on whether there are lists or objects, but not on what they hold.
             nested: Record = {field.name: [] for field in self.schema if pa.types.is_nested(field.type)}
             texts = [field.name for field in self.schema if _is_text(field.type)]

@@ -46,7 +46,7 @@ class InMemoryReader(ArrowReader):
         for name in self._unconverted.keys() & (self.schema.names if names is None else names):
             raise InvalidValueError(
                 f'The values in the column "{name}" are not of one type that Arrow holds ({self._unconverted[name]}). '
-                "Convert them, as with astype(str), or leave the column out."
+                "Convert them, as with astype(str), or leave the column out of the frame."
             )
         return self._table if names is None else self._table.select(list(dict.fromkeys(names)))
 
@@ -84,14 +84,7 @@ class InMemoryReader(ArrowReader):
     def _converted(self, name: str, column: Any) -> pa.Array:
         try:
             return pa.array(column, from_pandas=True)
-        except (
-            pa.ArrowInvalid,
-            pa.ArrowTypeError,
-            pa.ArrowNotImplementedError,
-            ValueError,
-            TypeError,
-            OverflowError,
-        ) as error:
+        except (NotImplementedError, OverflowError, TypeError, ValueError) as error:
             self._unconverted[name] = str(error)
             # As a column of text it is looked at when the text is chosen, so the choice never falls on another.
             return pa.nulls(len(column), pa.string() if str in map(type, column) else pa.null())
