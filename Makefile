@@ -44,9 +44,11 @@ lint: .venv/.dev
 	.venv/bin/mypy
 	.venv/bin/lint-imports
 
-# --clean, so that no page is taken from an earlier build and every warning is seen.
+# --clean makes every warning appear again. --strict overlooks those of griffe, which parses the docstrings.
 docs: .venv/.dev
-	.venv/bin/zensical build --strict --clean
+	@mkdir -p build
+	.venv/bin/zensical build --strict --clean >build/docs.log 2>&1 || { cat build/docs.log; exit 1; }
+	@! grep '^griffe:' build/docs.log
 	@echo "The site is in build/site. To read and search it, run: .venv/bin/zensical serve"
 
 .venv/bin/python:
