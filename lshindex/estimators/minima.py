@@ -11,7 +11,7 @@ import numpy as np
 
 
 class Minima(NamedTuple):
-    """All that the likelihood (4) needs of two sketches."""
+    """All that the likelihood (4) and the sizes need of two sketches."""
 
     left_first: int
     """The registers whose minimum comes from the left set alone."""
@@ -21,6 +21,8 @@ class Minima(NamedTuple):
     right_sum: float
     later_sum: float
     """The sum, over the registers, of the greater of the two minima."""
+    earlier_sum: float
+    """And of the lesser. It follows from the other three, but rounding can take that difference to zero."""
 
     @property
     def registers(self) -> int:
@@ -30,7 +32,7 @@ class Minima(NamedTuple):
     def sizes(self) -> tuple[float, float, float]:
         """The left set, the right one and their union, by Ertl's (16)."""
         m = self.registers
-        return m / self.left_sum, m / self.right_sum, m / (self.left_sum + self.right_sum - self.later_sum)
+        return m / self.left_sum, m / self.right_sum, m / self.earlier_sum
 
 
 class Parts(NamedTuple):
@@ -49,7 +51,7 @@ def total(registers: np.ndarray) -> float:
 
 def summarise(left: np.ndarray, right: np.ndarray) -> Minima:
     counts = (int(np.count_nonzero(order(left, right))) for order in (np.less, np.greater, np.equal))
-    return Minima._make((*counts, total(left), total(right), total(np.maximum(left, right))))
+    return Minima._make((*counts, *map(total, (left, right, np.maximum(left, right), np.minimum(left, right)))))
 
 
 def schemes(summary: Minima) -> tuple[float, float, float]:

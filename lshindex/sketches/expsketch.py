@@ -250,7 +250,7 @@ class ExpSketch(Sketch):
         equal = m - ours - theirs
         if method == "count":
             return overlap_of_counts(ours, theirs, equal, union, joint.share_error(equal, m, 1.0))
-        rows = (self._values, other._values, np.maximum(self._values, other._values))
+        rows = (self._values, other._values, np.maximum(self._values, other._values), self._merged(other))
         summary = minima.Minima._make((ours, theirs, equal, *(float(row.sum(dtype=np.float64)) for row in rows)))
         only_left, only_right, common = parts = minima.most_likely(summary)
         return overlap(only_left + common, only_right + common, common, minima.jaccard_error(parts, m))

@@ -135,3 +135,10 @@ def test_what_is_no_sound_minhash_is_refused():
     for place in (12, 13):  # the scheme, and the digest
         with pytest.raises(LshIndexError, match="unknown hash function"):
             MinHash.from_bytes(serial.seal("MinHash", body[:place] + b"\x09" + body[place + 1 :]))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_set_can_be_compared_with_a_vastly_larger_one(method):
+    small = MinHash([1], registers=4)
+    vast = MinHash.from_bytes(serial.seal("MinHash", small.to_bytes()[6:-4][:-32] + bytes(32)))
+    assert small.compare(vast, method).union == pytest.approx(vast.cardinality())
