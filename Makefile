@@ -25,7 +25,7 @@ quick: .venv/.dev
 	$(PYTEST) --quiet $(addprefix --ignore=,$(SLOW_TESTS))
 
 # The kernels' tests, with a page that faults when touched after every NumPy array, and then before it.
-KERNEL_TESTS ?= tests/estimators tests/hashing tests/ingest tests/search tests/sketches tests/files/test_jsonl_scan.py \
+KERNEL_TESTS ?= tests/batches tests/estimators tests/hashing tests/ingest tests/search tests/sketches tests/files/test_jsonl_scan.py \
 	tests/test_dedup.py tests/test_format.py tests/test_index.py tests/test_measures.py tests/test_weights.py
 
 guarded: .venv/.dev

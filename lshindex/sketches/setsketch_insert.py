@@ -1,5 +1,7 @@
 """The batch insert: the SetSketch2 of many whole sets. It gives the same registers as `setsketch_stream`, sooner.
 
+SetSketch2 is from Ertl's "SetSketch: Filling the Gap between MinHash and HyperLogLog". An element is a 64-bit hash.
+
 A sketch has m registers. An element plays m rounds, and in each it offers a random point to a different register.
 Its points ascend from round to round. A register stores the level, a rounded logarithm, of the least point that any
 element offers it. `setsketch_points` defines the points, and `setsketch_permutation` the registers that they go to.
@@ -10,7 +12,8 @@ takes logarithms once a register, at the end (`setsketch_rounding`). It finds th
     the set    the way
     tiny       Each element offers all its m points, in one vector sweep over the registers.
     middling   All elements play round 0, then round 1, until every register has a point (`setsketch_rounds`).
-    large      The elements with the least points in round 0 are sifted out, and nearly always they are enough.
+    large      A sifting keeps the elements with the least points in round 0, and only those play. About one time
+               in fifty that proves too few, and then all of them play.
 
 The caller passes the working space, since a kernel cannot allocate. It is cut into three parts:
 
@@ -18,7 +21,8 @@ The caller passes the working space, since a kernel cannot allocate. It is cut i
     work           bytes    tile_bytes(m)      lent to one step at a time, and nothing in it outlasts the step
     sifted         uint64   _sifted_room(m)    the hashes that the sifting keeps
 
-A tile, which is the elements that play rounds together, needs the most of `work`: 32 KB and 128 m bytes at least.
+Elements play their rounds in groups that fit the cache, called tiles. A tile needs more of `work` than any other step
+does: 32 KB or 128 m bytes, whichever is more.
 """
 
 from typing import NamedTuple
@@ -38,7 +42,7 @@ from lshindex.sketches.setsketch_rounds import most_in_tile, play_rounds, tile_b
 
 # These constants choose between ways that give the same registers, so they affect only the speed.
 _TINY_SET = LANES
-"""A round costs a whole vector of elements however few there are, and the fewer they are, the more rounds they need."""
+"""The largest tiny set: the 32 elements of one vector. A round costs no less for fewer, yet fewer need more rounds."""
 _WORTH_SIFTING = 1.25
 """A set is sifted if it has this many times the room for sifted elements. With fewer, too little would be left out."""
 _SIFTED_SHARE = 0.75

@@ -1,6 +1,6 @@
 """The order in which an element visits the registers of a SetSketch2: a permutation that its key chooses.
 
-The paper shuffles with Fisher-Yates, which needs an array for each element. This permutation is a formula, so any
+Ertl shuffles with Fisher-Yates, which needs an array for each element. This permutation is a formula, so any
 round's register can be found directly, and for a whole vector of elements at once.
 
 It works on the numbers below a power of two, the `Domain`, in three steps. Each multiplies by an odd number, which

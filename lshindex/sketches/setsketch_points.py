@@ -48,6 +48,12 @@ def point_at(round_: int, fraction: uint64) -> int:
 
 
 @inlined
+def round_of(point: int) -> int:
+    """The round that a point is from. For `NO_POINT`, it is later than any."""
+    return point >> FRACTION_BITS
+
+
+@inlined
 def variate(point: int, registers: int) -> float:
     """The exponential variate whose quantile is a point's place between 0 and 1."""
     quantile = (point + 0.5) * (1.0 / (registers * float(1 << FRACTION_BITS)))

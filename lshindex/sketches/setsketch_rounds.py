@@ -26,11 +26,13 @@ from lshindex.compiled.machine import (
 )
 from lshindex.compiled.records import Address
 from lshindex.sketches.setsketch_permutation import Key, domain_of, key_from, permute
-from lshindex.sketches.setsketch_points import FRACTION_BITS, element_draws, point_at
+from lshindex.sketches.setsketch_points import element_draws, point_at, round_of
 
 _MOST_LISTED = 48
-"""The most waiting registers that are listed. Each costs a vector comparison for every `_COMPARED` elements, so with
-a list of nearly that length it is as quick to offer all their points. It affects only the speed."""
+"""The most waiting registers that are listed. Each costs a vector comparison for every `_COMPARED` elements.
+
+It affects only the speed. At 256 registers the list saves a fifth or more of the time for sets of 50 to 1,000, and any
+length from 12 to 160 does about as well."""
 _COMPARED = 64
 """The targets that one call of `lanes_among` compares."""
 _OFFERS_BEFORE_COUNTING = 2
@@ -165,7 +167,7 @@ def _count_waiting(tile: _Tile, round_: int, least_points: Address, m: int) -> i
     """Count the registers that are still waiting after a round. If they are few enough, list them too."""
     flags, listed = tile.waiting_flags, pointer(tile.waiting_list, uint16)
     for i in range(m):
-        pointer(flags, uint8)[i] = pointer(least_points, int64)[i] >> FRACTION_BITS > round_
+        pointer(flags, uint8)[i] = round_of(pointer(least_points, int64)[i]) > round_
     waiting = 0
     for block in range(0, m, BLOCK):
         waiting += count_bits(bytes_between(flags + block, 1, 1) & inside(m - block))
@@ -190,17 +192,18 @@ def _offer_to_listed(tile: _Tile, count: int, round_: int, lag: int, least_point
     targets, listed = pointer(tile.targets, uint16), pointer(tile.waiting_list, uint16)
     least = pointer(least_points, int64)
     for first in range(0, count, _COMPARED):
+        # A bit for each element whose target is listed. `inside` drops those read from past the last element.
         hits = lanes_among(tile.targets + 2 * first, tile.waiting_list, waiting) & inside(count - first)
         while hits:
             e = first + lowest_bit(hits)
-            hits &= hits - 1
+            hits &= hits - 1  # clears the lowest bit
             point = point_at(round_, fractions[e] + uint64(lag) * steps[e])
             least[targets[e]] = min(least[targets[e]], point)
     # Branchless filter: every register is copied down, but the end moves past it only if it is still waiting.
     end = 0
     for i in range(waiting):
         listed[end] = listed[i]
-        end += least[listed[i]] >> FRACTION_BITS > round_
+        end += round_of(least[listed[i]]) > round_
     return end
 
 
@@ -208,6 +211,7 @@ def _offer_to_listed(tile: _Tile, count: int, round_: int, lag: int, least_point
 def play_rounds(elements: Address, count: int, seed: int, least_points: Address, m: int, work: Address) -> None:
     """Lower the m registers' least points (int64) by those of `count` hashes (uint64), from 1 to `most_in_tile(m)`.
 
+    A register may have a point from another tile already, and then waits only until that point's round.
     `work` has `tile_bytes(m)` bytes, whose contents do not matter.
     """
     tile = _lay_out(work, count)

@@ -1,4 +1,4 @@
-"""SetSketch's inserts, an element at a time, into a sketch that may hold elements already: the paper's Algorithm 1.
+"""SetSketch's inserts, an element at a time, into a sketch that may hold elements already: Ertl's Algorithm 1.
 
 An element offers a value to each of the m registers, from its highest value down. A register keeps the highest that
 it is offered. So the element can stop at the first value that is no higher than a lower bound on all the registers.
