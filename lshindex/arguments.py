@@ -7,7 +7,7 @@ from typing import Any
 from lshindex.errors import InvalidTypeError, InvalidValueError, SettingsMismatchError, brief
 
 
-def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
+def whole_number(name: str, value: object, least: int, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise InvalidTypeError(f"{name} must be an integer, not {brief(value)}.")
     if int(value) < least or (most is not None and int(value) > most):
@@ -16,7 +16,7 @@ def whole_number(name: str, value: Any, least: int, most: int | None = None) -> 
     return int(value)
 
 
-def real_number(name: str, value: Any) -> float:
+def real_number(name: str, value: object) -> float:
     if type(value) is not float and (isinstance(value, bool) or not isinstance(value, numbers.Real)):
         raise InvalidTypeError(f"{name} must be a number, not {brief(value)}.")
     try:
@@ -25,26 +25,26 @@ def real_number(name: str, value: Any) -> float:
         raise InvalidValueError(f"{name} is too large: {brief(value)}.") from None
 
 
-def share(name: str, value: Any) -> float:
+def share(name: str, value: object) -> float:
     number = real_number(name, value)
     if not 0.0 <= number <= 1.0:
         raise InvalidValueError(f"{name} must be from 0 to 1, such as 0.8, not {brief(value)}.")
     return number
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool) and type(value).__name__ != "bool":  # NumPy's has the same name
         raise InvalidTypeError(f"{name} must be True or False, not {brief(value)}.")
     return bool(value)
 
 
-def choice(name: str, value: Any, choices: Collection[str]) -> str:
+def choice(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InvalidValueError(f"{name} must be one of {', '.join(choices)}, not {brief(value)}.")
     return value
 
 
-def seed_bits(value: Any) -> int:
+def seed_bits(value: object) -> int:
     """A seed as the signed 64-bit integer that kernels take."""
     seed = whole_number("seed", value, 0, (1 << 64) - 1)
     return seed - (seed >> 63 << 64)

@@ -9,10 +9,18 @@ import signal
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from multiprocessing import resource_tracker
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from lshindex.errors import InvalidTypeError, InvalidValueError, LshIndexError, MissingExtraError, StorageError, brief
 from lshindex.threads import worker_count
+
+if TYPE_CHECKING:
+    from dask.delayed import Delayed
+    from distributed import Client, Future, LocalCluster
+
+Task: TypeAlias = "Delayed | Future"
+"""Work for the cluster: only planned, or started already."""
 
 LOOPBACK = "127.0.0.1"
 
@@ -20,7 +28,7 @@ _WATCH_SECONDS = 0.2
 """How often a wait looks whether the scheduler is still connected."""
 
 
-def require_dask() -> Any:
+def require_dask() -> ModuleType:
     try:
         import distributed
     except ImportError:
@@ -30,7 +38,7 @@ def require_dask() -> Any:
     return distributed
 
 
-def local_cluster(workers: int, **options: Any) -> Any:
+def local_cluster(workers: int, **options: Any) -> "LocalCluster":
     """Processes on this machine, which listen on loopback only."""
     # Dask serves its health checks over HTTP even without a dashboard, by default on every interface.
     serving = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
@@ -51,13 +59,13 @@ class Cluster:
     Dask itself tries to reconnect for half a minute, although the work is gone, and some of its waits never end.
     """
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: "Client") -> None:
         self._client, self._stream = client, client.scheduler_comm
         if client.status != "running":
             raise StorageError(f"The Dask client is {client.status}. Give one that is connected to a scheduler.")
         self._address = client.scheduler.address
 
-    def plan(self, build: Callable[[], list[Any]]) -> list[Any]:
+    def plan(self, build: Callable[[], list[Task]]) -> list[Task]:
         """Build tasks with this client as Dask's current one.
 
         Otherwise Dask plans a frame for one machine: it shuffles through a local folder, which workers may not share.
@@ -65,15 +73,15 @@ class Cluster:
         with self._explaining(), self._client.as_current():
             return build()
 
-    def start(self, work: Sequence[Any]) -> list[Any]:
+    def start(self, work: Sequence[Task]) -> "list[Future]":
         """Start some tasks as one graph, so that what they share is computed once. Return their futures."""
         with self._explaining():
             return list(self._client.compute(list(work)))
 
-    def result(self, future: Any) -> Any:
+    def result(self, future: "Future") -> Any:
         return self._wait(future.result)
 
-    def results(self, work: Sequence[Any]) -> Iterator[Any]:
+    def results(self, work: Sequence[Task]) -> Iterator[Any]:
         """Run tasks, and yield their results in order. The client holds one at a time, and the cluster frees each."""
         waiting = self.start(work)[::-1]
         del work
@@ -133,7 +141,7 @@ class Cluster:
 
 
 @contextlib.contextmanager
-def connected(scheduler: Any, workers: int | None) -> Iterator[Cluster]:
+def connected(scheduler: object, workers: int | None) -> Iterator[Cluster]:
     """Connect to "local", an address or a `Client`. None is the current client if there is one, or "local"."""
     dask = require_dask()
     with contextlib.ExitStack() as stack:
@@ -172,7 +180,7 @@ def _start_resource_tracker() -> None:
         signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
 
 
-def _started(workers: int, folder: str) -> Any:
+def _started(workers: int, folder: str) -> "LocalCluster":
     import dask
 
     _start_resource_tracker()
@@ -193,7 +201,7 @@ def _started(workers: int, folder: str) -> Any:
         raise
 
 
-def _client_at(dask: Any, address: str) -> Any:
+def _client_at(dask: ModuleType, address: str) -> "Client":
     cure = 'Give "local", or the address of a running scheduler, such as tcp://127.0.0.1:8786.'
     if not address.rpartition(":")[2].isdigit() and not address.startswith("inproc://"):
         raise InvalidValueError(f"The scheduler {address!r} has no port. {cure}")

@@ -1,4 +1,10 @@
-"""A deduplication on a cluster. The client directs it, and holds no sketch of the corpus."""
+"""A deduplication on a cluster, with the same result as on one machine. The client directs it, and holds no sketch.
+
+1. Workers sketch a shard each. The client gathers the keys, and from then on names a row by its position.
+2. Each worker drops its shard's copies of the protected sets.
+3. Rows that share a bucket in some band are linked. Only rows in one connected component can affect each other.
+4. Whole components are packed into groups, and each group goes to one worker, which makes the pass within it.
+"""
 
 import contextlib
 import functools
@@ -13,7 +19,7 @@ from lshindex.batches.keys import Keys, encode_integers, hash_keys
 from lshindex.batches.spill import Corpus, key_columns
 from lshindex.compiled.records import record_in
 from lshindex.distributed import components, tasks
-from lshindex.distributed.cluster import Cluster, connected
+from lshindex.distributed.cluster import Cluster, Task, connected
 from lshindex.distributed.shards import Shards
 from lshindex.distributed.shuffle import shuffle
 from lshindex.duplicates.job import Job, Outcome
@@ -32,13 +38,16 @@ TASK_BYTES = 12 << 20
 ATTEMPTS = 3
 """How often the passes may start, if workers keep dying and a frame's partitions come back in another order."""
 
+_SLOW_WITHOUT_BANDS = 100_000
+"""This many rows make five billion pairs, which is worth a warning if one worker must compare them all."""
+
 _log = logging.getLogger("lshindex")
 
 
 class OnCluster:
     """Takes the place of the one-machine steps of a job."""
 
-    def __init__(self, cluster: Cluster, job: Job, shards: Shards, sketches: list[Any]) -> None:
+    def __init__(self, cluster: Cluster, job: Job, shards: Shards, sketches: list[Task]) -> None:
         self._cluster, self._job, self._shards, self._sketches = cluster, job, shards, sketches
         self._digests: list[int] = []
         self._found: list[Duplicate] = []
@@ -51,11 +60,12 @@ class OnCluster:
             keys = self._gather_keys()
         self._mask = np.ones(len(keys.starts) - 1, bool)
         if job.against is not None:
-            self._screen()
+            self._drop_protected_copies()
         if job.options.within and len(self._mask):
             self._match_groups(*self._group())
         if self._unresolved:
             resolution.warn_unresolved()
+        # The workers have named the rows of the corpus by position. Put the keys in their place.
         found = sorted(self._found, key=operator.itemgetter(0))
         dropped = keys_of(keys, np.array([each.key for each in found], np.int64))
         kept = iter(keys_of(keys, np.array([each.kept for each in found if each.source == "input"], np.int64)))
@@ -65,13 +75,13 @@ class OnCluster:
         ]
         return Outcome(DedupResult(keys, self._mask, duplicates, self._empty))
 
-    def _results(self, label: str, work: list[Any]) -> Iterator[Any]:
+    def _results(self, label: str, work: list[Task]) -> Iterator[Any]:
         with self._job.display.step(label, len(work)) as advance:
             for result in self._cluster.results(work):
                 yield result
                 advance(1)
 
-    def _each_shard(self, function: Any, sliced: np.ndarray | None, *arguments: Any) -> list[Any]:
+    def _each_shard(self, function: Callable[..., object], sliced: np.ndarray | None, *arguments: Any) -> list[Task]:
         """A task for each shard, which gets the shard, its place, and its slice of an array."""
         import dask
 
@@ -103,13 +113,14 @@ class OnCluster:
         refuse_repeats(shards.locate, keys, hashes)
         return keys
 
-    def _apply(self, label: str, work: list[Any]) -> None:
+    def _apply(self, label: str, work: list[Task]) -> None:
+        """Take note of the drops that some tasks return."""
         for duplicates, unresolved in self._results(label, work):
             self._mask[[each.key for each in duplicates]] = False
             self._found += duplicates
             self._unresolved |= unresolved
 
-    def _screen(self) -> None:
+    def _drop_protected_copies(self) -> None:
         """The protected sets go to every worker."""
         import dask
 
@@ -117,8 +128,11 @@ class OnCluster:
         assert store is not None
         with contextlib.closing(Corpus(store.settings.registers)) as corpus:
             copy_rows(store, corpus, store.settings.exact)
-            reference = dask.delayed(corpus.finish(), traverse=False)
-        self._apply("Searching", self._each_shard(tasks.screen, None, reference, store.settings, self._job.question))
+            protected = dask.delayed(corpus.finish(), traverse=False)
+        self._apply(
+            "Searching",
+            self._each_shard(tasks.drop_protected_copies, None, protected, store.settings, self._job.question),
+        )
 
     def _group(self) -> tuple[np.ndarray, int]:
         """Give each row that shares a bucket the number of its group, and the others -1. Count the groups."""
@@ -127,7 +141,7 @@ class OnCluster:
         count = len(self._mask)
         plan = record_in(make_plan(self._job.settings, self._job.question, count))
         if not covers_every_size(plan):
-            if count > 100_000:
+            if count > _SLOW_WITHOUT_BANDS:
                 _log.warning("The bands cannot cover this question, so one worker compares every pair.")
             return self._mask.astype(np.int32) - 1, 1
         kind = components.entry_type(count)
@@ -153,6 +167,7 @@ class OnCluster:
 
 
 def _output_of(outputs: int, entries: np.ndarray) -> np.ndarray:
+    """Spread buckets evenly over the outputs, by the top 32 bits of their hashes read as a fraction of 1."""
     return (entries["hash"] >> np.uint64(32)) * np.uint64(outputs) >> np.uint64(32)
 
 

@@ -14,11 +14,11 @@ import numpy as np
 from lshindex.batches.keys import Keys, encode_keys, join_keys
 from lshindex.batches.rows import Rows
 from lshindex.batches.sets import Sets, join_sets
-from lshindex.distributed.cluster import Cluster
+from lshindex.distributed.cluster import Cluster, Task
 from lshindex.distributed.frames import KEEP_LISTS, Frame, is_dask, look_printed
 from lshindex.errors import InvalidTypeError, InvalidValueError, LshIndexError, brief
 from lshindex.files.fields import Fields
-from lshindex.files.inputs import Inputs, open_part
+from lshindex.files.inputs import Inputs, Reading, open_part
 from lshindex.files.parts import Part
 from lshindex.files.records import Records
 from lshindex.ingest.columns import is_table
@@ -46,7 +46,7 @@ class Shards:
         self._length = len(self._parts)
         self._look_printed: set[bool | None] = set()
 
-    def sketches(self, cluster: Cluster, settings: Settings) -> list[Any]:
+    def sketches(self, cluster: Cluster, settings: Settings) -> list[Task]:
         """A task for each shard, which gives its `Rows`, and what `count` must know of their reading.
 
         A frame's tasks must be started together. Each on its own would repeat the whole of a shuffle.
@@ -99,7 +99,7 @@ def spreadable(items: Items, keys: Any) -> Items:
     return items if isinstance(items, Records) else Records(_paths(items), Fields(), encoding=None, skip_bad=False)
 
 
-def _paths(items: Any) -> list[Path]:
+def _paths(items: Items) -> list[Path]:
     if is_table(items) or hasattr(items, "dtype"):
         raise InvalidTypeError(
             f"With a scheduler, give a Dask DataFrame or a list of files, not a {type(items).__name__}. "
@@ -125,7 +125,7 @@ def _sketch(source: Source, sketcher: Sketcher) -> Rows:
         return join_rows([Rows(encode_keys([]), sketcher.sketch([])), *batches])
 
 
-def _sketch_part(settings: Settings, part: Part) -> tuple[Rows, Any]:
+def _sketch_part(settings: Settings, part: Part) -> tuple[Rows, Reading]:
     inputs = open_part(part)
     rows = _sketch(inputs, Sketcher(settings))
     part.require_same_keys(inputs.has_ids)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 _FAN = 32
+"""The most pieces that a stage cuts a part into: the base of the digits. Two stages then reach 1,024 outputs."""
 
 Split = Callable[[Any, np.ndarray], Any]
 

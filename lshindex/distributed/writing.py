@@ -6,13 +6,12 @@ import os
 import shutil
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from lshindex.distributed.cluster import Cluster
 from lshindex.errors import InvalidValueError
-from lshindex.files.inputs import Inputs, open_part
+from lshindex.files.inputs import Inputs, Reading, open_part
 from lshindex.files.parts import Part
 from lshindex.files.streams.output import output_file, partial_beside
 from lshindex.system import sync
@@ -56,7 +55,7 @@ def _discard(partial: Path) -> None:
     shutil.rmtree(partial, ignore_errors=True)
 
 
-def _write_shard(part: Part, reading: Any, mask: np.ndarray, path: Path) -> None:
+def _write_shard(part: Part, reading: Reading, mask: np.ndarray, path: Path) -> None:
     inputs = open_part(part)
     inputs.adopt(reading)
     write = inputs.writer(path)

@@ -8,11 +8,13 @@ from lshindex.errors import InvalidValueError
 from lshindex.files.fields import DEFAULT_ID, DEFAULT_TEXT, Fields, Record, listed
 
 SAMPLE_RECORDS = 100
+"""How many of a file's first records are looked at, to choose the field with the text."""
 
 _TEXT_NAMES = frozenset({"content", "contents", "body", "document"})
 USUAL_NAMES = _TEXT_NAMES | {DEFAULT_ID, DEFAULT_TEXT, "title", "name", "description"}
 
 _DOMINANT_SHARE = 0.75
+"""A field with more than this share of the sample's text has three times as much as all others together."""
 _LETTER = re.compile(r"[^\W\d_]")
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|key|url|uuid|hash))$|[a-z]I[dD]$")
 # Anything else at the top of a column is more likely to be the first record of a file with no header.

@@ -16,6 +16,7 @@ DEFAULT_TEXT = "text"
 
 _ELEMENT_TYPES = frozenset({int, str})
 _LISTED_FIELDS = 30
+"""A message names this many fields, and counts the rest."""
 
 
 class Fields(NamedTuple):

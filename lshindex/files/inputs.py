@@ -80,7 +80,7 @@ class Inputs(Source):
             whole_paths |= sum(path.is_dir() for path in source) > 1
             self._readers = open_readers(source, fields, encoding, whole_paths)
             self.names = ["standard input" if str(path) == "-" else path.name or str(path) for path in source]
-        self._options = (fields, skip_bad, encoding, whole_paths)
+        self._part = partial(Part, fields=fields, skip_bad=skip_bad, encoding=encoding, whole_paths=whole_paths)
         self._skip_bad = skip_bad
         self._needs_ids = False
         self._loaded: dict[Reader, list[_Loaded]] = {}
@@ -219,7 +219,7 @@ class Inputs(Source):
 
     def parts(self) -> list[Part]:
         """The inputs, with the large ones cut up, for other processes to read with `open_part`."""
-        return [Part(reader.path, os.getcwd(), *self._options, span) for reader, span in self._spans]
+        return [self._part(reader.path, os.getcwd(), span=span) for reader, span in self._spans]
 
     @cached_property
     def _spans(self) -> list[tuple[Reader, Span | None]]:
@@ -277,6 +277,7 @@ class Inputs(Source):
 
 
 def open_part(part: Part) -> Inputs:
+    """On a worker, open one of the `parts` of the client's inputs."""
     inputs = Inputs(
         [part.here()], part.fields, skip_bad=part.skip_bad, encoding=part.encoding, whole_paths=part.whole_paths
     )

@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import IO, TYPE_CHECKING, Any, cast
 
 from lshindex.errors import InvalidValueError
 from lshindex.files.dispatch import PARQUET_SUFFIXES, output_suffix
@@ -16,6 +16,9 @@ from lshindex.files.formats.lines import LinesReader, SetLinesReader
 from lshindex.files.formats.table import TableReader
 from lshindex.files.reader import Reader, RowNumbers, batched
 from lshindex.files.streams.compression import format_suffix
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 Selection = Sequence[tuple[Reader, RowNumbers]]
 Writer = Callable[[Selection, IO[bytes]], None]
@@ -67,7 +70,7 @@ def _lossy(path: Path, reader: Reader, cause: str, instead: str) -> InvalidValue
     return InvalidValueError(f"{path} cannot hold the records of {reader.path}: {cause}. Write to a {instead} file.")
 
 
-def _holds_bytes(kind: Any) -> bool:
+def _holds_bytes(kind: "pa.DataType") -> bool:
     kind = getattr(kind, "value_type", kind)
     if kind.num_fields:
         return any(_holds_bytes(kind.field(place).type) for place in range(kind.num_fields))
@@ -132,7 +135,7 @@ def _flat_columns(path: Path, reader: Reader) -> list[str]:
     return list(columns)
 
 
-def _common_schema(path: Path, readers: Sequence[Reader]) -> Any:
+def _common_schema(path: Path, readers: Sequence[Reader]) -> "pa.Schema":
     import pyarrow as pa
 
     common = None
@@ -157,7 +160,7 @@ def _common_schema(path: Path, readers: Sequence[Reader]) -> Any:
     return common
 
 
-def _schemas(reader: Reader) -> Iterator[Any]:
+def _schemas(reader: Reader) -> Iterator["pa.Schema"]:
     import pyarrow as pa
 
     if hasattr(reader, "schema"):
@@ -172,7 +175,7 @@ def _schemas(reader: Reader) -> Iterator[Any]:
             yield pa.schema(kind)
 
 
-def _booleans_among_floats(values: list[Any], kind: Any) -> bool:
+def _booleans_among_floats(values: list[Any], kind: "pa.DataType") -> bool:
     """Arrow refuses other mixtures, but turns these into 1.0 and 0.0."""
     import pyarrow as pa
 
@@ -187,19 +190,19 @@ def _record_batches(reader: Reader, rows: RowNumbers | None) -> Iterator[list[An
     return batched(reader.records(rows), lambda record: sum(len(v) for v in record.values() if type(v) is str))
 
 
-def _write_parquet(schema: Any, selection: Selection, output: IO[bytes]) -> None:
+def _write_parquet(schema: "pa.Schema", selection: Selection, output: IO[bytes]) -> None:
     import pyarrow as pa
 
     from lshindex.files.formats import arrow, parquet
 
-    def conformed(batch: Any) -> Any:
+    def conformed(batch: pa.RecordBatch) -> pa.RecordBatch:
         columns = [
             batch[field.name].cast(field.type) if field.name in batch.schema.names else pa.nulls(len(batch), field.type)
             for field in schema
         ]
         return pa.RecordBatch.from_arrays(columns, schema=schema)
 
-    def batches() -> Iterator[Any]:
+    def batches() -> Iterator[pa.RecordBatch]:
         for reader, rows in selection:
             if isinstance(reader, arrow.ArrowReader):
                 yield from (each if each.schema.equals(schema) else conformed(each) for each in reader.batches(rows))

@@ -9,6 +9,7 @@ from lshindex.files.fields import Fields
 from lshindex.files.reader import Span
 
 PART_BYTES = 64 << 20
+"""A larger file is cut into parts of about this size, so that the workers of a cluster can share it."""
 
 
 class Part(NamedTuple):

@@ -15,6 +15,7 @@ from lshindex.files.inputs import Inputs
 from lshindex.files.streams.output import check_outputs, is_stream, output_file
 from lshindex.jobs.compared import Compared
 from lshindex.results import Duplicate
+from lshindex.store.handle import path_name
 
 if TYPE_CHECKING:
     from lshindex.distributed.cluster import Cluster
@@ -35,8 +36,10 @@ class Outputs:
 
     def __enter__(self) -> Self:
         options = self._options
-        named = (options.output, options.duplicates, options.report, options.index)
-        check_outputs([_path(each) for each in named if isinstance(each, str | os.PathLike)], self._compared.files())
+        written = [_path(each) for each in (options.output, options.duplicates, options.report) if each is not None]
+        if isinstance(options.index, str | os.PathLike):
+            written.append(Path(path_name(options.index)))
+        check_outputs(written, self._compared.files())
         openers = (
             (options.duplicates, self._open_duplicates),
             (options.report, self._open_report),

@@ -61,8 +61,8 @@ def add_source(handle: Handle, sketcher: Sketcher, source: Source, workers: int,
     replaced = before + count - total
     if replaced and not source.has_ids:
         _log.warning(
-            "records without ids are keyed by file and line, so these replaced any that came from a file of the same "
-            "name. To keep both, give them ids, or rename the file."
+            "records without ids are keyed by file and line, or by row, so these replaced any that came from a file "
+            "of the same name, or from a table. To keep both, give them ids, or rename the file."
         )
     return Added(count, replaced, total)
 

@@ -5,6 +5,7 @@ import os
 import shutil
 import tempfile
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 from lshindex import arguments
@@ -23,10 +24,10 @@ from lshindex.store.transaction import Transaction, transaction
 class Handle:
     """Opens or creates an index. Without a path it is a temporary one, which goes when this does."""
 
-    def __init__(self, path: Any, chosen: dict[str, Any], readonly: bool) -> None:
+    def __init__(self, path: str | os.PathLike[str] | None, chosen: dict[str, Any], readonly: bool) -> None:
         self.readonly = readonly
         self._environment: Environment | None = None
-        self._remove: Any = None
+        self._remove: Callable[[], object] | None = None
         if path is None:
             if readonly:
                 raise InvalidValueError("A temporary index cannot be read-only. Give the path of an index.")
@@ -41,7 +42,7 @@ class Handle:
                 files.ensure_index(folder, name, None if readonly else Settings(**chosen), path is not None)
                 self._environment = join_environment(self, folder, name, path is not None)
             self._environment.use(MappedFile.verify_header)
-            self._environment.read(lambda snapshot: None)
+            self._environment.read(lambda snapshot: None)  # so that a damaged manifest shows now
             self.folder, self.settings = folder, self._environment.settings
             arguments.require_same(self.settings.as_dict(), chosen, name, "this call")
         except BaseException:
@@ -55,11 +56,13 @@ class Handle:
         return self._environment
 
     def open_path(self) -> str:
+        """The folder, unless the index has been closed."""
         if self._environment is None:
             raise closed_error()
         return self.folder
 
     def for_writing(self) -> Environment:
+        """The environment, unless this hold is read-only or the path now leads to another folder."""
         if self.readonly:
             raise StorageError(f"{self.environment.name} was opened read-only. Open it without readonly=True.")
         environment = self.environment
@@ -96,7 +99,8 @@ class CallersTransaction(Guard[Any], contextlib.ContextDecorator):
         return CallersTransaction(self._handle, self._workers, self._result)
 
 
-def path_name(path: Any) -> str:
+def path_name(path: object) -> str:
+    """Check the path of an index, and return it as messages should spell it."""
     if not isinstance(path, str | os.PathLike):
         raise InvalidTypeError(f"The path of an index must be a str or a Path, not {brief(path)}.")
     name = os.path.expanduser(os.fsdecode(path))

@@ -205,11 +205,11 @@ def reverse_sketches(client):
     return lambda sketches: client.run(reverse, [each.key for each in sketches])
 
 
-@pytest.mark.parametrize("step", ["_screen", "_group", "_match_groups"])
+@pytest.mark.parametrize("step", ["_drop_protected_copies", "_group", "_match_groups"])
 def test_rows_that_move_before_any_step_are_matched_in_their_new_order(client, table, before, step):
     before(step, reverse_sketches(client))
     rows, against = pd.concat([table[: ROWS // 2][::-1], table[ROWS // 2 :][::-1]]), table["text"][:5]
-    against = against if step == "_screen" else None
+    against = against if step == "_drop_protected_copies" else None
     found = dedup(dd.from_pandas(table, 2), against=against, scheduler=client)
     assert found.duplicates == dedup(rows["text"], keys=rows["id"], against=against).duplicates
 

@@ -9,9 +9,11 @@ from lshindex.files.fields import Fields
 from lshindex.files.formats.cells import filled, spelled
 
 SEARCHED_ROWS = 30
+"""The header must be among this many first rows, which leaves room for a title and a block of comments."""
 MOSTLY_REGULAR = 0.5
 """Rows are taken for a table if the header's `regularity` is above this."""
 _LONGEST_NAME = 200
+"""A longer cell is a text and not a name, so no time is spent on the rest of it."""
 
 
 class Header(NamedTuple):

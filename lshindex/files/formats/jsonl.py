@@ -50,7 +50,7 @@ class JsonLinesReader(FileReader):
             first, last = np.searchsorted(rows, [line, line + len(ends)])
             wanted = np.zeros(len(ends), np.bool_)
             wanted[rows[first:last] - line] = True
-            # Neighbouring lines go out in one write: the edges are where such runs start and stop.
+            # Neighbouring lines go out in one write: the edges are where such groups start and stop.
             edges = np.flatnonzero(np.diff(wanted, prepend=False, append=False))
             view = memoryview(data)
             for start, stop in np.concatenate(([0], ends))[edges].reshape(-1, 2).tolist():

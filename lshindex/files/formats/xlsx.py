@@ -25,7 +25,9 @@ from lshindex.files.formats.table import Cells, TableReader
 _MAX_ROWS = 1 << 20
 _MAX_CELL_CHARACTERS = 32_767
 _MAX_EXACT_INTEGER = 10**15
+"""Excel's own limits: the rows of a sheet, the length of a cell, and the 15 digits that a number keeps."""
 _MAX_STRINGS_BYTES = 4 * limits.MAX_RECORD_BYTES
+"""A workbook's texts are in one table, which is read into memory whole."""
 # A workbook spells the characters that XML cannot hold as _xHHHH_, and so too an underscore that looks like that.
 _ESCAPED = re.compile(r"_x(00[01][0-9A-Fa-f]|005[Ff]|FFF[EF])_")
 _TO_ESCAPE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4})")

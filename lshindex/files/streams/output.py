@@ -12,6 +12,7 @@ from lshindex.files.streams.compression import compressed
 from lshindex.system import sync_descriptor
 
 _BUFFER_BYTES = 1 << 20
+"""Records are written one at a time, and reach the system a megabyte at a time."""
 
 
 def is_stream(path: Path) -> bool:

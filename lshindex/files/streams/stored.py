@@ -21,6 +21,7 @@ from lshindex.files.streams.stamp import Stamp
 STANDARD_INPUT = Path("-")
 
 _START_BYTES = 1 << 16
+"""How much of a file is looked at to tell its format, its delimiter and its header."""
 
 
 class StoredFile:

@@ -6,13 +6,17 @@ from typing import Any, NamedTuple
 
 from rapidfuzz.distance import Indel
 
-_COMPARED = 20_000
+_COMPARED_CHARACTERS = 20_000
 """Characters of each text, from the first difference on. Aligning them takes quadratic time."""
-_SHOWN = 700
-_CONTEXT = 60
-_PIECE = 300
-_ELEMENTS = 30
-_ELEMENT = 40
+_SHOWN_CHARACTERS = 700
+"""Once a pair shows this much of each text, about a dozen lines, further differences are only counted."""
+_CONTEXT_CHARACTERS = 60
+"""About a line of what both texts have, on each side of a difference."""
+_PIECE_CHARACTERS = 300
+"""The most that is shown of one difference, or of a text on its own."""
+_SHOWN_ELEMENTS = 30
+_ELEMENT_CHARACTERS = 40
+"""Of a set, this many elements are listed, each cut to this length."""
 
 # Thai, kana and Han have no spaces, so there a character is a word.
 _UNSPACED = "\u0e00-\u0eff\u3040-\u30ff\u3400-\u9fff"
@@ -43,7 +47,7 @@ def clipped(text: str, limit: int) -> str:
     return text if len(text) <= limit else f"{text[: limit // 2]} … {text[-(limit // 2) :]}"
 
 
-def excerpt(item: Any, limit: int = _PIECE) -> str:
+def excerpt(item: Any, limit: int = _PIECE_CHARACTERS) -> str:
     """The start of one record."""
     text = item[: 4 * limit] if isinstance(item, str) else f"{{{', '.join(_spelled(_members(item)))}}}"
     return text if len(text) <= limit else text[:limit] + " …"
@@ -71,7 +75,7 @@ def _text_rows(left: str, right: str) -> list[Row]:
 
     def show(left: str, right: str, marked: bool = False) -> None:
         nonlocal shown
-        left, right = clipped(left, _PIECE), clipped(right, _PIECE)
+        left, right = clipped(left, _PIECE_CHARACTERS), clipped(right, _PIECE_CHARACTERS)
         shown += max(len(left), len(right), 10)
         for pieces, text in zip(rows[-1][:2], (left, right), strict=True):
             word = text.lstrip() if marked else text
@@ -79,11 +83,11 @@ def _text_rows(left: str, right: str) -> list[Row]:
 
     for i, span in enumerate(spans):
         if span.differs:
-            if shown > _SHOWN:
+            if shown > _SHOWN_CHARACTERS:
                 rows.append(_note(f"Further differences, not shown: {sum(each.differs for each in spans[i:]):,}"))
                 break
             show(span.left, span.right, True)
-        elif len(span.left) <= 3 * _CONTEXT:
+        elif len(span.left) <= 3 * _CONTEXT_CHARACTERS:
             show(span.left, span.right)
         else:
             head = _head(span.left) if i else ""
@@ -98,20 +102,22 @@ def _text_rows(left: str, right: str) -> list[Row]:
 
 def _head(text: str) -> str:
     """The context after a difference, without a broken last word."""
-    return re.sub(r"(?<=\S)\s+\S{0,20}\Z", "", text[:_CONTEXT])
+    return re.sub(r"(?<=\S)\s+\S{0,20}\Z", "", text[:_CONTEXT_CHARACTERS])
 
 
 def _tail(text: str) -> str:
-    return re.sub(r"\A\S{0,20}\s+(?=\S)", "", text[-_CONTEXT:])
+    return re.sub(r"\A\S{0,20}\s+(?=\S)", "", text[-_CONTEXT_CHARACTERS:])
 
 
 def _spans(left: str, right: str) -> tuple[list[_Span], bool]:
     """Align two texts word by word. Also tell whether that reached their ends."""
     # The common ends stop short of the differences, so that no word is cut near one.
-    start = max(_common_length(left, right) - _CONTEXT, 0)
-    end = max(_common_length(left[start:][::-1], right[start:][::-1]) - _CONTEXT, 0)
-    complete = max(len(left), len(right)) - start - end <= _COMPARED
-    ours, theirs = (_TOKEN.findall(text[start : min(len(text) - end, start + _COMPARED)]) for text in (left, right))
+    start = max(_common_length(left, right) - _CONTEXT_CHARACTERS, 0)
+    end = max(_common_length(left[start:][::-1], right[start:][::-1]) - _CONTEXT_CHARACTERS, 0)
+    complete = max(len(left), len(right)) - start - end <= _COMPARED_CHARACTERS
+    ours, theirs = (
+        _TOKEN.findall(text[start : min(len(text) - end, start + _COMPARED_CHARACTERS)]) for text in (left, right)
+    )
     steps = list(Indel.opcodes([token.strip() for token in ours], [token.strip() for token in theirs]))
     # Whatever follows the last common word may differ only because the texts were cut.
     while not complete and any(step.tag == "equal" for step in steps[-3:]) and steps[-1].tag != "equal":
@@ -150,10 +156,10 @@ def _members(item: Any) -> dict[Any, float | None]:
 
 def _spelled(members: dict[Any, float | None]) -> list[str]:
     words = [
-        clipped(repr(element), _ELEMENT) + ("" if weight is None else f": {weight:g}")
-        for (element, weight), _ in zip(members.items(), range(_ELEMENTS), strict=False)
+        clipped(repr(element), _ELEMENT_CHARACTERS) + ("" if weight is None else f": {weight:g}")
+        for (element, weight), _ in zip(members.items(), range(_SHOWN_ELEMENTS), strict=False)
     ]
-    return words if len(members) <= _ELEMENTS else [*words, f"and {len(members) - _ELEMENTS:,} more"]
+    return words if len(members) <= _SHOWN_ELEMENTS else [*words, f"and {len(members) - _SHOWN_ELEMENTS:,} more"]
 
 
 def _set_rows(left: dict[Any, float | None], right: dict[Any, float | None]) -> list[Row]:
@@ -161,7 +167,7 @@ def _set_rows(left: dict[Any, float | None], right: dict[Any, float | None]) -> 
     own = [{key: weight for key, weight in side.items() if key not in common} for side in (left, right)]
 
     def listed(members: dict[Any, float | None], marked: bool) -> list[Piece]:
-        pieces = [Piece(word, marked and i < _ELEMENTS) for i, word in enumerate(_spelled(members))]
+        pieces = [Piece(word, marked and i < _SHOWN_ELEMENTS) for i, word in enumerate(_spelled(members))]
         return [each for piece in pieces for each in (Piece(", "), piece)][1:]
 
     rows = []

@@ -10,6 +10,7 @@ from lshindex.duplicates.near_misses import NearMisses
 from lshindex.results import Duplicate
 
 WIDTH = 0.025
+"""Of a bin. At the default threshold that makes 21 bins, which fit across the page with their labels."""
 
 
 class Bin(NamedTuple):

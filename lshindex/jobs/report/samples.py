@@ -7,10 +7,13 @@ from typing import NamedTuple
 from lshindex.duplicates.result import DedupResult, largest_groups
 from lshindex.results import Duplicate, Key
 
-_GROUPS = 8
-_MEMBERS = 6
-_NEAREST = 5
-_STEP = 0.05
+_SHOWN_GROUPS = 8
+_SHOWN_MEMBERS = 6
+"""The page lists this many groups, and of each this many dropped keys: about one screen."""
+_NEAREST_PAIRS = 5
+"""On each side of the threshold. They are the pairs that tell whether it is right."""
+_SCORE_STEP = 0.05
+"""Beyond those, one pair is shown for each such step in score."""
 
 
 class Group(NamedTuple):
@@ -23,12 +26,18 @@ class Group(NamedTuple):
 
 
 def sample_groups(result: DedupResult) -> list[Group]:
-    copies: dict[tuple[str, Key], list[Duplicate]] = {group[:2]: [] for group in largest_groups(result, _GROUPS)}
+    copies: dict[tuple[str, Key], list[Duplicate]] = {group[:2]: [] for group in largest_groups(result, _SHOWN_GROUPS)}
     for duplicate in result.duplicates:
         if (found := copies.get((duplicate.source, duplicate.kept))) is not None:
             found.append(duplicate)
     return [
-        Group(source, kept, len(found) + 1, [each.key for each in found[:_MEMBERS]], min(each.score for each in found))
+        Group(
+            source,
+            kept,
+            len(found) + 1,
+            [each.key for each in found[:_SHOWN_MEMBERS]],
+            min(each.score for each in found),
+        )
         for (source, kept), found in copies.items()
     ]
 
@@ -39,10 +48,10 @@ def sample_pairs(pairs: Sequence[Duplicate], threshold: float) -> list[Duplicate
     def distance(pair: Duplicate) -> float:
         return abs(pair.score - threshold)
 
-    chosen = heapq.nsmallest(_NEAREST, pairs, key=distance)
+    chosen = heapq.nsmallest(_NEAREST_PAIRS, pairs, key=distance)
     steps: dict[int, Duplicate] = {}
     for pair in pairs:
-        step = int(distance(pair) / _STEP + 1e-9)
+        step = int(distance(pair) / _SCORE_STEP + 1e-9)
         if step not in steps or distance(pair) < distance(steps[step]):
             steps[step] = pair
     return chosen + [steps[step] for step in sorted(steps) if steps[step] not in chosen]
