@@ -176,6 +176,12 @@ def inside(length: int) -> int:
     return -1 if length >= BLOCK else (1 << length) - 1
 
 
+@inlined
+def flag_bits(flags: Address, start: int, count: int) -> int:
+    """Of `count` bytes that are 0 or 1, take the block that begins at `start`, and give a bit for each 1."""
+    return bytes_between(flags + start, 1, 1) & inside(count - start)
+
+
 @CalledAs[Callable[[float], int]]()
 @primitive
 def float_bits(_: Any, value: Any) -> Any:

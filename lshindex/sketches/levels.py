@@ -21,6 +21,6 @@ class Shape(NamedTuple):
 
 @inlined
 def level(x: float, shape: Shape) -> int:
-    """The level of an exponential variate of rate 1: floor(1 - log_b(x / a)), as in (6). It rises as x falls."""
+    """The level of an exponential variate of rate 1: floor(1 - log_b(x / a)), the paper's (6). It rises as x falls."""
     value = 1.0 + (log(shape.rate) - log(x)) * (1.0 / log(shape.base))
     return int(min(max(value, 0.0), float(shape.top)))

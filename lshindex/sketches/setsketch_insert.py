@@ -1,28 +1,38 @@
 """The batch insert: the SetSketch2 of many whole sets. It gives the same registers as `setsketch_stream`, sooner.
 
-SetSketch2 is from Ertl's "SetSketch: Filling the Gap between MinHash and HyperLogLog". An element is a 64-bit hash.
+SetSketch2 is from Ertl's "SetSketch: Filling the Gap between MinHash and HyperLogLog". A sketch is m small integers,
+its registers. A set's elements arrive here as 64-bit hashes, and all that is random below is derived from those.
 
-A sketch has m registers. An element plays m rounds, and in each it offers a random point to a different register.
-Its points ascend from round to round. A register stores the level, a rounded logarithm, of the least point that any
-element offers it. `setsketch_points` defines the points, and `setsketch_permutation` the registers that they go to.
+An element plays m rounds, and in each it offers a point, a random number between 0 and 1, to a different register.
+The point of round j is (j + f) / m, where f is a random fraction, so an element's points ascend from round to round.
+A register stores the level of the least point that any element offers it. A level is a negated logarithm, rounded
+down: the smaller the point, the higher the level. The files are best read in this order:
 
-The streaming insert takes logarithms of every point. This one keeps each register's least point as an integer, and
-takes logarithms once a register, at the end (`setsketch_rounding`). It finds the least points in one of three ways:
+    setsketch_points        an element's points, and how one is held as an integer
+    setsketch_permutation   the register that each goes to
+    this file               the three ways to find each register's least point
+    setsketch_rounds        the main loop of two of those
+    setsketch_rounding      from least points to levels
+
+The streaming insert takes logarithms of every point. This one takes them once a register, at the end. Its loops are
+shaped so that the compiler vectorises them: one instruction then works on a vector, which is `BLOCK` (64) bytes of
+numbers. The size of a set decides how its least points are found:
 
     the set    the way
-    tiny       Each element offers all its m points, in one vector sweep over the registers.
-    middling   All elements play round 0, then round 1, until every register has a point (`setsketch_rounds`).
+    tiny       Each element offers all its m points, in one vectorised loop over the registers.
+    middling   All elements play round 0, then round 1, and so on, until every register has a point.
     large      A sifting keeps the elements with the least points in round 0, and only those play. About one time
                in fifty that proves too few, and then all of them play.
 
 The caller passes the working space, since a kernel cannot allocate. It is cut into three parts:
 
+    part           type     items              holds
     least_points   int64    m                  the least point that each register has been offered
-    work           bytes    tile_bytes(m)      lent to one step at a time, and nothing in it outlasts the step
+    work           bytes    tile_bytes(m)      the temporary arrays of whichever function is running
     sifted         uint64   _sifted_room(m)    the hashes that the sifting keeps
 
-Elements play their rounds in groups that fit the cache, called tiles. A tile needs more of `work` than any other step
-does: 32 KB or 128 m bytes, whichever is more.
+Elements play their rounds in groups that fit the CPU's cache, called tiles. Nothing needs more of `work` than a tile
+does: 32 KB or 128 m bytes, whichever is more. An `Address` counts bytes, so item i of a 64-bit array is at `+ 8 * i`.
 """
 
 from typing import NamedTuple
@@ -31,7 +41,7 @@ import numpy as np
 from numpy import uint8, uint16, uint64
 
 from lshindex.compiled.jit import inlined, kernel, subkernel
-from lshindex.compiled.machine import BLOCK, LANES, address_of, bytes_between, inside, int64, lowest_bit, pointer
+from lshindex.compiled.machine import BLOCK, LANES, address_of, flag_bits, int64, lowest_bit, pointer
 from lshindex.compiled.records import Address
 from lshindex.sketches.draws import seeded
 from lshindex.sketches.levels import Shape
@@ -42,13 +52,18 @@ from lshindex.sketches.setsketch_rounds import most_in_tile, play_rounds, tile_b
 
 # These constants choose between ways that give the same registers, so they affect only the speed.
 _TINY_SET = LANES
-"""The largest tiny set: the 32 elements of one vector. A round costs no less for fewer, yet fewer need more rounds."""
+"""The largest tiny set: 32 elements, since `setsketch_rounds` works on that many at once. A smaller set would pay as
+much there for each round, and would need more rounds to reach every register."""
 _WORTH_SIFTING = 1.25
-"""A set is sifted if it has this many times the room for sifted elements. With fewer, too little would be left out."""
+"""A set is large if its size is over this many times `_sifted_room`. To sift a smaller one would leave out too few."""
 _SIFTED_SHARE = 0.75
 """The share of that room which the sifting is expected to fill. The rest allows for chance."""
 _SIFTED_AT_ONCE = 1024
 """The elements that are flagged and then copied together. Their 8 KB are still in the cache for the second pass."""
+_LOG_TOO_FEW_CHANCE = -4.0
+"""The sifting keeps too few elements with a chance of about exp(-4), or one time in fifty."""
+_LN_2 = 0.7
+"""Near enough, for choosing a size."""
 
 
 class _Space(NamedTuple):
@@ -64,14 +79,15 @@ class _Space(NamedTuple):
 def _sifted_room(m: int) -> int:
     """The most elements that the sifting keeps.
 
-    In round 0, n elements miss a given register with the chance exp(-n / m). With n = m (ln m + 4), they miss any of
-    the m with the chance exp(-4), or one time in fifty. The room is that n over `_SIFTED_SHARE`, and a block more.
+    They are enough if they reach every register in round 0. n elements miss a given register with the chance
+    exp(-n / m), and so miss at least one with a chance of up to m exp(-n / m). For that to be c, n = m (ln m - ln c).
+    The room is that n divided by `_SIFTED_SHARE`. The 64 on top help at a small m, where chance counts for more.
     """
     bits = 1  # log2(m), rounded up. Python calls this too, so it cannot use the kernels' `bit_length`.
     while 1 << bits < m:
         bits += 1
-    log_m = 0.7 * bits
-    return int(m * (log_m + 4.0) / _SIFTED_SHARE) + BLOCK
+    enough = m * (_LN_2 * bits - _LOG_TOO_FEW_CHANCE)
+    return int(enough / _SIFTED_SHARE) + BLOCK
 
 
 def space_length(registers: int) -> int:
@@ -84,24 +100,25 @@ def _offer_every_point(elements: Address, count: int, seed: int, space: _Space) 
     """For a tiny set: find the round in which an element visits each register, and offer that round's point.
 
     This goes through the registers in order, so it vectorises. `unpermute` needs m to be a power of two.
-    `work` holds the m rounds, as uint16.
+    `work` holds, for each register, the round in which the present element visits it, as uint16.
     """
     hashes, least, rounds = pointer(elements, uint64), pointer(space.least_points, int64), pointer(space.work, uint16)
     domain = domain_of(space.m)
     for e in range(count):
-        fraction, step, key_bits = element_draws(hashes[e], seed)
+        fraction, stride, key_bits = element_draws(hashes[e], seed)
         inverse = inverse_key(key_from(key_bits))
         # Two loops, so that the first has only 16-bit numbers, of which a vector holds the most.
         for i in range(space.m):
             rounds[i] = unpermute(uint16(i), inverse, domain)
         for i in range(space.m):
-            least[i] = min(least[i], point_at(rounds[i], fraction + uint64(rounds[i]) * step))
+            least[i] = min(least[i], point_at(rounds[i], fraction + uint64(rounds[i]) * stride))
 
 
 @subkernel
 def _sift(elements: Address, count: int, seed: int, limit: uint64, space: _Space) -> int:
     """Copy to `sifted` the hashes whose fraction in round 0 is under `limit`, while there is room. Count them.
 
+    A fraction is an integer here, in units of 2^-64. One loop flags the hashes, which vectorises, and another copies.
     `work` holds a byte for each of `_SIFTED_AT_ONCE` elements, which is 1 if it is to be copied.
     """
     hashes, flags, sifted = pointer(elements, uint64), pointer(space.work, uint8), pointer(space.sifted, uint64)
@@ -109,9 +126,9 @@ def _sift(elements: Address, count: int, seed: int, limit: uint64, space: _Space
     for start in range(0, count, _SIFTED_AT_ONCE):
         length = min(_SIFTED_AT_ONCE, count - start)
         for e in range(length):
-            flags[e] = seeded(hashes[start + e], seed) < limit  # the first of `element_draws`
+            flags[e] = seeded(hashes[start + e], seed) < limit  # the fraction that `element_draws` would give
         for block in range(0, length, BLOCK):
-            flagged = bytes_between(space.work + block, 1, 1) & inside(length - block)  # a bit for each flag that is 1
+            flagged = flag_bits(space.work, block, length)
             while flagged and kept < room:
                 sifted[kept] = hashes[start + block + lowest_bit(flagged)]
                 flagged &= flagged - 1  # clears the lowest bit
@@ -121,7 +138,7 @@ def _sift(elements: Address, count: int, seed: int, limit: uint64, space: _Space
 
 @subkernel
 def _play_in_tiles(elements: Address, count: int, seed: int, space: _Space) -> None:
-    """Play the rounds of any number of elements, in the fewest tiles, which are of equal size."""
+    """Play the rounds of any number of elements, in the fewest tiles, which share them evenly."""
     tiles = -(-count // most_in_tile(space.m))  # rounded up
     for tile in range(tiles):
         start, stop = count * tile // tiles, count * (tile + 1) // tiles
@@ -132,14 +149,15 @@ def _play_in_tiles(elements: Address, count: int, seed: int, space: _Space) -> N
 def _play_sifted(elements: Address, count: int, seed: int, space: _Space) -> bool:
     """If the set is large, play only the elements whose first points are least. Return whether that was enough.
 
-    An element that is left out has no point under the limit. So if every register now has one, no such element can
-    change it. If not, the points that were offered here are still the set's own, so they need not be taken back.
+    An element is left out if its first point, which is its least, is not under a limit. So if every register ends up
+    with a point under that limit, no element that was left out could have changed it. Otherwise the caller plays the
+    whole set. The points offered here are among that set's own, so `least_points` need not be reset first.
     """
     room = _sifted_room(space.m)
     if count <= _WORTH_SIFTING * room:
         return False
-    share = _SIFTED_SHARE * room / count
-    limit = uint64(share * 2.0**64)  # as a fraction, in units of 2^-64
+    share_to_keep = _SIFTED_SHARE * room / count
+    limit = uint64(share_to_keep * 2.0**64)  # fractions are uniform, so that share of them is under this
     kept = _sift(elements, count, seed, limit, space)
     _play_in_tiles(space.sifted, kept, seed, space)
     least, greatest = pointer(space.least_points, int64), 0
@@ -168,7 +186,7 @@ def insert_sets(hashes: np.ndarray, starts: np.ndarray, shape: Shape, registers:
         elements, count = address_of(hashes) + 8 * starts[row], starts[row + 1] - starts[row]
         if count == 0:
             for i in range(m):
-                registers[row, i] = 0
+                registers[row, i] = 0  # the lowest level, which every register of an empty sketch has
             continue
         for i in range(m):
             least[i] = NO_POINT

@@ -1,5 +1,6 @@
-"""The order in which an element visits the registers of a SetSketch2: a permutation that its key chooses.
+"""The order in which an element visits the registers of a SetSketch2: a permutation of its own.
 
+The permutation is chosen by 64 random bits that come from the element's hash. As in a cipher, they are called its key.
 Ertl shuffles with Fisher-Yates, which needs an array for each element. This permutation is a formula, so any
 round's register can be found directly, and for a whole vector of elements at once.
 
@@ -29,7 +30,7 @@ class Domain(NamedTuple):
     mask: uint16
     """The greatest of them."""
     half: uint16
-    """Half of their bits, rounded up."""
+    """Half the number of their bits, rounded up."""
 
 
 class Key(NamedTuple):
@@ -56,7 +57,7 @@ def key_from(bits: uint64) -> Key:
 
 @inlined
 def _fold(x: uint16, domain: Domain) -> uint16:
-    """Cut a number to the domain, and XOR its high half into its low half. To do so twice undoes it."""
+    """Cut a number to the domain, and XOR its high half into its low half. A second fold undoes the first."""
     x = uint16(x & domain.mask)
     return uint16(x ^ (x >> domain.half))
 
@@ -74,7 +75,7 @@ def register_of(round_: int, key: Key, registers: int) -> int:
     """The register that an element visits in a round.
 
     The domain can be larger than the number of registers. A result past the last register is permuted again until it
-    is not, which is called cycle walking, and leaves a permutation of the registers alone.
+    is not. That is called cycle walking, and it gives a permutation of just the registers.
     """
     domain = domain_of(registers)
     register = permute(uint16(round_), key, domain)

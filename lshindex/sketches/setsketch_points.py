@@ -2,12 +2,12 @@
 
 The range from 0 to 1 is cut into m equal intervals, where m is the number of registers. In round j, an element draws a
 random point in interval j, and offers it to the register that its own permutation puts in place j. So over m rounds it
-offers one point to each register, in ascending order. A register's value is the level of the least point it is offered.
+offers one point to each register, in ascending order. A register stores the level of the least that it is offered.
 
 A point is held as an integer, which orders points as their places in the range do:
 
     bit 63   bits 62 to 46   bits 45 to 0
-    0        the round       how far into the round's interval it lies
+    0        the round       the fraction: how far into the round's interval it lies
 
 Stored sketches depend on every constant here.
 """
@@ -30,15 +30,17 @@ _BELOW_ONE = 1.0 - 2.0**-53
 
 @inlined
 def element_draws(element: uint64, seed: int) -> tuple[uint64, uint64, uint64]:
-    """All that is random about an element: its fraction in round 0, its step, and the bits of its permutation's key.
+    """All that is random about an element: its fraction in round 0, its stride, and the bits of its permutation's key.
 
-    A fraction counts in units of 2^-64. That of round j is `fraction + j * step`, wrapping round at 1.
+    A fraction counts in units of 2^-64. That of round j is `fraction + j * stride`, modulo 1, so any round's costs one
+    multiplication. Each of the three numbers is scrambled into the next: a product with a large odd number carries
+    low bits upwards, and an XOR brings the high half back down.
     """
     fraction = seeded(element, seed)
-    step = fraction * GOLDEN
-    step ^= step >> uint64(32)
-    key = step * GOLDEN
-    return fraction, step, key ^ (key >> uint64(32))
+    stride = fraction * GOLDEN
+    stride ^= stride >> uint64(32)
+    key = stride * GOLDEN
+    return fraction, stride, key ^ (key >> uint64(32))
 
 
 @inlined
@@ -55,6 +57,10 @@ def round_of(point: int) -> int:
 
 @inlined
 def variate(point: int, registers: int) -> float:
-    """The exponential variate whose quantile is a point's place between 0 and 1."""
+    """-ln(1 - p), where the quantile p is a point's place between 0 and 1.
+
+    Levels are defined on exponentially distributed numbers, and this turns a uniform number into one of those.
+    """
+    # Each integer stands for a tiny range of places, and 0.5 takes its middle, so that p is never 0.
     quantile = (point + 0.5) * (1.0 / (registers * float(1 << FRACTION_BITS)))
     return -log1p(-min(quantile, _BELOW_ONE))

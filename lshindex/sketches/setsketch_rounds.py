@@ -1,8 +1,9 @@
 """The main loop of the batch insert: many elements offer their points together, a round at a time.
 
 In round j, every element offers one point to one of the m registers, its target (`setsketch_points`). Each point of
-round j is less than every point of a later round. So a register is waiting only until it has a point from a round that
-has been played, and the rounds end once no register is waiting. For n elements that takes about (m / n) ln m rounds.
+round j is less than every point of a later round. So once a register has a point from round j or earlier, no later
+round can change it. Until then it is called waiting, and the rounds end when no register is. For n elements that takes
+about (m / n) ln m rounds, since it takes about m ln m random offers to reach all m registers.
 
 While many registers are waiting, every element's point is offered. But most of the rounds go to filling the last few.
 Those are then listed, and a vector comparison picks out the few elements whose target is on the list.
@@ -16,8 +17,8 @@ from lshindex.compiled.jit import inlined, subkernel
 from lshindex.compiled.machine import (
     BLOCK,
     LANES,
-    bytes_between,
     count_bits,
+    flag_bits,
     inside,
     int64,
     lanes_among,
@@ -29,7 +30,7 @@ from lshindex.sketches.setsketch_permutation import Key, domain_of, key_from, pe
 from lshindex.sketches.setsketch_points import element_draws, point_at, round_of
 
 _MOST_LISTED = 48
-"""The most waiting registers that are listed. Each costs a vector comparison for every `_COMPARED` elements.
+"""The most waiting registers that are listed. In a round, each costs one comparison for every `_COMPARED` elements.
 
 It affects only the speed. At 256 registers the list saves a fifth or more of the time for sets of 50 to 1,000, and any
 length from 12 to 160 does about as well."""
@@ -47,8 +48,8 @@ class _Tile(NamedTuple):
     The arrays lie end to end in the working space, in this order:
 
         array                type     items
-        fractions            uint64   length         each element's fraction, in the last round that all were offered
-        steps                uint64   length         what a round adds to that
+        fractions            uint64   length         each element's fraction in the last round of `_offer_all`
+        strides              uint64   length         what a round adds to that
         first_multipliers    uint16   length         the four parts of its permutation's `Key`
         first_addends        uint16   length
         second_multipliers   uint16   length
@@ -59,9 +60,9 @@ class _Tile(NamedTuple):
     """
 
     length: int
-    """The number of elements, rounded up to whole vectors so that no loop ends in scalar steps."""
+    """The number of elements, padded to a multiple of `LANES` so that no loop has a remainder to take one by one."""
     fractions: Address
-    steps: Address
+    strides: Address
     first_multipliers: Address
     first_addends: Address
     second_multipliers: Address
@@ -84,22 +85,22 @@ def most_in_tile(m: int) -> int:
 def tile_bytes(m: int) -> int:
     """Working space enough for any tile.
 
-    An element takes 26 bytes. With 6 more for each, there are 6,144 and 24 m at least for the padding, the list and
-    the flags, which need under 1,000 + m.
+    An element takes 26 bytes of a `_Tile`. The padding, the list and the flags take under 1,000 + m bytes in all.
+    To allow 32 bytes an element leaves 6 * max(1,024, 4 m) for those, which is always more.
     """
     return 32 * most_in_tile(m)
 
 
 @inlined
 def _lay_out(work: Address, count: int) -> _Tile:
-    length = (count + LANES - 1) & -LANES
+    length = (count + LANES - 1) & -LANES  # rounded up to a multiple of LANES, which is a power of two
     wide, narrow = 8 * length, 2 * length  # the bytes of an array of uint64, and of uint16
     keys = work + 2 * wide
     targets = keys + 4 * narrow
     return _Tile(
         length=length,
         fractions=work,
-        steps=work + wide,
+        strides=work + wide,
         first_multipliers=keys,
         first_addends=keys + narrow,
         second_multipliers=keys + 2 * narrow,
@@ -113,10 +114,11 @@ def _lay_out(work: Address, count: int) -> _Tile:
 @inlined
 def _load(tile: _Tile, elements: Address, count: int, seed: int) -> None:
     """Write each element's draws into the tile. The padding repeats the first element, which changes no minimum."""
-    hashes, fractions, steps = pointer(elements, uint64), pointer(tile.fractions, uint64), pointer(tile.steps, uint64)
+    hashes = pointer(elements, uint64)
+    fractions, strides = pointer(tile.fractions, uint64), pointer(tile.strides, uint64)
     padding = hashes[0]
     for e in range(tile.length):
-        fractions[e], steps[e], key_bits = element_draws(hashes[e] if e < count else padding, seed)
+        fractions[e], strides[e], key_bits = element_draws(hashes[e] if e < count else padding, seed)
         key = key_from(key_bits)
         pointer(tile.first_multipliers, uint16)[e] = key.first_multiplier
         pointer(tile.first_addends, uint16)[e] = key.first_addend
@@ -149,13 +151,13 @@ def _find_targets(tile: _Tile, round_: int, m: int) -> None:
 @inlined
 def _offer_all(tile: _Tile, count: int, round_: int, least_points: Address) -> None:
     """Advance the fractions from the round before to this one, and offer every element's point to its target."""
-    fractions, steps = pointer(tile.fractions, uint64), pointer(tile.steps, uint64)
+    fractions, strides = pointer(tile.fractions, uint64), pointer(tile.strides, uint64)
     targets, least = pointer(tile.targets, uint16), pointer(least_points, int64)
     if round_ > 0:
         for e in range(tile.length):
-            fractions[e] += steps[e]
+            fractions[e] += strides[e]
     # Four targets are read before any store, so that the CPU can overlap their loads. The last four may reach into
-    # the padding.
+    # the padding, which does no harm.
     for e in range(0, count, 4):
         four = targets[e], targets[e + 1], targets[e + 2], targets[e + 3]
         for i in range(4):
@@ -170,11 +172,11 @@ def _count_waiting(tile: _Tile, round_: int, least_points: Address, m: int) -> i
         pointer(flags, uint8)[i] = round_of(pointer(least_points, int64)[i]) > round_
     waiting = 0
     for block in range(0, m, BLOCK):
-        waiting += count_bits(bytes_between(flags + block, 1, 1) & inside(m - block))
+        waiting += count_bits(flag_bits(flags, block, m))
     if waiting <= _MOST_LISTED:
         end = 0
         for block in range(0, m, BLOCK):
-            flagged = bytes_between(flags + block, 1, 1) & inside(m - block)  # a bit for each flag that is 1
+            flagged = flag_bits(flags, block, m)
             while flagged:
                 listed[end] = block + lowest_bit(flagged)
                 flagged &= flagged - 1  # clears the lowest bit
@@ -184,11 +186,11 @@ def _count_waiting(tile: _Tile, round_: int, least_points: Address, m: int) -> i
 
 @inlined
 def _offer_to_listed(tile: _Tile, count: int, round_: int, lag: int, least_points: Address, waiting: int) -> int:
-    """Offer only the points whose targets are among the `waiting` on the list. Return how many stay on it.
+    """Offer only the points whose targets are on the list, whose length is `waiting`. Return its new length.
 
-    The tile's fractions are not advanced: they are `lag` rounds behind.
+    So few fractions are needed that the tile's are no longer advanced. They are `lag` rounds behind this one.
     """
-    fractions, steps = pointer(tile.fractions, uint64), pointer(tile.steps, uint64)
+    fractions, strides = pointer(tile.fractions, uint64), pointer(tile.strides, uint64)
     targets, listed = pointer(tile.targets, uint16), pointer(tile.waiting_list, uint16)
     least = pointer(least_points, int64)
     for first in range(0, count, _COMPARED):
@@ -197,7 +199,7 @@ def _offer_to_listed(tile: _Tile, count: int, round_: int, lag: int, least_point
         while hits:
             e = first + lowest_bit(hits)
             hits &= hits - 1  # clears the lowest bit
-            point = point_at(round_, fractions[e] + uint64(lag) * steps[e])
+            point = point_at(round_, fractions[e] + uint64(lag) * strides[e])
             least[targets[e]] = min(least[targets[e]], point)
     # Branchless filter: every register is copied down, but the end moves past it only if it is still waiting.
     end = 0
@@ -209,8 +211,9 @@ def _offer_to_listed(tile: _Tile, count: int, round_: int, lag: int, least_point
 
 @subkernel
 def play_rounds(elements: Address, count: int, seed: int, least_points: Address, m: int, work: Address) -> None:
-    """Lower the m registers' least points (int64) by those of `count` hashes (uint64), from 1 to `most_in_tile(m)`.
+    """Offer the points of one tile's elements (uint64) to the m registers' `least_points` (int64).
 
+    `count` is from 1 to `most_in_tile(m)`.
     A register may have a point from another tile already, and then waits only until that point's round.
     `work` has `tile_bytes(m)` bytes, whose contents do not matter.
     """

@@ -1,7 +1,10 @@
 """SetSketch's inserts, an element at a time, into a sketch that may hold elements already: Ertl's Algorithm 1.
 
-An element offers a value to each of the m registers, from its highest value down. A register keeps the highest that
-it is offered. So the element can stop at the first value that is no higher than a lower bound on all the registers.
+An element draws m ascending random numbers, and offers the level of each to a different register. The smaller the
+number, the higher its level, so the levels descend. A register keeps the highest that it is offered. So the element
+can stop at the first level that is no higher than a lower bound on all the registers.
+
+The paper's two variants, SetSketch1 and SetSketch2, differ only in how those numbers are drawn.
 """
 
 import numpy as np
@@ -26,36 +29,39 @@ def _lowest(registers: np.ndarray) -> int:
 
 
 @inlined
-def _offer(registers: np.ndarray, register: int, value: int, bound: int, raises: int) -> tuple[int, int]:
-    """Offer a value to a register. Return the lower bound, and how many raises there have been since it was found.
+def _offer(registers: np.ndarray, register: int, value: int, bound: int, rises: int) -> tuple[int, int]:
+    """Offer a level to a register. Return the lower bound, and how often a register has risen since it was found.
 
-    To find the bound reads all m registers, so it is done once in m raises (section 2.2).
+    To find the bound reads all m registers, so it is done once in m rises (section 2.2 of the paper).
     """
     if value > registers[register]:
         registers[register] = value
-        raises += 1
-        if raises == len(registers):
-            bound, raises = _lowest(registers), 0
-    return bound, raises
+        rises += 1
+        if rises == len(registers):
+            bound, rises = _lowest(registers), 0
+    return bound, rises
 
 
 @kernel
 def stream_intervals(hashes: np.ndarray, shape: Shape, registers: np.ndarray) -> None:
     """SetSketch2: one point from each of m intervals, as `setsketch_points` defines them."""
-    m, bound, raises = len(registers), _lowest(registers), 0
+    m, bound, rises = len(registers), _lowest(registers), 0
     for e in range(len(hashes)):
-        fraction, step, key_bits = element_draws(hashes[e], shape.seed)
+        fraction, stride, key_bits = element_draws(hashes[e], shape.seed)
         for round_ in range(m):
-            value = level(variate(point_at(round_, fraction + uint64(round_) * step), m), shape)
+            value = level(variate(point_at(round_, fraction + uint64(round_) * stride), m), shape)
             if value <= bound:
                 break
-            bound, raises = _offer(registers, register_of(round_, key_from(key_bits), m), value, bound, raises)
+            bound, rises = _offer(registers, register_of(round_, key_from(key_bits), m), value, bound, rises)
 
 
 @kernel
 def stream_spacings(hashes: np.ndarray, shape: Shape, registers: np.ndarray, shuffle: np.ndarray) -> None:
-    """SetSketch1: m exponential variates, made in ascending order by (7). `shuffle` is from `new_shuffle`."""
-    m, bound, raises = len(registers), _lowest(registers), 0
+    """SetSketch1: m exponential variates, made in ascending order by the paper's equation (7).
+
+    Each is the one before plus a random gap, and goes to a register that `deal_register` picks with `shuffle`.
+    """
+    m, bound, rises = len(registers), _lowest(registers), 0
     for e in range(len(hashes)):
         state, x = seeded(hashes[e], shape.seed), 0.0
         for j in range(m):
@@ -65,4 +71,4 @@ def stream_spacings(hashes: np.ndarray, shape: Shape, registers: np.ndarray, shu
             if value <= bound:
                 break
             state += GOLDEN
-            bound, raises = _offer(registers, deal_register(shuffle, e, j, mix(state)), value, bound, raises)
+            bound, rises = _offer(registers, deal_register(shuffle, e, j, mix(state)), value, bound, rises)
