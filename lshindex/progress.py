@@ -63,7 +63,7 @@ class _Bars(Display):
             before, shown = shown, 100 * done // size if size else 100
             advance(shown - before)
 
-        with self.step("Reading", 100) as advance:
+        with self.step("Reading (%)", 100) as advance:
             yield report
 
 

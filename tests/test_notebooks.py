@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from lshindex import dedup
+from lshindex import dedup, read
 
 
 @pytest.fixture
@@ -30,6 +30,13 @@ def test_all_the_progress_of_a_call_is_one_output(outputs, capfd):
     assert shown[-1]["text/plain"] == "Sketching 10,000/10,000\nMatching 10,000/10,000"
     assert shown[-1]["text/html"].count('<progress value="1.000">') == 2
     assert capfd.readouterr() == ("", "")
+
+
+def test_reading_a_file_is_counted_in_per_cents_in_the_same_output(outputs, tmp_path):
+    (tmp_path / "lines.txt").write_text("one two\nthree four\none two\n")
+    dedup(read(tmp_path / "lines.txt"), output=tmp_path / "kept.txt", progress=True)
+    [shown] = outputs
+    assert shown[-1]["text/plain"].startswith("Reading (%) 100/100\nMatching 3/3")
 
 
 def test_a_result_shows_its_counts_and_its_lowest_pairs_escaped():
