@@ -45,8 +45,8 @@ def derived_variances(a: int, b: int, n: int) -> dict[int, float]:
 
 def estimates(a: int, b: int, n: int, seed: int) -> tuple[float, ...]:
     sets = np.arange(a), np.arange(a - n, a - n + b)
-    seen = minima.summarise(*(MinHash(each, registers=REGISTERS, seed=seed).values for each in sets))
-    return minima.most_likely(seen).common, *minima.schemes(seen)
+    summary = minima.summarise(*(MinHash(each, registers=REGISTERS, seed=seed).values for each in sets))
+    return minima.most_likely(summary).common, *minima.schemes(summary)
 
 
 def rows() -> Iterator[tuple[str, float, float, float]]:

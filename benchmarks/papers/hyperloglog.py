@@ -47,9 +47,9 @@ def _by_order(left: Any, right: Any) -> float:
         return left.compare(right, "order").jaccard
     except ValueError:
         counts = (float(order(left.values, right.values).sum()) for order in (np.greater, np.less, np.equal))
-        seen = joint.Evidence(*counts, left.cardinality(), right.cardinality(), left.settings["base"])
-        common, _ = joint.estimate_joint(seen, False)
-        return common / (seen.left + seen.right - common)
+        evidence = joint.Evidence(*counts, left.cardinality(), right.cardinality(), left.settings["base"])
+        common, _ = joint.estimate_joint(evidence, False)
+        return common / (evidence.left + evidence.right - common)
 
 
 def _jaccard_rows() -> Iterator[Row]:

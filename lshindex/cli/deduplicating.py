@@ -47,7 +47,7 @@ def dedup(
     keep: Annotated[Keep, Option(help="Which of some copies stays.")] = Keep.FIRST,
     index: Annotated[
         Path | None,
-        Option("--index", metavar="INDEX", readable=False, help="Drop copies of earlier batches, and remember this."),
+        Option("--index", metavar="INDEX", readable=False, help="Drop copies of earlier batches, and store this one."),
     ] = None,
     against: Annotated[
         Path | None,

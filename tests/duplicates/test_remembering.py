@@ -92,7 +92,7 @@ def test_daily_batches_repeat_themselves_and_drop_only_for_what_is_stored(tmp_pa
             assert list(index) == sorted(contents)
 
 
-def test_a_stored_record_is_itself_and_outranks_an_earlier_copy(seen):
+def test_a_stored_record_is_recognised_and_outranks_an_earlier_copy(seen):
     for within, source in ((True, "input"), (False, "index")):
         result = batch({"copy": span(1, 100), "old-7": span(1, 100)}, index=seen, within=within)
         assert result.duplicates == [Duplicate("copy", "old-7", 1.0, 0.0, source)]

@@ -52,7 +52,7 @@ def test_a_copy_of_two_kept_records_names_the_same_one_whichever_was_stored_firs
             assert result.duplicates == [("x", "new", 98 / 102, 0.0, source)]
 
 
-def test_a_run_that_takes_the_index_from_scans_to_tables_repeats_itself():
+def test_a_batch_that_takes_the_index_from_scans_to_tables_gives_the_same_result_again():
     # At this recall, tables miss many of the copies that a scan finds.
     originals = [range(100 * n, 100 * n + 50) for n in range(ALWAYS_SCANNED + 100)]
     items = [*originals, *(item[:40] for item in originals[:200])]
@@ -63,7 +63,7 @@ def test_a_run_that_takes_the_index_from_scans_to_tables_repeats_itself():
 
 
 @pytest.mark.parametrize("within", [True, False])
-def test_a_stored_sketch_is_recognised_as_itself(within):
+def test_a_stored_sketch_is_recognised_as_already_stored(within):
     sketch = SetSketch()
     sketch.update(range(1000))
     with Index() as index:
