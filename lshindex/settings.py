@@ -8,10 +8,13 @@ from lshindex import arguments
 from lshindex.errors import InvalidTypeError, InvalidValueError, brief
 
 BASE = 1.001
+"""The SetSketch paper's b. Levels are so fine that registers seldom agree by chance, and they still fit two bytes."""
 RATE = 20.0
+"""The paper's a. A set of one element leaves a register at 0 with a chance of about exp(-20)."""
 WEIGHTED_RATE = 2e7
 """The paper's rate for a size of 1, scaled to the least weight."""
 MAX_REGISTERS = 1 << 16
+"""The inserts hold a register's number in 16 bits."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -21,6 +21,7 @@ from lshindex.hashing.elements import SLACK, hash_packed, pack_bytes, pack_texts
 from lshindex.results import Key
 
 MAX_KEY_BYTES = 1 << 20
+"""Far above any name or URL. A longer key is likely to be a document given in the wrong place."""
 
 BELOW_TAG, INTEGER_TAG, ABOVE_TAG, TEXT_TAG = 1, 2, 3, 4
 _INTEGER_PREFIX, _TEXT_PREFIX = bytes([INTEGER_TAG]), bytes([TEXT_TAG])

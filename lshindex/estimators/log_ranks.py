@@ -13,6 +13,7 @@ ALPHA = 0.5 / math.log(2.0)
 """The limit of `lone_chance` for large sets: the paper's 0.7213."""
 
 _HALVINGS = 0.5 ** np.arange(128.0)
+"""For each level, the chance that an element's own is higher. The sums over levels stop where that is 2^-127."""
 
 
 def _log_chance_below(reach: float) -> np.ndarray:

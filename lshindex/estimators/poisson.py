@@ -14,6 +14,7 @@ from lshindex.estimators import cardinality, joint
 # The parts that can have set a register that is the greater (left, then right), or the less (left, then right).
 _CAUSES = np.array([[1.0, 0.0, 0.0], [0.0, 1.0, 0.0], [1.0, 0.0, 1.0], [0.0, 1.0, 1.0]])
 _NEGLIGIBLE = 1e-10
+"""The minimiser only approaches an empty part, so a share under this is taken to be 0."""
 
 
 def _histogram(values: np.ndarray, tails: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,6 +14,7 @@ from lshindex.hashing.elements import collect, hash_elements, hash_packed
 CHUNK_ROWS = 4096
 CHUNK_BYTES = 1 << 20
 CHUNK_ELEMENTS = CHUNK_BYTES // 8
+"""A chunk is one thread's task. It ends at this many rows, or at about a megabyte of text or of 8-byte hashes."""
 
 
 def _library(value: Any) -> str:

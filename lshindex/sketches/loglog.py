@@ -15,6 +15,7 @@ from lshindex.sketches import serial
 from lshindex.sketches.sketch import Sketch
 
 MIN_PRECISION, MAX_PRECISION = 4, 24
+"""A sketch has 2 to the power of its precision registers: from 16 to about 17 million."""
 
 
 class LogLogSketch(Sketch):

@@ -8,8 +8,9 @@ from lshindex.errors import InvalidTypeError, InvalidValueError
 from lshindex.sketches.serial import damaged
 
 PRECISION, DEPTH = 14, 50
+"""Of a 64-bit hash, Redis takes 14 bits to choose the register, and counts zeros in the other 50."""
 _REGISTERS = 1 << PRECISION
-_HEADER = 16
+_HEADER_BYTES = 16
 
 
 def read_registers(data: Any) -> np.ndarray:
@@ -19,11 +20,11 @@ def read_registers(data: Any) -> np.ndarray:
             "from a client that does not decode replies."
         )
     data = bytes(data)
-    if len(data) < _HEADER or not data.startswith(b"HYLL"):
+    if len(data) < _HEADER_BYTES or not data.startswith(b"HYLL"):
         raise InvalidValueError("These bytes are not a Redis HyperLogLog. Give the reply to GET for a key of PFADD's.")
     if data[4] > 1:
         raise damaged(f"their encoding is {data[4]}, which is neither dense (0) nor sparse (1)")
-    return (_sparse if data[4] else _dense)(data[_HEADER:])
+    return (_sparse if data[4] else _dense)(data[_HEADER_BYTES:])
 
 
 def _dense(body: bytes) -> np.ndarray:

@@ -13,6 +13,7 @@ from lshindex.files.reader import Block, Parsed, RowNumbers
 from lshindex.source import Chunk
 
 _BLOCK_ELEMENTS = BLOCK_BYTES // 8
+"""As many 8-byte hashes as fill a block."""
 
 
 class LongTable(NamedTuple):

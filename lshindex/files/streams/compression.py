@@ -18,6 +18,7 @@ _ZSTD_SUFFIXES = (".zst", ".zstd")
 # The gzip command's level: Python's default, 9, is far slower for almost the same size.
 _GZIP_LEVEL = 6
 _BUFFER_BYTES = 1 << 16
+"""Arrow's zstd stream is read this much at a time, so that each line does not cost a call into it."""
 
 
 def names_compression(path: Path) -> bool:

@@ -18,6 +18,7 @@ codecs.register_error(MARKING, lambda error: (MARK, getattr(error, "end", 0)))
 
 _ASCII = bytes(range(128))
 _NOT_WESTERN = bytes([*range(9), 0x81, 0x8D, 0x8F, 0x90, 0x9D])
+"""Control characters that no text has, and the five bytes that Windows-1252 leaves undefined."""
 # Western languages scatter their accents. In other scripts, whole words are outside ASCII.
 _FOREIGN_WORD = re.compile(rb"[\x80-\xff]{3,}")
 _SURROGATE = re.compile(r"[\ud800-\udfff]")
