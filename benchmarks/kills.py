@@ -112,11 +112,11 @@ def kill_writers(path: Path, kills: int) -> collections.Counter[str]:
                 os._exit(1)
         os.close(pipe)
         with open(acknowledgements, "rb") as received:
-            received.read(1)
+            received.read(1 + (awaited := seed % 4))  # so that some writes are acknowledged, however busy the machine
             time.sleep(rng.uniform(0.0, 0.08))
             os.kill(child, signal.SIGKILL)
             assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == -signal.SIGKILL, "the writer failed"
-            *done, under_way = itertools.islice(changes(seed), len(received.read()) + 1)
+            *done, under_way = itertools.islice(changes(seed), awaited + len(received.read()) + 1)
         for change in done:
             model = after(model, change)
         with Index(path) as index:
