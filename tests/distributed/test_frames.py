@@ -107,7 +107,7 @@ def test_a_frame_gives_the_result_of_one_machine_whatever_its_keys(client, table
 @pytest.mark.parametrize("step", ["merge", "read_parquet"])
 def test_items_and_keys_may_be_worked_out_from_the_columns(client, table, parquet, step):
     def arguments(frame):
-        return frame["text"].str.upper(), frame["id"] + "/" + frame["site"].astype(str)
+        return frame["text"].str.upper(), frame["id"] + "/" + frame["site"].astype(frame["id"].dtype)
 
     frame = STEPS[step](dd.from_pandas(table, 3), parquet)
     assert_as_on_one_machine(*arguments(frame), *arguments(computed(frame, client)), scheduler=client)

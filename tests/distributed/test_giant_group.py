@@ -3,19 +3,16 @@
 import random
 
 import dask.dataframe as dd
-import distributed
 import pandas as pd
 
 from lshindex import dedup
-from lshindex.distributed.cluster import local_cluster
 from lshindex.duplicates.originals import CROWD, PANEL
 
 
-def test_every_shard_consults_the_same_panels():
+def test_every_shard_consults_the_same_panels(client):
     chance, words = random.Random(0), [f"w{number}" for number in range(100)]
     protected, texts = ([" ".join(chance.sample(words, 95)) for _ in range(count)] for count in (2 * CROWD, 600))
     options = {"against": protected, "within": False, "shingles": "word:1"}
-    with local_cluster(1) as cluster, distributed.Client(cluster, set_as_default=False) as client:
-        found = dedup(dd.from_pandas(pd.Series(texts), npartitions=3), scheduler=client, **options)
+    found = dedup(dd.from_pandas(pd.Series(texts), npartitions=3), scheduler=client, **options)
     assert found.duplicates == dedup(texts, **options).duplicates
     assert found.kept == [] and len(found.groups) < 10 * PANEL
