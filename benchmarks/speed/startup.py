@@ -8,7 +8,7 @@ from pathlib import Path
 from benchmarks.report import print_table, verdict
 from benchmarks.speed.process import COMMANDS, copy_head
 from benchmarks.speed.querying import read_corpus
-from benchmarks.timing import in_turns, run_process
+from benchmarks.timing import Usage, in_turns, run_process
 from lshindex import Index
 
 ONE_KERNEL = """
@@ -21,6 +21,27 @@ def first(values):
 first(numpy.zeros(1))
 """
 ONE_QUERY = "import sys, lshindex; lshindex.Index(sys.argv[1]).query('static int probe(void)', threshold=0.8)"
+WITHOUT_SUBKERNELS = """
+from lshindex.compiled import subkernels
+subkernels._NEWEST_KNOWN_NUMBA = (0, 0)
+import lshindex.cli
+raise SystemExit(lshindex.cli.run())
+"""
+
+
+def first_dedups(corpus: Path) -> dict[str, Usage]:
+    """A dedup with no kernels cached, and what it would cost without each of the two shortcuts in compiling."""
+    alone = [corpus, "--workers", "1"]
+    commands = {
+        "As it is": [*COMMANDS["lshindex"], corpus],
+        "With no second process": [*COMMANDS["lshindex"], *alone],
+        "With none, and machine code for every function": [sys.executable, "-c", WITHOUT_SUBKERNELS, "dedup", *alone],
+    }
+    usages = {}
+    for case, command in commands.items():
+        with tempfile.TemporaryDirectory() as cache:
+            usages[case] = run_process(command, NUMBA_CACHE_DIR=cache)
+    return usages
 
 
 def run(options: Namespace) -> None:
@@ -39,9 +60,11 @@ def run(options: Namespace) -> None:
             },
         )
         floor, ours = times.values()
-        command = [*COMMANDS["lshindex"], copy_head(options.corpus, 5000, folder / "head.jsonl")]
-        cold = times["dedup, compiling its kernels"] = run_process(command, NUMBA_CACHE_DIR=name).wall_seconds
+        first = first_dedups(copy_head(options.corpus, 5000, folder / "head.jsonl"))
     print_table("A new process", ["", "Seconds"], [[case, f"{time:.2f}"] for case, time in times.items()])
+    rows = [[case, f"{usage.wall_seconds:.1f}", f"{usage.cpu_seconds:.1f}"] for case, usage in first.items()]
+    print_table("A machine's first dedup", ["", "Seconds", "CPU seconds"], rows)
+    cold = first["As it is"].wall_seconds
     print(
         f"The first query takes {ours / floor:.2f} times the floor (target 1.5: {verdict(ours <= 1.5 * floor)}); ",
         end="",
