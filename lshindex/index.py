@@ -23,7 +23,6 @@ from lshindex.source import Items
 from lshindex.store import checking, maintenance
 from lshindex.store.environment import Environment
 from lshindex.store.handle import CallersTransaction, Handle, path_name
-from lshindex.store.manifest import FORMAT
 from lshindex.store.mapped import MappedFile
 from lshindex.threads import worker_count
 
@@ -482,10 +481,12 @@ class Index:
             (3, 'word:5')
         """
         store = self._handle.environment
-        sets, rows, segments = store.read(lambda snapshot: (snapshot.live_rows, snapshot.rows, len(snapshot.parts)))
+        format, sets, rows, segments = store.read(
+            lambda snapshot: (snapshot.manifest.format, snapshot.live_rows, snapshot.rows, len(snapshot.parts))
+        )
         return {
             "path": self._handle.folder,
-            "format": FORMAT,
+            "format": format,
             **store.settings.as_dict(),
             "sets": sets,
             "removed": rows - sets,

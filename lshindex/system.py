@@ -7,6 +7,7 @@ imported anywhere, so that Windows gets a sentence from `require_posix` and not 
 import contextlib
 import ctypes
 import errno
+import functools
 import mmap
 import os
 import stat
@@ -117,6 +118,25 @@ def avoid_huge_pages(mapped: mmap.mmap) -> None:
     """Keep Linux from mapping the two megabytes around each row that is read."""
     with contextlib.suppress(AttributeError, OSError):
         mapped.madvise(mmap.MADV_NOHUGEPAGE)
+
+
+def set_read_ahead(address: int, length: int, *, wanted: bool) -> None:
+    """Say whether a page fault in a part of a mapped file should read the pages around it too. It is only advice."""
+    start = address - address % PAGE_SIZE
+    advice = mmap.MADV_NORMAL if wanted else mmap.MADV_RANDOM
+    _c_library().madvise(ctypes.c_void_p(start), ctypes.c_size_t(address + length - start), advice)
+
+
+def stop_read_ahead(descriptor: int) -> None:
+    """Have reads of an open file take from the disk only what they ask for."""
+    if hasattr(os, "posix_fadvise"):
+        with contextlib.suppress(OSError):
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_RANDOM)
+
+
+@functools.cache
+def _c_library() -> ctypes.CDLL:
+    return ctypes.CDLL(None)
 
 
 def release_pages(mapped: mmap.mmap) -> None:

@@ -3,7 +3,7 @@
 import contextlib
 import mmap
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
 import numpy as np
@@ -19,10 +19,12 @@ _HELD_BYTES = 4 << 20
 
 
 @contextlib.contextmanager
-def _temporary_space() -> Iterator[None]:
+def _temporary_space(folder: str | None = None) -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        if folder is not None:
+            raise
         raise StorageError(
             f"Cannot write a temporary file in {tempfile.gettempdir()}: {error.strerror}. "
             "Free some space there, or set TMPDIR to another folder."
@@ -30,9 +32,10 @@ def _temporary_space() -> Iterator[None]:
 
 
 class Spill:
-    """An array that is appended to, and then read."""
+    """An array that is appended to, and then read. Its file has no name, and is in `folder`, or else in TMPDIR."""
 
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: Any, folder: str | None = None, held_bytes: int = _HELD_BYTES) -> None:
+        self._folder, self._held_bytes = folder, held_bytes
         self._held = [np.zeros(0, dtype)]
         self._file: IO[bytes] | None = None
         self._map: mmap.mmap | None = None
@@ -40,12 +43,12 @@ class Spill:
 
     def append(self, array: np.ndarray) -> None:
         self.length += array.size
-        if self._file is None and self.length * array.itemsize <= _HELD_BYTES:
+        if self._file is None and self.length * array.itemsize <= self._held_bytes:
             self._held.append(array.ravel() if array.flags.owndata else array.flatten())
             return
-        with _temporary_space():
+        with _temporary_space(self._folder):
             if self._file is None:
-                self._file = tempfile.TemporaryFile()  # noqa: SIM115
+                self._file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
                 self._file.writelines(part.data for part in self._held)
                 del self._held[1:]
             self._file.write(array.data)
@@ -55,7 +58,7 @@ class Spill:
             whole = np.concatenate(self._held)
             del self._held[1:]
             return whole
-        with _temporary_space(), self._file:
+        with _temporary_space(self._folder), self._file:
             self._file.flush()
             self._map = mmap.mmap(self._file.fileno(), 0)
         system.avoid_huge_pages(self._map)
@@ -70,6 +73,25 @@ class Spill:
         if self._file is not None:
             with contextlib.suppress(OSError):
                 self._file.close()
+
+
+def spilled(parts: Iterable[np.ndarray], held_bytes: int, folder: str | None = None) -> list[np.ndarray]:
+    """Keep arrays of bytes: as they are, or in a temporary file if they come to more than `held_bytes`."""
+    kept, ends, parts = [], [0], iter(parts)
+    for part in parts:
+        kept.append(part)
+        ends.append(ends[-1] + len(part))
+        if ends[-1] > held_bytes:
+            break
+    else:
+        return kept
+    with contextlib.closing(Spill(np.uint8, folder, 0)) as spill:
+        while kept:
+            spill.append(kept.pop(0))
+        for part in parts:
+            spill.append(part)
+            ends.append(spill.length)
+        return np.split(spill.finish(), ends[1:-1])
 
 
 def blank(shape: tuple[int, ...], dtype: Any, held_bytes: int) -> np.ndarray:

@@ -80,6 +80,13 @@ def pointer(_: Any, address: Any, kind: Any) -> Any:
     return result(types.int64, kind), build
 
 
+@CalledAs[Callable[[Address], np.uint64]]()
+@primitive
+def load_word(_: Any, address: Any) -> Any:
+    """The eight bytes at an address of any alignment, as a uint64."""
+    return types.uint64(types.int64), lambda context, builder, signature, args: load(builder, args[0], I64)
+
+
 @CalledAs[Callable[[Address], None]]()
 @primitive
 def prefetch(_: Any, address: Any) -> Any:

@@ -9,7 +9,7 @@ from numpy import uint64
 
 from lshindex.compiled.jit import inlined, kernel
 from lshindex.compiled.machine import address_of
-from lshindex.search.join.chaining import band_hash
+from lshindex.search.join.chaining import chain_hash
 from lshindex.search.plan import BANDS
 
 
@@ -31,7 +31,7 @@ def _hash_bands(registers: np.ndarray, depth: int, hashes: np.ndarray) -> None:
     m = registers.shape[1]
     for row in range(len(registers)):
         for band in range(BANDS):
-            hashes[row, band] = band_hash(address_of(registers) + 2 * m * row, m, band, depth) + uint64(band)
+            hashes[row, band] = chain_hash(address_of(registers) + 2 * m * row, m, band, depth) + uint64(band)
 
 
 def bucket_edges(entries: np.ndarray) -> np.ndarray:

@@ -17,17 +17,16 @@ from lshindex.batches.keys import decode_keys, join_keys, key_order
 from lshindex.batches.sets import Sets, join_sets, take_sets
 from lshindex.compiled.records import record_in
 from lshindex.results import Key, Match
-from lshindex.search.bands.crowds import CHOICE, choose_among, measure_buckets
-from lshindex.search.bands.tables import ROW_BITS, ROW_MASK, below_prefix
-from lshindex.search.plan import BANDS, Question, collision_depth, make_plan
-from lshindex.search.queries import search
+from lshindex.search.bands.crowds import CHOICE, bound_colliders, choose_among, list_colliders
+from lshindex.search.plan import BANDS, Question, collision_depth, is_complete, make_plan, wants_lists
+from lshindex.search.queries import Searchable, search
+from lshindex.search.tables.layout import BAND_TABLE, LIST_TABLE, Table, table_views
 from lshindex.search.verifying import new_query_table
 from lshindex.search.views import describe
-from lshindex.settings import Settings
 from lshindex.store.environment import Environment
-from lshindex.store.manifest import Entry, Manifest
-from lshindex.store.segment import build
-from lshindex.store.snapshot import Snapshot, by_segment
+from lshindex.store.manifest import FORMAT, Manifest
+from lshindex.store.purging import purged_table
+from lshindex.store.snapshot import Snapshot
 
 CROWD = 1024
 """A bucket with more live sets than this is crowded. To search a smaller one takes under a millisecond."""
@@ -37,8 +36,8 @@ _QUORUM = 4
 """The matches in a panel that show a giant group, of over a hundred sets, and not a lucky hit in a mixed bucket."""
 _MOST_PANELS = 4
 """How many of its crowded buckets a query tries, before it takes the full search."""
-_MOST_COPIES = 4
-"""How many segments, of up to 128 MB, may be copied in memory to leave out their removed rows."""
+_COPYING_COST = 4
+"""To copy an entry of a table takes about as long as to step over this many."""
 _USUAL_RECALL = 0.99
 """Buckets are as deep as this recall makes them. The tables are there even if the question does not use them."""
 
@@ -64,49 +63,40 @@ class _Buckets:
 
     def __init__(self, manifest: Manifest, depth: int) -> None:
         self.manifest, self.depth = manifest, depth
-        self._crowds: dict[tuple[int, int], _Crowd | None] = {}
-        self._cluttered: dict[int, Entry | None] = {}
-        """The positions of segments with a crowd of removed rows, and their copies without those, once made."""
-        self._copying = threading.Lock()
+        self._crowds: dict[np.uint64, tuple[_Crowd | None, int]] = {}
+        """For each prefix, its crowd if it has one, and how many of its rows are removed."""
+        self._wasted = 0
+        """The removed rows that searches have had to step over, or are about to."""
+        self._purged: Table | None = None
+        self._purging = threading.Lock()
 
-    def crowd(self, snapshot: Snapshot, band: int, prefix: int) -> _Crowd | None:
-        if (band, prefix) not in self._crowds:
-            places = self._live_places(snapshot, band, prefix)
-            self._crowds[band, prefix] = _crowd_of(snapshot, places) if len(places) > CROWD else None
-        return self._crowds[band, prefix]
+    def crowd(self, snapshot: Snapshot, prefix: np.uint64, most_rows: int, queries: int) -> _Crowd | None:
+        """The crowd of a bucket with up to `most_rows`, into which some queries fall."""
+        if prefix not in self._crowds:
+            places, stored = np.empty(most_rows, np.int64), snapshot.searchable
+            live, removed = list_colliders(stored.segments, stored.bands, prefix, self.depth, places)
+            self._crowds[prefix] = _crowd_of(snapshot, places[:live]) if live > CROWD else None, removed
+        crowd, removed = self._crowds[prefix]
+        self._wasted += queries * removed if crowd is None else 0
+        return crowd
 
-    def _live_places(self, snapshot: Snapshot, band: int, prefix: int) -> np.ndarray:
-        """The sets of a bucket, segment by segment."""
-        places, ends = [], np.array([prefix, prefix | int(below_prefix(self.depth))], np.uint64)
-        for position, (entry, segment) in enumerate(snapshot.parts):
-            entries = segment.arrays()["entries"][band]
-            rows = (entries[slice(*entries.searchsorted(ends))] & ROW_MASK).astype(np.int64)
-            rows = rows[rows < entry.rows]
-            live = rows[~entry.dead_mask()[rows]] if entry.dead_rows else rows
-            if len(rows) - len(live) > max(CROWD, len(live)) and len(self._cluttered) < _MOST_COPIES:
-                self._cluttered.setdefault(position, None)
-            places.append(position << ROW_BITS | live)
-        return np.concatenate(places)
+    def uncluttered(self, snapshot: Snapshot, kind: int) -> Searchable:
+        """The same contents. Once removed rows have cost more than it takes to copy the tables, they are left out.
 
-    def uncluttered(self, snapshot: Snapshot, settings: Settings) -> Snapshot:
-        """The same contents, without the crowds of removed rows that every search would have to step over.
-
-        A batch leaves such a crowd when it brings new contents for the keys of a giant group.
+        A batch leaves crowds of removed rows when it brings new contents for the keys of a giant group.
         """
-        if not self._cluttered:
-            return snapshot
-        entries, segments = list(snapshot.manifest), {entry.id: segment for entry, segment in snapshot.parts}
-        with self._copying:
-            for position, copy in self._cluttered.copy().items():
-                if copy is None:
-                    entry, segment = snapshot.parts[position]
-                    copy = self._cluttered[position] = build(settings, list(segment.live_parts(entry)), 1)[0]
-                entries[position], segments[copy.id] = copy, copy.held
-        return Snapshot(tuple(entries), lambda entry: segments[entry.id])
+        if self._wasted <= _COPYING_COST * sum(run.table_entries for run in self.manifest.runs):
+            return snapshot.searchable
+        with self._purging:
+            if self._purged is None:
+                self._purged = purged_table(snapshot, kind)
+        views = table_views([self._purged.record(0)])
+        stored = snapshot.searchable
+        return stored._replace(lists=views) if kind == LIST_TABLE else stored._replace(bands=views)
 
 
 def _crowd_of(snapshot: Snapshot, places: np.ndarray) -> _Crowd:
-    keys = join_keys([snapshot.parts[position][1].keys_at(rows) for position, _, rows in by_segment(places)])
+    keys = join_keys([snapshot.parts[position][1].keys_at(rows) for position, _, rows in snapshot.by_segment(places)])
     places = places[key_order(keys)]
     fingerprints, first = np.unique(snapshot.fingerprints_at(places), return_index=True)
     return _Crowd(places[np.arange(PANEL) * len(places) // PANEL], fingerprints, places[first])
@@ -114,7 +104,7 @@ def _crowd_of(snapshot: Snapshot, places: np.ndarray) -> _Crowd:
 
 def _keys_at(snapshot: Snapshot, places: np.ndarray) -> list[Key]:
     keys = np.empty(len(places), object)
-    for position, chosen, rows in by_segment(places):
+    for position, chosen, rows in snapshot.by_segment(places):
         keys[chosen] = decode_keys(snapshot.parts[position][1].keys_at(rows))
     return keys.tolist()
 
@@ -142,15 +132,15 @@ def _in_giant_groups(snapshot: Snapshot, buckets: _Buckets, plan: np.ndarray, se
     """The originals of the queries for which a panel is enough."""
     shape = (len(sets.sizes), BANDS)
     prefixes, counts = np.empty(shape, np.uint64), np.zeros(shape, np.int64)
-    measure_buckets(snapshot.segments, sets.registers, buckets.depth, prefixes, counts)
+    bound_colliders(snapshot.searchable.bands, sets.registers, buckets.depth, prefixes, counts)
 
     matches: dict[int, Match] = {}
     tries_left = np.full(len(sets.sizes), _MOST_PANELS)
     for band in np.flatnonzero((counts > CROWD).any(axis=0)).tolist():
         waiting = np.flatnonzero((counts[:, band] > CROWD) & (tries_left > 0))
         for prefix in np.unique(prefixes[waiting, band]):
-            if (crowd := buckets.crowd(snapshot, band, int(prefix))) is not None:
-                queries = waiting[prefixes[waiting, band] == prefix]
+            queries = waiting[prefixes[waiting, band] == prefix]
+            if (crowd := buckets.crowd(snapshot, prefix, int(counts[queries[0], band]), len(queries))) is not None:
                 named = _ask_panel(snapshot, crowd, plan, sets, queries)
                 tries_left[queries] -= 1
                 tries_left[list(named)] = 0
@@ -167,15 +157,17 @@ class Originals:
     def __init__(self, store: Environment, question: Question, count: int | None = None) -> None:
         self._store, self._draft = store, store.own_draft()
         self._question, self._count = question._replace(k=1), count
-        usual = record_in(make_plan(store.settings, question._replace(recall=_USUAL_RECALL), CROWD + 1))
-        self._buckets = _Buckets((), max(1, collision_depth(usual)))
+        self._wants_lists = wants_lists(store.settings, question)  # that it asks for the best one does not count
+        usual = record_in(make_plan(store.settings, question._replace(recall=_USUAL_RECALL), CROWD + 1, lists=False))
+        self._buckets = _Buckets(Manifest(FORMAT), max(1, collision_depth(usual)))
 
     def find(self, sets: Sets) -> Named:
         """Search for sets that are not empty."""
         return self._store.read(lambda snapshot: self._find_in(snapshot, sets), self._draft)
 
     def _find_in(self, snapshot: Snapshot, sets: Sets) -> Named:
-        plan = make_plan(self._store.settings, self._question, self._count or snapshot.live_rows)
+        lists = self._wants_lists and snapshot.has_lists
+        plan = make_plan(self._store.settings, self._question, self._count or snapshot.live_rows, lists)
         buckets = self._buckets
         if buckets.manifest is not snapshot.manifest:  # another writer may change a protected index meanwhile
             buckets = self._buckets = _Buckets(snapshot.manifest, buckets.depth)
@@ -183,7 +175,7 @@ class Originals:
         others = [query for query in range(len(sets.sizes)) if query not in matches]
         if not others:
             return Named(matches, bool(plan["within_chance"][0]))
-        searched = buckets.uncluttered(snapshot, self._store.settings)
-        found = search(searched.segments, searched.rows, plan, take_sets(sets, np.array(others)) if matches else sets)
+        searched = buckets.uncluttered(snapshot, LIST_TABLE if is_complete(plan) else BAND_TABLE)
+        found = search(searched, plan, take_sets(sets, np.array(others)) if matches else sets)
         matches |= {query: best[0] for query, best in zip(others, found.matches(), strict=True) if best}
         return Named(matches, found.unresolved)

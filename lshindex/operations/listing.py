@@ -79,7 +79,7 @@ def keys(store: Environment) -> Iterator[Key]:
     def copy(snapshot: Snapshot) -> Keys:
         with contextlib.closing(key_columns()) as spill:
             for entry, segment in snapshot.parts:
-                spill.append(*segment.keys_at(np.flatnonzero(~entry.dead_mask())))
+                spill.append(*segment.live_keys(entry))
             return Keys(*spill.finish())
 
     copied = store.read(copy)

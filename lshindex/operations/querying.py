@@ -5,18 +5,17 @@ from typing import Any
 
 from lshindex.batches.keys import Keys
 from lshindex.batches.rows import Rows
-from lshindex.batches.sets import Sets, join_sets
+from lshindex.batches.sets import join_sets
 from lshindex.estimators.overlap import overlap
 from lshindex.ingest.pipeline import sketched
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.progress import Display
 from lshindex.results import Key, Match, Overlap
 from lshindex.search.plan import Question, make_plan
-from lshindex.search.queries import Found, search
-from lshindex.search.resolution import warn_unresolved
+from lshindex.search.queries import Found
+from lshindex.search.resolution import warn_beyond_reach, warn_unresolved
 from lshindex.search.scoring import compare_rows
 from lshindex.search.verifying import new_query_table
-from lshindex.settings import Settings
 from lshindex.source import Source
 from lshindex.store.environment import Environment
 from lshindex.store.snapshot import Snapshot
@@ -25,37 +24,41 @@ QUERIES_AT_ONCE = 512
 """The queries in one thread's task: enough to repay its Python calls, and few enough to share a small batch out."""
 
 
-def search_in(snapshot: Snapshot, settings: Settings, question: Question, sets: Sets, own: int = -1) -> Found:
-    return search(snapshot.segments, snapshot.rows, make_plan(settings, question, snapshot.live_rows), sets, own)
-
-
-def _only(found: Found) -> list[Match]:
-    if found.unresolved:
+def _warn(store: Environment, unresolved: bool) -> None:
+    """Say that an answer may be incomplete: because it is `unresolved`, or else beyond the reach of the bands."""
+    if unresolved:
         warn_unresolved()
+    elif not store.settings.exact:  # an exact index is beyond reach only in format 1, and the cure would mislead
+        warn_beyond_reach()
+
+
+def _only(store: Environment, found: Found) -> list[Match]:
+    if found.unresolved or found.beyond_reach:
+        _warn(store, found.unresolved)
     return found.matches()[0]
 
 
 def query(store: Environment, sketcher: Sketcher, item: Any, question: Question) -> list[Match]:
     sets = sketcher.sketch_one(item)
-    return _only(store.read(lambda snapshot: search_in(snapshot, store.settings, question, sets)))
+    return _only(store, store.read(lambda snapshot: snapshot.search(question, sets)))
 
 
 def similar(store: Environment, key: Key, question: Question) -> list[Match]:
     def ask(snapshot: Snapshot) -> Found:
         place = snapshot.place_of(key)
-        return search_in(snapshot, store.settings, question, snapshot.set_at(place), place)
+        return snapshot.search(question, snapshot.set_at(place), place)
 
-    return _only(store.read(ask))
+    return _only(store, store.read(ask))
 
 
 def answers(
     store: Environment, sketcher: Sketcher, source: Source, question: Question, workers: int, display: Display
 ) -> Iterator[tuple[Keys, Found]]:
     """Yield the keys and the results of a source's records, a chunk at a time."""
-    draft, unresolved = store.own_draft(), False
+    draft, unresolved, beyond_reach = store.own_draft(), False, False
 
     def ask(rows: Rows) -> tuple[Keys, Found]:
-        return rows.keys, store.read(lambda snapshot: search_in(snapshot, store.settings, question, rows.sets), draft)
+        return rows.keys, store.read(lambda snapshot: snapshot.search(question, rows.sets), draft)
 
     with (
         source.watched(display, store.settings.shingles) as advance,
@@ -63,9 +66,10 @@ def answers(
     ):
         for keys, found in results:
             unresolved |= found.unresolved
+            beyond_reach |= found.beyond_reach
             yield keys, found
-    if unresolved:
-        warn_unresolved()
+    if unresolved or beyond_reach:
+        _warn(store, unresolved)
 
 
 def compare(store: Environment, key_a: Key, key_b: Key) -> Overlap:

@@ -8,6 +8,9 @@ similar sets. The **reach** of a depth is the lowest J that it finds as often as
 A stored set is a **candidate** if it collides with the query, or if the two sizes allow a match at a Jaccard that no
 depth reaches. Only candidates are scored. Probes, chains and scans are ways to list them, and the answer does not
 depend on which of those runs.
+
+On an exact index, a question that the bands answer badly gets a **complete** plan instead. Every stored set is then
+a candidate, no filter relies on chance, and the answer is that of brute force. Element lists make it quick.
 """
 
 import functools
@@ -19,7 +22,7 @@ import numpy as np
 from lshindex import arguments
 from lshindex.compiled.jit import inlined
 from lshindex.compiled.machine import float_bits
-from lshindex.compiled.records import record_type
+from lshindex.compiled.records import record_in, record_type
 from lshindex.errors import InvalidValueError
 from lshindex.search.measures import JACCARD, MEASURES, least_jaccard, needed_jaccard
 from lshindex.settings import BASE, Settings
@@ -27,6 +30,9 @@ from lshindex.settings import BASE, Settings
 BANDS = 32
 MAX_DEPTH = 6
 DEFAULT_K = 10
+
+_SELECTIVE_DEPTH = 2
+"""At depth 1, any two sets with one element in common are likely to collide, and so are some with none."""
 
 ALWAYS_SCANNED = 1 << 10
 """Up to this many sets, a scan takes about as long as a probe."""
@@ -57,10 +63,12 @@ class Plan:
     rate: float
     exact: bool
     weighted: bool
+    complete: bool
     reach: Annotated[np.ndarray, (np.float64, MAX_DEPTH + 1)]
     """By depth."""
     may_scan: bool
     """Whether the search goes on to the sets that no depth reaches."""
+    expects_scan: bool
     prefilters: bool
     """Whether a collision of a single register must be backed by another equal one."""
     within_chance: bool
@@ -105,15 +113,26 @@ def reach(depth: int, recall: float) -> float:
     return (1.0 - (_TABLES_SHARE_OF_MISSES * (1.0 - recall)) ** (1.0 / BANDS)) ** (1.0 / depth)
 
 
-def make_plan(settings: Settings, question: Question, count: int) -> np.ndarray:
-    """The `Plan`, as an array of one record, for an index of `count` sets."""
-    return _plan(settings, question, 1 << max(count - 1, 0).bit_length())  # rounded up, so that the cache can serve
+def wants_lists(settings: Settings, question: Question) -> bool:
+    """Whether the answer is complete. That depends on nothing else, so that equal contents give equal answers."""
+    if not settings.exact:
+        return False
+    if question.k is not None or question.recall == 1.0:
+        return True
+    lowest = least_jaccard(MEASURES.index(question.measure), question.threshold or 0.0)
+    return lowest < reach(_SELECTIVE_DEPTH, question.recall)
+
+
+def make_plan(settings: Settings, question: Question, count: int, lists: bool = True) -> np.ndarray:
+    """The `Plan`, as an array of one record, for an index of `count` sets. Without `lists` it is never complete."""
+    return _plan(settings, question, 1 << max(count - 1, 0).bit_length(), lists)  # rounded up, for the cache's sake
 
 
 @functools.lru_cache(256)
-def _plan(settings: Settings, question: Question, count: int) -> np.ndarray:
-    certain = question.recall == 1.0
+def _plan(settings: Settings, question: Question, count: int, lists: bool) -> np.ndarray:
     plan = np.zeros(1, PLAN)
+    plan["complete"] = complete = lists and wants_lists(settings, question)
+    certain = complete or question.recall == 1.0
     plan["measure"] = MEASURES.index(question.measure)
     plan["threshold"], plan["k"] = question.threshold or 0.0, question.k or 0
     plan["registers"], plan["exact"], plan["weighted"] = settings.registers, settings.exact, settings.weighted
@@ -130,7 +149,17 @@ def _plan(settings: Settings, question: Question, count: int) -> np.ndarray:
     plan["beyond_chance"] = [_unexplained(settings.registers / 2**i, max(count, 2)) for i in range(_SIZE_RATIOS)]
     if question.measure == "jaccard" and question.threshold and not settings.exact:
         plan["within_chance"] = question.threshold * settings.registers < plan["beyond_chance"][0, 0]
+    plan["expects_scan"] = may_scan and not complete and not covers_every_size(record_in(plan))
     return plan
+
+
+def is_complete(plan: np.ndarray) -> bool:
+    return plan["complete"].item()
+
+
+def expects_scan(plan: np.ndarray) -> bool:
+    """Whether a search is likely to read every stored set, as the tables cannot cover its threshold."""
+    return plan["expects_scan"].item()
 
 
 def _unexplained(registers: float, count: int) -> int:

@@ -7,12 +7,15 @@ import numpy as np
 
 from lshindex.batches.keys import decode_key
 from lshindex.batches.sets import Sets
-from lshindex.compiled.jit import kernel, of_fixed_types
+from lshindex.compiled.jit import inlined, kernel, of_fixed_types
 from lshindex.errors import DamagedIndexError
 from lshindex.results import Match, collection_paused
 from lshindex.search.bands.stages import search_bands
 from lshindex.search.candidates import deliver
-from lshindex.search.space import DAMAGED, FULL, RESULT, UNRESOLVED, Space, new_space
+from lshindex.search.plan import Plan, is_complete
+from lshindex.search.postings.counting import Tally, new_tally
+from lshindex.search.postings.searching import search_lists
+from lshindex.search.space import BEYOND_REACH, DAMAGED, FULL, RESULT, UNRESOLVED, Progress, Space, new_space
 from lshindex.search.views import query_view
 
 _FIRST_RESULTS = 1 << 15
@@ -22,6 +25,18 @@ _KEPT_RESULTS, _KEPT_ELEMENTS = 1 << 18, 1 << 20
 """A larger space, of more than about 30 MB, is given back after its search."""
 
 
+class Searchable(NamedTuple):
+    """Stored sets, as the kernels take them."""
+
+    segments: np.ndarray
+    """A `SegmentView` for each."""
+    bands: np.ndarray
+    lists: np.ndarray
+    """The `TableView`s of each kind."""
+    places: int
+    """One more than the last place."""
+
+
 class Found(NamedTuple):
     """The results of a batch of queries, copied out of the snapshot."""
 
@@ -29,6 +44,8 @@ class Found(NamedTuple):
     records: np.ndarray
     keys: bytes
     unresolved: bool
+    beyond_reach: bool
+    """See the flags of these names."""
 
     def matches(self) -> list[list[Match]]:
         matches, start, keys, new = [], 0, self.keys, tuple.__new__
@@ -55,50 +72,79 @@ def all_matches(batches: list[Found]) -> list[list[Match]]:
 class _Spaces(threading.local):
     """Each thread's space."""
 
-    space: Space | None = None
-    elements = 0
+    kept: tuple[Space, Tally] | None = None
+    rows = elements = results = 0
 
-    def get(self, rows: int, elements: int, results: int) -> Space:
-        space = self.space
-        if space is None or len(space.seen) < rows or self.elements < elements or len(space.results) < results:
-            rows, elements = 2 * rows, 2 * elements  # so that a growing index seldom needs another
-            if space is not None:
-                rows, elements = max(rows, len(space.seen)), max(elements, self.elements)
-                results = max(results, len(space.results))
-            space = new_space(rows, elements, results)
-            if results <= _KEPT_RESULTS and elements <= _KEPT_ELEMENTS:
-                self.space, self.elements = space, elements
-        return space
+    def get(self, rows: int, elements: int, results: int) -> tuple[Space, Tally]:
+        if self.kept is not None and rows <= self.rows and elements <= self.elements and results <= self.results:
+            return self.kept
+        # Twice the room, so that a growing index seldom needs another.
+        rows, elements = max(2 * rows, self.rows), max(2 * elements, self.elements)
+        results = max(results, self.results)
+        spaces = new_space(rows, elements, results), new_tally(rows, results)
+        if results <= _KEPT_RESULTS and elements <= _KEPT_ELEMENTS:
+            self.kept, self.rows, self.elements, self.results = spaces, rows, elements, results
+        return spaces
 
 
 _spaces = _Spaces()
 
 
+@inlined
+def _begin(plan: Plan, space: Space) -> Progress:
+    progress = space.progress[0]
+    progress.results, progress.key_end, progress.flags = 0, 0, UNRESOLVED * plan.within_chance
+    return progress
+
+
+# These are two kernels, so that a program which asks one kind of question does not wait for both to compile. Each
+# searches for every set, writes where its results end, and returns the flags.
+
+
 @of_fixed_types
 @kernel
-def _search_each(segments: np.ndarray, plans: np.ndarray, sets: Sets, own: int, ends: np.ndarray, space: Space) -> int:
-    """Search for each set, and write where its results end. Return the flags."""
-    plan, progress = plans[0], space.progress[0]
-    progress.results, progress.key_end, progress.flags = 0, 0, UNRESOLVED * plan.within_chance
+def _by_bands(
+    segments: np.ndarray, tables: np.ndarray, plans: np.ndarray, sets: Sets, own: int, ends: np.ndarray, space: Space
+) -> int:
+    plan, progress = plans[0], _begin(plans[0], space)
     for row in range(len(ends)):
         query, progress.candidates = query_view(sets, row), 0
-        if query.size > 0.0:
-            deliver(segments, plan.k, search_bands(segments, plan, query, own, space), space)
+        if query.size > 0.0 and len(segments) and not progress.flags & FULL:
+            deliver(segments, plan.k, search_bands(segments, tables, plan, query, own, space), space)
         ends[row] = progress.results
-        if progress.flags & FULL:
-            break
     return progress.flags
 
 
-def search(segments: np.ndarray, rows: int, plan: np.ndarray, sets: Sets, own: int = -1) -> Found:
-    """Search segments that have `rows` rows in all, dead ones included, for each of `sets`.
+@of_fixed_types
+@kernel
+def _by_lists(
+    segments: np.ndarray,
+    tables: np.ndarray,
+    plans: np.ndarray,
+    sets: Sets,
+    own: int,
+    ends: np.ndarray,
+    space: Space,
+    tally: Tally,
+) -> int:
+    plan, progress = plans[0], _begin(plans[0], space)
+    for row in range(len(ends)):
+        query, progress.candidates = query_view(sets, row), 0
+        if query.size > 0.0 and len(segments) and not progress.flags & FULL:
+            deliver(segments, plan.k, search_lists(segments, tables, plan, query, own, space, tally), space)
+        ends[row] = progress.results
+    return progress.flags
 
-    `own` is the place of a row to leave out, or -1.
-    """
-    ends, results = np.empty(len(sets.sizes), np.int64), max(_FIRST_RESULTS, len(segments))
+
+def search(stored: Searchable, plan: np.ndarray, sets: Sets, own: int = -1) -> Found:
+    """Search for each of `sets`. `own` is the place of a row to leave out, or -1."""
+    ends, results = np.empty(len(sets.sizes), np.int64), max(_FIRST_RESULTS, len(stored.bands))
     while True:
-        space = _spaces.get(rows, len(sets.elements), results)
-        flags = _search_each(segments, plan, sets, own, ends, space)
+        space, tally = _spaces.get(stored.places, len(sets.elements), results)
+        if is_complete(plan):
+            flags = _by_lists(stored.segments, stored.lists, plan, sets, own, ends, space, tally)
+        else:
+            flags = _by_bands(stored.segments, stored.bands, plan, sets, own, ends, space)
         if not flags & FULL:
             break
         results = _GROWTH * len(space.results)
@@ -107,4 +153,4 @@ def search(segments: np.ndarray, rows: int, plan: np.ndarray, sets: Sets, own: i
     stops = ends.tolist()
     records = np.frombuffer(space.results[: stops[-1]].tobytes(), RESULT)  # quicker than NumPy's copy of records
     keys = space.keys[: records.item(-1)[2]].tobytes() if len(records) else b""
-    return Found(stops, records, keys, bool(flags & UNRESOLVED))
+    return Found(stops, records, keys, bool(flags & UNRESOLVED), bool(flags & BEYOND_REACH))

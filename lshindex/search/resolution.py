@@ -1,4 +1,4 @@
-"""The warning for a question that sketches cannot resolve."""
+"""The warnings for a question that an index cannot answer well."""
 
 import os
 import sys
@@ -12,6 +12,7 @@ from lshindex.search.measures import CONTAINMENT, COVERAGE, JACCARD
 from lshindex.search.scoring import unresolved
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_CURE = "For an exact answer, add the original data to a new index with exact=True (lshindex add --exact)."
 
 
 def warn(message: str) -> None:
@@ -25,7 +26,14 @@ def warn(message: str) -> None:
 def warn_unresolved() -> None:
     warn(
         "Sketches cannot resolve this question: the overlap asked for is so small a share of the two sets that "
-        "chance could explain it, so matches may be missing. An index with exact=True answers it."
+        f"chance could explain it, so matches may be missing. {_CURE}"
+    )
+
+
+def warn_beyond_reach() -> None:
+    warn(
+        "Some of the k nearest sets are too unlike the query for sketches to find, so matches may be missing. "
+        f"Give a threshold to ask for near ones only. {_CURE}"
     )
 
 

@@ -1,14 +1,16 @@
-"""A radix sort. NumPy's own sort of 64-bit integers is five times slower on CPUs for which it has no vector code."""
+"""Sorts of 64-bit words. NumPy's own cannot be called from a kernel, and is five times slower on some CPUs."""
 
 import numpy as np
 from numpy import uint64
 
-from lshindex.compiled.jit import kernel
+from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.machine import address_of, copy_bytes, pointer
+from lshindex.compiled.records import Address
 
 _DIGIT_BITS = 11
 _DIGITS = 1 << _DIGIT_BITS
 _WORTH_IT = 512
+"""With fewer words, to clear the counts of the digits costs more than NumPy's whole sort."""
 
 
 def sort_entries(entries: np.ndarray, low_bits: int) -> None:
@@ -40,3 +42,36 @@ def _radix_sort(entries: np.ndarray, low_bits: int, spare: np.ndarray, places: n
                 target[place], places[entry >> uint64(shift) & mask] = entry, place + 1
             here, there = there, here
         copy_bytes(home, here, 8 * count * (here != home))
+
+
+@inlined
+def _end_of_ascent(address: Address, start: int, count: int) -> int:
+    words, end = pointer(address, uint64), min(start + 1, count)
+    while end < count and words[end - 1] <= words[end]:
+        end += 1
+    return end
+
+
+@subkernel
+def merge_sort(home: Address, count: int, spare: Address) -> bool:
+    """Sort words in place, with as many spare ones, and tell whether they were out of order.
+
+    It merges the ascending sequences that it finds, so words that are nearly in order take few passes.
+    """
+    here, there, moved = home, spare, False
+    while _end_of_ascent(here, 0, count) < count:
+        source, target, start = pointer(here, uint64), pointer(there, uint64), 0
+        while start < count:
+            middle = _end_of_ascent(here, start, count)
+            stop = _end_of_ascent(here, middle, count)
+            left, right = start, middle
+            while left < middle and right < stop:
+                takes_left = source[left] <= source[right]
+                target[left + right - middle] = min(source[left], source[right])
+                left, right = left + takes_left, right + 1 - takes_left  # branchless
+            copy_bytes(there + 8 * (left + right - middle), here + 8 * left, 8 * (middle - left))
+            copy_bytes(there + 8 * right, here + 8 * right, 8 * (stop - right))
+            start = stop
+        here, there, moved = there, here, True
+    copy_bytes(home, here, 8 * count * (here != home))
+    return moved

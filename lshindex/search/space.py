@@ -5,12 +5,13 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from lshindex.compiled.records import record_type
-from lshindex.search.bands.tables import ROW_BITS
 from lshindex.search.plan import BANDS
 from lshindex.search.verifying import new_query_table
 
-FULL, DAMAGED, UNRESOLVED = 1, 2, 4
-"""Flags: the space was too small, a stored row cannot be read, and sketches cannot resolve the question."""
+FULL, DAMAGED = 1, 2
+"""Flags: the space was too small, or a stored row cannot be read."""
+UNRESOLVED, BEYOND_REACH = 4, 8
+"""Flags: sketches cannot tell the overlap from chance, or the k best are less similar than the bands can find."""
 WAITING, ADMITTED, ACCEPTED, DISCARDED = range(4)
 """A candidate waits until the search is as shallow as its collision. It is then admitted to be scored, or not."""
 _KEY_BYTES = 64
@@ -57,11 +58,11 @@ class Space(NamedTuple):
     seen: np.ndarray
     """A byte for each stored row. A query writes its own stamp on the rows it meets, so it need not clear them."""
     hits: np.ndarray
-    """The rows of one segment that a probe or a scan has listed."""
-    band_keys: np.ndarray
-    """The query's key in each band."""
+    """The rows that a step has listed: as places, or as `to_listed` gives them."""
+    band_hashes: np.ndarray
+    """The query's."""
     likely_bands: np.ndarray
-    """For each segment, a bit for each band in which the query may collide."""
+    """For each table, a bit for each band in which the query may collide."""
     table: np.ndarray
     """See `new_query_table`."""
     candidates: np.ndarray
@@ -78,8 +79,8 @@ def new_space(rows: int, elements: int, results: int) -> Space:
     return Space(
         progress=np.zeros(1, PROGRESS),
         seen=np.zeros(rows, np.uint8),
-        hits=np.empty(min(rows, 1 << ROW_BITS) + 1, np.int32),  # a branchless append writes one past the end
-        band_keys=np.empty(BANDS, np.uint64),
+        hits=np.empty(rows + 1, np.int64),  # a branchless append writes one past the end
+        band_hashes=np.empty(BANDS, np.uint64),
         likely_bands=np.empty(results, np.int64),
         table=new_query_table(elements),
         candidates=np.empty(results, CANDIDATE),

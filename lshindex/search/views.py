@@ -1,6 +1,9 @@
 """How kernels see stored sets: by address, so that one call reaches every segment with no copy.
 
-A segment holds some thousands of sets, one a row. Nothing here trusts a stored offset, as the file may be damaged.
+A segment holds some thousands of sets, one a row. The rows of all segments are numbered in one sequence, and such a
+number is a **place**. There are gaps in it where a whole segment has been removed, but its tables have not.
+
+Nothing here trusts a stored offset, as the file may be damaged.
 """
 
 from typing import NamedTuple
@@ -26,14 +29,13 @@ class SegmentView:
     weights: Address
     key_starts: Address
     key_data: Address
-    entries: Address
-    buckets: Address
     dead: Address
     """A bit for each row, set if it is removed. 0 if none is."""
+    first_row: int
+    """The place of its row 0."""
     rows: int
     element_count: int
     key_bytes: int
-    bucket_bits: int
 
 
 SEGMENT = record_type(SegmentView)
@@ -91,6 +93,47 @@ def fingerprint_at(segment: SegmentView, row: int) -> int:
 @inlined
 def is_dead(segment: SegmentView, row: int) -> bool:
     return segment.dead != 0 and pointer(segment.dead, uint8)[row >> 3] >> (row & 7) & 1 != 0
+
+
+@inlined
+def segment_of(segments: np.ndarray, place: int, guess: int) -> tuple[int, int]:
+    """The position of a place's segment, and its row there, which is -1 in a gap. There must be some segment.
+
+    Places mostly come in order, so the last answer is a good `guess`.
+    """
+    s = guess
+    if not 0 <= place - segments[s].first_row < segments[s].rows:
+        s, length = 0, len(segments)
+        while length > 1:
+            half = length >> 1
+            s += half * (segments[s + half].first_row <= place)  # branchless
+            length -= half
+    row = place - segments[s].first_row
+    return s, row if 0 <= row < segments[s].rows else -1
+
+
+@inlined
+def live_row(segments: np.ndarray, place: int, guess: int) -> tuple[int, int]:
+    """As `segment_of`, but a removed row is -1 too."""
+    s, row = segment_of(segments, place, guess)
+    return s, -1 if row < 0 or is_dead(segments[s], row) else row
+
+
+@inlined
+def to_listed(s: int, row: int) -> int:
+    """A segment's position and a row in one number, for a list."""
+    return s << 32 | row
+
+
+@inlined
+def listed_row(listed: int) -> tuple[int, int]:
+    return listed >> 32, listed & 0xFFFF_FFFF
+
+
+@inlined
+def listed_registers(segments: np.ndarray, listed: int, plan: Plan) -> Address:
+    s, row = listed_row(listed)
+    return registers_at(segments[s], row, plan)
 
 
 @inlined

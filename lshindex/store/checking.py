@@ -10,12 +10,13 @@ from lshindex.batches.rows import Rows
 from lshindex.guard import Guard
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.progress import Advance
-from lshindex.search.bands.tables import ROW_BITS, build_tables
+from lshindex.store.building import fill_inner_tables
+from lshindex.store.checking_tables import check_run_tables
 from lshindex.store.environment import Environment
 from lshindex.store.folder import DATA
-from lshindex.store.manifest import DamageError
+from lshindex.store.manifest import DamageError, Entry
 from lshindex.store.mapped import MappedFile
-from lshindex.store.segment import Segment, rows_in
+from lshindex.store.segment import TABLE_NAMES, Segment, rows_in
 from lshindex.store.snapshot import Snapshot
 from lshindex.store.write_lock import WriteLock
 
@@ -30,10 +31,12 @@ def check(environment: Environment, workers: int, advance: Advance) -> None:
             raise DamageError(f"LMDB's own pages are inconsistent ({faults[0]})")
 
     def check_contents(snapshot: Snapshot) -> None:
-        for position, (entry, segment) in enumerate(snapshot.parts):
-            _check_segment(Sketcher(environment.settings), segment, workers)
-            _check_keys(snapshot, position)
+        for entry, segment in snapshot.parts:
+            _check_segment(Sketcher(environment.settings), entry, segment, workers)
             advance(entry.live_rows)
+        check_run_tables(snapshot)
+        for position in range(len(snapshot.parts)):
+            _check_keys(snapshot, position)
 
     # The pages are read as a plain file, which cannot crash; that needs writers to wait for a moment.
     environment.require_in_place()
@@ -51,7 +54,7 @@ def _require(holds: object, segment: Segment, what: str) -> None:
         raise DamageError(f"in segment {segment.id:x}, {what}")
 
 
-def _check_segment(sketcher: Sketcher, segment: Segment, workers: int) -> None:
+def _check_segment(sketcher: Sketcher, entry: Entry, segment: Segment, workers: int) -> None:
     segment.verify()
     arrays = segment.arrays()
     rows = keys, sets = rows_in(arrays)
@@ -60,13 +63,10 @@ def _check_segment(sketcher: Sketcher, segment: Segment, workers: int) -> None:
         _require(ordered, segment, "offsets are out of order")
     segment.require_numbers(sets)
     _require(((sets.sizes > 0) == sets.registers.any(axis=1)).all(), segment, "a size belies its registers")
-    entries, buckets = np.empty_like(arrays["entries"]), np.empty_like(arrays["buckets"])
-    build_tables(sets.registers, hash_keys(keys), entries, buckets, workers)
-    _require(
-        np.array_equal(entries, arrays["entries"]) and np.array_equal(buckets, arrays["buckets"]),
-        segment,
-        "the tables disagree with the rows",
-    )
+    rebuilt = {name: np.zeros_like(arrays[name]) for name in ("entries", "buckets", *TABLE_NAMES) if name in arrays}
+    fill_inner_tables(entry, segment.layout, arrays | rebuilt, hash_keys(keys), workers)
+    agree = all(np.array_equal(table, arrays[name]) for name, table in rebuilt.items())
+    _require(agree, segment, "the tables disagree with the rows")
     if sketcher.settings.exact:
         _require(_follows_from_elements(sketcher, rows), segment, "sketches disagree with their elements")
 
@@ -82,7 +82,8 @@ def _check_keys(snapshot: Snapshot, position: int) -> None:
     entry, segment = snapshot.parts[position]
     keys = rows_in(segment.arrays()).keys
     live = np.flatnonzero(~entry.dead_mask())
-    _require(np.array_equal(snapshot.find(keys)[live], position << ROW_BITS | live), segment, "a key is stored twice")
+    places = snapshot.segments["first_row"][position] + live
+    _require(np.array_equal(snapshot.find(keys)[live], places), segment, "a key is stored twice")
     try:
         decode_keys(keys)
     except UnicodeDecodeError:

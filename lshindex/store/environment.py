@@ -21,6 +21,7 @@ from lshindex.store.folder import DATA, READERS, Folder, leads_to, replaced_erro
 from lshindex.store.gate import Gate, Lock, Taken
 from lshindex.store.manifest import Manifest
 from lshindex.store.mapped import MappedFile
+from lshindex.store.pages import DataFile
 from lshindex.store.snapshot import Snapshot
 from lshindex.store.writer import Writer
 from lshindex.system import FileLock
@@ -63,6 +64,15 @@ class Environment:
         if draft is None and self.writer is not None:
             draft = self.own_draft()
         return self.use(lambda file: file.read(action, draft))
+
+    def last_commit(self) -> Manifest:
+        """The committed manifest, whatever the caller's transaction has changed since."""
+        return self.use(lambda file: file.read(lambda snapshot: snapshot.manifest, None))
+
+    @property
+    def data_file(self) -> DataFile:
+        """It is valid during a `write`."""
+        return self._file.plain()
 
     def own_draft(self) -> Manifest | None:
         """What the caller's open transaction has made of the index so far, or None if the caller has none."""

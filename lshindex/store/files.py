@@ -3,7 +3,7 @@
 import contextlib
 import os
 import stat
-from collections.abc import Iterable
+from collections.abc import Callable
 from typing import Any
 
 import lmdb
@@ -12,9 +12,9 @@ from lshindex import system
 from lshindex.errors import IndexNotFoundError, StorageError
 from lshindex.guard import finally_call
 from lshindex.settings import Settings
-from lshindex.store import manifest
+from lshindex.store import encoding
 from lshindex.store.folder import DATA, NEW, READERS, WRITER, Folder
-from lshindex.store.manifest import DamageError, Entry
+from lshindex.store.manifest import FORMAT, DamageError, Manifest
 
 _MOST_READERS = 2048
 _LEAST_MAP = 32 << 30
@@ -57,14 +57,21 @@ def ensure_index(path: str, name: str, settings: Settings | None, durable: bool)
         lock.take(exclusive=True)
         if not os.path.exists(folder.file(DATA)):
             with finally_call(folder.discard_new):
-                write_new(folder, settings, (), durable)
+                write_new(folder, settings, lambda put: Manifest(FORMAT), durable)
                 folder.install_new(durable)
 
 
+Put = Callable[[dict[bytes, Any]], None]
+
+
 def write_new(
-    folder: Folder, settings: Settings, entries: Iterable[Entry], durable: bool, like: os.stat_result | None = None
+    folder: Folder,
+    settings: Settings,
+    fill: Callable[[Put], Manifest],
+    durable: bool,
+    like: os.stat_result | None = None,
 ) -> None:
-    """Write a whole data file under the name `NEW`, from held segments without removed rows.
+    """Write a whole data file under the name `NEW`. `fill` puts its segments and slices, and returns their manifest.
 
     It gets the owner and the mode of `like`, before it holds anything.
     """
@@ -81,11 +88,8 @@ def write_new(
     folder.open(NEW, os.O_WRONLY | os.O_CREAT | os.O_EXCL).close()
     if like is not None:
         system.copy_access(like, path, also_allow=stat.S_IRUSR | stat.S_IWUSR)
-    written = []
-    for entry in entries:
-        put({entry.key(): entry.held.data})
-        written.append(entry._replace(held=None))
-    put({**manifest.header_values(settings), manifest.MANIFEST_KEY: manifest.encode(tuple(written))})
+    manifest = fill(put)
+    put({**encoding.header_values(settings, manifest.format), encoding.MANIFEST_KEY: encoding.encode(manifest)})
     if like is not None:
         system.copy_access(like, path)
     if durable:

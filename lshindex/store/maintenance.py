@@ -1,37 +1,91 @@
 """Rewriting an index whole, for a backup or a compaction."""
 
+import functools
+import itertools
 import os
 import shutil
 import stat
+from collections.abc import Iterable, Iterator
+
+import numpy as np
 
 from lshindex import system
+from lshindex.batches.rows import Rows
+from lshindex.batches.spill import spilled
 from lshindex.errors import InvalidValueError, StorageError
 from lshindex.guard import Guard, finally_call, release_abandoned
 from lshindex.progress import Advance
-from lshindex.store import files, segment
+from lshindex.search.tables.layout import MAX_ROWS, Shape
+from lshindex.settings import Settings
+from lshindex.store import building, files, segment
+from lshindex.store.encoding import segment_key
 from lshindex.store.environment import Environment
 from lshindex.store.faults import Explaining
 from lshindex.store.folder import WRITER, Folder
-from lshindex.store.manifest import Entry
+from lshindex.store.manifest import FORMAT, Entry, Manifest, Run, Tables
 from lshindex.store.mapped import MappedFile
 from lshindex.store.snapshot import Snapshot
 from lshindex.store.write_lock import WriteLock
 
+_HELD_BYTES = 64 << 20
+"""More tables than this wait in a temporary file, beside the new one, until they are merged."""
 
-def _rewrite(environment: Environment, folder: Folder, name: str, workers: int, advance: Advance) -> None:
-    """Write one snapshot's live rows, in full segments, as the new data file of a folder."""
+
+class _Rewriting:
+    """Writes rows, in full segments and in as few runs as can be, through the `put` of a new data file."""
+
+    def __init__(self, settings: Settings, format: int, folder: Folder, workers: int, advance: Advance) -> None:
+        self._settings, self._format, self._folder = settings, format, folder
+        self._workers, self._advance = workers, advance
+        self._runs: list[Run] = []
+
+    def write(self, parts: Iterable[Rows], put: files.Put) -> Manifest:
+        groups = segment.packed(self._settings, parts)
+        while self._write_run(itertools.islice(groups, MAX_ROWS // segment.MAX_ROWS), put):
+            pass
+        return Manifest(self._format, tuple(self._runs))
+
+    def _write_run(self, groups: Iterator[list[Rows]], put: files.Put) -> bool:
+        """Write some segments, and then the tables that cover them. Tell whether there were any."""
+        members: list[tuple[Entry, tuple[Shape, ...]]] = []
+        before = len(self._runs)
+
+        def own_slices() -> Iterator[np.ndarray]:
+            for group in groups:
+                new = building.build_segment(self._settings, self._format, group, self._workers)
+                group.clear()
+                put({segment_key(new.entry): new.entry.held.data})
+                entry = new.entry._replace(held=None)
+                if entry.tables == Tables.IN_RUN:
+                    shapes, slices = building.tables_for(self._settings, new, self._workers)
+                    members.append((entry, shapes))
+                    yield from slices
+                else:
+                    self._runs.append(Run(entry.id, (entry,)))
+                self._advance(entry.rows)
+
+        waiting = iter(spilled(own_slices(), _HELD_BYTES, self._folder.path))
+        if members:
+            run, batches = building.combine_held([building.holding(*each, waiting) for each in members], self._workers)
+            for batch in batches:
+                put(batch)
+            self._runs.insert(0, run)
+        return len(self._runs) > before
+
+
+def _rewrite(
+    environment: Environment, folder: Folder, name: str, upgrade: bool, workers: int, advance: Advance
+) -> None:
+    """Write one snapshot's live rows as the new data file of a folder: in its own format, or else in the newest."""
     settings, original = environment.settings, environment.use(MappedFile.status)
     durable = environment.durable or folder is not environment.folder
 
-    def build(group: list) -> Entry:
-        entry = segment.build(settings, group, workers)[0]
-        advance(entry.rows)
-        return entry
-
     def write(snapshot: Snapshot) -> None:
-        entries = map(build, segment.packed(settings, snapshot.live_parts()))
+        rewriting = _Rewriting(settings, FORMAT if upgrade else snapshot.manifest.format, folder, workers, advance)
         with Explaining(name, damaged=environment.name):
-            files.write_new(folder, settings, entries, durable, like=original)
+            files.write_new(
+                folder, settings, functools.partial(rewriting.write, snapshot.live_parts()), durable, original
+            )
 
     environment.read(write)
 
@@ -43,7 +97,7 @@ def _require_no_transaction(environment: Environment, verb: str) -> None:
 
 
 def backup(environment: Environment, name: str, workers: int, advance: Advance) -> None:
-    """The copy appears whole or not at all, and is open to the same users as the original."""
+    """The copy appears whole or not at all, has the same format, and is open to the same users as the original."""
     _require_no_transaction(environment, "back up")
     target = os.path.realpath(name)
     parent = os.path.dirname(target)
@@ -55,7 +109,7 @@ def backup(environment: Environment, name: str, workers: int, advance: Advance) 
         os.mkdir(partial, stat.S_IRWXU)
         folder = Folder(partial)
         with finally_call(folder.close):
-            _rewrite(environment, folder, name, workers, advance)
+            _rewrite(environment, folder, name, False, workers, advance)
             folder.writer_lock().release()
             system.copy_access(environment.use(MappedFile.status), folder.file(WRITER))
             folder.install_new(durable=True)
@@ -76,7 +130,7 @@ def compact(environment: Environment, workers: int, advance: Advance) -> None:
                 "or use backup, which writes a compact copy of a live index."
             )
         try:
-            _rewrite(environment, folder, name, workers, advance)
+            _rewrite(environment, folder, name, True, workers, advance)
         except StorageError:
             environment.require_in_place()  # which is the better explanation, if it fails
             raise

@@ -1,25 +1,41 @@
-"""What an index holds at one moment: its settings, and its list of segments with their removed rows."""
+"""What an index holds at one moment. Nothing here is ever changed: a write makes a new manifest.
 
-import json
-import struct
-from collections.abc import Callable
+Rows are stored in **segments**, and found through hash tables (`search/tables`). A **run** is some segments and the
+one set of tables that covers them all. A query looks into each run, so runs are merged to keep them few, and their
+segments stay where they are.
+
+A small segment is a run by itself, and carries its tables inside it. Small segments are merged by copying their rows.
+In format 1, every segment is of that sort.
+"""
+
+import enum
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import xxhash
 
-from lshindex.errors import LshIndexError, StorageError
-from lshindex.settings import BASE, Settings, chosen_settings
+from lshindex.search.plan import BANDS
+from lshindex.search.tables.layout import EVERY_HASH, Shape, Table
 
-FORMAT = 1
-FORMAT_KEY, SETTINGS_KEY, MANIFEST_KEY, STAGED_KEY = b"format", b"settings", b"manifest", b"uncommitted"
-SEGMENT_PREFIX, DEAD_PREFIX = b"S", b"D"
-
-_ENTRY = struct.Struct("<6Q")
+FORMAT = 2
+"""That of a new index."""
 
 
 class DamageError(Exception):
     """A fault in stored data. The store turns it into an error that names the index."""
+
+
+def checksum(data: Any) -> int:
+    return xxhash.xxh3_64_intdigest(data)
+
+
+class Tables(enum.IntEnum):
+    """Where a segment's tables are."""
+
+    IN_RUN = 0
+    INSIDE = 1
+    INSIDE_AS_FORMAT_1 = 2
 
 
 class Entry(NamedTuple):
@@ -31,6 +47,9 @@ class Entry(NamedTuple):
     elements: int
     checksum: int
     dead_rows: int = 0
+    """If all are, the segment is **gone**: it is deleted, but keeps its place among the rows of its run's tables."""
+    field_bytes: int = 0
+    tables: Tables = Tables.IN_RUN
     dead: np.ndarray | None = None
     """A bit for each row, set if it is removed."""
     held: Any = None
@@ -40,8 +59,10 @@ class Entry(NamedTuple):
     def live_rows(self) -> int:
         return self.rows - self.dead_rows
 
-    def key(self, prefix: bytes = SEGMENT_PREFIX) -> bytes:
-        return prefix + self.id.to_bytes(8, "big")
+    @property
+    def table_entries(self) -> int:
+        """How many entries its rows have in the tables. This is the unit in which the work of merging is measured."""
+        return (BANDS + 1) * self.rows + self.elements
 
     def dead_mask(self) -> np.ndarray:
         if self.dead is None:
@@ -51,80 +72,94 @@ class Entry(NamedTuple):
     def without(self, rows: Any) -> "Entry":
         mask = self.dead_mask()
         mask[rows] = True
-        return self._replace(dead_rows=int(np.count_nonzero(mask)), dead=np.packbits(mask, bitorder="little"))
+        if (count := int(np.count_nonzero(mask))) == self.rows:
+            return self._replace(dead_rows=count, dead=None, held=None)
+        return self._replace(dead_rows=count, dead=np.packbits(mask, bitorder="little"))
 
 
-Manifest = tuple[Entry, ...]
-Getter = Callable[[bytes], Any]
+class Run:
+    """Its rows are those of its members, in their order. Totals are kept, so that a commit need not visit each."""
+
+    def __init__(
+        self, id: int, members: tuple[Entry, ...], shapes: tuple[Shape, ...] = (), held: tuple[Table, ...] = ()
+    ) -> None:
+        self.id, self.members = id, members
+        self.shapes = shapes
+        """One for each kind of table. There are none if the tables are inside the only member, whose id it shares."""
+        self.held = held
+        """The tables, until they are written."""
+        self.encoded: bytes | None = None
+        """Its part of the stored manifest, once that has been worked out."""
+        self.rows = self.live_rows = self.gone_rows = self.table_entries = self.held_bytes = 0
+        self.most_dead = 0.0
+        """The greatest share of removed rows in a member that is not gone."""
+        for entry in members:
+            self.rows += entry.rows
+            self.live_rows += entry.live_rows
+            if entry.live_rows:
+                self.table_entries += entry.table_entries
+                self.most_dead = max(self.most_dead, entry.dead_rows / entry.rows)
+                self.held_bytes += 0 if entry.held is None else len(entry.held.data)
+            else:
+                self.gone_rows += entry.rows
+
+    def with_members(self, members: tuple[Entry, ...]) -> "Run":
+        return Run(self.id, members, self.shapes, self.held)
 
 
-def checksum(data: Any) -> int:
-    return xxhash.xxh3_64_intdigest(data)
+class Merge(NamedTuple):
+    """A merge of the first runs of a manifest, which goes on through many commits, a few slices in each.
+
+    If it drops no member, a row has the same place in the new tables as in the old. Searches then use each new slice
+    as soon as it is there, and the old slices that it replaces are freed.
+    """
+
+    id: int
+    """That of the run which it makes."""
+    inputs: int
+    shapes: tuple[Shape, ...]
+    dropped: tuple[int, ...]
+    """The ids of the members that were gone when it began, and get no place in the new run."""
+    done: int = 0
+    """How many slices are written, of one table after another."""
+
+    @property
+    def slices(self) -> int:
+        return sum(shape.slices for shape in self.shapes)
+
+    def slices_done(self, kind: int) -> int:
+        before = sum(shape.slices for shape in self.shapes[:kind])
+        return min(max(self.done - before, 0), self.shapes[kind].slices)
+
+    def edge(self, kind: int) -> int:
+        """The hash (see EVERY_HASH) below which the new table of a kind has taken over from the old ones."""
+        return 0 if self.dropped else self.slices_done(kind) * (EVERY_HASH >> self.shapes[kind].slice_bits)
 
 
-def seal(data: bytes) -> bytes:
-    return data + checksum(data).to_bytes(8, "little")
+class Manifest(NamedTuple):
+    format: int
+    runs: tuple[Run, ...] = ()
+    merge: Merge | None = None
 
+    def entries(self) -> Iterator[Entry]:
+        """The segments that are not gone."""
+        return (entry for run in self.runs for entry in run.members if entry.live_rows)
 
-def _unsealed(get: Getter, key: bytes, name: str) -> bytes:
-    value = get(key)
-    if value is None:
-        raise DamageError(f"{name} is missing")
-    data = bytes(value)
-    if seal(data[:-8]) != data:
-        raise DamageError(f"{name} fails its checksum")
-    return data[:-8]
+    def edge(self, position: int, kind: int) -> int:
+        """The first hash that the run at a position still has in its table of a kind."""
+        return self.merge.edge(kind) if self.merge is not None and position < self.merge.inputs else 0
 
+    def replacing(self, old: "list[Run]", new: Run) -> "Manifest":
+        """With a run in place of some others, none of which is being merged."""
+        return self._replace(runs=(*(run for run in self.runs if run not in old), new))
 
-def header_values(settings: Settings) -> dict[bytes, bytes]:
-    stored = {**settings.as_dict(), "base": BASE, "rate": settings.rate}
-    return {FORMAT_KEY: b"lshindex %d" % FORMAT, SETTINGS_KEY: seal(json.dumps(stored).encode())}
-
-
-def read_settings(get: Getter, name: str) -> Settings:
-    signature, _, version = bytes(get(FORMAT_KEY) or b"").partition(b" ")
-    if signature != b"lshindex" or not version.isdigit():
-        raise DamageError("it has no format mark, so it may be another program's LMDB database")
-    if int(version) > FORMAT:
-        raise StorageError(
-            f"{name} has format {int(version)}, which is newer than this lshindex reads ({FORMAT}). Upgrade lshindex."
-        )
-    try:
-        stored = json.loads(_unsealed(get, SETTINGS_KEY, "the record of its settings"))
-        scale = stored.pop("base"), stored.pop("rate")
-        settings = Settings(**chosen_settings(**stored))
-    except (LshIndexError, ValueError, KeyError) as error:
-        raise DamageError(f"its settings cannot be read ({error})") from None
-    if scale != (BASE, settings.rate):
-        raise DamageError(f"its base and rate are {scale}, which format {FORMAT} does not allow")
-    return settings
-
-
-def encode(manifest: Manifest) -> bytes:
-    return seal(b"".join([_ENTRY.pack(*entry[:6]) for entry in manifest]))
-
-
-def encode_dead(entry: Entry) -> bytes:
-    assert entry.dead is not None
-    return seal(entry.dead.tobytes())
-
-
-def decode(get: Getter, known: Manifest = ()) -> Manifest:
-    """Read the manifest. Rows are only ever removed, so a known entry with the same counts is unchanged."""
-    data = _unsealed(get, MANIFEST_KEY, "the list of segments")
-    if len(data) % _ENTRY.size:
-        raise DamageError("the list of segments is cut short")
-    unchanged = {entry[:6]: entry for entry in known}
-    return tuple(unchanged.get(fields) or _with_dead(get, Entry(*fields)) for fields in _ENTRY.iter_unpack(data))
-
-
-def _with_dead(get: Getter, entry: Entry) -> Entry:
-    if not entry.dead_rows < entry.rows <= 1 << 20:
-        raise DamageError(f"segment {entry.id:x} has {entry.rows} rows, {entry.dead_rows} of them removed")
-    if not entry.dead_rows:
-        return entry
-    name = f"the record of removals in segment {entry.id:x}"
-    dead = np.frombuffer(_unsealed(get, entry.key(DEAD_PREFIX), name), np.uint8)
-    if len(dead) != (entry.rows + 7) // 8 or np.bitwise_count(dead).sum() != entry.dead_rows:
-        raise DamageError(f"{name} disagrees with the list of segments")
-    return entry._replace(dead=dead)
+    def without_rows(self, rows: dict[int, np.ndarray], holders: set[int]) -> "Manifest":
+        """`rows` has those to remove for the id of each segment, and `holders` the positions of their runs."""
+        runs, merging = list(self.runs), 0 if self.merge is None else self.merge.inputs
+        for position in sorted(holders, reverse=True):
+            members = runs[position].members
+            changed = tuple(entry.without(rows[entry.id]) if entry.id in rows else entry for entry in members)
+            runs[position] = runs[position].with_members(changed)
+            if not runs[position].live_rows and position >= merging:
+                del runs[position]
+        return self._replace(runs=tuple(runs))

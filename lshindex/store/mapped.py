@@ -5,13 +5,14 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import lmdb
+import numpy as np
 
 from lshindex.guard import finally_call
 from lshindex.settings import Settings
-from lshindex.store import files, manifest, pages
+from lshindex.store import encoding, files, pages
 from lshindex.store.folder import DATA, READERS, Folder, leads_to
-from lshindex.store.manifest import DamageError, Entry, Manifest
-from lshindex.store.segment import Segment, layout_of
+from lshindex.store.locating import Located
+from lshindex.store.manifest import DamageError, Manifest
 from lshindex.store.semaphores import WriteSemaphore
 from lshindex.store.snapshot import Snapshot
 from lshindex.system import Descriptor
@@ -34,7 +35,7 @@ class MappedFile:
         self._page_size = _LEAST_PAGE
         self._latest: tuple[int, Snapshot | None] = (-1, None)
         """The number of the last commit that was read, and its snapshot."""
-        self._segments: dict[int, Segment] = {}
+        self._located = Located({}, {})
         self.is_open = False
 
     def open(self, growth: int, durable: bool) -> None:
@@ -45,6 +46,8 @@ class MappedFile:
         if self._identity.st_size == 0:  # LMDB would make a new database of it
             raise DamageError("its data file is empty")
         options = {"readonly": not self._writable, "lock": self._writable, "sync": durable}
+        # A probe reads a few bytes here and there. With read-ahead, each would take megabytes from the disk.
+        options["readahead"] = False
         self._env = files.open_lmdb(self._folder.path, self._identity.st_size + growth, **options)
         if self._writable:
             self._table: Descriptor = self._folder.open(READERS, os.O_RDWR)
@@ -53,7 +56,7 @@ class MappedFile:
 
     def close(self) -> None:
         self.is_open = False
-        self._latest, self._segments = (-1, None), {}
+        self._latest, self._located = (-1, None), Located({}, {})
         if hasattr(self, "_env"):
             self._env.close()
         for undo in self._undo:
@@ -61,6 +64,9 @@ class MappedFile:
 
     def status(self) -> os.stat_result:
         return self._data.status()
+
+    def plain(self) -> pages.DataFile:
+        return pages.DataFile(self._data.number, self._page_size)
 
     def is_in_place(self) -> bool:
         """Whether the folder's path still leads to this file."""
@@ -75,13 +81,13 @@ class MappedFile:
         if (size := self.status().st_size) < needed:
             raise DamageError(f"its data file is cut short, at {size:,} bytes of {needed:,}")
         with self._env.begin(buffers=True) as txn:
-            pages.require_sound_tree(self._folder.file(DATA), self._page_size)
-            self.settings = manifest.read_settings(txn.get, self._name)
+            pages.require_sound_tree(self._folder.file(DATA), self._page_size, encoding.BULK_PREFIXES)
+            self.settings = encoding.read_settings(txn.get, self._name)
 
     def verify_manifest(self) -> None:
         """Read the manifest afresh, trusting nothing that was read before."""
         with self._env.begin(buffers=True) as txn:
-            manifest.decode(txn.get)
+            encoding.decode(txn.get)
 
     def read(self, action: Callable[[Snapshot], Result], draft: Manifest | None) -> Result:
         """Run an action on the last commit, or on the manifest of an open transaction."""
@@ -90,28 +96,20 @@ class MappedFile:
                 return action(self._snapshot(txn, draft))
             number, snapshot = self._latest
             if snapshot is None or number != txn.id():
-                snapshot = self._snapshot(txn, manifest.decode(txn.get, snapshot.manifest if snapshot else ()))
-                self._segments = {segment.id: segment for _, segment in snapshot.parts}
+                snapshot = self._snapshot(txn, encoding.decode(txn.get, snapshot.manifest if snapshot else None))
+                self._located = snapshot.located()
                 self._latest = (txn.id(), snapshot)
             return action(snapshot)
 
-    def _snapshot(self, txn: lmdb.Transaction, entries: Manifest) -> Snapshot:
+    def _snapshot(self, txn: lmdb.Transaction, manifest: Manifest) -> Snapshot:
         latest = self._latest[1]
-        if latest is not None and latest.manifest is entries:
+        if latest is not None and latest.manifest is manifest:
             return latest
 
-        def locate(entry: Entry) -> Segment:
-            if entry.held is not None:
-                return entry.held
-            # What `find_value` returns stays valid until the value is deleted, and no id is used twice.
-            if (segment := self._segments.get(entry.id)) is None:
-                found = pages.find_value(txn, entry.key(), self._page_size, self.status().st_size)
-                if found is None or len(found) != layout_of(self.settings, entry).size:
-                    raise DamageError(f"segment {entry.id:x} is missing or cut short")
-                segment = self._segments[entry.id] = Segment(self.settings, entry, found)
-            return segment
+        def find(key: bytes) -> np.ndarray | None:
+            return pages.find_value(txn, key, self._page_size, self.status().st_size)
 
-        return Snapshot(entries, locate)
+        return Snapshot(self.settings, manifest, find, self._located)
 
     def write(self, action: Callable[[lmdb.Transaction], object]) -> None:
         """Commit an action on an LMDB transaction."""

@@ -1,35 +1,70 @@
-"""Which segments to merge: small ones in tiers, as Lucene does, and any that has lost many of its rows."""
+"""What to merge, and when. Both kinds of merge go in tiers, as in Lucene: four of one size make one of the next.
+
+So each row is rewritten about once for each fourfold growth of the index, and there are at most three runs a tier.
+"""
 
 import collections
+import itertools
 import math
 
+from lshindex.search.tables.layout import MAX_ROWS
 from lshindex.settings import Settings
-from lshindex.store.manifest import Entry, Manifest
-from lshindex.store.segment import fill
+from lshindex.store import segment
+from lshindex.store.manifest import Entry, Manifest, Run
 
 _FAN_IN = 4
+_NEARLY_FAN_IN = 3.5
+"""Runs are merged once together they are this many times the largest of them: four that are of about one size."""
+DECAYED = 0.25
+"""A segment that has lost this share of its rows is rewritten, as is a run of which this share is gone."""
+_BADLY_DECAYED = 0.5
+_BUSY_COMMIT = 0.25
+"""In full segments rewritten."""
+_FORMAT_1_SMALL = 0.5
+"""With no runs to merge, format 1 merges any segments that can make a full one."""
 
 
 def live_fill(settings: Settings, entry: Entry) -> float:
-    variable = entry.key_bytes + entry.elements * (16 if settings.weighted else 8)
-    return fill(settings, entry.live_rows, variable * entry.live_rows / entry.rows)
+    variable = entry.key_bytes + entry.field_bytes + entry.elements * segment.element_bytes(settings)
+    return segment.fill(settings, entry.live_rows, variable * entry.live_rows / entry.rows)
 
 
-def next_merge(settings: Settings, manifest: Manifest, rewritten: float) -> list[Entry]:
-    """The segments to rewrite as one, or none. Each row is rewritten about once for each tier.
+def segments_to_merge(settings: Settings, manifest: Manifest, rewritten: float) -> list[Run]:
+    """Segments with their tables inside them, to rewrite as one; or none.
 
-    `rewritten` is how many full segments this commit has made. What they replace is freed only afterwards, so
-    a segment that has lost a quarter of its rows waits for a commit that has room, until it has lost half.
+    `rewritten` is how many full segments this commit has made. What they replace is freed only afterwards, so a
+    decayed segment waits for a commit that is not busy, until it is badly decayed.
     """
+    small = _FORMAT_1_SMALL if manifest.format == 1 else segment.SMALL
     tiers = collections.defaultdict(list)
-    for entry in manifest:
-        share = live_fill(settings, entry)
-        if entry.dead_rows >= entry.rows * (0.25 if rewritten < 0.25 else 0.5):
-            return [entry]
-        if share <= 0.5:
-            # Tier 0 is over an eighth of a full segment, and each tier below is a quarter of the last.
-            tier = 0 if share > 1 / 8 else 1 + int(math.log2(1 / 8 / share) / 2)
-            tiers[tier].append(entry)
+    for run in manifest.runs:
+        if run.shapes:
+            continue
+        if run.most_dead >= (DECAYED if rewritten < _BUSY_COMMIT else _BADLY_DECAYED):
+            return [run]
+        if (share := live_fill(settings, run.members[0])) <= small:
+            # Tier 0 is the largest. It merges in twos, which keeps the longest rewrite short.
+            tier = int(math.log2(small / share) / math.log2(_FAN_IN))
+            tiers[tier].append(run)
             if len(tiers[tier]) == (_FAN_IN if tier else 2):
                 return tiers[tier]
     return []
+
+
+def decayed_member(manifest: Manifest) -> Entry | None:
+    """A segment of a run whose live rows should be moved out, so that it can be deleted."""
+    for run in manifest.runs:
+        if run.shapes and run.most_dead >= DECAYED:
+            return next(each for each in run.members if each.live_rows and each.dead_rows / each.rows >= DECAYED)
+    return None
+
+
+def runs_to_merge(manifest: Manifest) -> list[Run]:
+    """The most runs that together are nearly four times their largest; or a decayed one, to merge alone; or none."""
+    runs = sorted((run for run in manifest.runs if run.shapes), key=lambda run: run.table_entries)
+    entries = list(itertools.accumulate(run.table_entries for run in runs))
+    rows = list(itertools.accumulate(run.rows for run in runs))
+    for last in reversed(range(len(runs))):
+        if entries[last] >= _NEARLY_FAN_IN * runs[last].table_entries and rows[last] <= MAX_ROWS:
+            return runs[: last + 1]
+    return [run for run in runs if run.gone_rows >= DECAYED * run.rows][:1]

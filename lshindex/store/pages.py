@@ -63,6 +63,35 @@ def find_value(txn: Any, key: bytes, page_size: int, file_size: int) -> np.ndarr
     return _view(base + start, length) if start + length <= file_size else None
 
 
+class DataFile(NamedTuple):
+    """LMDB's file, open for plain reads."""
+
+    descriptor: int
+    page_size: int
+
+
+def delete_checked(txn: Any, key: bytes, file: DataFile) -> None:
+    """Delete a value that an earlier commit wrote. LMDB frees as many pages as its first one says, so check that."""
+    cursor = txn.cursor()
+    if cursor.set_key(key):
+        at = _address(cursor.key())
+        length, flags, _ = _NODE.unpack(ctypes.string_at(at - _NODE.size, _NODE.size))
+        if flags & _ON_OWN_PAGES:
+            first = ctypes.c_uint64.from_address(at + len(key)).value
+            header = os.pread(file.descriptor, _VALUE_PAGE.size, first * file.page_size)
+            if _VALUE_PAGE.unpack(header.ljust(_VALUE_PAGE.size)) != (
+                first,
+                _VALUE,
+                _pages_for(length, file.page_size),
+            ):
+                raise _unsound(first)
+        txn.delete(key)
+
+
+def _pages_for(length: int, page_size: int) -> int:
+    return -(-(_PAGE_HEADER + length) // page_size)
+
+
 class _Tree(NamedTuple):
     flags: int
     depth: int
@@ -88,22 +117,26 @@ class _Node(NamedTuple):
     """In a leaf, the value, or the number of its first page."""
 
 
-def require_sound_tree(path: str, page_size: int) -> None:
+def require_sound_tree(path: str, page_size: int, checked_later: tuple[bytes, ...] = ()) -> None:
     """Walk both trees as a plain file, since LMDB would follow a damaged pointer out of the map.
 
     It would also write over a page in use, if a damaged list called it free.
     Call this during a read transaction, which keeps the pages from being reused. The trees have only a few.
     `lmdb.verify` checks more, but needs a file that nobody is writing, and takes a step for each page of each value.
+
+    `checked_later` are the prefixes of keys whose values are many, and only ever removed by `delete_checked`. Their
+    first pages are not read now, which would take a trip to the disk for each.
     """
     with open(path, "rb", buffering=0) as file:
+        system.stop_read_ahead(file.fileno())
         header = _read_header(file.fileno(), page_size)
         walk = _Walk(file.fileno(), header)
         for node in walk.leaves(header.keys):
-            walk.claim_value(node)
+            walk.claim_value(node, read_header=not node.key.startswith(checked_later))
         lists = [_free_pages(node, walk.read_value(node), header) for node in walk.leaves(header.free)]
     free = np.concatenate([np.empty(0, np.uint64), *lists])
-    # Each free page is a run of one. In order, every run must end before the next one starts.
-    starts, stops = np.array([(0, _HEADER_PAGES), *walk.runs], np.uint64).T
+    # Each free page is a span of one. In order, every span must end before the next one starts.
+    starts, stops = np.array([(0, _HEADER_PAGES), *walk.spans], np.uint64).T
     starts, stops = np.sort(np.append(starts, free), kind="stable"), np.sort(np.append(stops, free + 1), kind="stable")
     if (clashes := starts[1:][starts[1:] < stops[:-1]]).size:
         raise DamageError(f"LMDB's page {clashes[0]} has two uses")
@@ -129,13 +162,13 @@ def _read_header(descriptor: int, page_size: int) -> _Header:
 
 
 class _Walk:
-    """Follows trees, and notes the `runs` of pages that they use: a first page, and the one after the last."""
+    """Follows trees, and notes the `spans` of pages that they use: a first page, and the one after the last."""
 
     def __init__(self, descriptor: int, header: _Header) -> None:
         self._descriptor, self._page_size = descriptor, header.page_size
         self._pages = min(header.last_page + 1, os.fstat(descriptor).st_size // header.page_size)
-        self._seen: set[int] = set()
-        self.runs: list[tuple[int, int]] = []
+        self._visited: set[int] = set()
+        self.spans: list[tuple[int, int]] = []
 
     def leaves(self, tree: _Tree) -> Iterator[_Node]:
         """Yield the nodes of the leaves, all of which must lie at the tree's depth."""
@@ -145,22 +178,24 @@ class _Walk:
             nodes = _nodes(self._read(number, self._page_size), number, _LEAF if depth == 1 else _BRANCH)
             if nodes is None:
                 raise _unsound(number)
-            self.runs.append((number, number + 1))
+            self.spans.append((number, number + 1))
             if depth == 1:
                 yield from nodes
             else:
                 waiting += [(node.number | node.flags << 32, depth - 1) for node in nodes]
 
-    def claim_value(self, node: _Node) -> int | None:
+    def claim_value(self, node: _Node, read_header: bool = True) -> int | None:
         """If a value has pages of its own, check them, and return where in the file it starts."""
         if node.flags != _ON_OWN_PAGES:
             return None
         (first,) = _NUMBER.unpack(node.data)
-        own, kind, count = _VALUE_PAGE.unpack(self._read(first, _VALUE_PAGE.size))
+        own, kind, count = first, _VALUE, _pages_for(node.number, self._page_size)
+        if read_header:
+            own, kind, count = _VALUE_PAGE.unpack(self._read(first, _VALUE_PAGE.size))
         fits = _PAGE_HEADER + node.number <= count * self._page_size and first + count <= self._pages
         if own != first or kind != _VALUE or not fits:
             raise _unsound(first)
-        self.runs.append((first, first + count))
+        self.spans.append((first, first + count))
         return first * self._page_size + _PAGE_HEADER
 
     def read_value(self, node: _Node) -> bytes:
@@ -168,9 +203,9 @@ class _Walk:
         return node.data if start is None else os.pread(self._descriptor, node.number, start)
 
     def _read(self, number: int, length: int) -> bytes:
-        if not _HEADER_PAGES <= number < self._pages or number in self._seen:
+        if not _HEADER_PAGES <= number < self._pages or number in self._visited:
             raise _unsound(number)
-        self._seen.add(number)
+        self._visited.add(number)
         return os.pread(self._descriptor, length, number * self._page_size)
 
 

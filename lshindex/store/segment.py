@@ -1,64 +1,101 @@
-"""The bytes of a segment: its rows' arrays and its tables, end to end."""
+"""The bytes of a segment: its rows' arrays, end to end, and then its tables if it has them inside it."""
 
 import functools
-import os
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+import math
+import struct
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from lshindex.batches.keys import Keys, hash_keys, take_keys
-from lshindex.batches.ragged import join_starts
+from lshindex import system
+from lshindex.batches.keys import Keys, take_keys
 from lshindex.batches.rows import Rows
 from lshindex.batches.sets import Sets, take_sets
-from lshindex.errors import InvalidValueError
 from lshindex.hashing.weights import GREATEST_WEIGHT, LEAST_WEIGHT
-from lshindex.search.bands.tables import ROW_BITS, TABLES, bucket_bits, build_tables
+from lshindex.search.plan import BANDS
+from lshindex.search.registers import CACHE_LINE
+from lshindex.search.tables.layout import BAND_TABLE, EVERY_HASH, KEY_TABLE, LIST_TABLE, TABLE_RECORD, Shape, shape_for
 from lshindex.search.views import SEGMENT
 from lshindex.settings import Settings
-from lshindex.store.manifest import DamageError, Entry, checksum
+from lshindex.store import format1
+from lshindex.store.encoding import MOST_SEGMENT_ROWS
+from lshindex.store.manifest import DamageError, Entry, Tables, checksum
+
+Result = TypeVar("Result")
 
 MAX_ROWS = 1 << 17
 MAX_BYTES = 128 << 20
-"""Larger segments make fewer probes, but longer merges. One set larger than this has a segment of its own."""
+"""A segment is built in memory, so this bounds a writer's. One set larger than this has a segment of its own."""
+SMALL = 1 / 8
+"""A segment up to this share of a full one has its tables inside it. To copy two of them takes about 0.1 s."""
+TABLE_NAMES = ("band_table", "key_table", "list_table")
 
+_ROW_OVERHEAD = 350
+"""Bytes besides the registers, the key and the elements: a row's size, fingerprint and offsets, and its tables."""
 _LEAD = 48
 """With LMDB's 16-byte page header, this puts every array on a cache line."""
 _LEAST_BYTES = 4080
 """Where pages are 4 KiB, this gives every segment pages of its own, so that it is read without a copy."""
-_GREATEST_VALUE = (1 << 31) - (1 << 20)
-_NO_STARTS = np.zeros((1 << ROW_BITS) + 1, np.int64)
+_WORTH_READING_AHEAD = 1 << 18
+_NO_STARTS = np.zeros(MOST_SEGMENT_ROWS + 1, np.int64)
+_ADDRESSED = (*Sets._fields, "key_starts", "key_data")
+_RECORD = struct.Struct(f"={SEGMENT.itemsize // 8}q")
 
 
 class Layout(NamedTuple):
     sections: dict[str, tuple[int, Any, tuple[int, ...]]]
     """The offset, type and shape of each array."""
     size: int
+    shapes: tuple[Shape, ...]
+    """Of the tables inside it."""
+    implied_bits: tuple[int, ...]
+    slices: np.ndarray
+    """As `TableView.slices`, for one table after another, but with offsets for addresses."""
+
+
+def table_shapes(exact: bool, rows: int, elements: int, known_bits: int = 64, sliced: bool = True) -> tuple[Shape, ...]:
+    """`known_bits` limits the element lists."""
+    bands, keys = shape_for(BAND_TABLE, rows, BANDS * rows, 64, sliced), shape_for(KEY_TABLE, rows, rows, 64, sliced)
+    return (bands, keys, shape_for(LIST_TABLE, rows, elements, known_bits, sliced)) if exact else (bands, keys)
 
 
 @functools.lru_cache(512)
-def layout(settings: Settings, rows: int, key_bytes: int, elements: int) -> Layout:
-    shapes = {
+def _layout(settings: Settings, tables: Tables, rows: int, key_bytes: int, elements: int, field_bytes: int) -> Layout:
+    arrays: dict[str, tuple[Any, tuple[int, ...]]] = {
         "registers": (np.uint16, (rows, settings.registers)),
         "sizes": (np.float64, (rows,)),
         "fingerprints": (np.uint64, (rows,)),
         "key_starts": (np.int64, (rows + 1,)),
         "key_data": (np.uint8, (key_bytes,)),
-        "entries": (np.uint64, (TABLES, rows)),
-        "buckets": (np.uint64, (TABLES, (1 << bucket_bits(rows)) + 1)),
-        "starts": (np.int64, (rows + 1 if settings.exact else 0,)),
-        "elements": (np.uint64, (elements,)),
-        "weights": (np.float64, (elements if settings.weighted else 0,)),
     }
+    if tables == Tables.INSIDE_AS_FORMAT_1:
+        arrays["entries"] = (np.uint64, (format1.TABLES, rows))
+        arrays["buckets"] = (np.uint64, (format1.TABLES, (1 << format1.bucket_bits(rows)) + 1))
+    arrays["starts"] = (np.int64, (rows + 1 if settings.exact else 0,))
+    arrays["elements"] = (np.uint64, (elements,))
+    arrays["weights"] = (np.float64, (elements if settings.weighted else 0,))
+    arrays["fields"] = (np.uint8, (field_bytes,))
+    shapes = table_shapes(settings.exact, rows, elements, sliced=False) if tables == Tables.INSIDE else ()
+    inner = list(zip(TABLE_NAMES, shapes, (BANDS * rows, rows, elements), strict=False))
+    arrays |= {name: (np.uint8, (shape.slice_bytes(entries),)) for name, shape, entries in inner}
+
     sections, offset = {}, _LEAD
-    for name, (kind, shape) in shapes.items():
-        sections[name] = (offset, kind, shape)
-        offset += -(-np.dtype(kind).itemsize * shape[0] * (shape[1] if len(shape) > 1 else 1) // 64) * 64
-    return Layout(sections, max(offset, _LEAST_BYTES))
+    for name, (kind, lengths) in arrays.items():
+        sections[name] = (offset, kind, lengths)
+        offset += -(-np.dtype(kind).itemsize * math.prod(lengths) // CACHE_LINE) * CACHE_LINE
+    size = max(offset, _LEAST_BYTES)
+    if tables == Tables.INSIDE_AS_FORMAT_1:
+        (directories, _, (_, buckets)), entries = sections["buckets"], sections["entries"][0]
+        slices = [(directories + 8 * buckets * t, entries + 8 * rows * t, rows) for t in range(format1.TABLES)]
+        return Layout(sections, size, format1.shapes(rows), format1.IMPLIED_BITS, np.array(slices))
+    slices = [(sections[name][0], sections[name][0] + shape.directory_bytes, count) for name, shape, count in inner]
+    implied_bits = tuple(shape.bucket_bits for shape in shapes)
+    return Layout(sections, size, shapes, implied_bits, np.array(slices, np.int64).reshape(-1, 3))
 
 
 def layout_of(settings: Settings, entry: Entry) -> Layout:
-    return layout(settings, entry.rows, entry.key_bytes, entry.elements)
+    return _layout(settings, entry.tables, entry.rows, entry.key_bytes, entry.elements, entry.field_bytes)
 
 
 def arrays_in(data: np.ndarray, where: Layout) -> dict[str, np.ndarray]:
@@ -72,32 +109,13 @@ def rows_in(arrays: dict[str, np.ndarray]) -> Rows:
     return Rows(Keys(arrays["key_starts"], arrays["key_data"]), sets)
 
 
-def build(settings: Settings, parts: Sequence[Rows], workers: int) -> tuple[Entry, Keys, np.ndarray]:
-    """Make a segment, and return its keys and their hashes too."""
-    counts = (
-        sum(part.length for part in parts),
-        sum(len(part.keys.data) for part in parts),
-        sum(len(part.sets.elements) for part in parts),
-    )
-    where = layout(settings, *counts)
-    if where.size > _GREATEST_VALUE:
-        raise InvalidValueError("A set has over 2 GB of hashes, which is too many to store. Use exact=False for it.")
-    data = np.zeros(where.size, np.uint8)
-    arrays = arrays_in(data, where)
-    columns = zip(*((*part.keys, *part.sets) for part in parts), strict=True)
-    for name, column in zip(("key_starts", "key_data", *Sets._fields), columns, strict=True):
-        if len(arrays[name]):
-            (join_starts if name.endswith("starts") else np.concatenate)(column, out=arrays[name])
-    keys = Keys(arrays["key_starts"], arrays["key_data"])
-    hashes = hash_keys(keys)
-    build_tables(arrays["registers"], hashes, arrays["entries"], arrays["buckets"], workers)
-    entry = Entry(int.from_bytes(os.urandom(8)), *counts, checksum(data))
-    return entry._replace(held=Segment(settings, entry, data)), keys, hashes
+def element_bytes(settings: Settings) -> int:
+    return 16 if settings.weighted else 8
 
 
 def fill(settings: Settings, rows: float, variable_bytes: float) -> float:
     """How much of a full segment some rows make, given the bytes of their keys and elements."""
-    return max(rows / MAX_ROWS, (rows * (2 * settings.registers + 350) + variable_bytes) / MAX_BYTES)
+    return max(rows / MAX_ROWS, (rows * (2 * settings.registers + _ROW_OVERHEAD) + variable_bytes) / MAX_BYTES)
 
 
 def packed(settings: Settings, batches: Iterable[Rows]) -> Iterator[list[Rows]]:
@@ -116,22 +134,45 @@ def packed(settings: Settings, batches: Iterable[Rows]) -> Iterator[list[Rows]]:
         yield group
 
 
-class Segment:
-    """A segment's bytes. If they are in LMDB's map, they may be touched only during a read."""
+def reading_through(mapped: Iterable[np.ndarray], action: Callable[[], Result]) -> Result:
+    """Run an action that reads all of some parts of LMDB's map. Otherwise the system reads it a page at a time."""
+    spans = [(data.ctypes.data, len(data)) for data in mapped if len(data) >= _WORTH_READING_AHEAD]
+    try:
+        for span in spans:
+            system.set_read_ahead(*span, wanted=True)
+        return action()
+    finally:
+        for span in spans:
+            system.set_read_ahead(*span, wanted=False)
 
-    def __init__(self, settings: Settings, entry: Entry, data: np.ndarray) -> None:
-        self.id, self.data, address = entry.id, data, data.ctypes.data
-        self._checksum, self._layout = entry.checksum, layout_of(settings, entry)
-        fields = {name: address + section[0] for name, section in self._layout.sections.items()}
-        fields |= {"rows": entry.rows, "element_count": entry.elements, "key_bytes": entry.key_bytes}
-        fields |= {"bucket_bits": bucket_bits(entry.rows), "dead": 0}
-        self.record = np.array([fields[name] for name in SEGMENT.names or ()], np.int64).tobytes()
+
+class Segment:
+    """A segment's bytes. If they are `mapped` from LMDB's file, they may be touched only during a read."""
+
+    def __init__(self, settings: Settings, entry: Entry, data: np.ndarray, mapped: bool = False) -> None:
+        self.id, self.data, self.mapped, address = entry.id, data, mapped, data.ctypes.data
+        self._checksum, self.layout = entry.checksum, layout_of(settings, entry)
+        self._addresses = [address + self.layout.sections[name][0] for name in _ADDRESSED]
+        self._counts = (entry.rows, entry.elements, entry.key_bytes)
+        self._slices = self.layout.slices + np.array([address, address, 0])
+
+    def record(self, first_row: int, dead: np.ndarray | None) -> bytes:
+        """A `SegmentView`."""
+        return _RECORD.pack(*self._addresses, 0 if dead is None else dead.ctypes.data, first_row, *self._counts)
+
+    def table_records(self, first_row: int) -> list[bytes]:
+        """A `TableView` of each table inside it."""
+        records, slices, rows = [], self._slices.ctypes.data, self._counts[0]
+        for shape, implied_bits in zip(self.layout.shapes, self.layout.implied_bits, strict=True):
+            records.append(TABLE_RECORD.pack(slices, 0, EVERY_HASH, first_row, rows, implied_bits, *shape))
+            slices += self._slices.strides[0] * shape.slices
+        return records
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return arrays_in(self.data, self._layout)
+        return arrays_in(self.data, self.layout)
 
     def verify(self) -> None:
-        if checksum(self.data) != self._checksum:
+        if reading_through([self.data] if self.mapped else [], lambda: checksum(self.data)) != self._checksum:
             raise DamageError(f"segment {self.id:x} fails its checksum")
 
     def _require_spans(self, starts: np.ndarray, values: np.ndarray, rows: np.ndarray, least: int) -> None:
@@ -156,10 +197,17 @@ class Segment:
             raise DamageError(f"segment {self.id:x} has an impossible size or weight")
         return sets
 
-    def live_parts(self, entry: Entry) -> Iterator[Rows]:
-        """Copy the live rows, a part at a time. Damage must not spread, so the checksum comes first."""
+    def parts(self, rows: np.ndarray) -> Iterator[Rows]:
+        """Copy some rows, a part at a time. Damage must not spread, so the checksum comes first."""
         self.verify()
-        return rows_in(self.arrays()).parts(np.flatnonzero(~entry.dead_mask()))
+        return rows_in(self.arrays()).parts(rows)
+
+    def live_parts(self, entry: Entry) -> Iterator[Rows]:
+        return self.parts(np.flatnonzero(~entry.dead_mask()))
+
+    def live_keys(self, entry: Entry) -> Keys:
+        rows = np.flatnonzero(~entry.dead_mask())
+        return reading_through([self.data] if self.mapped else [], lambda: self.keys_at(rows))
 
     def live_views(self, entry: Entry) -> Iterable[Rows]:
         """As `live_parts`, but with no copy if every row is live."""

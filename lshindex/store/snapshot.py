@@ -1,6 +1,10 @@
-"""One state of an index, ready for the kernels. It is valid only during the read that supplies it."""
+"""One state of an index, ready for the kernels. It is valid only during the read that supplies it.
 
-from collections.abc import Callable, Iterator
+Rows are named by their places (see `search/views.py`), which hold only for one manifest.
+"""
+
+import bisect
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,27 +13,81 @@ from lshindex.batches.rows import Rows
 from lshindex.batches.sets import Sets
 from lshindex.errors import MissingKeyError
 from lshindex.results import Key
-from lshindex.search.bands.tables import ROW_BITS, find_keys
+from lshindex.search.plan import Question, expects_scan, make_plan
+from lshindex.search.queries import Found, Searchable, search
+from lshindex.search.tables.keys import find_keys
+from lshindex.search.tables.layout import BAND_TABLE, KEY_TABLE, KINDS, LIST_TABLE, NO_TABLE, table_views
 from lshindex.search.views import SEGMENT
-from lshindex.store.manifest import Entry, Manifest
-from lshindex.store.segment import Segment
+from lshindex.settings import Settings
+from lshindex.store.locating import Find, Located, LocatedRun, StoredTable
+from lshindex.store.manifest import Entry, Manifest, Merge
+from lshindex.store.segment import Segment, reading_through
+
+_NO_EDGES = (0,) * KINDS
+_ROWS_WORTH_READING_AHEAD = 1 << 14
 
 
 class Snapshot:
-    def __init__(self, manifest: Manifest, locate: Callable[[Entry], Segment]) -> None:
-        self.manifest = manifest
-        self.parts = [(entry, locate(entry)) for entry in manifest]
-        self.segments = np.frombuffer(bytearray().join([segment.record for _, segment in self.parts]), SEGMENT)
-        self.rows = self.live_rows = 0
-        for position, entry in enumerate(manifest):
-            self.rows += entry.rows
-            self.live_rows += entry.live_rows
-            if entry.dead is not None:
-                self.segments["dead"][position] = entry.dead.ctypes.data
+    """`known` is what was located before. Runs that are new, and hold nothing in memory, are added to it."""
+
+    def __init__(self, settings: Settings, manifest: Manifest, find: Find, known: Located) -> None:
+        self.settings, self.manifest = settings, manifest
+        self.has_lists = settings.exact and manifest.format > 1
+        self.runs: list[LocatedRun] = []
+        self.parts: list[tuple[Entry, Segment]] = []
+        """The segments that are not gone."""
+        self.rows = self.live_rows = places = 0
+        merge = manifest.merge
+        merging = 0 if merge is None else merge.inputs
+        merge_edges = _NO_EDGES if merge is None else tuple(map(merge.edge, range(len(merge.shapes))))
+        for position, run in enumerate(manifest.runs):
+            edges, located = merge_edges if position < merging else _NO_EDGES, known.runs.get(run.id)
+            if located is None or located.run is not run or located.first_row != places or located.edges != edges:
+                located = LocatedRun(settings, run, places, edges, find, located)
+                if not run.held and not run.held_bytes:
+                    known.runs[run.id] = located
+            self.runs.append(located)
+            self.parts += located.parts
+            places += run.rows
+            self.rows += run.rows - run.gone_rows
+            self.live_rows += run.live_rows
+        self.segments = np.frombuffer(bytearray().join([each.segment_records for each in self.runs]), SEGMENT)
+        records = [each.table_records for each in self.runs]
+        self.merged: list[StoredTable] = []
+        """The tables that the merge is making, if there is one."""
+        if merge is not None:
+            records.append(self._locate_merged(merge, find, known))
+        self.tables = table_views([each[kind] for kind in range(KINDS) for each in records]).reshape(KINDS, -1)
+        self.searchable = Searchable(self.segments, self.tables[BAND_TABLE], self.tables[LIST_TABLE], places)
+
+    def _locate_merged(self, merge: Merge, find: Find, known: Located) -> list[bytes]:
+        inputs = self.manifest.runs[: merge.inputs]
+        if (tables := known.merges.get(merge.id)) is None:
+            rows = sum(entry.rows for run in inputs for entry in run.members if entry.id not in merge.dropped)
+            tables = [StoredTable(merge.id, kind, shape, rows) for kind, shape in enumerate(merge.shapes)]
+        self.merged = known.merges[merge.id] = tables
+        records = [NO_TABLE] * KINDS
+        for kind, table in enumerate(tables):
+            table.locate(range(merge.slices_done(kind)), find)
+            records[kind] = table.record(0, 0, merge.edge(kind))
+        return records
+
+    def located(self) -> Located:
+        """What a snapshot of a later commit can reuse."""
+        merge = self.manifest.merge
+        return Located({each.run.id: each for each in self.runs}, {} if merge is None else {merge.id: self.merged})
+
+    def search(self, question: Question, sets: Sets, own: int = -1) -> Found:
+        """`own` is the place of a row to leave out."""
+        plan = make_plan(self.settings, question, self.live_rows, self.has_lists)
+        if self.rows > _ROWS_WORTH_READING_AHEAD and expects_scan(plan):
+            mapped = [segment.data for _, segment in self.parts if segment.mapped]
+            return reading_through(mapped, lambda: search(self.searchable, plan, sets, own))
+        return search(self.searchable, plan, sets, own)
 
     def find(self, keys: Keys, hashes: np.ndarray | None = None) -> np.ndarray:
         """The place of each key, or -1."""
-        return find_keys(self.segments, keys, hash_keys(keys) if hashes is None else hashes)
+        return find_keys(self.segments, self.tables[KEY_TABLE], keys, hash_keys(keys) if hashes is None else hashes)
 
     def place_of(self, key: Key) -> int:
         place = int(self.find(encode_keys([key]))[0])
@@ -38,23 +96,31 @@ class Snapshot:
         return place
 
     def set_at(self, place: int) -> Sets:
-        position, row = divmod(place, 1 << ROW_BITS)
-        return self.parts[position][1].sets_at(np.array([row]))
+        position = int(self.segments["first_row"].searchsorted(place, "right")) - 1
+        return self.parts[position][1].sets_at(place - self.segments["first_row"][position : position + 1])
 
     def fingerprints_at(self, places: np.ndarray) -> np.ndarray:
         found = np.zeros(len(places), np.uint64)
-        for position, chosen, rows in by_segment(places):
+        for position, chosen, rows in self.by_segment(places):
             found[chosen] = self.parts[position][1].arrays()["fingerprints"][rows]
         return found
+
+    def by_segment(self, places: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """For each segment that some places are in: its position, which places they are, and their rows."""
+        firsts = self.segments["first_row"]
+        positions = firsts.searchsorted(places, "right") - 1
+        for position in sorted(set(positions[places >= 0].tolist())):
+            chosen = np.flatnonzero(positions == position)
+            yield position, chosen, places[chosen] - firsts[position]
+
+    def without(self, places: np.ndarray) -> Manifest:
+        """The manifest with the rows at some places removed. A place of -1 is passed over."""
+        rows, holders, run_firsts = {}, set(), [each.first_row for each in self.runs]
+        for position, chosen, found in self.by_segment(places):
+            rows[self.parts[position][0].id] = found
+            holders.add(bisect.bisect_right(run_firsts, places[chosen[0]]) - 1)
+        return self.manifest.without_rows(rows, holders)
 
     def live_parts(self) -> Iterator[Rows]:
         for entry, segment in self.parts:
             yield from segment.live_parts(entry)
-
-
-def by_segment(places: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """For each segment that some places are in: its position, which places they are, and their rows."""
-    positions = places >> ROW_BITS
-    for position in sorted(set(positions[places >= 0].tolist())):
-        chosen = np.flatnonzero(positions == position)
-        yield position, chosen, places[chosen] & ((1 << ROW_BITS) - 1)

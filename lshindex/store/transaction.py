@@ -7,6 +7,7 @@ from lshindex.errors import InvalidValueError
 from lshindex.guard import Guard, release_abandoned
 from lshindex.store.draft import Draft
 from lshindex.store.environment import Environment
+from lshindex.store.upkeep import keep_up
 from lshindex.store.write_lock import WriteLock
 from lshindex.store.writer import Level, Writer, current_task
 
@@ -36,7 +37,7 @@ class Transaction:
         else:
             self._lock = WriteLock(environment)
             writer = self._lock.acquire()
-            writer.manifest = environment.read(lambda snapshot: snapshot.manifest)
+            writer.manifest = environment.last_commit()
         level = Level(writer.manifest, current_task())
         self._opened, self._draft = (writer, level), Draft(environment, writer, self._workers)
         writer.levels.append(level)
@@ -55,7 +56,7 @@ class Transaction:
                 self._keep(writer, level)
         finally:
             if self._lock is not None:
-                self._draft.free_staged()
+                self._draft.publisher.free_staged()
 
     def _keep(self, writer: Writer, level: Level) -> None:
         if writer.levels[-1:] != [level]:
@@ -64,9 +65,11 @@ class Transaction:
                 "Do not yield inside a transaction."
             )
         writer.thread = threading.get_ident()  # some frameworks end a block on another thread than it began on
-        self._draft.merge_segments()
+        self._draft.merge_small_segments()
         if self._lock is not None:
-            self._draft.commit(level.savepoint)
+            self._draft.publisher.commit(level.savepoint)
+            if writer.manifest is not level.savepoint:
+                keep_up(self._environment, self._draft, writer.changed_entries, self._workers)
         writer.levels.pop()
 
     def release(self) -> None:

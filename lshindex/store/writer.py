@@ -6,7 +6,7 @@ import sys
 import threading
 
 from lshindex.errors import InvalidValueError
-from lshindex.store.manifest import Manifest
+from lshindex.store.manifest import FORMAT, Manifest
 
 
 def current_task() -> object | None:
@@ -39,9 +39,11 @@ class Writer:
     def __init__(self) -> None:
         self.process, self.thread = os.getpid(), threading.get_ident()
         self.levels: list[Level] = []
-        """Outermost first. It is empty while the lock is held for upkeep."""
-        self.manifest: Manifest = ()
+        """Outermost first. It is empty while the lock is held to compact or check the index."""
+        self.manifest = Manifest(FORMAT)
         """The index with the changes so far. It is replaced and never changed, so any value of it is a savepoint."""
+        self.changed_entries = 0
+        """About how many entries of the tables have been added or removed, which sets the pace of the upkeep."""
         self.has_staged = False
         """Whether segments have been written that no committed manifest lists."""
         self.is_alone = False

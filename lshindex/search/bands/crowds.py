@@ -1,49 +1,67 @@
-"""Kernels that find the crowded buckets of a query, and score it against a few chosen rows.
+"""Kernels that find the crowds of a query, and score it against a few chosen rows.
 
-Here a bucket is the rows, of all segments, whose entries in one band's table share a prefix.
+A query's **colliders** in a band are the rows, of all tables, that collide with it there. Many of them are a crowd.
 """
 
 import numpy as np
 from numpy import uint64
 
 from lshindex.batches.sets import Sets
-from lshindex.compiled.jit import inlined, kernel
+from lshindex.compiled.jit import kernel
 from lshindex.compiled.machine import address_of, prefetch
-from lshindex.search.bands import tables
+from lshindex.search.bands.hashes import band_hash, prefix_bits
 from lshindex.search.join.state import match_row
 from lshindex.search.plan import BANDS
 from lshindex.search.registers import count_equal
 from lshindex.search.scoring import REJECTED, equal_needed_at_any_size
-from lshindex.search.views import SegmentView, query_view, registers_at
+from lshindex.search.tables import lookup
+from lshindex.search.views import live_row, query_view, registers_at
 
 CHOICE = np.dtype([("matches", np.int64), ("best", np.int64), ("score", np.float64), ("error", np.float64)], align=True)
 """How many of some rows match a query, and the position and score of the first that does so best."""
 
 
-@inlined
-def _count_entries(segment: SegmentView, band: int, prefix: uint64, depth: int) -> int:
-    # The last entry that a prefix allows has a row that no segment reaches, so it bounds them from above.
-    end = tables.lower_bound(segment, band, prefix | tables.below_prefix(depth))
-    return end - tables.lower_bound(segment, band, prefix)
+@kernel
+def bound_colliders(
+    tables: np.ndarray, registers: np.ndarray, depth: int, prefixes: np.ndarray, bounds: np.ndarray
+) -> None:
+    """For each query and band, write the hash's prefix, and add to `bounds` at least the number of colliders.
+
+    It reads only the directories, which the search is about to read anyway.
+    """
+    count, free = registers.shape[1], lookup.below(prefix_bits(depth))
+    for row in range(len(registers)):
+        for band in range(BANDS):
+            prefixes[row, band] = band_hash(address_of(registers) + 2 * count * row, count, band) & ~free
+    for t in range(len(tables)):
+        table = tables[t]
+        for row in range(len(registers)):
+            for band in range(BANDS):
+                prefix, ahead = prefixes[row, band], prefixes[min(row + 1, len(registers) - 1), band]
+                if lookup.serves(table, ahead):
+                    prefetch(lookup.bucket_at(table, ahead))
+                if lookup.serves(table, prefix):
+                    first, last = lookup.bucket_of(table, prefix), lookup.bucket_of(table, prefix | free)
+                    bounds[row, band] += lookup.entries_of(table, first, last)[1]
 
 
 @kernel
-def measure_buckets(
-    segments: np.ndarray, registers: np.ndarray, depth: int, prefixes: np.ndarray, counts: np.ndarray
-) -> None:
-    """For each query and band, write the prefix, and add its bucket's rows, removed ones included, to `counts`."""
-    m = registers.shape[1]
-    for row in range(len(registers)):
-        for band in range(BANDS):
-            key = tables.band_key(address_of(registers) + 2 * m * row, m, band)
-            prefixes[row, band] = key & ~tables.below_prefix(depth)
-    for s in range(len(segments)):
-        for row in range(len(registers)):
-            for band in range(BANDS if row + 1 < len(registers) else 0):
-                prefetch(tables.bucket_at(segments[s], band, prefixes[row + 1, band]))
-            for band in range(BANDS):
-                if tables.may_hold(segments[s], band, prefixes[row, band], depth):
-                    counts[row, band] += _count_entries(segments[s], band, prefixes[row, band], depth)
+def list_colliders(
+    segments: np.ndarray, tables: np.ndarray, prefix: uint64, depth: int, places: np.ndarray
+) -> tuple[int, int]:
+    """Write the places of the live rows with a prefix, as far as there is room. Count them, and the removed ones."""
+    live = removed = s = 0
+    for t in range(len(tables)):
+        table = tables[t]
+        if lookup.serves(table, prefix):
+            found = lookup.find(table, prefix, prefix_bits(depth), 0)
+            for position in range(found.length):
+                entry = lookup.entry_at(table, found.address, position)
+                if lookup.matches(found, entry) and live < len(places):
+                    places[live] = lookup.place_in(table, entry)
+                    s, row = live_row(segments, places[live], s)
+                    live, removed = live + (row >= 0), removed + (row < 0)
+    return live, removed
 
 
 @kernel

@@ -1,38 +1,55 @@
 """Listing the rows that collide with a query, by looking its bands up in the tables."""
 
 import numpy as np
-from numpy import int32, uint8, uint64
 
 from lshindex.compiled.jit import inlined, subkernel
-from lshindex.compiled.machine import int64, lowest_bit, pointer, prefetch
+from lshindex.compiled.machine import lowest_bit, prefetch
 from lshindex.compiled.records import Address
-from lshindex.search.bands import tables
+from lshindex.search.bands.hashes import prefix_bits
 from lshindex.search.plan import BANDS, Plan
 from lshindex.search.registers import CACHE_LINE, agree_beyond_first
-from lshindex.search.views import SegmentView, registers_at
+from lshindex.search.space import Space
+from lshindex.search.tables import lookup
+from lshindex.search.tables.layout import TableView
+from lshindex.search.views import listed_registers
 
 _PREFILTER_LEAD = 16
 """How many rows ahead the prefilter fetches: enough to hide a trip to memory."""
 
 
 @subkernel
-def find_likely_bands(segments: np.ndarray, depth: int, band_keys: Address, likely: np.ndarray) -> None:
-    """For each segment, set a bit for each table whose filter lets the query's prefix pass.
+def probe(tables: np.ndarray, depth: int, space: Space) -> int:
+    """List the places of the unseen rows that collide at a depth, in `space.hits`. Mark them as seen, and count them.
 
-    Buckets are fetched a segment ahead, and entries long before they are read, so that the cache misses overlap.
+    Where nearly every row of a table collides, it lists them all. The caller checks each collision anyway, as the
+    tables hold only a part of each register.
     """
-    keys, rest = pointer(band_keys, uint64), tables.below_prefix(depth)
-    for s in range(-1, len(segments)):
-        for band in range(BANDS if s + 1 < len(segments) else 0):
-            prefetch(tables.bucket_at(segments[s + 1], band, keys[band] & ~rest))
-        if s >= 0:
-            passing = 0
-            for band in range(BANDS):
-                passing |= tables.may_hold(segments[s], band, keys[band] & ~rest, depth) << band
-            likely[s] = passing
-            while passing:
-                tables.prefetch_entries(segments[s], lowest_bit(passing), keys[lowest_bit(passing)] & ~rest)
-                passing &= passing - 1  # clears the lowest bit
+    bits, hashes, count = prefix_bits(depth), space.band_hashes, 0
+    # Buckets are fetched a table ahead, and entries long before they are read, so that the cache misses overlap.
+    for t in range(-1, len(tables)):
+        for band in range(BANDS if t + 1 < len(tables) else 0):
+            if lookup.serves(tables[t + 1], hashes[band]):
+                prefetch(lookup.bucket_at(tables[t + 1], hashes[band] & ~lookup.below(bits)))
+        if t >= 0:
+            space.likely_bands[t] = _likely_bands(tables[t], hashes, bits)
+    for t in range(len(tables)):
+        if space.likely_bands[t]:
+            count = _list_collisions(tables[t], space.likely_bands[t], bits, space, count)
+    return count
+
+
+@inlined
+def _likely_bands(table: TableView, hashes: np.ndarray, bits: int) -> int:
+    """A bit for each band that passes the table's filter."""
+    prefix, likely = ~lookup.below(bits), 0
+    for band in range(BANDS):
+        if lookup.serves(table, hashes[band]):
+            likely |= lookup.may_hold(table, hashes[band] & prefix, bits) << band
+    rest = likely
+    while rest:
+        lookup.prefetch_entries(table, hashes[lowest_bit(rest)] & prefix)
+        rest &= rest - 1  # clears the lowest bit
+    return likely
 
 
 @inlined
@@ -46,54 +63,48 @@ def _scan_is_cheaper(steps: int, band: int, rows: int) -> bool:
 
 
 @subkernel
-def probe(
-    segment: SegmentView, depth: int, band_keys: Address, likely: int, stamp: int, seen: Address, out: Address
-) -> int:
-    """List, at `out`, the unseen rows that collide in one of the `likely` bands. Mark them as seen, and count them.
-
-    If nearly every row collides, it lists them all. The caller checks each collision anyway, as an entry holds only
-    a part of each register.
-    """
-    keys, marks, hits = pointer(band_keys, uint64), pointer(seen, uint8), pointer(out, int32)
-    rest, rows = tables.below_prefix(depth), segment.rows
-    count, steps = 0, 0
+def _list_collisions(table: TableView, likely: int, bits: int, space: Space, listed: int) -> int:
+    """Add one table's collisions to the `listed` hits, and return the new count."""
+    seen, hits, stamp = space.seen, space.hits, space.progress[0].stamp
+    count, steps = listed, 0
     while likely:
         band = lowest_bit(likely)
         likely &= likely - 1
-        entries = pointer(tables.entries_at(segment, band), uint64)
-        at = tables.lower_bound(segment, band, keys[band] & ~rest)
-        while at < rows and entries[at] <= keys[band] | rest:
-            row = min(int64(entries[at] & tables.ROW_MASK), rows - 1)  # a damaged entry must not lead out of bounds
-            hits[count] = row  # a branchless append: it is always written, and counted only if it is new
-            count += marks[row] != stamp
-            marks[row] = stamp
-            at += 1
-            steps += 1
-        if _scan_is_cheaper(steps, band, rows):
-            for i in range(count):
-                marks[hits[i]] = 0
-            count = 0
-            for row in range(rows):
-                hits[count] = row
-                count += marks[row] != stamp
-                marks[row] = stamp
+        found = lookup.find(table, space.band_hashes[band], bits, 0)
+        for position in range(found.length):
+            entry = lookup.entry_at(table, found.address, position)
+            if lookup.matches(found, entry):
+                place = np.uint64(lookup.place_in(table, entry))
+                hits[count] = place  # a branchless append: it is always written, and counted only if it is new
+                count += seen[place] != stamp
+                seen[place] = stamp
+                steps += 1
+        if _scan_is_cheaper(steps, band, table.rows):
+            for i in range(listed, count):  # start again, since rows are read more quickly in their order
+                seen[hits[i]] = 0
+            count = listed
+            for other in range(table.first_row, table.first_row + table.rows):
+                hits[count] = other
+                count += seen[other] != stamp
+                seen[other] = stamp
             break
     return count
 
 
 @inlined
-def prefilter(segment: SegmentView, plan: Plan, registers: Address, listed: Address, count: int) -> int:
+def prefilter(segments: np.ndarray, plan: Plan, registers: Address, hits: np.ndarray, count: int) -> int:
     """Keep the listed rows that have a second equal register among the first 64, and count them.
 
     In a large index most rows that share one register share it by chance. This reads two cache lines of a row
     instead of eight. A set that the tables promise to find fails it about once in 5,000.
     """
-    hits, kept = pointer(listed, int32), 0
+    kept = 0
     for i in range(-_PREFILTER_LEAD, count):
         if i + _PREFILTER_LEAD < count:
-            prefetch(registers_at(segment, hits[i + _PREFILTER_LEAD], plan))
-            prefetch(registers_at(segment, hits[i + _PREFILTER_LEAD], plan) + CACHE_LINE)
+            ahead = listed_registers(segments, hits[i + _PREFILTER_LEAD], plan)
+            prefetch(ahead)
+            prefetch(ahead + CACHE_LINE)
         if i >= 0:
             hits[kept] = hits[i]
-            kept += agree_beyond_first(registers, registers_at(segment, hits[i], plan), plan.registers)
+            kept += agree_beyond_first(registers, listed_registers(segments, hits[i], plan), plan.registers)
     return kept

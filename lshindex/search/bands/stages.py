@@ -8,13 +8,11 @@ The score to beat changes only between whole steps, so the order of the rows nev
 """
 
 import numpy as np
-from numpy import int32, uint8
 
 from lshindex.compiled.jit import subkernel
-from lshindex.compiled.machine import address_of, int64, pointer
-from lshindex.compiled.records import Address
-from lshindex.search.bands import tables
-from lshindex.search.bands.probing import find_likely_bands, prefilter, probe
+from lshindex.compiled.machine import int64
+from lshindex.search.bands.hashes import band_hash
+from lshindex.search.bands.probing import prefilter, probe
 from lshindex.search.candidates import kth_best
 from lshindex.search.estimating import rough_score
 from lshindex.search.measures import JACCARD, least_jaccard
@@ -28,14 +26,34 @@ from lshindex.search.scoring import (
     sizes_allow,
     unresolved,
 )
-from lshindex.search.space import ACCEPTED, ADMITTED, DAMAGED, DISCARDED, FULL, UNRESOLVED, WAITING, Progress, Space
-from lshindex.search.views import SegmentView, SetView, fingerprint_at, is_dead, registers_at, size_at, stored_view
+from lshindex.search.space import (
+    ACCEPTED,
+    ADMITTED,
+    BEYOND_REACH,
+    DAMAGED,
+    DISCARDED,
+    FULL,
+    UNRESOLVED,
+    WAITING,
+    Space,
+)
+from lshindex.search.views import (
+    SetView,
+    fingerprint_at,
+    is_dead,
+    listed_registers,
+    listed_row,
+    live_row,
+    size_at,
+    stored_view,
+    to_listed,
+)
 
 _LAST_STAMP = 255
 
 
 @subkernel
-def search_bands(segments: np.ndarray, plan: Plan, query: SetView, own: int, space: Space) -> float:
+def search_bands(segments: np.ndarray, tables: np.ndarray, plan: Plan, query: SetView, own: int, space: Space) -> float:
     """Fill the space's candidates, and return the final score to beat. `own` is a place to leave out, or -1."""
     progress = space.progress[0]
     if progress.stamp == _LAST_STAMP:
@@ -43,90 +61,88 @@ def search_bands(segments: np.ndarray, plan: Plan, query: SetView, own: int, spa
             space.seen[i] = 0
     progress.stamp = progress.stamp % _LAST_STAMP + 1
     for band in range(BANDS):
-        space.band_keys[band] = tables.band_key(query.registers, plan.registers, band)
+        space.band_hashes[band] = band_hash(query.registers, plan.registers, band)
     score_to_beat = plan.threshold
-    depth = depth_for(plan, 1.0) if plan.k else collision_depth(plan)
-    while depth > 0 or (depth == 0 and plan.may_scan):
-        _gather(segments, plan, score_to_beat, query, depth, own, space)
+    for depth in range(depth_for(plan, 1.0) if plan.k else collision_depth(plan), -1, -1):
+        if depth > 0:
+            count = _live_hits(segments, probe(tables, depth, space), own, space)
+        elif plan.may_scan:
+            count = _scan(segments, plan, score_to_beat, query, own, space)
+        else:
+            progress.flags |= BEYOND_REACH
+            break
+        if depth == 1 and plan.prefilters:
+            count = prefilter(segments, plan, query.registers, space.hits, count)
+        _add_candidates(segments, plan, score_to_beat, query, depth, count, space)
         if progress.flags & FULL:
             break
         _admit(segments, plan, score_to_beat, query, depth, space)
         score_to_beat = _score_admitted(segments, plan, score_to_beat, query, space)
         if depth_for(plan, least_jaccard(plan.measure, score_to_beat)) >= depth:
             break
-        depth -= 1
     return score_to_beat
 
 
 @subkernel
-def _scan(
-    segment: SegmentView,
-    plan: Plan,
-    score_to_beat: float,
-    query: SetView,
-    progress: Progress,
-    seen: Address,
-    out: Address,
-) -> int:
-    """List, at `out`, the unseen rows whose size the tables do not cover, and count them."""
-    marks, hits, count = pointer(seen, uint8), pointer(out, int32), 0
-    for row in range(segment.rows):
-        size = size_at(segment, row)
-        allowed = sizes_allow(plan, score_to_beat, query, size, fingerprint_at(segment, row))
-        if allowed and not covers(plan, score_to_beat, query.size, size):
-            hits[count] = row  # a branchless append
-            count += marks[row] != progress.stamp
-            by_size = plan.measure != JACCARD  # for Jaccard, the plan knows already
-            if by_size and unresolved(plan, score_to_beat, query.size, size) and not is_dead(segment, row):
-                progress.flags |= UNRESOLVED
+def _live_hits(segments: np.ndarray, count: int, own: int, space: Space) -> int:
+    """Turn the places in `space.hits` into listed rows, leaving out the removed ones, and count them."""
+    hits, kept, s = space.hits, 0, 0
+    for i in range(count):
+        place = hits[i]
+        s, row = live_row(segments, place, s)
+        hits[kept] = to_listed(s, row)  # a branchless append: it is always written, and counted only if it is wanted
+        kept += (row >= 0) & (place != own)
+    return kept
+
+
+@subkernel
+def _scan(segments: np.ndarray, plan: Plan, score_to_beat: float, query: SetView, own: int, space: Space) -> int:
+    """List the unseen live rows whose size the tables do not cover in `space.hits`, and count them."""
+    progress, count = space.progress[0], 0
+    for s in range(len(segments)):
+        segment = segments[s]
+        for row in range(segment.rows):
+            size, place = size_at(segment, row), segment.first_row + row
+            allowed = sizes_allow(plan, score_to_beat, query, size, fingerprint_at(segment, row))
+            if allowed and not covers(plan, score_to_beat, query.size, size) and not is_dead(segment, row):
+                space.hits[count] = to_listed(s, row)
+                count += (space.seen[place] != progress.stamp) & (place != own)
+                # For Jaccard this does not depend on the sizes, so the plan knows it already.
+                if plan.measure != JACCARD and unresolved(plan, score_to_beat, query.size, size):
+                    progress.flags |= UNRESOLVED
     return count
 
 
 @subkernel
-def _gather(
-    segments: np.ndarray, plan: Plan, score_to_beat: float, query: SetView, depth: int, own: int, space: Space
+def _add_candidates(
+    segments: np.ndarray, plan: Plan, score_to_beat: float, query: SetView, depth: int, count: int, space: Space
 ) -> None:
-    """Add the stage's rows that pass the cheap filters to the candidates, where they wait."""
-    progress, seen, listed = space.progress[0], address_of(space.seen), address_of(space.hits)
-    least, band_keys = equal_needed_at_any_size(plan, score_to_beat), address_of(space.band_keys)
-    hits = pointer(listed, int32)
-    if depth > 0:
-        find_likely_bands(segments, depth, band_keys, space.likely_bands)
-    for s in range(len(segments)):
-        segment = segments[s]
-        if depth > 0:
-            count = probe(segment, depth, band_keys, space.likely_bands[s], progress.stamp, seen, listed)
-        else:
-            count = _scan(segment, plan, score_to_beat, query, progress, seen, listed)
-        seen += segment.rows
-        if depth == 1 and plan.prefilters:
-            count = prefilter(segment, plan, query.registers, listed, count)
-        for i in range(-ROWS_AHEAD, count):
-            if i + ROWS_AHEAD < count:
-                prefetch_registers(registers_at(segment, hits[i + ROWS_AHEAD], plan), plan.registers)
-            if i < 0:
-                continue
-            row = int64(hits[i])
-            registers = registers_at(segment, row, plan)
-            equal = count_equal(query.registers, registers, plan.registers)
-            if equal < least:
-                continue
-            size = size_at(segment, row)
-            if plan.measure != JACCARD and equal < equal_needed(plan, score_to_beat, query.size, size):
-                continue
-            if is_dead(segment, row) or s << tables.ROW_BITS | row == own:
-                continue
-            if not sizes_allow(plan, score_to_beat, query, size, fingerprint_at(segment, row)):
-                continue
-            if progress.candidates == len(space.candidates):
-                progress.flags |= FULL
-                return
-            candidate = space.candidates[progress.candidates]
-            candidate.segment, candidate.row, candidate.equal, candidate.state = s, row, equal, WAITING
-            candidate.depth = agreement(query.registers, registers, plan.registers, depth) if depth else 0
-            if plan.prefilters and candidate.depth == 1:  # a deeper stage listed it, so it has skipped the prefilter
-                candidate.depth = agree_beyond_first(query.registers, registers, plan.registers)
-            progress.candidates += 1
+    """Add the listed rows that pass the cheap filters to the candidates, where they wait."""
+    progress, hits, least = space.progress[0], space.hits, equal_needed_at_any_size(plan, score_to_beat)
+    for i in range(-ROWS_AHEAD, count):
+        if i + ROWS_AHEAD < count:
+            prefetch_registers(listed_registers(segments, hits[i + ROWS_AHEAD], plan), plan.registers)
+        if i < 0:
+            continue
+        registers = listed_registers(segments, hits[i], plan)
+        equal = count_equal(query.registers, registers, plan.registers)
+        if equal < least:
+            continue
+        s, row = listed_row(hits[i])
+        size = size_at(segments[s], row)
+        if plan.measure != JACCARD and equal < equal_needed(plan, score_to_beat, query.size, size):
+            continue
+        if not sizes_allow(plan, score_to_beat, query, size, fingerprint_at(segments[s], row)):
+            continue
+        if progress.candidates == len(space.candidates):
+            progress.flags |= FULL
+            return
+        candidate = space.candidates[progress.candidates]
+        candidate.segment, candidate.row, candidate.equal, candidate.state = s, row, equal, WAITING
+        candidate.depth = agreement(query.registers, registers, plan.registers, depth) if depth else 0
+        if plan.prefilters and candidate.depth == 1:  # a deeper stage listed it, so it has skipped the prefilter
+            candidate.depth = agree_beyond_first(query.registers, registers, plan.registers)
+        progress.candidates += 1
 
 
 @subkernel

@@ -21,11 +21,11 @@ _ROWS_IN_CACHE = 32
 
 
 @inlined
-def band_hash(registers: Address, count: int, band: int, depth: int) -> uint64:
-    """A hash of a band's first `depth` registers."""
-    values, state = pointer(registers + 2 * (count // BANDS) * band, uint16), uint64(0)
-    for i in range(depth):
-        rotated = state << uint64(16) | state >> uint64(48)
+def chain_hash(registers: Address, count: int, band: int, depth: int) -> uint64:
+    """A hash of a band's first `depth` registers. Unlike a table's, it serves one depth, and uses every bit."""
+    values, first, state = pointer(registers, uint16), count // BANDS * band, uint64(0)
+    for i in range(first, first + depth):
+        rotated = state << uint64(16) | state >> uint64(48)  # so that the order of the registers counts
         state = rotated + uint64(values[i]) * GOLDEN
     return mix(state)
 
@@ -39,7 +39,7 @@ def hash_bands(join: JoinState, first: int, stop: int) -> None:
         for band in range(BANDS):
             for rank in range(tile, min(tile + _ROWS_IN_CACHE, stop)):
                 registers = registers_at(segment, join.order[rank], plan)
-                join.chains[band, rank] = uint32(band_hash(registers, plan.registers, band, depth))
+                join.chains[band, rank] = uint32(chain_hash(registers, plan.registers, band, depth))
 
 
 def link_band(chain: np.ndarray, split: int) -> None:

@@ -4,7 +4,7 @@ A row that collides with no other costs almost nothing here. But where most rows
 keeps an account of its work and gives up when that runs out.
 """
 
-from lshindex.compiled.jit import kernel, subkernel
+from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.machine import address_of
 from lshindex.search.join import parities
 from lshindex.search.join.state import JoinSpace, JoinState, match_row, write_link
@@ -22,8 +22,14 @@ _HIT_COST = 10
 _VERIFIED_HIT_COST = 40
 """The same where elements are compared too, and there are no parities to spare that."""
 _SCAN_SET_UP_COST = 4096
-_FIRST_BUDGET, _GREATEST_BUDGET = 4, 32
+FIRST_BUDGET, GREATEST_BUDGET = 4, 32
 """In scans of one rank. The first lets a few costly ranks pass, and the second limits what cheap ones can save up."""
+
+
+@inlined
+def scan_cost(join: JoinState, rank: int, live: float) -> int:
+    """What it costs to scan for one rank, if the share `live` of the later ranks are not dropped."""
+    return int(live * (len(join.order) - max(rank, join.split))) + _SCAN_SET_UP_COST
 
 
 @kernel
@@ -32,18 +38,18 @@ def follow_chains(join: JoinState, first: int, stop: int, live: float, space: Jo
 
     Return the first rank that is not done, the number of links, and whether that rank needs a scan.
 
-    Each rank earns what its scan would cost, given the `live` share of later ranks that are not dropped, and pays
-    for its chains. So a scan takes over where chains cost more on average, and not for one rank's sake.
+    Each rank earns what its scan would cost, and pays for its chains. So a scan takes over where chains cost more
+    on average, and not for one rank's sake. Sizes that the chains do not cover cost the same either way.
 
     Nothing changes that other threads see. What this drops is marked in `space.seen`, and only until it returns.
     """
     segment, plan, rank, found = join.segments[0], join.plans[0], first, 0
     covered = covers_every_size(plan)
-    scan_cost = int(live * (len(join.order) - max(first, join.split))) + _SCAN_SET_UP_COST
-    budget = _FIRST_BUDGET * scan_cost
+    earning = scan_cost(join, first, live)
+    budget = FIRST_BUDGET * earning
     while rank < stop:
         if not join.dropped[rank] | space.seen[rank]:
-            budget = min(budget + scan_cost, _GREATEST_BUDGET * scan_cost)
+            budget = min(budget + earning, GREATEST_BUDGET * earning)
             count, cost = _list_collisions(join, rank, space, budget)
             budget -= cost
             if budget < 0:
@@ -119,7 +125,7 @@ def _link_hits(join: JoinState, rank: int, query: SetView, count: int, space: Jo
         for i in range(listed):
             hits[count], size = hits[i], size_at(segment, join.order[hits[i]])
             needed = needed_intersection(plan.measure, plan.threshold, query.size, size)
-            count += parities.most_common(address_of(join.parities), rank, hits[i], query.size + size) >= needed
+            count += parities.greatest_overlap(address_of(join.parities), rank, hits[i], query.size + size) >= needed
     for i in range(-ROWS_AHEAD, count):
         if i + ROWS_AHEAD < count:
             prefetch_registers(registers_at(segment, join.order[hits[i + ROWS_AHEAD]], plan), plan.registers)

@@ -1,8 +1,9 @@
 """A join: every match within some sets, or between their first part and the rest. `state.py` defines the terms.
 
-There are two ways to find a rank's matches, and both give the same ones. Following its chains (`chains.py`) is quick
-where few rows collide. Where many do, a block of ranks is compared with all later ones (`scan.py`), and then the
-chains are tried again. This module chooses between them, and shares the work among threads.
+There are two ways to find a rank's matches, and both give the same ones. The first is to **follow** the rank: along its
+chains of collisions (`chains.py`) or, under a complete plan, through the lists of its elements (`lists.py`). That is
+quick where most rows have little in common. Where it is not, a block of ranks is compared with all later ones
+(`scan.py`), and then following is tried again. This module chooses between them, and shares the work among threads.
 """
 
 import contextlib
@@ -17,9 +18,10 @@ from lshindex.batches import spill
 from lshindex.batches.sets import Sets
 from lshindex.compiled.records import record_in
 from lshindex.progress import Advance
-from lshindex.search.join import chaining, chains, parities, scan
+from lshindex.search.join import chaining, chains, lists, parities, scan
 from lshindex.search.join.state import LINK, JoinSpace, JoinState
-from lshindex.search.plan import BANDS, collision_depth
+from lshindex.search.plan import ALWAYS_SCANNED, BANDS, collision_depth, is_complete
+from lshindex.search.postings.counting import Tally, new_tally
 from lshindex.search.verifying import new_query_table
 from lshindex.search.views import describe
 from lshindex.threads import all_at_once, in_order
@@ -38,24 +40,25 @@ _LARGE_JOIN = 1 << 18
 _HELD_BYTES = 256 << 20
 """Larger chains or parities are kept in a temporary file."""
 _LINKS_AT_ONCE = 1 << 19
-"""16 MB of links are handed to the caller before more are found."""
+"""Following hands over its links at 16 MB. A scan hands over those of each block."""
 _LEAST_LINK_ROOM = 8 * scan.BLOCK * scan.TILE
 """All the pairs of a block with eight tiles, so that a scan seldom has to stop for room."""
 _MOST_THREADS = 8
-"""For the steps in which each thread needs space for every rank."""
-_RANKS_WORTH_A_THREAD = 1024
+"""For the steps in which each thread fills space for every rank. A scan touches little of its space."""
+_RANKS_WORTH_A_THREAD, _RANKS_WORTH_SORTING_THREADS, _RANKS_WORTH_TRIMMING = 1 << 10, 1 << 12, 1 << 16
+"""Below these, the step takes less time than to start a thread, or leaves too little memory to hand back."""
 _SAMPLE = 256
 """The ranks that are looked at to tell what share has been dropped."""
 
 
 class _Followed(NamedTuple):
-    """What came of following the chains of some consecutive ranks."""
+    """What came of following some consecutive ranks."""
 
     reached: int
     """The first rank that is not done."""
     links: np.ndarray
     needs_scan: bool
-    """Whether that rank is where the chains gave up."""
+    """Whether that rank is where following became too slow."""
 
 
 class Join:
@@ -79,7 +82,7 @@ class Join:
     ) -> None:
         self._sets, self._workers, self._release = sets, workers, release
         self._largest_set = int(np.diff(sets.starts).max(initial=0))
-        self._spaces: list[JoinSpace] = []
+        self._spaces: list[tuple[JoinSpace, Tally]] = []
         self._scans = 0
         self._has_chains = collision_depth(record_in(plan)) > 0 and len(order) > 0
         self._state = JoinState(
@@ -94,13 +97,21 @@ class Join:
         )
         if self._has_chains:
             self._build_chains()
+        self._lists = None
+        # Without weights, the parities make a scan of few sets as quick as lists.
+        if is_complete(plan) and len(order) > max(split, 0 if len(sets.weights) else ALWAYS_SCANNED):
+            self._lists = lists.BuiltLists(sets, order, split, workers)
+            self._release()
 
     def links(self, stop: int, advance: Advance) -> Iterator[np.ndarray]:
-        """Yield the links of the ranks before `stop`. Each array has all those of some consecutive ranks."""
+        """Yield the links of the ranks before `stop`. Each array has all those of some consecutive ranks, in no order.
+
+        To join two parts, and not the second with itself too, stop at the split.
+        """
         rank = 0
         while rank < stop:
             needs_scan = True
-            if self._has_chains:
+            if self._has_chains or self._lists is not None:
                 rank, links, needs_scan = self._follow_on_threads(rank, stop, advance)
                 yield links
             if needs_scan:
@@ -111,9 +122,9 @@ class Join:
     def _build_chains(self) -> None:
         state, count = self._state, len(self._state.order)
         self._for_all_ranks(chaining.hash_bands)
-        workers = min(self._workers, _MOST_THREADS) if count > _RANKS_READ_AT_ONCE else 1
+        workers = min(self._workers, _MOST_THREADS) if count > _RANKS_WORTH_SORTING_THREADS else 1
         all_at_once(lambda chain: chaining.link_band(chain, state.split), list(state.chains), workers)
-        if count > _RANKS_SCANNED_AT_ONCE:
+        if count > _RANKS_WORTH_TRIMMING:
             system.trim_heap()  # the sorts have left much freed memory in it
 
     def _for_all_ranks(self, fill: Callable[[JoinState, int, int], object]) -> None:
@@ -126,11 +137,11 @@ class Join:
         all_at_once(task, list(range(0, count, _RANKS_READ_AT_ONCE)), self._workers)
 
     @contextlib.contextmanager
-    def _space(self) -> Iterator[JoinSpace]:
+    def _space(self) -> Iterator[tuple[JoinSpace, Tally]]:
         """Borrow a working space."""
         count = len(self._state.order)
         try:
-            space = self._spaces.pop()
+            space, tally = self._spaces.pop()
         except IndexError:
             space = JoinSpace(
                 seen=np.zeros(count, np.uint8),
@@ -139,8 +150,9 @@ class Join:
                 table=new_query_table(self._largest_set),
                 links=np.empty(max(count, _LEAST_LINK_ROOM), LINK),
             )
-        yield space
-        self._spaces.append(space)
+            tally = new_tally(count, self._largest_set) if self._lists is not None else new_tally(0, 0)
+        yield space, tally
+        self._spaces.append((space, tally))
 
     def _follow_on_threads(self, rank: int, stop: int, advance: Advance) -> _Followed:
         """Go on until a rank needs a scan, or there are many links to hand over. No thread outlives the call.
@@ -168,8 +180,12 @@ class Join:
         later = self._state.dropped[max(first, self._state.split) :]
         sample = later[:: len(later) // _SAMPLE + 1]
         live = 1.0 - int(np.count_nonzero(sample)) / max(len(sample), 1)
-        with self._space() as space:
-            reached, found, needs_scan = chains.follow_chains(self._state, first, stop, live, space)
+        with self._space() as (space, tally):
+            if self._lists is None:
+                reached, found, needs_scan = chains.follow_chains(self._state, first, stop, live, space)
+            else:
+                view = self._lists.view
+                reached, found, needs_scan = lists.follow_lists(self._state, view, first, stop, live, space, tally)
             self._release()
             return _Followed(reached, space.links[:found].copy(), needs_scan)
 
@@ -198,13 +214,13 @@ class Join:
         """The links of one block of ranks."""
         # A group of copies is gone after one short scan. Data that needs more repays a pass over its elements.
         self._scans += 1
-        if self._scans == 2 and len(self._sets.elements) and not len(self._sets.weights):
+        if self._scans == 2 and self._state.plans["exact"][0] and not len(self._sets.weights):
             self._add_parities()
         state, count = self._state, len(self._state.order)
 
         def compare_with(span: tuple[int, int]) -> list[np.ndarray]:
             (start, end), links = span, []
-            with self._space() as space:
+            with self._space() as (space, _):
                 while start < end:
                     limit = min(start + _RANKS_SCANNED_AT_ONCE, end)
                     start, found = scan.scan_block(state, first, stop, start, limit, space)

@@ -28,7 +28,7 @@ def fill_parities(join: JoinState, first: int, stop: int) -> None:
             parity[word] = 0
         for i in range(stored.length):
             element = pointer(stored.elements, int64)[i]
-            parity[element >> 6 & WORDS - 1] ^= 1 << (element & 63)
+            parity[(element >> 6) % WORDS] ^= 1 << (element & 63)
 
 
 @primitive
@@ -43,6 +43,6 @@ def _count_different(_: Any, left: Any, right: Any) -> Any:
 
 
 @inlined
-def most_common(rows: Address, left: int, right: int, total: float) -> float:
+def greatest_overlap(rows: Address, left: int, right: int, total: float) -> float:
     """The most elements that two ranks can share, given the address of all parities and the sum of the two sizes."""
     return 0.5 * (total - _count_different(rows + 8 * WORDS * left, rows + 8 * WORDS * right))

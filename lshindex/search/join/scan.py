@@ -49,7 +49,9 @@ def scan_block(join: JoinState, first: int, stop: int, start: int, end: int, spa
             ranks[count], addresses[count] = other, registers_at(segment, row, plan)
             sizes[count] = size_at(segment, row)
             count += join.dropped[other] == 0
-        for rank in range(first, stop if count else first):
+        if count == 0:
+            continue
+        for rank in range(first, stop):
             if join.dropped[rank]:
                 continue
             query, passed = stored_view(segment, join.order[rank], plan), 0
@@ -57,7 +59,7 @@ def scan_block(join: JoinState, first: int, stop: int, start: int, end: int, spa
                 for i in range(count):
                     needed = needed_intersection(measure, threshold, query.size, sizes[i])
                     may_match[passed] = i
-                    passed += parities.most_common(parity_rows, rank, ranks[i], query.size + sizes[i]) >= needed
+                    passed += parities.greatest_overlap(parity_rows, rank, ranks[i], query.size + sizes[i]) >= needed
             else:
                 for i in range(count):
                     may_match[passed] = i

@@ -1,7 +1,8 @@
 """What the kernels of a join share, and how they judge a pair.
 
 A join puts its rows in an order. A row's **rank** is its position there, and each rank looks only for matches of a
-later rank, so that a pair is met once. A **link** is a pair of ranks that match.
+later rank, so that a pair is met once. A **link** is a pair of ranks that match. `search/plan.py` defines
+bands, collisions and candidates, and `batches/sets.py` what is known of each set.
 """
 
 from typing import NamedTuple
@@ -22,13 +23,14 @@ class Link:
     second: int
     score: float
     error: float
+    """The standard error of the score, or 0 if that is exact."""
 
 
 LINK = record_type(Link)
 
 
 class JoinState(NamedTuple):
-    """All threads read this."""
+    """Shared by all threads. Where they write to it, each has a range of ranks, or a band, of its own."""
 
     segments: np.ndarray
     """One `SegmentView`, which holds every set."""
@@ -37,7 +39,7 @@ class JoinState(NamedTuple):
     order: np.ndarray
     """The row of each rank."""
     chains: np.ndarray
-    """For each band and rank, the next rank in its bucket, or 0. Rank 0 follows no other."""
+    """For each band and rank, the next rank that collides with it, or 0. Rank 0 follows no other."""
     dropped: np.ndarray
     """A byte for each rank."""
     parities: np.ndarray
@@ -52,13 +54,16 @@ class JoinSpace(NamedTuple):
     """One thread's working space."""
 
     seen: np.ndarray
-    """A byte for each rank. It is all 0 between calls."""
+    """A mark for each rank that need not be listed: it is in `hits` already, or this call has dropped it.
+
+    It is all 0 between calls.
+    """
     hits: np.ndarray
-    """Room for every rank, and for a scan's tile."""
+    """The ranks that one rank has met. A scan uses the same memory for its tile, as `scan.py` draws."""
     heads: np.ndarray
     """For each chain that is being followed, its band and its next rank."""
     table: np.ndarray
-    """See `new_query_table`."""
+    """Space for a hash table of one set's elements: see `new_query_table`."""
     links: np.ndarray
     """The output."""
 
@@ -80,6 +85,7 @@ def match_row(
         return REJECTED, 0.0
     score, error = score_pair(plan, plan.threshold, query, stored, table)
     # A scan also meets matches that the bands miss. They are left out, or the answer would depend on the method.
+    # This test comes last because it is slow, and few rows get so far.
     if score != REJECTED and covers(plan, plan.threshold, query.size, stored.size):
         depth = collision_depth(plan)
         if agreement(query.registers, stored.registers, plan.registers, depth) < depth:

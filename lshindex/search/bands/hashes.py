@@ -1,0 +1,51 @@
+"""The hash under which a band of a sketch is entered in the table of bands.
+
+    | band: 5 bits | the low 12 bits of its first register | 8 of its second | 6 each of the next four | zeros |
+
+Sets that collide at depth d therefore share a prefix of the hash, and one table serves every depth. The low bits of a
+register are as good as random, and the insert has already scattered the registers among the bands.
+"""
+
+import numpy as np
+from numpy import uint16, uint64
+
+from lshindex.compiled.jit import inlined, kernel
+from lshindex.compiled.machine import address_of, pointer
+from lshindex.compiled.records import Address
+from lshindex.search.plan import BANDS, MAX_DEPTH
+
+BAND_BITS = 5
+_PREFIX_BITS = (BAND_BITS, 17, 25, 31, 37, 43, 49)
+
+
+@inlined
+def prefix_bits(depth: int) -> int:
+    """The top bits of the hash that a collision at this depth makes equal."""
+    return _PREFIX_BITS[depth]
+
+
+@inlined
+def band_hash(registers: Address, count: int, band: int) -> uint64:
+    """A band is `count // 32` consecutive registers."""
+    width = count // BANDS
+    values, hash_ = pointer(registers + 2 * width * band, uint16), uint64(band) << uint64(64 - BAND_BITS)
+    for i in range(MAX_DEPTH):
+        if i < width:
+            low_bits = values[i] & (1 << _PREFIX_BITS[i + 1] - _PREFIX_BITS[i]) - 1
+            hash_ |= uint64(low_bits) << uint64(64 - _PREFIX_BITS[i + 1])
+    return hash_
+
+
+@kernel
+def _fill(registers: np.ndarray, hashes: np.ndarray) -> None:
+    count = registers.shape[1]
+    for row in range(len(registers)):
+        for band in range(BANDS):
+            hashes[row, band] = band_hash(address_of(registers) + 2 * count * row, count, band)
+
+
+def band_hashes(registers: np.ndarray) -> np.ndarray:
+    """A row of 32 hashes for each row of registers."""
+    hashes = np.empty((len(registers), BANDS), np.uint64)
+    _fill(registers, hashes)
+    return hashes

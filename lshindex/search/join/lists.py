@@ -1,0 +1,138 @@
+"""Finding all of a rank's matches, for certain, by counting over element lists. `state.py` defines the join's terms,
+and `search/postings/counting.py` those of the lists.
+
+On dense data the lists are as long as the join itself, and a scan is quicker. So this keeps an account of its work,
+as `chains.py` does, and gives up when that runs out.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lshindex.batches import spill
+from lshindex.batches.sets import Sets
+from lshindex.compiled.jit import kernel, subkernel
+from lshindex.compiled.machine import address_of
+from lshindex.search.join import parities
+from lshindex.search.join.chains import FIRST_BUDGET, GREATEST_BUDGET, scan_cost
+from lshindex.search.join.state import JoinSpace, JoinState, write_link
+from lshindex.search.measures import needed_intersection
+from lshindex.search.postings import counting
+from lshindex.search.postings.counting import Tally
+from lshindex.search.scoring import REJECTED, score_pair
+from lshindex.search.tables.building import RowHashes, build_slices
+from lshindex.search.tables.layout import LIST_TABLE, Table, shape_for, table_views
+from lshindex.search.views import SetView, describe, stored_view
+
+_HELD_BYTES = 128 << 20
+"""Larger lists are kept in a temporary file."""
+_POSTINGS_A_PAIR = 3
+"""About as many postings are counted, and their rows weighed, in the time that a scan takes for one pair."""
+
+
+class JoinLists(NamedTuple):
+    """The element lists of the ranks from the join's split on. A place in them is a rank."""
+
+    tables: np.ndarray
+    """One `TableView`."""
+    ranks: np.ndarray
+    """One `SegmentView` whose rows are the ranks. Only its sizes can be read."""
+
+
+class BuiltLists:
+    """Builds `JoinLists`, as `view`, and owns their memory."""
+
+    def __init__(self, sets: Sets, order: np.ndarray, split: int, workers: int) -> None:
+        listed = order[split:]
+        shape = shape_for(LIST_TABLE, len(listed), int((sets.starts[listed + 1] - sets.starts[listed]).sum()))
+        slices = build_slices(RowHashes(sets.elements, sets.starts, listed), shape, workers)
+        self._table, self._sizes = Table(shape, len(listed), spill.spilled(slices, _HELD_BYTES)), sets.sizes[order]
+        self.view = JoinLists(table_views([self._table.record(split)]), describe(sets._replace(sizes=self._sizes)))
+
+
+@kernel
+def follow_lists(
+    join: JoinState, lists: JoinLists, first: int, stop: int, live: float, space: JoinSpace, tally: Tally
+) -> tuple[int, int, bool]:
+    """As `chains.follow_chains`. The tally needs room for a long list for each element of a set."""
+    segment, plan, rank, found = join.segments[0], join.plans[0], first, 0
+    earning = _POSTINGS_A_PAIR * scan_cost(join, first, live)
+    budget = FIRST_BUDGET * earning
+    while rank < min(stop, len(join.order) - 1):
+        if not join.dropped[rank] | space.seen[rank]:
+            query = stored_view(segment, join.order[rank], plan)
+            counting.look_up(lists.tables, plan, query, max(rank + 1 - join.split, 0), tally)
+            budget = min(budget + earning, GREATEST_BUDGET * earning)
+            # A scan has no quick bound for weighted sets, so there the lists are always the better way.
+            budget -= 0 if plan.weighted else _unavoidable_postings(join, query, tally)
+            if budget < 0:
+                break
+            spent = _shortlist(join, lists, query, tally)
+            if found + tally.standing[0].touched > len(space.links):
+                break
+            found, verified = _link_shortlist(join, rank, query, space, tally, found)
+            budget -= 0 if plan.weighted else spent + verified * counting.verifying_cost(query)
+            counting.clear(tally)
+        rank += 1
+    counting.clear(tally)
+    for i in range(found):
+        space.seen[space.links[i].second] = 0
+    if rank >= len(join.order) - 1:  # the last rank has no later one
+        rank = stop
+    return rank, found, budget < 0 and rank < stop
+
+
+@subkernel
+def _unavoidable_postings(join: JoinState, query: SetView, tally: Tally) -> int:
+    """Those of the terms that can still admit a row."""
+    plan, standing, postings = join.plans[0], tally.standing[0], 0
+    waiting, least = standing.waiting_units, counting.least_units(plan, plan.threshold, query, standing)
+    for position in range(standing.terms):
+        if waiting >= least:
+            postings += counting.term_at(tally, position).postings
+            waiting -= counting.term_at(tally, position).units
+    return postings
+
+
+@subkernel
+def _shortlist(join: JoinState, lists: JoinLists, query: SetView, tally: Tally) -> int:
+    """Leave the ranks that may match in the tally. Return the postings that were counted by choice."""
+    plan, standing = join.plans[0], tally.standing[0]
+    least, spent, since_narrowing = counting.least_units(plan, plan.threshold, query, standing), 0, 0
+    while standing.terms_counted < standing.terms:
+        postings, admitting = counting.term_at(tally, standing.terms_counted).postings, standing.waiting_units >= least
+        since_narrowing += postings
+        if not admitting:
+            if since_narrowing > standing.touched:
+                counting.narrow(lists.ranks, plan, plan.threshold, query, tally)
+                since_narrowing = 0
+            if not counting.is_worth_counting(postings, query, standing):
+                break
+            spent += postings
+        counting.count_next_term(lists.tables, tally, admitting)
+    counting.narrow(lists.ranks, plan, plan.threshold, query, tally)
+    return spent
+
+
+@subkernel
+def _link_shortlist(
+    join: JoinState, rank: int, query: SetView, space: JoinSpace, tally: Tally, found: int
+) -> tuple[int, int]:
+    """Write a link for each match, after the `found` so far. Return the new number, and how many were verified."""
+    segment, plan, verified = join.segments[0], join.plans[0], 0
+    for i in range(tally.standing[0].touched):
+        other = tally.touched[i]
+        if join.dropped[other] | space.seen[other]:
+            continue
+        stored = stored_view(segment, join.order[other], plan)
+        if len(join.parities):
+            most = parities.greatest_overlap(address_of(join.parities), rank, other, query.size + stored.size)
+            if most < needed_intersection(plan.measure, plan.threshold, query.size, stored.size):
+                continue
+        verified += 1
+        score, error = score_pair(plan, plan.threshold, query, stored, space.table)
+        if score != REJECTED:
+            write_link(space.links[found], rank, other, score, error)
+            space.seen[other] = join.drops
+            found += 1
+    return found, verified

@@ -1,0 +1,7 @@
+"""Complete answers on an exact index, from its element lists.
+
+An element's **list** is the rows that hold it, and each of those is a **posting**. To count a row's postings in the
+lists of a query's elements gives its overlap with the query, and touches no row that shares nothing. A table can
+return a row too many, so a count is only an upper bound, and the rows that may pass are then verified on their own
+elements. Nothing here relies on chance.
+"""

@@ -1,0 +1,140 @@
+"""Looking a hash up in a table. `layout.py` draws the table.
+
+A look-up has three steps, each of which can miss the cache: `bucket_at`, then `may_hold` and `prefetch_entries`, and
+then `find`. Callers take each step for many hashes before the next, so that the misses overlap.
+
+`bits` is how many of the hash's top bits must agree. Nothing here trusts what is stored, which may be damaged.
+"""
+
+from typing import NamedTuple
+
+from numpy import uint32, uint64
+
+from lshindex.compiled.jit import inlined, subkernel
+from lshindex.compiled.machine import int64, load_word, pointer, prefetch
+from lshindex.compiled.records import Address
+from lshindex.search.registers import CACHE_LINE
+from lshindex.search.tables.layout import SMALL_BUCKET, TableView
+
+_ALL_ONES = uint64(0xFFFF_FFFF_FFFF_FFFF)
+FILTER_FIELD_BITS = 5
+"""Enough to name one of the filter's 32 bits."""
+
+
+class Entries(NamedTuple):
+    """Consecutive entries, of which those from `low` to `high` match. If there are over SMALL_BUCKET, all do."""
+
+    address: Address
+    length: int
+    low: uint64
+    high: uint64
+
+
+@inlined
+def below(bits: int) -> uint64:
+    """A mask of all but the top `bits`, which are from 1 to 64."""
+    return _ALL_ONES >> uint64(bits - 1) >> uint64(1)
+
+
+@inlined
+def serves(table: TableView, hash_: uint64) -> bool:
+    """Whether a hash is in the table's range. If not, no other function here may be called with it."""
+    return table.first_hash <= int64(hash_ >> uint64(32)) < table.stop_hash
+
+
+@inlined
+def bucket_of(table: TableView, hash_: uint64) -> int:
+    return int64(hash_ >> uint64(64 - table.bucket_bits))
+
+
+@inlined
+def slice_of(table: TableView, bucket: int) -> tuple[Address, Address, int]:
+    """The address of a bucket's item in the directory, that of its slice's entries, and how many those are."""
+    inner_bits = table.bucket_bits - table.slice_bits
+    addresses = pointer(table.slices + 24 * (bucket >> inner_bits), int64)
+    return addresses[0] + 8 * (bucket & (1 << inner_bits) - 1), addresses[1], addresses[2]
+
+
+@inlined
+def bucket_at(table: TableView, hash_: uint64) -> Address:
+    return slice_of(table, bucket_of(table, hash_))[0]
+
+
+@inlined
+def filter_bits(after_bucket: uint64, known: int) -> uint64:
+    """The filter's bits for a hash, given its bits after the bucket's, shifted to the top. `known` of them count."""
+    first = after_bucket >> uint64(64 - FILTER_FIELD_BITS)
+    second = after_bucket >> uint64(64 - 2 * FILTER_FIELD_BITS) & uint64(31)
+    marks = uint64(known >= FILTER_FIELD_BITS) << first | uint64(known >= 2 * FILTER_FIELD_BITS) << second
+    return marks << uint64(32)
+
+
+@inlined
+def may_hold(table: TableView, hash_: uint64, bits: int) -> bool:
+    """False only if no entry matches."""
+    wanted = filter_bits(hash_ << uint64(table.bucket_bits), min(bits, table.known_bits) - table.bucket_bits)
+    return pointer(bucket_at(table, hash_), uint64)[0] & wanted == wanted
+
+
+@inlined
+def prefetch_entries(table: TableView, hash_: uint64) -> None:
+    item, entries, _ = slice_of(table, bucket_of(table, hash_))
+    start = entries + table.entry_bytes * int64(pointer(item, uint32)[0])
+    prefetch(start)
+    prefetch(start + CACHE_LINE)
+
+
+@inlined
+def entry_at(table: TableView, entries: Address, position: int) -> uint64:
+    return load_word(entries + table.entry_bytes * position) & _ALL_ONES >> uint64(64 - 8 * table.entry_bytes)
+
+
+@inlined
+def place_in(table: TableView, entry: uint64) -> int:
+    """The place of an entry's row."""
+    return table.first_row + min(int64(entry) & (1 << table.row_bits) - 1, table.rows - 1)
+
+
+@inlined
+def entries_of(table: TableView, first_bucket: int, last_bucket: int) -> tuple[Address, int]:
+    """The address and number of all the entries of some buckets, which are in one slice."""
+    item, entries, count = slice_of(table, first_bucket)
+    starts = pointer(item, uint32)  # every other one is a filter
+    stop = min(int64(starts[2 * (last_bucket - first_bucket + 1)]), count)
+    start = min(int64(starts[0]), stop)
+    return entries + table.entry_bytes * start, stop - start
+
+
+@subkernel
+def _count_under(table: TableView, entries: Address, length: int, bound: uint64) -> int:
+    """How many of some sorted entries are less than a bound."""
+    start = 0
+    while length > 0:
+        half = length >> 1
+        start += (length - half) * int(entry_at(table, entries, start + half) < bound)  # branchless
+        length = half
+    return start
+
+
+@inlined
+def find(table: TableView, hash_: uint64, bits: int, least_row: int) -> Entries:
+    """The entries that match a hash. `least_row` leaves out earlier rows, and needs all known bits to be given."""
+    free = below(min(bits, table.known_bits))
+    least, greatest = hash_ & ~free, hash_ | free
+    address, length = entries_of(table, bucket_of(table, least), bucket_of(table, greatest))
+    implied, unused = uint64(table.implied_bits), uint64(64 - 8 * table.entry_bytes)
+    low = (least << implied >> unused) + uint64(least_row)
+    high = greatest << implied >> unused | uint64((1 << table.row_bits) - 1)
+    if length > SMALL_BUCKET:
+        # A large bucket is mostly one hash, so a look at each end often spares the search.
+        if entry_at(table, address, length - 1) > high:
+            length = _count_under(table, address, length, high + uint64(1))
+        if entry_at(table, address, 0) < low:
+            skipped = _count_under(table, address, length, low)
+            address, length = address + table.entry_bytes * skipped, length - skipped
+    return Entries(address, length, low, high)
+
+
+@inlined
+def matches(found: Entries, entry: uint64) -> bool:
+    return bool((found.low <= entry) & (entry <= found.high))

@@ -1,0 +1,158 @@
+"""Writing a draft to LMDB.
+
+LMDB holds a transaction's pages in memory, so a large draft is **staged**: its segments and slices are written in LMDB
+transactions of their own, where nothing refers to them. One last commit writes the manifest.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import lmdb
+import numpy as np
+
+from lshindex.errors import LshIndexError
+from lshindex.store import encoding
+from lshindex.store.building import combine_held
+from lshindex.store.encoding import (
+    BULK_PREFIXES,
+    DEAD_PREFIX,
+    FORMAT_KEY,
+    MANIFEST_KEY,
+    STAGED_KEY,
+    segment_key,
+    slice_keys,
+)
+from lshindex.store.environment import Environment
+from lshindex.store.manifest import Manifest, Run
+from lshindex.store.pages import delete_checked
+from lshindex.store.writer import Writer
+
+_HELD_BYTES = 32 << 20
+"""The most that a draft's segments take in memory, besides the one that is being built."""
+_HELD_RUNS = 32
+"""The tables of this many segments wait to be merged, so that those of a large batch are written only once."""
+_LARGE_WRITE = 1 << 18
+
+Values = dict[bytes, np.ndarray]
+
+
+class Publisher:
+    def __init__(self, environment: Environment, writer: Writer, workers: int) -> None:
+        self._environment, self._writer, self._workers = environment, writer, workers
+
+    def limit_memory(self) -> None:
+        """Stage what the draft holds, if that has become much."""
+        runs = self._writer.manifest.runs
+        if sum(run.held_bytes for run in runs) > _HELD_BYTES:
+            self._stage(self._held_segments())
+            self._writer.manifest = self._writer.manifest._replace(runs=tuple(map(_without_held_segments, runs)))
+        if sum(bool(run.held) for run in runs) >= _HELD_RUNS:
+            self._stage(self._combine_held_tables())
+
+    def commit(self, committed: Manifest, slices: Values | None = None) -> None:
+        """Make the draft the index's state, in place of the manifest that was `committed` last."""
+        writer = self._writer
+        if writer.manifest is not committed or writer.has_staged:
+            values = self._combine_held_tables() | self._held_segments() | (slices or {})
+            self._write(values, lambda txn: self._publish(txn, committed, writer.manifest))
+            writer.has_staged = False
+
+    def free_staged(self) -> None:
+        """Free what was staged and not committed. If that fails too, the next commit does it."""
+        if self._writer.has_staged:
+            with contextlib.suppress(LshIndexError):
+                # An interrupt may have come just after the commit, so only LMDB knows the manifest.
+                self._environment.write(lambda txn: self._sweep(txn, encoding.decode(txn.get)))
+
+    def _held_segments(self) -> Values:
+        holders = (run for run in self._writer.manifest.runs if run.held_bytes)
+        return {segment_key(entry): entry.held.data for run in holders for entry in run.members if entry.held}
+
+    def _combine_held_tables(self) -> Values:
+        """Make one run of all whose tables are held. Stage its slices, but for the last few, which are returned."""
+        last: Values = {}
+        if held := [run for run in self._writer.manifest.runs if run.held]:
+            combined, batches = combine_held(held, self._workers)
+            for batch in batches:
+                last |= batch
+                if _size(last) > _HELD_BYTES:
+                    self._stage(last)
+                    last = {}
+            self._writer.manifest = self._writer.manifest.replacing(held, combined)
+        return last
+
+    def _stage(self, values: Values) -> None:
+        self._writer.has_staged = True
+        self._write(values, _mark_staged)
+
+    def _write(self, values: Values, action: Callable[[lmdb.Transaction], Any]) -> None:
+        """Commit some segments and slices along with an action."""
+
+        def put(txn: lmdb.Transaction) -> None:
+            for key, value in values.items():
+                # After a return to a savepoint it may be staged already, and it must not move.
+                txn.put(key, value.data, overwrite=False)
+            action(txn)
+
+        size = _size(values)
+        if size > _LARGE_WRITE:
+            # LMDB reuses what a commit frees only from the second commit after it. This is the first, so that the
+            # file need not grow.
+            self._environment.write(_change_nothing)
+        self._environment.write(put, size)
+
+    def _publish(self, txn: lmdb.Transaction, before: Manifest, after: Manifest) -> None:
+        unchanged = set(before.runs) & set(after.runs)
+        old_runs = [run for run in before.runs if run not in unchanged]
+        old = {entry.id: entry for run in old_runs for entry in run.members if entry.live_rows}
+        for run in after.runs:
+            for entry in () if run in unchanged else run.members:
+                if entry.live_rows:
+                    was = old.pop(entry.id, None)
+                    if entry.dead_rows != (was.dead_rows if was else 0):
+                        txn.put(segment_key(entry, DEAD_PREFIX), encoding.encode_dead(entry))
+        for entry in old.values():
+            self._delete(txn, segment_key(entry))
+            txn.delete(segment_key(entry, DEAD_PREFIX))
+        for key in _needless_slices(before, after, old_runs):
+            self._delete(txn, key)
+        txn.put(MANIFEST_KEY, encoding.encode(after))
+        self._sweep(txn, after)
+
+    def _sweep(self, txn: lmdb.Transaction, live: Manifest) -> None:
+        """Delete what was staged, by this writer or a dead one, and nothing refers to."""
+        if txn.delete(STAGED_KEY):
+            stored = {bytes(key) for key in txn.cursor().iternext(values=False) if key[:1] in BULK_PREFIXES}
+            for key in stored.difference(map(segment_key, live.entries()), slice_keys(live)):
+                self._delete(txn, key)
+
+    def _delete(self, txn: lmdb.Transaction, key: bytes) -> None:
+        delete_checked(txn, key, self._environment.data_file)
+
+
+def _size(values: Values) -> int:
+    return sum(map(len, values.values()))
+
+
+def _change_nothing(txn: lmdb.Transaction) -> None:
+    """LMDB does not count a commit that has written nothing."""
+    txn.put(FORMAT_KEY, bytes(txn.get(FORMAT_KEY, b"")))
+
+
+def _mark_staged(txn: lmdb.Transaction) -> None:
+    txn.put(STAGED_KEY, b"")
+
+
+def _without_held_segments(run: Run) -> Run:
+    return run.with_members(tuple(entry._replace(held=None) for entry in run.members)) if run.held_bytes else run
+
+
+def _needless_slices(before: Manifest, after: Manifest, changed: list[Run]) -> set[bytes]:
+    """The slices of runs that are no more, and those that a merge has replaced."""
+    ids = {run.id for run in changed if run.shapes}
+    if ids:
+        ids -= {run.id for run in after.runs}
+    if after.merge is not None and after.merge != before.merge:
+        ids |= {run.id for run in after.runs[: after.merge.inputs]}
+    return set(slice_keys(before, ids)).difference(slice_keys(after, ids)) if ids else set()

@@ -1,0 +1,107 @@
+"""Merging runs and emptying decayed segments, a little after each write, so that no write takes long.
+
+Each step is a commit of its own, which changes no answer. What one step frees is therefore reused by the next, and a
+step that fails or is cut short loses nothing.
+"""
+
+import logging
+
+import numpy as np
+
+from lshindex.errors import StorageError
+from lshindex.search.tables.layout import EVERY_HASH
+from lshindex.search.tables.merging import TableMerge
+from lshindex.store import building, merging, segment
+from lshindex.store.draft import Draft
+from lshindex.store.environment import Environment
+from lshindex.store.locating import StoredTable
+from lshindex.store.manifest import Entry, Manifest, Merge, Run
+from lshindex.store.publishing import Values
+from lshindex.store.snapshot import Snapshot
+
+_PACE = 16
+"""The table entries that are merged for each one that a write changed. An entry is merged once a tier, and the largest
+index has six, so a merge ends long before the next of its size is due."""
+_STEPS_A_MERGE = 16
+"""At least, so that what is in the file twice is a small part of it."""
+_SLICES_A_STEP = 8
+"""At most: about 20 MB."""
+
+_log = logging.getLogger("lshindex")
+
+
+def keep_up(environment: Environment, draft: Draft, changed_entries: int, workers: int) -> None:
+    """Take at least one step, if any is due. Call this with the writer's lock, once the draft has been committed."""
+    allowance = _PACE * changed_entries
+    try:
+        while allowance > 0 and _is_due(draft.manifest):
+            allowance -= _step(environment, draft, allowance, workers)
+    except StorageError as error:
+        # The caller's write is stored, so it must not seem to have failed. The next write tries this again.
+        _log.warning("The write is stored, but the index could not be tidied afterwards. %s", error)
+
+
+def _is_due(manifest: Manifest) -> bool:
+    return bool(manifest.merge or merging.decayed_member(manifest) or merging.runs_to_merge(manifest))
+
+
+def _step(environment: Environment, draft: Draft, allowance: int, workers: int) -> int:
+    """Take one step, and return its work."""
+    committed = draft.manifest = environment.last_commit()
+    slices: Values = {}
+    if (decayed := merging.decayed_member(committed)) is not None:
+        work = _move_rows(environment, draft, decayed, allowance)
+    else:
+        manifest = committed if committed.merge else _begin_merge(committed, merging.runs_to_merge(committed))
+        assert manifest.merge is not None
+        merge, entries = manifest.merge, sum(run.table_entries for run in manifest.runs[: manifest.merge.inputs])
+        entries_a_slice = entries // merge.slices + 1
+        count = max(1, min(allowance // entries_a_slice, merge.slices // _STEPS_A_MERGE, _SLICES_A_STEP))
+        slices = environment.read(lambda snapshot: _next_slices(snapshot, merge, count, workers), manifest)
+        draft.manifest = _advanced(manifest, merge._replace(done=merge.done + len(slices)))
+        work = len(slices) * entries_a_slice
+    draft.publisher.commit(committed, slices)
+    return work
+
+
+def _move_rows(environment: Environment, draft: Draft, decayed: Entry, allowance: int) -> int:
+    """Add some of a segment's live rows again, which removes them there. Return the work."""
+    entries_a_row = decayed.table_entries // decayed.rows
+    least = decayed.live_rows * segment.SMALL / 2 / merging.live_fill(environment.settings, decayed)
+    rows = np.flatnonzero(~decayed.dead_mask())[: max(1, int(least), allowance // entries_a_row)]
+
+    def copy(snapshot: Snapshot) -> list:
+        return list(next(stored for _, stored in snapshot.parts if stored.id == decayed.id).parts(rows))
+
+    draft.add_segment(environment.read(copy, draft.manifest))
+    draft.merge_small_segments()
+    return len(rows) * entries_a_row
+
+
+def _begin_merge(manifest: Manifest, inputs: list[Run]) -> Manifest:
+    gone = tuple(entry.id for run in inputs for entry in run.members if not entry.live_rows)
+    merge = Merge(building.new_id(), len(inputs), building.merged_shapes(inputs), gone)
+    return Manifest(manifest.format, (*inputs, *(run for run in manifest.runs if run not in inputs)), merge)
+
+
+def _next_slices(snapshot: Snapshot, merge: Merge, count: int, workers: int) -> Values:
+    """Make up to `count` slices, all of one table. Damage must not spread, so what they are made of is verified."""
+    kind = next(kind for kind, shape in enumerate(merge.shapes) if merge.slices_done(kind) < shape.slices)
+    shape, inputs = merge.shapes[kind], snapshot.runs[: merge.inputs]
+    numbers = range(merge.slices_done(kind), min(merge.slices_done(kind) + count, shape.slices))
+    span = EVERY_HASH >> shape.slice_bits
+    for table in (each.tables[kind] for each in inputs):
+        assert isinstance(table, StoredTable)
+        table.verify(table.shape.slices_over(numbers.start * span, numbers.stop * span))
+    new_rows = building.new_rows([each.run for each in inputs], merge.dropped)
+    recipe = TableMerge(snapshot.tables[kind, : merge.inputs], shape, new_rows)
+    return building.merged_slices(merge.id, kind, recipe, numbers, workers)
+
+
+def _advanced(manifest: Manifest, merge: Merge) -> Manifest:
+    if merge.done < merge.slices:
+        return manifest._replace(merge=merge)
+    inputs, others = manifest.runs[: merge.inputs], manifest.runs[merge.inputs :]
+    members = tuple(entry for run in inputs for entry in run.members if entry.id not in merge.dropped)
+    merged = Run(merge.id, members, merge.shapes)
+    return Manifest(manifest.format, (merged, *others) if merged.live_rows else others)
