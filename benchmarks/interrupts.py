@@ -14,11 +14,9 @@ import signal
 import sys
 import tempfile
 from pathlib import Path
-from unittest import mock
 
-from benchmarks.kills import KEYS, Model, after, changes, holds, perform
+from benchmarks.kills import KEYS, Model, after, changes, holds, perform, tiny_limits
 from lshindex import Index
-from lshindex.store import draft, segment
 
 HANG_SECONDS = 120
 REOPEN_EVERY = 50
@@ -46,12 +44,12 @@ def interrupt_writes(path: Path, interrupts: int) -> collections.Counter[str]:
     model: Model = {}
     tally: collections.Counter[str] = collections.Counter()
     timer, rng, endless, index = Timer(), random.Random(0), changes(0), Index(path, exact=True)
-    for _ in range(100):  # this loads every kernel
-        perform(index, change := next(endless))
-        model = after(model, change)
+    with tiny_limits():
+        for _ in range(100):  # this loads every kernel
+            perform(index, change := next(endless))
+            model = after(model, change)
     sys.unraisablehook = lambda _: tally.update(["dropped by Python, in a finaliser"])
-    # Tiny limits make these small writes stage their segments, as large ones do.
-    with mock.patch.object(draft, "_HELD_BYTES", 20_000), mock.patch.object(segment, "MAX_ROWS", 256):
+    with tiny_limits():
         for number in range(interrupts):
             faulthandler.dump_traceback_later(HANG_SECONDS, exit=True, file=sys.__stderr__)
             run, begun, done = [next(endless) for _ in range(4)], 0, 0

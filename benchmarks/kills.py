@@ -21,13 +21,26 @@ from typing import Any
 from unittest import mock
 
 from lshindex import Index
-from lshindex.store import draft, maintenance, segment
+from lshindex.search.tables import layout
+from lshindex.store import draft, maintenance, publishing, segment, upkeep
 
 Model = dict[int, frozenset[int]]
 Change = tuple[str, dict[int, frozenset[int] | None]]
 
 KEYS = 400
-PHASES = ("other work", "a merge", "staging", "a commit", "a compaction")
+PHASES = ("other work", "a merge of segments", "upkeep", "staging", "a commit", "a compaction")
+
+
+@contextlib.contextmanager
+def tiny_limits() -> Iterator[None]:
+    """Make small writes act as large ones do: they are staged, form runs, and leave merges under way."""
+    with (
+        mock.patch.object(publishing, "_HELD_BYTES", 20_000),
+        mock.patch.object(segment, "MAX_ROWS", 256),
+        mock.patch.object(layout, "SLICE_BUCKET_BITS", 8),
+        mock.patch.object(upkeep, "_PACE", 2),
+    ):
+        yield
 
 
 def changes(seed: int) -> Iterator[Change]:
@@ -81,18 +94,23 @@ def write_until_killed(path: Path, seed: int, pipe: int, phase: mmap.mmap) -> No
 
         return run
 
-    for number, name in enumerate(("merge_segments", "_stage", "commit"), 1):
-        setattr(draft.Draft, name, watched(getattr(draft.Draft, name), number))
-    maintenance.compact = watched(maintenance.compact, 4)
-    # Tiny limits make these small writes stage their segments, as large ones do.
-    with mock.patch.object(draft, "_HELD_BYTES", 20_000), mock.patch.object(segment, "MAX_ROWS", 256):
-        index = Index(path)
-        os.write(pipe, b"!")
-        for change in changes(seed):
-            perform(index, change)
-            os.write(pipe, b".")
+    functions = [
+        (draft.Draft, "merge_small_segments"),
+        (upkeep, "_step"),
+        (publishing.Publisher, "_stage"),
+        (publishing.Publisher, "commit"),
+        (maintenance, "compact"),
+    ]
+    for number, (owner, name) in enumerate(functions, 1):
+        setattr(owner, name, watched(getattr(owner, name), number))
+    index = Index(path)
+    os.write(pipe, b"!")
+    for change in changes(seed):
+        perform(index, change)
+        os.write(pipe, b".")
 
 
+@tiny_limits()
 def kill_writers(path: Path, kills: int) -> collections.Counter[str]:
     """Return how many kills fell in each phase. Raise AssertionError if a write was lost or torn."""
     model: Model = {}

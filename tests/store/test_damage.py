@@ -8,8 +8,8 @@ import lmdb
 import pytest
 
 from lshindex import DamagedIndexError, Index, LshIndexError
-from lshindex.store import manifest
-from lshindex.store.segment import arrays_in, layout_of
+from lshindex.store import encoding, manifest
+from lshindex.store.segment import TABLE_NAMES, arrays_in, layout_of
 from tests.store.sample import block, fill, in_child
 
 
@@ -87,15 +87,17 @@ def test_an_overwritten_page_is_refused_or_does_no_harm(closed, path, tmp_path, 
 def rewrite_first_segment(path, change, reseal):
     """Change a segment's arrays. With `reseal`, its checksum is made to agree, as after a bug of ours."""
     with lmdb.open(str(path), map_size=1 << 30) as env, env.begin(write=True) as txn:
-        first, *others = manifest.decode(txn.get)
-        data = bytearray(txn.get(first.key()))
-        change(arrays_in(data, layout_of(manifest.read_settings(txn.get, ""), first)))
-        txn.put(first.key(), data)
+        stored = encoding.decode(txn.get)
+        (first,), key = stored.runs[0].members, encoding.segment_key(stored.runs[0].members[0])
+        data = bytearray(txn.get(key))
+        change(arrays_in(data, layout_of(encoding.read_settings(txn.get, ""), first)))
+        txn.put(key, data)
         if reseal:
-            txn.put(b"manifest", manifest.encode((first._replace(checksum=manifest.checksum(data)), *others)))
+            run = stored.runs[0].with_members((first._replace(checksum=manifest.checksum(data)),))
+            txn.put(b"manifest", encoding.encode(stored._replace(runs=(run, *stored.runs[1:]))))
 
 
-SECTIONS = ["registers", "sizes", "fingerprints", "key_starts", "key_data", "entries", "buckets", "starts", "elements"]
+SECTIONS = ["registers", "sizes", "fingerprints", "key_starts", "key_data", "starts", "elements", *TABLE_NAMES]
 
 
 @pytest.mark.parametrize("section", SECTIONS)
@@ -129,8 +131,8 @@ def test_damage_is_not_copied_under_a_new_checksum(closed, path, tmp_path):
 
 def test_a_newer_format_is_refused_by_name(closed, path):
     with lmdb.open(str(path)) as env, env.begin(write=True) as txn:
-        txn.put(b"format", b"lshindex 2")
-    with pytest.raises(LshIndexError, match=r"format 2.*Upgrade"):
+        txn.put(b"format", b"lshindex 3")
+    with pytest.raises(LshIndexError, match=r"format 3.*Upgrade"):
         Index(path)
 
 

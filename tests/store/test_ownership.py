@@ -14,7 +14,9 @@ import pytest
 from benchmarks.interrupts import interrupt_writes
 from lshindex import Index, LshIndexError
 from lshindex.operations import querying
-from lshindex.store import draft, write_lock
+from lshindex.store import write_lock
+from lshindex.store.publishing import Publisher
+from lshindex.store.snapshot import Snapshot
 from tests.store.sample import assert_holds, block, fill, in_child
 
 
@@ -172,7 +174,7 @@ def test_a_handler_may_close_the_index_during_a_query(path, temporary):
 
 def test_a_handler_that_closes_the_index_undoes_the_write_under_way(index, path):
     def write():
-        signal_during(draft.Draft, "commit", index.close)
+        signal_during(Publisher, "commit", index.close)
         with pytest.raises(ValueError, match="closed"):
             index.add(20, block(20))
 
@@ -180,7 +182,7 @@ def test_a_handler_that_closes_the_index_undoes_the_write_under_way(index, path)
     assert_holds(index, range(20))
 
 
-@pytest.mark.parametrize("during", [(querying, "search_in"), (draft.Draft, "_remove_places"), (draft.Draft, "commit")])
+@pytest.mark.parametrize("during", [(querying, "search_in"), (Snapshot, "find"), (Publisher, "commit")])
 @pytest.mark.parametrize("write", [lambda index: index.add(30, [1]), Index.compact])
 def test_a_handler_cannot_write_in_the_middle_of_another_call(index, during, write):
     def interrupted():
