@@ -468,7 +468,7 @@ class Index:
         Returns:
             Its `path`, its storage `format` and its five settings; the number of `sets`; how many `removed` ones still
                 take space; the number of `segments`; its size in `bytes`; and `lowest_covered_score`, the lowest
-                Jaccard that the hash tables find at the default recall.
+                Jaccard that the hash tables find at the default recall. If the format is 1, `compact` upgrades it.
 
         Raises:
             ValueError: The index is closed.
@@ -514,7 +514,10 @@ class Index:
             checking.check(self._handle.environment, self._workers, advance)
 
     def compact(self, *, progress: bool = False) -> None:
-        """Give the space of removed and replaced sets back to the file system.
+        """Give the space of removed and replaced sets back to the file system, and upgrade an older format.
+
+        An index of format 1 (see `info`) becomes one of format 2, all at once or not at all. That is faster to search,
+        but a release that knows only format 1 cannot open it. Nothing else changes an index's format.
 
         Args:
             progress: Show a progress bar.
@@ -535,7 +538,7 @@ class Index:
             maintenance.compact(self._handle.for_writing(), self._workers, advance)
 
     def backup(self, path: str | os.PathLike[str], *, progress: bool = False) -> None:
-        """Write a consistent, compact copy, while others go on reading and writing.
+        """Write a consistent, compact copy in the same format, while others go on reading and writing.
 
         Args:
             path: The folder to create.

@@ -27,6 +27,8 @@ def info(path: options.IndexPath, result_format: options.Format = None) -> None:
         show(("name", "value"), facts.items(), result_format)
     else:
         show(list(facts), [list(facts.values())], result_format)
+    if facts["format"] == 1:
+        say(f"{path} has format 1. `lshindex compact` upgrades it to format 2, which is faster to search.")
 
 
 def check(path: options.IndexPath) -> None:
@@ -43,7 +45,7 @@ def check(path: options.IndexPath) -> None:
 
 
 def compact(path: options.IndexPath) -> None:
-    """Free the space of removed and replaced records.
+    """Free the space of removed and replaced records, and upgrade an older format.
 
     \b
     Example:

@@ -36,12 +36,12 @@ def slice_key(run_id: int, kind: int, number: int) -> bytes:
 
 
 def slice_keys(manifest: Manifest, ids: set[int] | None = None) -> Iterator[bytes]:
-    """The keys of the slices that a manifest needs: of all runs, or of those with some ids."""
+    """The keys of the slices that a manifest needs: of all its runs and its merge, or of those with some ids."""
     for position, run in enumerate(manifest.runs):
         for kind, shape in enumerate(run.shapes if ids is None or run.id in ids else ()):
             numbers = shape.slices_over(manifest.edge(position, kind), EVERY_HASH)
             yield from (slice_key(run.id, kind, number) for number in numbers)
-    if (merge := manifest.merge) is not None and ids is None:
+    if (merge := manifest.merge) is not None and (ids is None or merge.id in ids):
         for kind in range(len(merge.shapes)):
             yield from (slice_key(merge.id, kind, number) for number in range(merge.slices_done(kind)))
 

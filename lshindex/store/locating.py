@@ -55,6 +55,8 @@ class LocatedRun:
         find: Find,
         before: "LocatedRun | None",
     ) -> None:
+        if len(run.shapes) not in (0, KINDS if settings.exact else KINDS - 1):
+            raise DamageError(f"run {run.id:x} has the wrong number of tables")
         self.run, self.first_row, self.edges = run, first_row, edges
         known = {} if before is None else {segment.id: segment for _, segment in before.parts}
         self.parts: list[tuple[Entry, Segment]] = []

@@ -162,4 +162,6 @@ class Manifest(NamedTuple):
             runs[position] = runs[position].with_members(changed)
             if not runs[position].live_rows and position >= merging:
                 del runs[position]
+        if merging and not any(run.live_rows for run in runs[:merging]):  # nothing is left to merge
+            return Manifest(self.format, tuple(runs[merging:]))
         return self._replace(runs=tuple(runs))

@@ -33,11 +33,15 @@ _HELD_BYTES = 32 << 20
 _HELD_RUNS = 32
 """The tables of this many segments wait to be merged, so that those of a large batch are written only once."""
 _LARGE_WRITE = 1 << 18
+"""A write of more bytes than this is worth an extra commit, which lets it reuse the pages that the last one freed."""
 
 Values = dict[bytes, np.ndarray]
+"""Segments and slices, under their keys in LMDB."""
 
 
 class Publisher:
+    """Stages and commits the manifest of one writer."""
+
     def __init__(self, environment: Environment, writer: Writer, workers: int) -> None:
         self._environment, self._writer, self._workers = environment, writer, workers
 
@@ -48,13 +52,16 @@ class Publisher:
             self._stage(self._held_segments())
             self._writer.manifest = self._writer.manifest._replace(runs=tuple(map(_without_held_segments, runs)))
         if sum(bool(run.held) for run in runs) >= _HELD_RUNS:
-            self._stage(self._combine_held_tables())
+            combined, slices = self._combine_held_tables()
+            self._stage(slices)
+            self._writer.manifest = combined
 
     def commit(self, committed: Manifest, slices: Values | None = None) -> None:
         """Make the draft the index's state, in place of the manifest that was `committed` last."""
         writer = self._writer
         if writer.manifest is not committed or writer.has_staged:
-            values = self._combine_held_tables() | self._held_segments() | (slices or {})
+            writer.manifest, combined_slices = self._combine_held_tables()
+            values = combined_slices | self._held_segments() | (slices or {})
             self._write(values, lambda txn: self._publish(txn, committed, writer.manifest))
             writer.has_staged = False
 
@@ -69,18 +76,19 @@ class Publisher:
         holders = (run for run in self._writer.manifest.runs if run.held_bytes)
         return {segment_key(entry): entry.held.data for run in holders for entry in run.members if entry.held}
 
-    def _combine_held_tables(self) -> Values:
-        """Make one run of all whose tables are held. Stage its slices, but for the last few, which are returned."""
+    def _combine_held_tables(self) -> tuple[Manifest, Values]:
+        """The draft with one run in place of all whose tables are held, and that run's slices that are not staged."""
+        manifest = self._writer.manifest
         last: Values = {}
-        if held := [run for run in self._writer.manifest.runs if run.held]:
+        if held := [run for run in manifest.runs if run.held]:
             combined, batches = combine_held(held, self._workers)
             for batch in batches:
                 last |= batch
                 if _size(last) > _HELD_BYTES:
                     self._stage(last)
                     last = {}
-            self._writer.manifest = self._writer.manifest.replacing(held, combined)
-        return last
+            manifest = manifest.replacing(held, combined)
+        return manifest, last
 
     def _stage(self, values: Values) -> None:
         self._writer.has_staged = True
@@ -103,6 +111,7 @@ class Publisher:
         self._environment.write(put, size)
 
     def _publish(self, txn: lmdb.Transaction, before: Manifest, after: Manifest) -> None:
+        """Store a manifest with its records of removals, and delete what only the one before it needed."""
         unchanged = set(before.runs) & set(after.runs)
         old_runs = [run for run in before.runs if run not in unchanged]
         old = {entry.id: entry for run in old_runs for entry in run.members if entry.live_rows}
@@ -149,10 +158,12 @@ def _without_held_segments(run: Run) -> Run:
 
 
 def _needless_slices(before: Manifest, after: Manifest, changed: list[Run]) -> set[bytes]:
-    """The slices of runs that are no more, and those that a merge has replaced."""
+    """The slices of runs that are no more, of a merge that was given up, and those that a merge has replaced."""
     ids = {run.id for run in changed if run.shapes}
     if ids:
         ids -= {run.id for run in after.runs}
     if after.merge is not None and after.merge != before.merge:
         ids |= {run.id for run in after.runs[: after.merge.inputs]}
+    if before.merge is not None and after.merge is None:
+        ids.add(before.merge.id)
     return set(slice_keys(before, ids)).difference(slice_keys(after, ids)) if ids else set()

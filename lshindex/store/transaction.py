@@ -67,6 +67,7 @@ class Transaction:
         writer.thread = threading.get_ident()  # some frameworks end a block on another thread than it began on
         self._draft.merge_small_segments()
         if self._lock is not None:
+            writer.is_committing = True
             self._draft.publisher.commit(level.savepoint)
             if writer.manifest is not level.savepoint:
                 keep_up(self._environment, self._draft, writer.changed_entries, self._workers)

@@ -8,7 +8,7 @@ import logging
 
 import numpy as np
 
-from lshindex.errors import StorageError
+from lshindex.errors import LshIndexError
 from lshindex.search.tables.layout import EVERY_HASH
 from lshindex.search.tables.merging import TableMerge
 from lshindex.store import building, merging, segment
@@ -36,7 +36,7 @@ def keep_up(environment: Environment, draft: Draft, changed_entries: int, worker
     try:
         while allowance > 0 and _is_due(draft.manifest):
             allowance -= _step(environment, draft, allowance, workers)
-    except StorageError as error:
+    except LshIndexError as error:
         # The caller's write is stored, so it must not seem to have failed. The next write tries this again.
         _log.warning("The write is stored, but the index could not be tidied afterwards. %s", error)
 
@@ -103,5 +103,4 @@ def _advanced(manifest: Manifest, merge: Merge) -> Manifest:
         return manifest._replace(merge=merge)
     inputs, others = manifest.runs[: merge.inputs], manifest.runs[merge.inputs :]
     members = tuple(entry for run in inputs for entry in run.members if entry.id not in merge.dropped)
-    merged = Run(merge.id, members, merge.shapes)
-    return Manifest(manifest.format, (merged, *others) if merged.live_rows else others)
+    return Manifest(manifest.format, (Run(merge.id, members, merge.shapes), *others))

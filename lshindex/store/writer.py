@@ -45,7 +45,9 @@ class Writer:
         self.changed_entries = 0
         """About how many entries of the tables have been added or removed, which sets the pace of the upkeep."""
         self.has_staged = False
-        """Whether segments have been written that no committed manifest lists."""
+        """Whether segments or slices have been written that no committed manifest lists."""
+        self.is_committing = False
+        """From then on, `manifest` may list what is not yet written, so a signal's handler reads the last commit."""
         self.is_alone = False
         """Whether other processes are being kept from opening the index."""
 
@@ -54,7 +56,7 @@ class Writer:
 
     def visible_manifest(self) -> Manifest | None:
         """The changes that the caller may read, which end where another task's transaction begins."""
-        if not self.levels or not self.is_this_thread():
+        if not self.levels or self.is_committing or not self.is_this_thread():
             return None
         for depth, level in enumerate(self.levels):
             if level.task is not None and level.task is not current_task():

@@ -9,6 +9,7 @@ from lshindex import Index
 from lshindex.errors import StorageError
 from lshindex.opening import open_or_create
 from lshindex.operations import writing
+from tests.golden.inputs import unpack
 
 DAMAGED = b'{"id":1,"text":"one"}\n\n{"id":2,"text":null}\n{"id":3,"text":"two"}\n{"id":4,"text":"caf\xc3'
 NEWS_KEYS = {"a", "b", 7, "z"}
@@ -116,6 +117,14 @@ def test_a_compacted_index_and_its_backup_answer_the_same(run, index):
     assert run("backup", index, "copy.lsh").status == 0
     assert run("check", "copy.lsh") == (0, "", "copy.lsh is undamaged, and holds 3 records.\n")
     assert run("query", "copy.lsh", "--key", "a").rows("key", "score") == [(7, 0.6)]
+
+
+def test_info_tells_of_the_upgrade_until_compact_has_made_it(run):
+    unpack("format1-exact", Path("old.lsh"))
+    assert "`lshindex compact` upgrades it" in run("info", "old.lsh").err
+    assert run("compact", "old.lsh").status == 0
+    upgraded = run("info", "old.lsh")
+    assert (upgraded.rows("format"), upgraded.err) == ([(2,)], "")
 
 
 def test_add_warns_if_it_replaces_records_whose_keys_were_only_lines(run, index):

@@ -1,12 +1,15 @@
 """What the golden files were made from."""
 
+import gzip
 import hashlib
+from pathlib import Path
 
 import numpy as np
 
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.settings import Settings
 
+GOLDEN = Path(__file__).parent
 STORY = "Heavy showers continued throughout the week in the cocoa zone, ending the drought since early January"
 ITEMS = {
     "story": STORY,
@@ -26,6 +29,13 @@ KINDS = {
     "exact": {"exact": True},
     "weighted": {"exact": True, "weighted": True, "registers": 64},
 }
+
+
+def unpack(name, folder):
+    """Make an index of a golden file, and return its folder."""
+    folder.mkdir(exist_ok=True)
+    (folder / "data.mdb").write_bytes(gzip.decompress((GOLDEN / f"{name}.mdb.gz").read_bytes()))
+    return folder
 
 
 def sketch_digests():

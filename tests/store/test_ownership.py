@@ -13,7 +13,6 @@ import pytest
 
 from benchmarks.interrupts import interrupt_writes
 from lshindex import Index, LshIndexError
-from lshindex.operations import querying
 from lshindex.store import write_lock
 from lshindex.store.publishing import Publisher
 from lshindex.store.snapshot import Snapshot
@@ -162,7 +161,7 @@ def test_a_handler_may_close_the_index_during_a_query(path, temporary):
     def query():
         index = Index(None if temporary else path, exact=True)
         fill(index, range(20))
-        signal_during(querying, "search_in", index.close)
+        signal_during(Snapshot, "search", index.close)
         assert index.query(block(3), k=1) == [(3, 1.0, 0.0)]
         with pytest.raises(ValueError, match="closed"):
             index.query(block(3))
@@ -182,7 +181,7 @@ def test_a_handler_that_closes_the_index_undoes_the_write_under_way(index, path)
     assert_holds(index, range(20))
 
 
-@pytest.mark.parametrize("during", [(querying, "search_in"), (Snapshot, "find"), (Publisher, "commit")])
+@pytest.mark.parametrize("during", [(Snapshot, "search"), (Snapshot, "find"), (Publisher, "commit")])
 @pytest.mark.parametrize("write", [lambda index: index.add(30, [1]), Index.compact])
 def test_a_handler_cannot_write_in_the_middle_of_another_call(index, during, write):
     def interrupted():

@@ -7,6 +7,7 @@ import pytest
 
 from lshindex import Index
 from lshindex.store import building, segment
+from tests.store.runs import manifest_of
 from tests.store.sample import assert_holds, block, fill, in_child
 
 
@@ -35,7 +36,10 @@ def test_segments_stay_within_their_limit_and_shed_removed_rows(small_segments):
     with Index(exact=True) as index:
         for start in range(0, 20_000, 500):
             fill(index, range(start, start + 500))
-        assert 5 <= index.info()["segments"] <= 12
+        rows = [entry.rows for entry in manifest_of(index).entries()]
+        assert max(rows) <= segment.MAX_ROWS
+        assert sum(count <= segment.SMALL * segment.MAX_ROWS for count in rows) <= 1
+        assert len(manifest_of(index).runs) <= 7
         index.remove_many(range(0, 20_000, 2))
         assert index.info()["removed"] == 0
         assert_holds(index, range(1, 20_000, 2))
