@@ -1,0 +1,1 @@
+"""The questions that an exact index answers completely, from its element lists."""
