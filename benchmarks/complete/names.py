@@ -8,6 +8,7 @@ import tempfile
 from argparse import Namespace
 
 import numpy as np
+from scipy.sparse import csr_matrix
 from sklearn.preprocessing import normalize
 from sp_matmul_rs import sp_matmul_topn
 
@@ -28,7 +29,7 @@ def run(options: Namespace) -> None:
     with tempfile.TemporaryDirectory() as folder, Index(folder, shingles="char:3", exact=True) as index:
         index.add_many(range(len(names)), names)
         matrix = normalize(incidence([list(index.shingle(name)) for name in names]).astype(np.float32))
-        left, right = matrix[rows], matrix.T.tocsr()
+        left, right = csr_matrix(matrix[rows]), csr_matrix(matrix.T)
         actions = {
             "lshindex": lambda: index.query_many(queries, k=K, measure="cosine"),
             "sp_matmul_rs": lambda: sp_matmul_topn(left, right, K, sort=True, n_threads=worker_count(None)),
