@@ -24,6 +24,8 @@ from lshindex.store.manifest import DamageError
 WORDS = [b"\0", b"\1", b"\2", b"\xff"]
 
 _CHANGE = struct.Struct("<HB")
+_CHECKED_LATER = (b"d",)
+"""One of the two large values is treated as a segment is: its first page is checked only when it is deleted."""
 _HANG_CPU_SECONDS = 5
 _FAULT_SIGNALS = (signal.SIGSEGV, signal.SIGBUS, signal.SIGABRT, signal.SIGFPE, signal.SIGILL)
 
@@ -41,7 +43,7 @@ def check(data: bytes) -> None:
         changed[places[place % len(places)]] = value
     path = files.saved(DATA, changed)
     try:
-        pages.require_sound_tree(str(path), mmap.PAGESIZE)
+        pages.require_sound_tree(str(path), mmap.PAGESIZE, _CHECKED_LATER)
     except DamageError:
         assert changed != sound
         return
@@ -64,7 +66,7 @@ def _sample() -> tuple[bytes, list[int]]:
     with lmdb.open(str(path.parent), map_size=1 << 24, lib_version=0, sync=False) as env:
         for step in range(3):
             with env.begin(write=True) as txn:
-                for number, pages_long in enumerate([0.01, 0.3, 0.3, 1.5, 0.3, 0.3, 0.01]):
+                for number, pages_long in enumerate([0.01, 0.3, 0.3, 1.5, 0.3, 0.3, 0.01, 1.5]):
                     txn.put(bytes([97 + number]), bytes(int(pages_long * mmap.PAGESIZE) + step))
     data = path.read_bytes()
     return data, np.flatnonzero(np.convolve(np.frombuffer(data, np.uint8) != 0, np.ones(15), "same")).tolist()
@@ -84,8 +86,12 @@ def _use(path: Path) -> None:
     with contextlib.suppress(lmdb.Error), env.begin() as txn:
         for key, _ in txn.cursor():
             txn.get(key)
-    for keys in (b"ad", b"bcefg"):
-        with env.begin(write=True) as txn:
-            for key in keys:
-                txn.delete(bytes([key]))
+    file = pages.DataFile(os.open(path, os.O_RDONLY), mmap.PAGESIZE)
+    for keys in (b"ad", b"bcefgh"):
+        with env.begin(write=True, buffers=True) as txn:
+            for key in (bytes([letter]) for letter in keys):
+                if key in _CHECKED_LATER:
+                    pages.delete_checked(txn, key, file)
+                else:
+                    txn.delete(key)
             txn.put(b"new" + keys, bytes(2 * mmap.PAGESIZE))

@@ -11,13 +11,17 @@ import os
 import random
 import shutil
 import threading
+from functools import partial
 from unittest import mock
 
 import pytest
 
 from lshindex import Index, dedup
 from lshindex.operations import querying
+from lshindex.store import publishing
+from tests.golden.inputs import unpack
 from tests.store.faults import Interrupts, StorageErrors, watch_lmdb
+from tests.store.runs import assert_no_garbage, manifest_of, tiny_runs
 from tests.store.sample import block, fill
 
 pytestmark = pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")  # interrupted finalisers
@@ -65,6 +69,54 @@ OPERATIONS = {
 }
 
 
+def small_segments(path):
+    with Index(path, exact=True) as index:
+        fill(index, range(17))
+        for key in range(17, 20):  # so that one more add makes segments merge
+            index.add(key, block(key))
+
+
+def runs(path, count, steps=0):
+    """Runs of five sets. The fourth starts a merge of `MERGE_STEPS` steps, of which this takes some more."""
+    with Index(path, exact=True) as index:
+        for start in range(0, 5 * count, 5):
+            fill(index, range(start, start + 5))
+        for _ in range(steps):
+            fill(index, [20])
+        assert count < 4 or manifest_of(index).merge.done == 1 + steps
+
+
+def format_1(path):
+    with Index(unpack("format1-exact", path)) as index:
+        index.remove_many(list(index))
+        fill(index, range(20))
+
+
+def in_three_segments(index, place):
+    with mock.patch.object(publishing, "_HELD_RUNS", 2), index.transaction():
+        for start in (8, 23, 38):
+            fill(index, range(start, start + 15))
+
+
+def add_one(index, place):
+    index.add(30, block(30))
+
+
+MERGE_STEPS = 7
+WITH_RUNS = {
+    # What makes the index, the operation, and the slices that a merge has written afterwards, if one is under way.
+    "begin a merge": (partial(runs, count=3), lambda index, place: fill(index, range(15, 20)), 1),
+    "go on with a merge": (partial(runs, count=4, steps=2), add_one, 4),
+    "end a merge": (partial(runs, count=4, steps=MERGE_STEPS - 2), add_one, None),
+    "give up a merge": (partial(runs, count=4, steps=2), lambda index, place: index.remove_many(range(20)), None),
+    "move decayed rows": (partial(runs, count=2), lambda index, place: index.remove_many([1, 2]), None),
+    "combine tables": (partial(runs, count=2), in_three_segments, None),
+    "compact runs": (partial(runs, count=4, steps=2), OPERATIONS["compact"], None),
+    "upgrade": (format_1, OPERATIONS["compact"], None),
+}
+OPERATIONS |= {name: operation for name, (_, operation, _) in WITH_RUNS.items()}
+
+
 def contents(index):
     """Each key, with the numbers of the blocks that its set holds."""
     numbers = [*range(60), *range(115, 145)]
@@ -94,18 +146,21 @@ def close_on_another_thread(index):
     assert not closer.is_alive(), "a reader's lock was left held"
 
 
+@pytest.fixture
+def runs_of_five_sets():
+    with tiny_runs(rows_a_segment=16, slice_bucket_bits=4):
+        yield
+
+
 class Trial:
     """Runs an operation again and again on a fresh copy of one index."""
 
     def __init__(self, folder, name):
         self.folder, self.name, self._numbers = folder, name, itertools.count()
-        with (
-            Index(folder / "start" / "index", exact=True) as index,
-            Index(folder / "start" / "other", exact=True) as other,
-        ):
-            fill(index, range(17))
-            for key in range(17, 20):  # so that one more add makes segments merge
-                index.add(key, block(key))
+        make, _, self._merged = WITH_RUNS.get(name, (small_segments, None, None))
+        (folder / "start").mkdir()
+        make(folder / "start" / "index")
+        with Index(folder / "start" / "index") as index, Index(folder / "start" / "other", exact=True) as other:
             other.add_many([5, 30], [block(31), block(30)])
             self.old = contents(index)
         self.new = None
@@ -120,10 +175,13 @@ class Trial:
             except (KeyboardInterrupt, OSError) as error:
                 kept_alive = error
         found = contents(index)
-        self.new = self.new or found
+        if self.new is None:
+            self.new, merge = found, manifest_of(index).merge
+            assert (merge and merge.done) == self._merged
         assert found == self.new or (kept_alive and found == self.old)
         assert is_unlocked(place / "index"), "the writer's lock was left held"
         index.add(PROBE, [-1])
+        assert_no_garbage(index)
         # A copy of the file shows what a later process would find, whatever this one believes.
         (place / "later").mkdir()
         shutil.copy(place / "index" / "data.mdb", place / "later")
@@ -141,7 +199,11 @@ class Trial:
 
 @pytest.mark.parametrize("kind", [Interrupts, StorageErrors])
 @pytest.mark.parametrize("name", OPERATIONS)
-def test_a_fault_leaves_the_old_state_or_the_new_and_the_next_write_commits(tmp_path, monkeypatch, request, name, kind):
+def test_a_fault_leaves_the_old_state_or_the_new_and_the_next_write_commits(
+    tmp_path, monkeypatch, request, caplog, name, kind
+):
+    if name in WITH_RUNS:
+        request.getfixturevalue("runs_of_five_sets")
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)
     if kind is StorageErrors:
         watch_lmdb(monkeypatch)
@@ -165,5 +227,6 @@ def test_a_fault_leaves_the_old_state_or_the_new_and_the_next_write_commits(tmp_
         except BaseException as error:
             error.add_note(f"The fault was at step {step}, {counted.steps[step]}.")
             raise
-    assert raised > len(steps) // 2
+    # An error in the upkeep is only logged, since the write is stored by then.
+    assert raised + caplog.text.count("The write is stored") > len(steps) // 2
     print(f"{name}: {len(steps):,} faults")

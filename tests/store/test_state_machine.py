@@ -1,8 +1,10 @@
 """Law 6: after any history, an index answers as a dict of its sets does, and as a fresh build of them."""
 
 import contextlib
+import itertools
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 from hypothesis import settings
 from hypothesis import strategies as st
@@ -10,9 +12,13 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 
 from lshindex import Index
 from lshindex.sketches import SetSketch
+from lshindex.store import files, publishing
+from tests.store.runs import assert_no_garbage, manifest_of, tiny_runs
 
 keys = st.sampled_from([*range(10), "0", "a", "é", 2**70])
 sets = st.frozensets(st.integers(0, 15), max_size=8)
+NEW_KEYS = 100
+"""Keys from this one up are added only once, so that runs can grow."""
 PROBE = frozenset(range(3, 12))
 
 
@@ -25,7 +31,10 @@ class UpdatedIndex(RuleBasedStateMachine):
 
     @initialize(exact=st.booleans())
     def create(self, exact):
-        self.exact, self.index = exact, Index(self.path, exact=exact)
+        self.exact, self.index = exact, self.first_index(exact)
+
+    def first_index(self, exact):
+        return Index(self.path, exact=exact)
 
     def stored(self, batch):
         self.model |= batch
@@ -90,6 +99,7 @@ class UpdatedIndex(RuleBasedStateMachine):
         self.index.close()
         self.index = Index(self.path)
         self.index.check()
+        assert_no_garbage(self.index)
 
     @invariant()
     def answers_as_its_contents_do(self):
@@ -112,5 +122,45 @@ class UpdatedIndex(RuleBasedStateMachine):
         self.resources.close()
 
 
+class UpdatedRuns(UpdatedIndex):
+    """Two sets make a run, and each write takes one step of upkeep. The history starts in the middle of a merge."""
+
+    def first_index(self, exact):
+        self.resources.enter_context(tiny_runs(rows_a_segment=8, slice_bucket_bits=4))
+        self.resources.enter_context(mock.patch.multiple(publishing, _HELD_RUNS=3, _HELD_BYTES=10_000))
+        self.index, self.new_keys = Index(self.path, exact=exact), itertools.count(NEW_KEYS)
+        for first in range(4):
+            self.add_many([(key, frozenset(range(key, key + 4))) for key in range(first, 12, 4)])
+        assert manifest_of(self.index).merge
+        return self.index
+
+    @rule(batches=st.lists(st.lists(sets, min_size=2, max_size=3), min_size=1, max_size=4))
+    def add_runs(self, batches):
+        for batch in batches:
+            self.add_many([(next(self.new_keys), elements) for elements in batch])
+
+    @rule(start=st.integers(0, 20), count=st.integers(1, 6))
+    def remove_neighbours(self, start, count):
+        self.remove(list(self.model)[start : start + count])
+
+    @invariant()
+    def is_sound(self):
+        self.index.check()
+
+
+class UpdatedFormat1(UpdatedIndex):
+    """It has format 1 until it is compacted."""
+
+    def first_index(self, exact):
+        with mock.patch.object(files, "FORMAT", 1):
+            index = Index(self.path, exact=exact)
+        assert index.info()["format"] == 1
+        return index
+
+
 TestUpdatedIndex = UpdatedIndex.TestCase
 TestUpdatedIndex.settings = settings(max_examples=40, stateful_step_count=40)
+TestUpdatedRuns = UpdatedRuns.TestCase
+TestUpdatedRuns.settings = settings(max_examples=12, stateful_step_count=40)
+TestUpdatedFormat1 = UpdatedFormat1.TestCase
+TestUpdatedFormat1.settings = settings(max_examples=8, stateful_step_count=30)
