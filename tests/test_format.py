@@ -3,20 +3,19 @@
 The files in `golden/` are never written again: a new format gets new files beside them.
 """
 
-import gzip
 import hashlib
 import json
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 from lshindex import Index
-from tests.golden.inputs import KINDS, answers, fill, sketch_digests
+from tests.golden.inputs import GOLDEN, KINDS, answers, fill, sketch_digests, unpack
+from tests.golden.make_format2 import MERGED_SO_FAR, answers_with_runs, fill_runs
+from tests.store.runs import manifest_of
 
-GOLDEN = Path(__file__).parent / "golden"
 EXPECTED = json.loads((GOLDEN / "format1.json").read_text())
 
 
@@ -38,9 +37,8 @@ def test_the_unicode_table_is_unchanged():
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_stored_index_opens_and_answers_as_it_did(kind, tmp_path):
-    (tmp_path / "data.mdb").write_bytes(gzip.decompress((GOLDEN / f"format1-{kind}.mdb.gz").read_bytes()))
-    with Index(tmp_path) as stored, Index(**KINDS[kind]) as fresh:
+def test_an_index_of_format_1_opens_and_answers_as_it_did(kind, tmp_path):
+    with Index(unpack(f"format1-{kind}", tmp_path)) as stored, Index(**KINDS[kind]) as fresh:
         stored.check()
         fill(fresh)
         assert answers(stored) == answers(fresh)
@@ -48,3 +46,29 @@ def test_a_stored_index_opens_and_answers_as_it_did(kind, tmp_path):
         stored.merge(fresh)
         stored.compact()
         assert answers(stored) == answers(fresh)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_index_of_format_2_opens_and_answers_as_it_did(kind, tmp_path):
+    expected = json.loads((GOLDEN / f"format2-{kind}.json").read_text())
+    with Index(unpack(f"format2-{kind}", tmp_path)) as stored, Index(**KINDS[kind]) as fresh:
+        stored.check()
+        fill_runs(fresh)
+        assert answers_with_runs(stored) == answers_with_runs(fresh)
+        assert json.loads(json.dumps(answers_with_runs(stored))) == expected
+        for _ in range(manifest_of(stored).merge.slices):
+            stored.add("", "")
+        assert manifest_of(stored).merge is None
+        stored.check()
+        assert answers_with_runs(stored) == answers_with_runs(fresh)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_golden_files_of_format_2_have_every_structure(kind, tmp_path):
+    with Index(unpack(f"format2-{kind}", tmp_path), readonly=True) as stored:
+        manifest = manifest_of(stored)
+    assert (manifest.format, manifest.merge.inputs, manifest.merge.done) == (2, 4, MERGED_SO_FAR)
+    assert 0 < manifest.merge.slices_done(0) < manifest.merge.shapes[0].slices
+    outside = manifest.runs[manifest.merge.inputs :]
+    assert any(run.shapes and run.gone_rows and run.most_dead for run in outside)
+    assert any(not run.shapes and run.most_dead for run in outside)

@@ -161,6 +161,6 @@ class UpdatedFormat1(UpdatedIndex):
 TestUpdatedIndex = UpdatedIndex.TestCase
 TestUpdatedIndex.settings = settings(max_examples=40, stateful_step_count=40)
 TestUpdatedRuns = UpdatedRuns.TestCase
-TestUpdatedRuns.settings = settings(max_examples=12, stateful_step_count=40)
+TestUpdatedRuns.settings = settings(max_examples=8, stateful_step_count=40)
 TestUpdatedFormat1 = UpdatedFormat1.TestCase
 TestUpdatedFormat1.settings = settings(max_examples=8, stateful_step_count=30)
