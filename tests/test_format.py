@@ -12,6 +12,7 @@ import sys
 import pytest
 
 from lshindex import Index
+from tests import plain_reader
 from tests.golden.inputs import GOLDEN, KINDS, answers, fill, sketch_digests, unpack
 from tests.golden.make_format2 import MERGED_SO_FAR, answers_with_runs, fill_runs
 from tests.store.runs import manifest_of
@@ -72,3 +73,13 @@ def test_the_golden_files_of_format_2_have_every_structure(kind, tmp_path):
     outside = manifest.runs[manifest.merge.inputs :]
     assert any(run.shapes and run.gone_rows and run.most_dead for run in outside)
     assert any(not run.shapes and run.most_dead for run in outside)
+
+
+@pytest.mark.parametrize("name", [f"format{format}-{kind}" for format in (1, 2) for kind in KINDS])
+def test_the_specification_is_enough_to_read_an_index(name, tmp_path):
+    """The reader also asserts that each table leads to each row."""
+    rows = plain_reader.live_rows(unpack(name, tmp_path))
+    with Index(tmp_path) as index:
+        assert [row.key for row in rows] == list(index)
+        sizes = [index.compare(key, key).intersection for key in index]
+    assert [row.size for row in rows] == pytest.approx(sizes)
