@@ -33,7 +33,7 @@ def work(monkeypatch):
 
         monkeypatch.setattr(originals, name, counting)
 
-    count("search", lambda segments, rows, plan, sets: rows * len(sets.sizes))
+    count("search", lambda stored, plan, sets: int(stored.segments["rows"].sum()) * len(sets.sizes))
     count("choose_among", lambda segment, plan, sets, queries, *_: int(segment["rows"][0]) * len(queries))
     count("_crowd_of", lambda snapshot, places: len(places))
     return counted

@@ -8,9 +8,9 @@ from lshindex import Index, dedup
 from lshindex.compiled.jit import kernel
 from lshindex.compiled.machine import address_of
 from lshindex.search import registers
-from lshindex.search.bands import tables
 from lshindex.search.plan import reach
 from lshindex.sketches import SetSketch
+from lshindex.store import format1
 
 
 @kernel
@@ -36,11 +36,11 @@ def test_registers_are_counted(m):
 
 
 @pytest.mark.parametrize(("rows", "workers"), [(1, 1), (100, 1), (9000, 2)])
-def test_tables_are_sorted_prefixes_with_their_buckets(rows, workers):
-    rng, bits = np.random.default_rng(rows), tables.bucket_bits(rows)
+def test_tables_of_format_1_are_sorted_prefixes_with_their_buckets(rows, workers):
+    rng, bits = np.random.default_rng(rows), format1.bucket_bits(rows)
     values, hashes = rng.integers(0, 65536, (rows, 256), np.uint16), rng.integers(0, 2**64, rows, np.uint64)
     entries, buckets = np.empty((33, rows), np.uint64), np.empty((33, 2**bits + 1), np.uint64)
-    tables.build_tables(values, hashes, entries, buckets, workers)
+    format1.build_tables(values, hashes, entries, buckets, workers)
     keys = np.zeros((32, rows), np.uint64)
     for i, width in enumerate((12, 8, 6, 6, 6, 6)):
         keys = keys << width | values[:, i::8].T % 2**width
