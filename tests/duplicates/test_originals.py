@@ -1,5 +1,6 @@
 """A giant group on both sides of a dedup: which stored set a copy names, and how much work that takes."""
 
+import ctypes
 import random
 
 import pytest
@@ -8,6 +9,7 @@ from lshindex import Index, dedup
 from lshindex.duplicates import originals
 from lshindex.duplicates.originals import CROWD, PANEL
 from lshindex.progress import Display
+from lshindex.search.plan import BANDS, is_complete
 from tests.duplicates.surveying import surveyed
 
 COUNT = 3000
@@ -17,6 +19,13 @@ MEASURES = ["jaccard", "cosine", "containment", "coverage"]
 def group(side, count=COUNT, own=2, core=60):
     """Sets with a common core, and up to `own` elements that no other set of any side has."""
     return [[*range(core), *(-(side * 10**6 + n) * 100 - e for e in range(own - n % 2))] for n in range(1, count + 1)]
+
+
+def rows_in_tables(stored, plan):
+    """The rows that a search can meet, removed ones included. In element lists, it takes a row to have 60 elements."""
+    tables, entries_a_row = (stored.lists, 60) if is_complete(plan) else (stored.bands, BANDS)
+    slices = [(ctypes.c_int64 * (3 << int(table["slice_bits"]))).from_address(int(table["slices"])) for table in tables]
+    return sum(sum(numbers[2::3]) for numbers in slices) // entries_a_row
 
 
 @pytest.fixture
@@ -33,7 +42,7 @@ def work(monkeypatch):
 
         monkeypatch.setattr(originals, name, counting)
 
-    count("search", lambda stored, plan, sets: int(stored.segments["rows"].sum()) * len(sets.sizes))
+    count("search", lambda stored, plan, sets: rows_in_tables(stored, plan) * len(sets.sizes))
     count("choose_among", lambda segment, plan, sets, queries, *_: int(segment["rows"][0]) * len(queries))
     count("_crowd_of", lambda snapshot, places: len(places))
     return counted
@@ -84,10 +93,11 @@ def test_copies_of_a_stored_group_in_the_same_batch_take_linear_work_and_repeat_
     assert_linear(work)
 
 
-def test_new_contents_for_the_keys_of_a_group_are_not_searched_among_the_old(work):
+@pytest.mark.parametrize("recall", [0.99, 1], ids=["by bands", "by lists"])
+def test_new_contents_for_the_keys_of_a_group_are_not_searched_among_the_old(work, recall):
     with Index(exact=True) as index:
         index.add_many(range(COUNT + 2), [*group(1), range(100, 200), range(59)])
-        result = dedup(group(0), keys=range(COUNT), index=index, workers=2)
+        result = dedup(group(0), keys=range(COUNT), index=index, recall=recall, workers=2)
     assert result.groups == {COUNT + 1: list(range(COUNT))}
     assert sum(work) == 2 * COUNT
 

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from lshindex import AccuracyWarning, Duplicate, Index, LshIndexError, dedup
-from lshindex.store.draft import Draft
+from lshindex.store.publishing import Publisher
 
 
 def span(first, last):
@@ -154,7 +154,7 @@ def test_a_failure_leaves_the_index_unchanged_or_absent(seen, tmp_path, monkeypa
         raise KeyboardInterrupt
 
     if fault == "commit":
-        monkeypatch.setattr(Draft, "commit", interrupt)
+        monkeypatch.setattr(Publisher, "commit", interrupt)
     items, keys = [span(201, 300), 2.5 if fault == "item" else "text"], ["old-7", "old-7" if fault == "key" else "b"]
     for path in (seen, tmp_path / "in/new.lsh"):
         with pytest.raises(KeyboardInterrupt if fault == "commit" else LshIndexError):
