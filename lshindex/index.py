@@ -267,7 +267,8 @@ class Index:
             k: The most matches. With neither this nor `threshold`, it is 10.
             measure: "jaccard", "cosine", "containment" (the share of the item that lies in a stored set) or "coverage"
                 (the reverse).
-            recall: The least probability that a set right at the threshold is examined. With 1, every set is.
+            recall: The least probability that a set right at the threshold is examined. With 1, every set is. An exact
+                index misses nothing in any case if there is a `k`, a one-way measure or a low threshold.
 
         Returns:
             The matches, best first.
@@ -277,7 +278,7 @@ class Index:
             ValueError: An argument is out of range, or a weighted index is asked for the cosine.
 
         Warns:
-            AccuracyWarning: The overlap that is asked for is too small for sketches to tell from chance.
+            AccuracyWarning: Matches may be missing, as they are too unlike the item for sketches alone to find.
 
         Example:
             >>> import lshindex

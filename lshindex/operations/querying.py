@@ -28,8 +28,8 @@ def _warn(store: Environment, unresolved: bool) -> None:
     """Say that an answer may be incomplete: because it is `unresolved`, or else beyond the reach of the bands."""
     if unresolved:
         warn_unresolved()
-    elif not store.settings.exact:  # an exact index is beyond reach only in format 1, and the cure would mislead
-        warn_beyond_reach()
+    else:
+        warn_beyond_reach(store.settings.exact)
 
 
 def _only(store: Environment, found: Found) -> list[Match]:

@@ -12,7 +12,8 @@ from lshindex.search.measures import CONTAINMENT, COVERAGE, JACCARD
 from lshindex.search.scoring import unresolved
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_CURE = "For an exact answer, add the original data to a new index with exact=True (lshindex add --exact)."
+_REBUILD = "For an exact answer, add the original data to a new index with exact=True (lshindex add --exact)."
+_UPGRADE = "For an exact answer, upgrade this index to the current format with compact (lshindex compact)."
 
 
 def warn(message: str) -> None:
@@ -26,14 +27,17 @@ def warn(message: str) -> None:
 def warn_unresolved() -> None:
     warn(
         "Sketches cannot resolve this question: the overlap asked for is so small a share of the two sets that "
-        f"chance could explain it, so matches may be missing. {_CURE}"
+        f"chance could explain it, so matches may be missing. {_REBUILD} "
+        "If you use no index, leave out exact=False (--no-exact)."
     )
 
 
-def warn_beyond_reach() -> None:
+def warn_beyond_reach(exact: bool) -> None:
+    """An exact index is searched for top-k by its bands only if it is in format 1."""
+    cure = _UPGRADE if exact else _REBUILD
     warn(
         "Some of the k nearest sets are too unlike the query for sketches to find, so matches may be missing. "
-        f"Give a threshold to ask for near ones only. {_CURE}"
+        f"Give a threshold to ask for near ones only. {cure}"
     )
 
 
