@@ -40,7 +40,7 @@ class Built(NamedTuple):
 
 
 def build_segment(settings: Settings, format: int, parts: Sequence[Rows], workers: int) -> Built:
-    """If it is not small, it needs `tables_for` too."""
+    """Make one segment of some rows. Unless its tables are inside it, it needs `tables_for` too."""
     rows, key_bytes = sum(part.length for part in parts), sum(len(part.keys.data) for part in parts)
     elements = sum(len(part.sets.elements) for part in parts)
     small = segment.fill(settings, rows, key_bytes + elements * segment.element_bytes(settings)) <= segment.SMALL

@@ -33,7 +33,7 @@ def check_run_tables(snapshot: Snapshot) -> None:
 
 
 def _check(snapshot: Snapshot, run_id: int, members: tuple[Entry, ...], tables: list) -> None:
-    """`tables` has each table with the range of hashes that it should hold."""
+    """`tables` has each table with the range of hashes that it should hold. Gone members' entries are passed over."""
     segments = {segment.id: segment for _, segment in snapshot.parts}
     present = np.repeat([entry.live_rows > 0 for entry in members], [entry.rows for entry in members])
     expected, first_row = [0] * len(tables), 0

@@ -84,7 +84,7 @@ class LocatedRun:
 
 
 class Located(NamedTuple):
-    """By the id of the run."""
+    """What one snapshot has found and the next can reuse: runs, and the new tables of a merge, by their ids."""
 
     runs: dict[int, LocatedRun]
     merges: dict[int, list[StoredTable]]

@@ -31,7 +31,7 @@ def checksum(data: Any) -> int:
 
 
 class Tables(enum.IntEnum):
-    """Where a segment's tables are."""
+    """Where a segment's tables are: in slices that its run has, or among its own bytes."""
 
     IN_RUN = 0
     INSIDE = 1
@@ -39,7 +39,10 @@ class Tables(enum.IntEnum):
 
 
 class Entry(NamedTuple):
-    """One segment. Its bytes never change, and its id is never used again."""
+    """One segment, as the manifest lists it. Its bytes never change, and its id is never used again.
+
+    The fields up to `field_bytes` are stored, in this order.
+    """
 
     id: int
     rows: int
@@ -49,6 +52,7 @@ class Entry(NamedTuple):
     dead_rows: int = 0
     """If all are, the segment is **gone**: it is deleted, but keeps its place among the rows of its run's tables."""
     field_bytes: int = 0
+    """Reserved for stored fields, and always 0."""
     tables: Tables = Tables.IN_RUN
     dead: np.ndarray | None = None
     """A bit for each row, set if it is removed."""
@@ -87,7 +91,7 @@ class Run:
         self.shapes = shapes
         """One for each kind of table. There are none if the tables are inside the only member, whose id it shares."""
         self.held = held
-        """The tables, until they are written."""
+        """The tables, until they are written. Whatever is **held** belongs to a draft, and is not in LMDB yet."""
         self.encoded: bytes | None = None
         """Its part of the stored manifest, once that has been worked out."""
         self.rows = self.live_rows = self.gone_rows = self.table_entries = self.held_bytes = 0
@@ -104,6 +108,7 @@ class Run:
                 self.gone_rows += entry.rows
 
     def with_members(self, members: tuple[Entry, ...]) -> "Run":
+        """The same tables, over the same segments as they are now."""
         return Run(self.id, members, self.shapes, self.held)
 
 
@@ -117,6 +122,7 @@ class Merge(NamedTuple):
     id: int
     """That of the run which it makes."""
     inputs: int
+    """How many runs it merges."""
     shapes: tuple[Shape, ...]
     dropped: tuple[int, ...]
     """The ids of the members that were gone when it began, and get no place in the new run."""
@@ -137,6 +143,8 @@ class Merge(NamedTuple):
 
 
 class Manifest(NamedTuple):
+    """The inputs of the merge, if there is one, are the first runs."""
+
     format: int
     runs: tuple[Run, ...] = ()
     merge: Merge | None = None

@@ -18,13 +18,15 @@ _NEARLY_FAN_IN = 3.5
 DECAYED = 0.25
 """A segment that has lost this share of its rows is rewritten, as is a run of which this share is gone."""
 _BADLY_DECAYED = 0.5
+"""A segment that has lost this share is rewritten even by a busy commit."""
 _BUSY_COMMIT = 0.25
-"""In full segments rewritten."""
+"""A commit is busy once it has rewritten this share of a full segment."""
 _FORMAT_1_SMALL = 0.5
 """With no runs to merge, format 1 merges any segments that can make a full one."""
 
 
 def live_fill(settings: Settings, entry: Entry) -> float:
+    """How much of a full segment the rows that are not removed would make."""
     variable = entry.key_bytes + entry.field_bytes + entry.elements * segment.element_bytes(settings)
     return segment.fill(settings, entry.live_rows, variable * entry.live_rows / entry.rows)
 

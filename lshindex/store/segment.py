@@ -38,12 +38,16 @@ _LEAD = 48
 _LEAST_BYTES = 4080
 """Where pages are 4 KiB, this gives every segment pages of its own, so that it is read without a copy."""
 _WORTH_READING_AHEAD = 1 << 18
+"""In bytes."""
 _NO_STARTS = np.zeros(MOST_SEGMENT_ROWS + 1, np.int64)
+"""The offsets of the elements in an index that keeps none."""
 _ADDRESSED = (*Sets._fields, "key_starts", "key_data")
 _RECORD = struct.Struct(f"={SEGMENT.itemsize // 8}q")
 
 
 class Layout(NamedTuple):
+    """Where things are in a segment. It is not stored but worked out, so `_layout` is a part of the format."""
+
     sections: dict[str, tuple[int, Any, tuple[int, ...]]]
     """The offset, type and shape of each array."""
     size: int
@@ -55,7 +59,7 @@ class Layout(NamedTuple):
 
 
 def table_shapes(exact: bool, rows: int, elements: int, known_bits: int = 64, sliced: bool = True) -> tuple[Shape, ...]:
-    """`known_bits` limits the element lists."""
+    """A shape for each kind of table. `known_bits` is the most bits of a hash that the element lists can keep."""
     bands, keys = shape_for(BAND_TABLE, rows, BANDS * rows, 64, sliced), shape_for(KEY_TABLE, rows, rows, 64, sliced)
     return (bands, keys, shape_for(LIST_TABLE, rows, elements, known_bits, sliced)) if exact else (bands, keys)
 
@@ -76,6 +80,7 @@ def _layout(settings: Settings, tables: Tables, rows: int, key_bytes: int, eleme
     arrays["elements"] = (np.uint64, (elements,))
     arrays["weights"] = (np.float64, (elements if settings.weighted else 0,))
     arrays["fields"] = (np.uint8, (field_bytes,))
+    # These shapes are not stored either. To choose them differently would need a new format.
     shapes = table_shapes(settings.exact, rows, elements, sliced=False) if tables == Tables.INSIDE else ()
     inner = list(zip(TABLE_NAMES, shapes, (BANDS * rows, rows, elements), strict=False))
     arrays |= {name: (np.uint8, (shape.slice_bytes(entries),)) for name, shape, entries in inner}

@@ -37,6 +37,7 @@ class Snapshot:
         self.parts: list[tuple[Entry, Segment]] = []
         """The segments that are not gone."""
         self.rows = self.live_rows = places = 0
+        """`rows` counts the removed ones too, but not those of segments that are gone."""
         merge = manifest.merge
         merging = 0 if merge is None else merge.inputs
         merge_edges = _NO_EDGES if merge is None else tuple(map(merge.edge, range(len(merge.shapes))))

@@ -23,15 +23,18 @@ _PACE = 16
 """The table entries that are merged for each one that a write changed. An entry is merged once a tier, and the largest
 index has six, so a merge ends long before the next of its size is due."""
 _STEPS_A_MERGE = 16
-"""At least, so that what is in the file twice is a small part of it."""
+"""The fewest steps that a merge of many slices takes. A step's old and new slices are both in the file for a while."""
 _SLICES_A_STEP = 8
-"""At most: about 20 MB."""
+"""The most slices that one step writes: about 20 MB."""
 
 _log = logging.getLogger("lshindex")
 
 
 def keep_up(environment: Environment, draft: Draft, changed_entries: int, workers: int) -> None:
-    """Take at least one step, if any is due. Call this with the writer's lock, once the draft has been committed."""
+    """Take at least one step, if any is due. Call this with the writer's lock, once the draft has been committed.
+
+    The allowance, and the work of each step, are counted in entries of the tables.
+    """
     allowance = _PACE * changed_entries
     try:
         while allowance > 0 and _is_due(draft.manifest):
@@ -67,6 +70,7 @@ def _step(environment: Environment, draft: Draft, allowance: int, workers: int) 
 def _move_rows(environment: Environment, draft: Draft, decayed: Entry, allowance: int) -> int:
     """Add some of a segment's live rows again, which removes them there. Return the work."""
     entries_a_row = decayed.table_entries // decayed.rows
+    # Half of a small segment at least, or a single add would move too few rows to be worth a commit.
     least = decayed.live_rows * segment.SMALL / 2 / merging.live_fill(environment.settings, decayed)
     rows = np.flatnonzero(~decayed.dead_mask())[: max(1, int(least), allowance // entries_a_row)]
 
@@ -79,6 +83,7 @@ def _move_rows(environment: Environment, draft: Draft, decayed: Entry, allowance
 
 
 def _begin_merge(manifest: Manifest, inputs: list[Run]) -> Manifest:
+    """The inputs move to the front, so that their rows have the places that they will have in the new run."""
     gone = tuple(entry.id for run in inputs for entry in run.members if not entry.live_rows)
     merge = Merge(building.new_id(), len(inputs), building.merged_shapes(inputs), gone)
     return Manifest(manifest.format, (*inputs, *(run for run in manifest.runs if run not in inputs)), merge)
@@ -99,6 +104,7 @@ def _next_slices(snapshot: Snapshot, merge: Merge, count: int, workers: int) -> 
 
 
 def _advanced(manifest: Manifest, merge: Merge) -> Manifest:
+    """The manifest with a merge that has gone further, or with its new run if it has ended."""
     if merge.done < merge.slices:
         return manifest._replace(merge=merge)
     inputs, others = manifest.runs[: merge.inputs], manifest.runs[merge.inputs :]
