@@ -91,8 +91,9 @@ def loses_tie(segments: np.ndarray, k: int, s: int, row: int, score: float, spac
     if k == 0 or space.progress[0].candidates < k:
         return False
     worst = space.candidates[space.order[0]]
-    ours, theirs = key_at(segments[s], row), key_at(segments[worst.segment], worst.row)
-    return score == worst.score and compare_keys(ours, theirs) > 0
+    if score != worst.score:
+        return False
+    return compare_keys(key_at(segments[s], row), key_at(segments[worst.segment], worst.row)) > 0
 
 
 @subkernel

@@ -13,8 +13,8 @@ from lshindex.results import Match, collection_paused
 from lshindex.search.bands.stages import search_bands
 from lshindex.search.candidates import deliver
 from lshindex.search.plan import Plan, is_complete
-from lshindex.search.postings.counting import Tally, new_tally
 from lshindex.search.postings.searching import search_lists
+from lshindex.search.postings.tally import Tally, new_tally
 from lshindex.search.space import BEYOND_REACH, DAMAGED, FULL, RESULT, UNRESOLVED, Progress, Space, new_space
 from lshindex.search.views import query_view
 
@@ -81,7 +81,7 @@ class _Spaces(threading.local):
         # Twice the room, so that a growing index seldom needs another.
         rows, elements = max(2 * rows, self.rows), max(2 * elements, self.elements)
         results = max(results, self.results)
-        spaces = new_space(rows, elements, results), new_tally(rows, results)
+        spaces = new_space(rows, elements, results), new_tally(rows, results, results)
         if results <= _KEPT_RESULTS and elements <= _KEPT_ELEMENTS:
             self.kept, self.rows, self.elements, self.results = spaces, rows, elements, results
         return spaces

@@ -21,7 +21,8 @@ from lshindex.progress import Advance
 from lshindex.search.join import chaining, chains, lists, parities, scan
 from lshindex.search.join.state import LINK, JoinSpace, JoinState
 from lshindex.search.plan import ALWAYS_SCANNED, BANDS, collision_depth, is_complete
-from lshindex.search.postings.counting import Tally, new_tally
+from lshindex.search.postings.tally import Tally, new_tally
+from lshindex.search.tables.layout import SMALL_BUCKET
 from lshindex.search.verifying import new_query_table
 from lshindex.search.views import describe
 from lshindex.threads import all_at_once, in_order
@@ -150,7 +151,8 @@ class Join:
                 table=new_query_table(self._largest_set),
                 links=np.empty(max(count, _LEAST_LINK_ROOM), LINK),
             )
-            tally = new_tally(count, self._largest_set) if self._lists is not None else new_tally(0, 0)
+            elements = 0 if self._lists is None else self._largest_set
+            tally = new_tally(count, elements, SMALL_BUCKET * elements)
         yield space, tally
         self._spaces.append((space, tally))
 

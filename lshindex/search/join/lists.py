@@ -1,5 +1,5 @@
 """Finding all of a rank's matches, for certain, by counting over element lists. `state.py` defines the join's terms,
-and `search/postings/counting.py` those of the lists.
+and `search/postings/tally.py` those of the lists.
 
 On dense data the lists are as long as the join itself, and a scan is quicker. So this keeps an account of its work,
 as `chains.py` does, and gives up when that runs out.
@@ -17,8 +17,9 @@ from lshindex.search.join import parities
 from lshindex.search.join.chains import FIRST_BUDGET, GREATEST_BUDGET, scan_cost
 from lshindex.search.join.state import JoinSpace, JoinState, write_link
 from lshindex.search.measures import needed_intersection
-from lshindex.search.postings import counting
-from lshindex.search.postings.counting import Tally
+from lshindex.search.postings.finding import find_lists
+from lshindex.search.postings.shortlisting import count_block, least_units, may_have_postings, verifying_cost
+from lshindex.search.postings.tally import Tally, term_at
 from lshindex.search.scoring import REJECTED, score_pair
 from lshindex.search.tables.building import RowHashes, build_slices
 from lshindex.search.tables.layout import LIST_TABLE, Table, shape_for, table_views
@@ -54,27 +55,24 @@ class BuiltLists:
 def follow_lists(
     join: JoinState, lists: JoinLists, first: int, stop: int, live: float, space: JoinSpace, tally: Tally
 ) -> tuple[int, int, bool]:
-    """As `chains.follow_chains`. The tally needs room for a long list for each element of a set."""
+    """As `chains.follow_chains`. The tally needs room for a long list, or a short one, for each element of a set."""
     segment, plan, rank, found = join.segments[0], join.plans[0], first, 0
     earning = _POSTINGS_A_PAIR * scan_cost(join, first, live)
     budget = FIRST_BUDGET * earning
     while rank < min(stop, len(join.order) - 1):
         if not join.dropped[rank] | space.seen[rank]:
             query = stored_view(segment, join.order[rank], plan)
-            counting.look_up(lists.tables, plan, query, max(rank + 1 - join.split, 0), tally)
+            find_lists(lists.tables, plan, query, max(rank + 1 - join.split, 0), tally)
             budget = min(budget + earning, GREATEST_BUDGET * earning)
             # A scan has no quick bound for weighted sets, so there the lists are always the better way.
-            budget -= 0 if plan.weighted else _unavoidable_postings(join, query, tally)
-            if budget < 0:
+            if not plan.weighted and _unavoidable_postings(join, query, tally) > budget:
+                budget = -1
                 break
-            spent = _shortlist(join, lists, query, tally)
-            if found + tally.standing[0].touched > len(space.links):
+            now_found, spent = _link_rank(join, lists, rank, query, space, tally, found)
+            if now_found < 0:
                 break
-            found, verified = _link_shortlist(join, rank, query, space, tally, found)
-            budget -= 0 if plan.weighted else spent + verified * counting.verifying_cost(query)
-            counting.clear(tally)
+            found, budget = now_found, budget - (0 if plan.weighted else spent)
         rank += 1
-    counting.clear(tally)
     for i in range(found):
         space.seen[space.links[i].second] = 0
     if rank >= len(join.order) - 1:  # the last rank has no later one
@@ -84,34 +82,32 @@ def follow_lists(
 
 @subkernel
 def _unavoidable_postings(join: JoinState, query: SetView, tally: Tally) -> int:
-    """Those of the terms that can still admit a row."""
+    """Those of the terms that must be read, since a match may be in no other list."""
     plan, standing, postings = join.plans[0], tally.standing[0], 0
-    waiting, least = standing.waiting_units, counting.least_units(plan, plan.threshold, query, standing)
+    waiting, least = standing.term_units, least_units(plan, plan.threshold, query, standing)
     for position in range(standing.terms):
         if waiting >= least:
-            postings += counting.term_at(tally, position).postings
-            waiting -= counting.term_at(tally, position).units
+            postings += term_at(tally, position).postings
+            waiting -= term_at(tally, position).units
     return postings
 
 
 @subkernel
-def _shortlist(join: JoinState, lists: JoinLists, query: SetView, tally: Tally) -> int:
-    """Leave the ranks that may match in the tally. Return the postings that were counted by choice."""
-    plan, standing = join.plans[0], tally.standing[0]
-    least, spent, since_narrowing = counting.least_units(plan, plan.threshold, query, standing), 0, 0
-    while standing.terms_counted < standing.terms:
-        postings, admitting = counting.term_at(tally, standing.terms_counted).postings, standing.waiting_units >= least
-        since_narrowing += postings
-        if not admitting:
-            if since_narrowing > standing.touched:
-                counting.narrow(lists.ranks, plan, plan.threshold, query, tally)
-                since_narrowing = 0
-            if not counting.is_worth_counting(postings, query, standing):
-                break
-            spent += postings
-        counting.count_next_term(lists.tables, tally, admitting)
-    counting.narrow(lists.ranks, plan, plan.threshold, query, tally)
-    return spent
+def _link_rank(
+    join: JoinState, lists: JoinLists, rank: int, query: SetView, space: JoinSpace, tally: Tally, found: int
+) -> tuple[int, int]:
+    """Write a rank's links after the `found` so far. Return their new number, or -1 for lack of room, and the cost."""
+    plan, standing, now_found, spent = join.plans[0], tally.standing[0], found, 0
+    for block in range(standing.first_block, standing.stop_block):
+        if may_have_postings(block, tally):
+            spent += count_block(lists.ranks, lists.tables, plan, plan.threshold, query, block, tally)
+            if now_found + standing.shortlisted > len(space.links):
+                for i in range(found, now_found):
+                    space.seen[space.links[i].second] = 0
+                return -1, spent
+            now_found, verified = _link_shortlist(join, rank, query, space, tally, now_found)
+            spent += verified * verifying_cost(query)
+    return now_found, spent
 
 
 @subkernel
@@ -120,8 +116,8 @@ def _link_shortlist(
 ) -> tuple[int, int]:
     """Write a link for each match, after the `found` so far. Return the new number, and how many were verified."""
     segment, plan, verified = join.segments[0], join.plans[0], 0
-    for i in range(tally.standing[0].touched):
-        other = tally.touched[i]
+    for i in range(tally.standing[0].shortlisted):
+        other = tally.shortlist[i].place
         if join.dropped[other] | space.seen[other]:
             continue
         stored = stored_view(segment, join.order[other], plan)

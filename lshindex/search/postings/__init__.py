@@ -4,4 +4,7 @@ An element's **list** is the rows that hold it, and each of those is a **posting
 lists of a query's elements gives its overlap with the query, and touches no row that shares nothing. A table can
 return a row too many, so a count is only an upper bound, and the rows that may pass are then verified on their own
 elements. Nothing here relies on chance.
+
+Read `tally.py` first, for the terms. `finding.py` looks a query's lists up, and `counting.py` counts them.
+`shortlisting.py` decides which to count and which rows may pass, and `searching.py` verifies those.
 """

@@ -1,18 +1,18 @@
-"""One query's search by element lists, for a threshold, the k best, or both. `counting.py` defines the terms.
+"""One query's search by element lists, for a threshold, the k best, or both. `tally.py` defines the terms.
 
-For top-k, the score to beat is not known at first. So before each costly term, the k rows that look best so far are
-verified. That raises the score to beat, and may show that the term need not be read.
+For top-k, the score to beat is not known at first. It rises from block to block, and later blocks need less counting.
 """
 
 import numpy as np
-from numpy import float32, uint32, uint64
+from numpy import float32, uint32
 
 from lshindex.compiled.jit import inlined, subkernel
 from lshindex.compiled.machine import int64, prefetch
 from lshindex.search.candidates import keep_if_among_best, loses_tie
 from lshindex.search.plan import Plan
-from lshindex.search.postings import counting
-from lshindex.search.postings.counting import Tally, best_score, least_units, size_for_bound
+from lshindex.search.postings.finding import find_lists
+from lshindex.search.postings.shortlisting import count_block, may_have_postings
+from lshindex.search.postings.tally import Tally
 from lshindex.search.registers import CACHE_LINE
 from lshindex.search.scoring import REJECTED, score_pair
 from lshindex.search.space import DAMAGED, FULL, Space
@@ -20,8 +20,8 @@ from lshindex.search.views import SetView, listed_row, live_row, stored_view, to
 
 _VERIFIED_AT_ONCE = 16
 """Rows whose elements are fetched together, so that the cache misses overlap."""
-_COST_OF_CHOOSING = 2
-"""For each touched row, where counting a posting costs 1."""
+_VERIFIED = -1.0
+"""In the shortlist, in place of a row's best score."""
 
 
 @subkernel
@@ -30,31 +30,15 @@ def search_lists(
 ) -> float:
     """Fill the space's candidates, and return the final score to beat. `own` is a place to leave out, or -1."""
     standing, score_to_beat = tally.standing[0], plan.threshold
-    if not counting.look_up(tables, plan, query, 0, tally):
+    if not find_lists(tables, plan, query, 0, tally):
         space.progress[0].flags |= FULL
-        counting.clear(tally)
         return score_to_beat
-    since_choosing = since_narrowing = 0  # postings. Each of those steps is taken once counting has cost as much.
-    while standing.terms_counted < standing.terms:
-        postings = counting.term_at(tally, standing.terms_counted).postings
-        since_choosing, since_narrowing = since_choosing + postings, since_narrowing + postings
-        cost = _COST_OF_CHOOSING * standing.touched + min(plan.k, standing.touched) * counting.verifying_cost(query)
-        if plan.k and since_choosing > cost:
-            score_to_beat = _verify_most_promising(segments, plan, score_to_beat, query, own, space, tally)
-            since_choosing = 0
-        admitting = standing.waiting_units >= least_units(plan, score_to_beat, query, standing)
-        if not admitting:
-            if since_narrowing > standing.touched:
-                counting.narrow(segments, plan, score_to_beat, query, tally)
-                since_narrowing = 0
-            if not counting.is_worth_counting(postings, query, standing):
-                break
-        counting.count_next_term(tables, tally, admitting)
-    if plan.k:
-        score_to_beat = _verify_most_promising(segments, plan, score_to_beat, query, own, space, tally)
-    counting.narrow(segments, plan, score_to_beat, query, tally)
-    score_to_beat = _verify_the_rest(segments, plan, score_to_beat, query, own, space, tally)
-    counting.clear(tally)
+    for block in range(standing.first_block, standing.stop_block):
+        if may_have_postings(block, tally):
+            count_block(segments, tables, plan, score_to_beat, query, block, tally)
+            if 0 < plan.k < standing.shortlisted:
+                score_to_beat = _verify_most_promising(segments, plan, score_to_beat, query, own, space, tally)
+            score_to_beat = _verify_the_rest(segments, plan, score_to_beat, query, own, space, tally)
     return score_to_beat
 
 
@@ -74,35 +58,27 @@ def _replace_least(heap: np.ndarray, size: int, word: int) -> None:
 def _verify_most_promising(
     segments: np.ndarray, plan: Plan, score_to_beat: float, query: SetView, own: int, space: Space, tally: Tally
 ) -> float:
-    """Verify the k rows whose counts so far give the best scores, and return the new score to beat.
+    """Verify the k rows that can score highest, mark them as verified, and return the new score to beat.
 
-    They are collected in a heap in `space.hits`, with the least on top. Each is a word: the bits of its score as a
-    float32, which sort as the score does, above its position among the touched rows. An empty place is 0.
+    That spares verifying most others, though any choice would give the right answer. The rows are collected in a heap
+    in `space.hits`, with the least on top. Each is a word: the bits of its score as a float32, which sort as the score
+    does, above its position in the shortlist. An empty place is 0.
     """
-    standing, counts, touched, heap = tally.standing[0], tally.counts, tally.touched, space.hits
-    wanted, waiting = min(plan.k, standing.touched), standing.waiting_units
-    for i in range(wanted):
+    shortlist, heap, s = tally.shortlist, space.hits, 0
+    for i in range(plan.k):
         heap[i] = 0
-    least, worst, s = least_units(plan, score_to_beat, query, standing) - waiting, float32(0.0), 0
-    for i in range(standing.touched):
-        place = touched[i]
-        if place < 0 or counts[uint64(place)] < least:
-            continue
-        units = int64(counts[uint64(place)])
-        size, s = size_for_bound(segments, plan, query, place, s)
-        score = float32(best_score(plan, query, units, standing, size))
-        if score > worst and best_score(plan, query, units + waiting, standing, size) >= score_to_beat:
-            s, row = live_row(segments, place, s)
-            if row >= 0 and place != own:
-                _replace_least(heap, wanted, int64(float32(score).view(uint32)) << 32 | i)
-                worst = uint32(heap[0] >> 32).view(float32)
-                least = max(least, least_units(plan, float(worst), query, standing))
+    for i in range(tally.standing[0].shortlisted):
+        bits = int64(float32(shortlist[i].best).view(uint32))
+        if bits > heap[0] >> 32:
+            s, row = live_row(segments, shortlist[i].place, s)
+            if row >= 0 and shortlist[i].place != own:
+                _replace_least(heap, plan.k, bits << 32 | i)
     count = 0
-    for i in range(wanted):
+    for i in range(plan.k):
         if heap[i]:
-            position = uint32(heap[i])
-            s, row = live_row(segments, touched[position], s)
-            heap[count], touched[position] = to_listed(s, row), ~touched[position]
+            listed = shortlist[uint32(heap[i])]
+            s, row = live_row(segments, listed.place, s)
+            heap[count], listed.best = to_listed(s, row), _VERIFIED
             count += 1
     return _verify(segments, plan, score_to_beat, query, space, count)
 
@@ -111,19 +87,17 @@ def _verify_most_promising(
 def _verify_the_rest(
     segments: np.ndarray, plan: Plan, score_to_beat: float, query: SetView, own: int, space: Space, tally: Tally
 ) -> float:
-    standing, count, s = tally.standing[0], 0, 0
-    for i in range(standing.touched):
-        place = tally.touched[i]
-        s, row = live_row(segments, place, s)
-        if row >= 0 and place != own:
-            size, s = size_for_bound(segments, plan, query, place, s)
-            best = best_score(plan, query, tally.counts[place] + standing.waiting_units, standing, size)
-            if best > score_to_beat or (best == score_to_beat and not loses_tie(segments, plan.k, s, row, best, space)):
+    count = s = 0
+    for i in range(tally.standing[0].shortlisted):
+        place, best = tally.shortlist[i].place, tally.shortlist[i].best
+        if best >= score_to_beat:
+            s, row = live_row(segments, place, s)
+            if row >= 0 and place != own and not loses_tie(segments, plan.k, s, row, best, space):
                 space.hits[count] = to_listed(s, row)
                 count += 1
-        if count == _VERIFIED_AT_ONCE or i == standing.touched - 1:
-            score_to_beat, count = _verify(segments, plan, score_to_beat, query, space, count), 0
-    return score_to_beat
+            if count == _VERIFIED_AT_ONCE:
+                score_to_beat, count = _verify(segments, plan, score_to_beat, query, space, count), 0
+    return _verify(segments, plan, score_to_beat, query, space, count)
 
 
 @subkernel

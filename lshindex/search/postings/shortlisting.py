@@ -1,0 +1,119 @@
+"""Finding the rows of a block that may pass, with as little counting as can be. `tally.py` defines the terms.
+
+A few very common elements have most of the postings, and often need not be read. Suppose that a row needs 5 of the
+query's elements to pass. If the 4 commonest terms are left unread, each row that passes is still in some other list.
+(This is known as prefix filtering, or MaxScore.) If only 2 are left, it is in at least 3 of the others. That makes the
+shortlist far shorter, which can be worth the counting.
+
+Costs here are in postings counted.
+"""
+
+import math
+
+import numpy as np
+from numpy import float64, uint64
+
+from lshindex.compiled.jit import inlined, subkernel
+from lshindex.compiled.machine import pointer, prefetch
+from lshindex.search.measures import CONTAINMENT, COSINE, COVERAGE, ROUNDING, denominator
+from lshindex.search.plan import Plan
+from lshindex.search.postings.counting import add_to_shortlist, begin_block, count_next_term, make_shortlist
+from lshindex.search.postings.tally import NONE, ROWS_AT_ONCE, Standing, Tally, term_at
+from lshindex.search.views import SetView, segment_of
+
+_WEIGHING_COST = 8
+"""To read the size of a row on the shortlist, and work out the most that it can score."""
+_VERIFYING_COST = 128
+"""To reach a row's elements. Each element that is compared costs 1 more."""
+
+
+@inlined
+def verifying_cost(query: SetView) -> int:
+    return _VERIFYING_COST + query.length
+
+
+@inlined
+def least_units(plan: Plan, score: float, query: SetView, standing: Standing) -> int:
+    """The fewest units with which a row of any size reaches a score. It does best if it holds nothing else."""
+    share = 0.0 if plan.measure == COVERAGE else score * score if plan.measure == COSINE else score
+    return max(1, math.ceil(share * query.size * (1.0 - ROUNDING) / standing.unit))
+
+
+@inlined
+def best_score(plan: Plan, query: SetView, units: int, standing: Standing, size: float) -> float:
+    """The highest score of a row of some size with so many units. Without weights, a tie comes out exactly."""
+    common = min(units * standing.unit, query.size, size)
+    score = common / denominator(plan.measure, common, query.size, size)
+    return score * (1.0 + ROUNDING) if plan.weighted else score
+
+
+@inlined
+def may_have_postings(block: int, tally: Tally) -> bool:
+    return tally.standing[0].terms > 0 or tally.first_loose[block] != NONE
+
+
+@subkernel
+def count_block(
+    segments: np.ndarray, tables: np.ndarray, plan: Plan, score: float, query: SetView, block: int, tally: Tally
+) -> int:
+    """Shortlist every row of a block that may reach a score. Return how many postings were counted."""
+    standing = tally.standing[0]
+    least, blocks = least_units(plan, score, query, standing), standing.stop_block - standing.first_block
+    begin_block(block, tally)
+    for _ in range(_terms_to_count(tally, least)):
+        count_next_term(tables, tally)
+    counted = standing.touched
+    make_shortlist(tally, least - standing.waiting_units)
+    narrow(segments, plan, score, query, tally)
+    # To count more terms typically spares half of the verifying.
+    while standing.terms_counted < standing.terms:
+        if 2 * term_at(tally, standing.terms_counted).postings >= blocks * standing.shortlisted * verifying_cost(query):
+            break
+        count_next_term(tables, tally)
+        while standing.terms_counted < standing.terms and standing.touched < _WEIGHING_COST * standing.shortlisted:
+            count_next_term(tables, tally)
+        counted += standing.touched
+        add_to_shortlist(tally, least - standing.waiting_units)
+        narrow(segments, plan, score, query, tally)
+    return counted
+
+
+@inlined
+def _terms_to_count(tally: Tally, least: int) -> int:
+    """How many terms to count before the shortlist is made, given that a row needs `least` units to pass.
+
+    Some terms must be read in any case. If no others were, nearly each of their postings would shortlist a row. So
+    further terms are taken for as long as to count them costs less than to weigh those rows.
+    """
+    unread, allowance = tally.standing[0].term_units, 0
+    for position in range(tally.standing[0].terms):
+        term = term_at(tally, position)
+        allowance += _WEIGHING_COST * term.postings if unread >= least else -term.postings
+        if allowance < 0:
+            return position
+        unread -= term.units
+    return tally.standing[0].terms
+
+
+@subkernel
+def narrow(segments: np.ndarray, plan: Plan, score: float, query: SetView, tally: Tally) -> None:
+    """Take the rows that cannot reach a score off the shortlist, and work out the `best` of the others."""
+    standing, shortlist, sizes, kept, s = tally.standing[0], tally.shortlist, tally.sizes, 0, 0
+    by_size, waiting = plan.measure != CONTAINMENT, standing.waiting_units
+    for first in range(0, standing.shortlisted, ROWS_AT_ONCE):
+        count = min(ROWS_AT_ONCE, standing.shortlisted - first)
+        for i in range(count if by_size else 0):
+            s, row = segment_of(segments, shortlist[uint64(first + i)].place, s)
+            sizes[uint64(i)] = segments[uint64(s)].sizes + 8 * max(row, 0)  # any size will do for a row that is gone
+            prefetch(sizes[uint64(i)])
+        for i in range(count):
+            listed, size = (
+                shortlist[uint64(first + i)],
+                pointer(sizes[uint64(i)], float64)[0] if by_size else query.size,
+            )
+            best = best_score(plan, query, listed.units + waiting, standing, size)
+            if best >= score:
+                stays = shortlist[uint64(kept)]
+                stays.place, stays.units, stays.best = listed.place, listed.units, best
+                kept += 1
+    standing.shortlisted = kept

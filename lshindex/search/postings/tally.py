@@ -1,0 +1,122 @@
+"""One thread's working space for counting a query's postings.
+
+Rows are counted a **block** at a time, so that their counters stay in the CPU's cache. A long list is in the order of
+its rows, and is read a piece for each block. Its element is a **term**. A short list is in no order, so its postings
+are dealt out to their blocks at the start, as **loose postings**.
+
+Counts are in **units**. Without weights, an element is one unit. A weight is rounded up to whole units, and counts in
+full for every row that holds the element, so that a count is still an upper bound.
+
+The rows whose counts are high enough make the block's **shortlist**, and only those are looked at again.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint32
+
+from lshindex.compiled.jit import inlined
+from lshindex.compiled.records import Address, record_type
+
+BLOCK_BITS = 15
+BLOCK_ROWS = 1 << BLOCK_BITS
+"""Their counters take 128 kB. Half or twice as many are about as quick."""
+ROWS_AT_ONCE = 64
+"""Rows whose sizes are fetched together, so that the cache misses overlap."""
+NONE = -1
+
+
+class LongList:
+    address: Address
+    length: int
+    """Both are of the part that has not been read."""
+    table: int
+
+
+class Term:
+    first_list: int
+    stop_list: int
+    """It has a list in each table that holds the element often."""
+    postings: int
+    units: int
+
+
+class LoosePosting:
+    place: int
+    units: int
+    next: int
+    """The number of another in the same block, or NONE."""
+
+
+class Shortlisted:
+    place: int
+    units: int
+    best: float
+    """The highest score that it can have."""
+
+
+class Standing:
+    """How far one query has got."""
+
+    unit: float
+    """The weight of a unit."""
+    terms: int
+    term_units: int
+    """Those of all its terms together."""
+    first_block: int
+    stop_block: int
+    """The blocks that it has postings in lie in this range."""
+
+    # The rest is about the present block.
+    block: int
+    touched: int
+    """How many postings are in the counters."""
+    terms_counted: int
+    waiting_units: int
+    """Those of the terms that have not been counted."""
+    shortlisted: int
+
+
+_LONG_LIST, _TERM, _LOOSE_POSTING = map(record_type, (LongList, Term, LoosePosting))
+_SHORTLISTED, _STANDING = map(record_type, (Shortlisted, Standing))
+
+
+class Tally(NamedTuple):
+    standing: np.ndarray
+    """One `Standing`."""
+    lists: np.ndarray
+    terms: np.ndarray
+    order: np.ndarray
+    """A word for each term: its cost above its number. The second half is for sorting them."""
+    loose: np.ndarray
+    first_loose: np.ndarray
+    """For each block, the number of one of its loose postings, or NONE."""
+    counters: np.ndarray
+    """The units of each row of the block. All are 0 between blocks."""
+    touched: np.ndarray
+    """The row in the block of each posting that is in the counters, unless there are more than fit."""
+    shortlist: np.ndarray
+    sizes: np.ndarray
+    """The addresses of a few sizes that are on their way into the cache."""
+
+
+def new_tally(places: int, lists: int, loose: int) -> Tally:
+    """For this many places, and long lists and loose postings of one query. Most of it is never touched."""
+    return Tally(
+        standing=np.zeros(1, _STANDING),
+        lists=np.empty(lists, _LONG_LIST),
+        terms=np.empty(lists, _TERM),
+        order=np.empty(2 * lists, np.uint64),
+        loose=np.empty(loose, _LOOSE_POSTING),
+        first_loose=np.full(places // BLOCK_ROWS + 1, NONE, np.int64),
+        counters=np.zeros(BLOCK_ROWS, np.uint32),
+        touched=np.empty(BLOCK_ROWS, np.uint16),
+        shortlist=np.empty(BLOCK_ROWS, _SHORTLISTED),
+        sizes=np.empty(ROWS_AT_ONCE, np.int64),
+    )
+
+
+@inlined
+def term_at(tally: Tally, position: int) -> Term:
+    """The term that is counted at this position."""
+    return tally.terms[uint32(tally.order[position])]
