@@ -80,9 +80,6 @@ def _use(path: Path) -> None:
     resource.setrlimit(resource.RLIMIT_CPU, (_HANG_CPU_SECONDS, _HANG_CPU_SECONDS))
     path.with_name(READERS).unlink(missing_ok=True)
     env = open_lmdb(str(path.parent), path.stat().st_size, sync=False)
-    # The store makes this check too, before it looks at the tree.
-    if (env.info()["last_pgno"] + 1) * env.stat()["psize"] > path.stat().st_size:
-        return
     with contextlib.suppress(lmdb.Error), env.begin() as txn:
         for key, _ in txn.cursor():
             txn.get(key)

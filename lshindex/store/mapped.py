@@ -77,9 +77,6 @@ class MappedFile:
         if self.status().st_size < _META_PAGES * self._page_size:
             raise DamageError("its data file is cut short")
         self._page_size = self._env.stat()["psize"]
-        needed = (self._env.info()["last_pgno"] + 1) * self._page_size
-        if (size := self.status().st_size) < needed:
-            raise DamageError(f"its data file is cut short, at {size:,} bytes of {needed:,}")
         with self._env.begin(buffers=True) as txn:
             pages.require_sound_tree(self._folder.file(DATA), self._page_size, encoding.BULK_PREFIXES)
             self.settings = encoding.read_settings(txn.get, self._name)

@@ -130,11 +130,21 @@ def require_sound_tree(path: str, page_size: int, checked_later: tuple[bytes, ..
     with open(path, "rb", buffering=0) as file:
         system.stop_read_ahead(file.fileno())
         header = _read_header(file.fileno(), page_size)
-        walk = _Walk(file.fileno(), header)
-        for node in walk.leaves(header.keys):
-            walk.claim_value(node, read_header=not node.key.startswith(checked_later))
-        lists = [_free_pages(node, walk.read_value(node), header) for node in walk.leaves(header.free)]
+        size, whole = os.fstat(file.fileno()).st_size, (header.last_page + 1) * page_size
+        pages = min(size, whole) // page_size
+        walk = _Walk(file.fileno(), page_size, pages)
+        try:
+            for node in walk.leaves(header.keys):
+                walk.claim_value(node, read_header=not node.key.startswith(checked_later))
+            lists = [_free_pages(node, walk.read_value(node), header) for node in walk.leaves(header.free)]
+        except DamageError:
+            if size < whole:
+                raise _cut_short(size, whole) from None
+            raise
     free = np.concatenate([np.empty(0, np.uint64), *lists])
+    # LMDB does not write a page that one commit both takes and frees. So a sound file may lack its last few pages.
+    if pages + int(np.count_nonzero(free >= pages)) <= header.last_page:
+        raise _cut_short(size, whole)
     # Each free page is a span of one. In order, every span must end before the next one starts.
     starts, stops = np.array([(0, _HEADER_PAGES), *walk.spans], np.uint64).T
     starts, stops = np.sort(np.append(starts, free), kind="stable"), np.sort(np.append(stops, free + 1), kind="stable")
@@ -164,9 +174,8 @@ def _read_header(descriptor: int, page_size: int) -> _Header:
 class _Walk:
     """Follows trees, and notes the `spans` of pages that they use: a first page, and the one after the last."""
 
-    def __init__(self, descriptor: int, header: _Header) -> None:
-        self._descriptor, self._page_size = descriptor, header.page_size
-        self._pages = min(header.last_page + 1, os.fstat(descriptor).st_size // header.page_size)
+    def __init__(self, descriptor: int, page_size: int, pages: int) -> None:
+        self._descriptor, self._page_size, self._pages = descriptor, page_size, pages
         self._visited: set[int] = set()
         self.spans: list[tuple[int, int]] = []
 
@@ -207,6 +216,10 @@ class _Walk:
             raise _unsound(number)
         self._visited.add(number)
         return os.pread(self._descriptor, length, number * self._page_size)
+
+
+def _cut_short(size: int, whole: int) -> DamageError:
+    return DamageError(f"its data file is cut short, at {size:,} bytes of {whole:,}")
 
 
 def _unsound(number: int) -> DamageError:

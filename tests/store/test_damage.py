@@ -1,5 +1,6 @@
 """Damaged files. Each is opened in a child process, so that a crash is a failure and not the end of the run."""
 
+import os
 import random
 import shutil
 import struct
@@ -10,7 +11,7 @@ import pytest
 from lshindex import DamagedIndexError, Index, LshIndexError
 from lshindex.store import encoding, manifest
 from lshindex.store.segment import TABLE_NAMES, arrays_in, layout_of
-from tests.store.sample import block, fill, in_child
+from tests.store.sample import assert_holds, block, fill, in_child
 
 
 def answers(index):
@@ -51,11 +52,31 @@ def damaged_copies(path, tmp_path, versions):
 
 
 def test_a_truncated_file_is_refused(closed, path, tmp_path):
+    with Index(path) as index:
+        fill(index, range(200, 600))  # so that the last page is in use
     data = (path / "data.mdb").read_bytes()
     lengths = [0, 1, 100, 4096, 4200, 8192, 12288, len(data) // 2, len(data) - 4096, len(data) - 1]
     for copy in damaged_copies(path, tmp_path, (data[:length] for length in lengths)):
         with pytest.raises(DamagedIndexError):
             in_child(Index, copy)
+
+
+def test_a_file_that_lacks_only_free_pages_is_sound(index, path, page_size):
+    """LMDB leaves such a file if a commit takes new pages at the end, and frees them again."""
+    fill(index, range(20, 1000))
+    index.remove_many(range(20, 1000))
+    for _ in range(5):  # these move the trees' own pages away from the end
+        fill(index, [0])
+    index.close()
+    os.truncate(path / "data.mdb", (path / "data.mdb").stat().st_size - 2 * page_size)
+
+    def use():
+        with Index(path) as reopened:
+            assert_holds(reopened, range(20))
+            fill(reopened, range(20, 2000))
+            assert_holds(reopened, range(2000))
+
+    in_child(use)
 
 
 def test_check_notices_a_truncation_of_an_open_index(index, path):

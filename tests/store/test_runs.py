@@ -174,6 +174,13 @@ def test_a_change_in_the_middle_of_a_merge(store, begin, change):
     store.finish_upkeep()
 
 
+@pytest.mark.parametrize("page_size", [16384], indirect=True)
+def test_a_commit_that_splits_a_page_and_joins_it_again_leaves_a_sound_file(page_size, store):
+    """With large pages these slices lie inside LMDB's tree, so that each step reshapes it."""
+    begin_merge_that_drops(store)
+    store.finish_upkeep()
+
+
 def test_a_merge_of_nothing_but_removed_rows_is_given_up(store):
     store.begin_merge(steps=3)
     store.remove(list(store.numbers))
