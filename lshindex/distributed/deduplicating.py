@@ -38,8 +38,8 @@ TASK_BYTES = 12 << 20
 ATTEMPTS = 3
 """How often the passes may start, if workers keep dying and a frame's partitions come back in another order."""
 
-_SLOW_WITHOUT_BANDS = 100_000
-"""This many rows make five billion pairs, which is worth a warning if one worker must compare them all."""
+MANY_FOR_ONE_WORKER = 100_000
+"""Above this many records, the caller is warned if their matching cannot be spread."""
 
 _log = logging.getLogger("lshindex")
 
@@ -140,9 +140,14 @@ class OnCluster:
 
         count = len(self._mask)
         plan = record_in(make_plan(self._job.settings, self._job.question, count))
-        if not covers_every_size(plan):
-            if count > _SLOW_WITHOUT_BANDS:
-                _log.warning("The bands cannot cover this question, so one worker compares every pair.")
+        if not covers_every_size(plan):  # as under every complete plan, which uses no band
+            if count > MANY_FOR_ONE_WORKER:
+                _log.warning(
+                    "A cluster divides its matching by the bands, which cannot answer this question. So one worker "
+                    "must hold all %s records, and match them on one thread. Leave out the scheduler to use every core "
+                    "of this machine, or ask for a high Jaccard or cosine threshold, with a recall under 1.",
+                    f"{count:,}",
+                )
             return self._mask.astype(np.int32) - 1, 1
         kind = components.entry_type(count)
         outputs = 1 + count * BANDS * kind.itemsize // TASK_BYTES

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import logging
 import os
 import signal
 import sys
@@ -20,6 +21,8 @@ from lshindex import Index, dedup
 from lshindex.cli import main
 from lshindex.distributed import components, deduplicating
 from lshindex.distributed.shuffle import shuffle
+
+PASSAGES = [" ".join(f"w{n}" for n in range(start, start + 8)) for start in range(20, 100_000, 2000)]
 
 
 @pytest.fixture(autouse=True)
@@ -68,11 +71,33 @@ def assert_same(found, expected):
         {"measure": "cosine", "registers": 100, "seed": 3},
         {"measure": "containment"},
         {"against": [" ".join(f"w{n}" for n in range(60))]},
+        pytest.param({"threshold": 0.3, "recall": 0.999}, id="too low for the bands"),
+        pytest.param({"recall": 1, "keep": "longest"}, id="recall of 1"),
+        pytest.param({"against": PASSAGES, "measure": "coverage", "within": False}, id="quoted passages"),
+        pytest.param({"against": PASSAGES, "threshold": 0.05}, id="against, at a low threshold"),
     ],
     ids=lambda options: ",".join(options) or "defaults",
 )
 def test_files_give_the_result_of_one_machine(client, files, records, options):
     assert_same(dedup(files, scheduler=client, **options), dedup(records.values(), keys=records, **options))
+
+
+@pytest.mark.parametrize(
+    ("options", "spreads"),
+    [
+        ({"threshold": 0.375}, True),
+        ({"threshold": 0.374}, False),
+        ({"threshold": 0.374, "exact": False}, True),
+        ({"recall": 1}, False),
+        ({"measure": "coverage"}, False),
+        ({"measure": "coverage", "against": PASSAGES, "within": False}, True),
+    ],
+)
+def test_matching_that_cannot_be_spread_is_announced_once(client, files, options, spreads, monkeypatch, caplog):
+    monkeypatch.setattr(deduplicating, "MANY_FOR_ONE_WORKER", 100)
+    caplog.set_level(logging.WARNING, "lshindex")  # Dask silences the capture when it starts a cluster
+    dedup(files[:1], scheduler=client, **options)
+    assert caplog.text.count("one worker must hold all 700 records") == (0 if spreads else 1)
 
 
 def test_a_frame_gives_the_result_of_one_machine(client, records):
