@@ -1,4 +1,7 @@
-"""Law 3: a set at the threshold is examined with the probability that was asked for."""
+"""Law 3: a set at the threshold is examined with the probability that was asked for.
+
+`tests/search/test_complete.py` has the other half of the law: the answers that miss nothing.
+"""
 
 import pytest
 from hypothesis import given, settings
@@ -58,13 +61,20 @@ def test_a_better_set_is_found_more_often():
     assert found[0] < found[1] <= found[2]
 
 
+@pytest.fixture(params=[1, 2], ids=["format 1", "format 2"])
+def allowed_share(request, monkeypatch):
+    """The share of hard questions that a new exact index may get wrong. In format 1 it has only its bands."""
+    monkeypatch.setattr("lshindex.store.files.FORMAT", request.param)
+    return 0.01 if request.param == 1 else 0
+
+
 @pytest.mark.parametrize("shape", [Shape(1, 7, 1), Shape(52, 52, 4), Shape(51, 50, 1)], ids=str)
-def test_a_threshold_below_the_reach_of_the_tables_keeps_the_recall(shape):
+def test_a_threshold_below_the_reach_of_the_tables_keeps_the_recall(shape, allowed_share):
     left, right = shape.planted(TRIALS)
     with EXACT.index(workers=1) as index:
         index.add_many(range(TRIALS), right)
         answers = index.query_many(left[:500], threshold=shape.jaccard)
-    assert answers.count([]) <= most_failures(500, 0.01)
+    assert answers.count([]) <= most_failures(500, allowed_share)
 
 
 @pytest.mark.parametrize("shape", [Shape(4, 4, 1), Shape(115, 115, 30), Shape(75, 75, 50)], ids=str)
@@ -74,9 +84,10 @@ def test_top_k_keeps_the_recall_down_to_a_jaccard_of_a_seventh(kind, shape):
         index.add_many(range(TRIALS), right)
         answers = index.query_many(left, k=1)
     missed = sum([match.key for match in answer] != [row] for row, answer in enumerate(answers))
-    assert missed <= most_failures(TRIALS, 0.01)
+    assert missed <= most_failures(TRIALS, 0 if kind.exact else 0.01)
 
 
+@pytest.mark.filterwarnings("ignore::lshindex.AccuracyWarning")
 def test_top_k_still_returns_what_it_finds_below_that(kind):
     left, right = Shape(110, 110, 20).planted(200)
     with padded(kind.index(workers=1)) as index:
@@ -84,13 +95,13 @@ def test_top_k_still_returns_what_it_finds_below_that(kind):
         assert sum(map(bool, index.query_many(left, k=1))) > 100
 
 
-def test_top_k_is_not_cut_short_by_a_worse_set_that_is_found_first():
+def test_top_k_is_not_cut_short_by_a_worse_set_that_is_found_first(allowed_share):
     left, best = Shape(130, 130, 60).planted(TRIALS)
     with padded(EXACT.index(workers=1)) as index:
         index.add_many(range(TRIALS), best)
         index.add_many(range(TRIALS, 2 * TRIALS), left.indices.reshape(TRIALS, -1)[:, :38])
         answers = index.query_many(left, k=1)
-    assert sum(answer[0].key != row for row, answer in enumerate(answers)) <= most_failures(TRIALS, 0.01)
+    assert sum(answer[0].key != row for row, answer in enumerate(answers)) <= most_failures(TRIALS, allowed_share)
 
 
 @pytest.fixture(scope="module", params=[0, PADDING], ids=["small", "large"])

@@ -124,6 +124,25 @@ def test_a_space_that_is_too_small_grows_and_leaves_no_count_behind(monkeypatch)
             assert index.query_many(data.matrix[STORED:], k=k) == [matches(row, k=k) for row in scores]
 
 
+def test_the_lists_of_a_deleted_segment_lead_nowhere(monkeypatch):
+    """Its rows stay in its run's tables until the next merge."""
+    monkeypatch.setattr(segment, "MAX_ROWS", 128)
+    data = collection("skewed", False)
+    with Index(exact=True, workers=1) as index:
+        add(index, data, ROWS)
+        (run,) = state(index).runs
+        edges = np.cumsum([0, *(member.rows for member in run.members)])
+        gone = [*range(edges[0], edges[1]), *range(edges[4], edges[5])]
+        index.remove_many(map(key, gone))
+        assert state(index).runs[0].gone_rows == len(gone)
+        for measure in data.measures:
+            scores = data.scores(measure)[STORED:, :STORED]
+            scores[:, gone] = 0
+            for question in questions(scores, measure):
+                found = index.query_many(data.matrix[STORED:], measure=measure, **question)
+                assert found == [expected(row, question) for row in scores], (measure, question)
+
+
 def test_answers_hold_at_every_step_of_a_merge(monkeypatch):
     """Meanwhile, some of a query's elements are looked up in the new tables, and the others in the old."""
     monkeypatch.setattr(segment, "MAX_ROWS", 256)
