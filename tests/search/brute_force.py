@@ -59,15 +59,25 @@ class Collection(NamedTuple):
 
     def scores(self, measure):
         """With a row for each query."""
-        common, stored = self.common, self.common.diagonal()
-        query = stored[:, None]
-        total = {
-            "jaccard": lambda: query + stored - common,
-            "cosine": lambda: np.sqrt(query * stored),
-            "containment": lambda: query,
-            "coverage": lambda: stored,
-        }[measure]()
-        return np.divide(common, total, out=np.zeros_like(common), where=common > 0)
+        sizes = self.common.diagonal()
+        return score(measure, self.common, sizes[:, None], sizes)
+
+
+def score(measure, common, query, stored):
+    total = {
+        "jaccard": lambda: query + stored - common,
+        "cosine": lambda: np.sqrt(query * stored),
+        "containment": lambda: query,
+        "coverage": lambda: stored,
+    }[measure]()
+    return np.divide(common, total, out=np.zeros_like(common), where=common > 0)
+
+
+def intersections(left, right):
+    """Of each row of one matrix with each of another. The lesser of two weights is the steps that both reach."""
+    levels = np.unique(np.r_[left.data, right.data])
+    steps = zip(levels, np.diff(levels, prepend=0), strict=True)
+    return sum(step * (left >= level).astype(float) @ (right >= level).T.astype(float) for level, step in steps)
 
 
 @functools.cache
@@ -79,12 +89,7 @@ def collection(shape, weighted):
     elements, starts = np.concatenate(sets), np.cumsum([0, *map(len, sets)])
     weights = rng.choice(WEIGHTS, len(elements)) if weighted else np.ones(len(elements))
     matrix = scipy.sparse.csr_array((weights, elements, starts))
-    # The lesser of two weights is the sum of the steps that both reach.
-    levels, common = np.unique(weights), np.zeros((len(sets), len(sets)))
-    for level, step in zip(levels, np.diff(levels, prepend=0), strict=True):
-        reaches = (matrix >= level).astype(float)
-        common += step * (reaches @ reaches.T).toarray()
-    return Collection(matrix, common, weighted)
+    return Collection(matrix, intersections(matrix, matrix).toarray(), weighted)
 
 
 def key(row):
@@ -100,7 +105,7 @@ def matches(scores, threshold=None, k=None):
     """One query's answer: the best score first, and then the first key."""
     rows = np.flatnonzero(passes(scores, threshold))
     rows = rows[np.argsort(-scores[rows], kind="stable")][:k]
-    return [(key(row), score, 0.0) for row, score in zip(rows.tolist(), scores[rows].tolist(), strict=True)]
+    return [(key(row), value, 0.0) for row, value in zip(rows.tolist(), scores[rows].tolist(), strict=True)]
 
 
 def nth_best(scores, n):
