@@ -19,7 +19,7 @@ test: .venv/.dev
 	$(PYTEST)
 
 # These start processes or servers, wait for signals, or sample at length. A new test is quick unless it is listed.
-SLOW_TESTS := tests/compiled tests/distributed tests/laws tests/cli/test_demo.py tests/cli/test_signals.py
+SLOW_TESTS := tests/compiled tests/distributed tests/laws tests/cli/test_demo.py tests/cli/test_signals.py tests/search/test_complete.py
 
 quick: .venv/.dev
 	$(PYTEST) --quiet $(addprefix --ignore=,$(SLOW_TESTS))

@@ -96,8 +96,8 @@ def test_files_give_the_result_of_one_machine(client, files, records, options):
 def test_matching_that_cannot_be_spread_is_announced_once(client, files, options, spreads, monkeypatch, caplog):
     monkeypatch.setattr(deduplicating, "MANY_FOR_ONE_WORKER", 100)
     caplog.set_level(logging.WARNING, "lshindex")  # Dask silences the capture when it starts a cluster
-    dedup(files[:1], scheduler=client, **options)
-    assert caplog.text.count("one worker must hold all 700 records") == (0 if spreads else 1)
+    dedup(files, scheduler=client, **options)
+    assert caplog.text.count("one worker must hold all 2,420 records") == (0 if spreads else 1)
 
 
 def test_a_frame_gives_the_result_of_one_machine(client, records):

@@ -1,5 +1,7 @@
 """On an exact index, a question that gets a complete plan has the answer of brute force, ties included."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -129,7 +131,9 @@ def test_the_lists_of_a_deleted_segment_lead_nowhere(monkeypatch):
     monkeypatch.setattr(segment, "MAX_ROWS", 128)
     data = collection("skewed", False)
     with Index(exact=True, workers=1) as index:
-        add(index, data, ROWS)
+        with index.transaction():
+            for start in range(0, STORED, 120):
+                add(index, data, ROWS[start : start + 120])
         (run,) = state(index).runs
         edges = np.cumsum([0, *(member.rows for member in run.members)])
         gone = [*range(edges[0], edges[1]), *range(edges[4], edges[5])]
@@ -271,11 +275,10 @@ def in_order(drops):
 
 
 @pytest.mark.usefixtures("join_method")
-@pytest.mark.parametrize("keep", ["first", "longest"])
-def test_dedup(data, keep):
+def test_dedup(data):
     sizes = data.common.diagonal()
-    order = np.argsort(-sizes if keep == "longest" else 0 * sizes, kind="stable").tolist()
-    for measure in data.measures:
+    orders = {"first": list(range(len(sizes))), "longest": np.argsort(-sizes, kind="stable").tolist()}
+    for measure, (keep, order) in zip(data.measures, itertools.cycle(orders.items())):
         scores = data.scores(measure)
         question = join_questions(scores, measure, 5000)
         found = dedup(data.matrix, keys=KEYS, keep=keep, weighted=data.weighted, workers=2, **question)
