@@ -175,9 +175,9 @@ def test_a_change_in_the_middle_of_a_merge(store, begin, change):
 
 
 @pytest.mark.parametrize("page_size", [16384], indirect=True)
-def test_a_commit_that_splits_a_page_and_joins_it_again_leaves_a_sound_file(page_size, store):
-    """With large pages these slices lie inside LMDB's tree, so that each step reshapes it."""
-    begin_merge_that_drops(store)
+def test_a_merge_with_large_pages(page_size, store):
+    """These slices then lie inside LMDB's tree, and are copied out. Each step splits and joins the tree's pages."""
+    store.begin_merge()
     store.finish_upkeep()
 
 
