@@ -29,9 +29,10 @@ either_kind = pytest.mark.parametrize("store", [{"exact": True}, {}], ids=["exac
 
 
 @pytest.fixture
-def store(request):
+def store(request, monkeypatch):
     with tiny_runs(), Index(**getattr(request, "param", {"exact": True})) as index:
         yield Modelled(index)
+        monkeypatch.undo()  # if that came later, it would put the tiny limits back for all other tests
 
 
 @either_kind
