@@ -38,6 +38,8 @@ _MOST_PANELS = 4
 """How many of its crowded buckets a query tries, before it takes the full search."""
 _COPYING_COST = 4
 """To copy an entry of a table takes about as long as to step over this many."""
+_NEAR_COPY = 0.8
+"""A Jaccard."""
 _USUAL_RECALL = 0.99
 """Buckets are as deep as this recall makes them. The tables are there even if the question does not use them."""
 
@@ -158,19 +160,24 @@ class Originals:
         self._store, self._draft = store, store.own_draft()
         self._question, self._count = question._replace(k=1), count
         self._wants_lists = wants_lists(store.settings, question)  # that it asks for the best one does not count
-        usual = record_in(make_plan(store.settings, question._replace(recall=_USUAL_RECALL), CROWD + 1, lists=False))
-        self._buckets = _Buckets(Manifest(FORMAT), max(1, collision_depth(usual)))
+        self._buckets = _Buckets(Manifest(FORMAT), 0)
+        self._usual = question._replace(recall=_USUAL_RECALL)
 
     def find(self, sets: Sets) -> Named:
         """Search for sets that are not empty."""
         return self._store.read(lambda snapshot: self._find_in(snapshot, sets), self._draft)
+
+    def _depth(self, complete: bool) -> int:
+        """That of the buckets which can be crowds. A complete answer makes an exception for near-copies alone."""
+        question = self._usual._replace(threshold=_NEAR_COPY, measure="jaccard") if complete else self._usual
+        return max(1, collision_depth(record_in(make_plan(self._store.settings, question, CROWD + 1, lists=False))))
 
     def _find_in(self, snapshot: Snapshot, sets: Sets) -> Named:
         lists = self._wants_lists and snapshot.has_lists
         plan = make_plan(self._store.settings, self._question, self._count or snapshot.live_rows, lists)
         buckets = self._buckets
         if buckets.manifest is not snapshot.manifest:  # another writer may change a protected index meanwhile
-            buckets = self._buckets = _Buckets(snapshot.manifest, buckets.depth)
+            buckets = self._buckets = _Buckets(snapshot.manifest, self._depth(lists))
         matches = _in_giant_groups(snapshot, buckets, plan, sets) if snapshot.rows > CROWD else {}
         others = [query for query in range(len(sets.sizes)) if query not in matches]
         if not others:

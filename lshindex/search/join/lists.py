@@ -83,9 +83,9 @@ def follow_lists(
 @subkernel
 def _unavoidable_postings(join: JoinState, query: SetView, tally: Tally) -> int:
     """Those of the terms that must be read, since a match may be in no other list."""
-    plan, standing, postings = join.plans[0], tally.standing[0], 0
-    waiting, least = standing.term_units, least_units(plan, plan.threshold, query, standing)
-    for position in range(standing.terms):
+    plan, state, postings = join.plans[0], tally.state[0], 0
+    waiting, least = state.term_units, least_units(plan, plan.threshold, query, state)
+    for position in range(state.terms):
         if waiting >= least:
             postings += term_at(tally, position).postings
             waiting -= term_at(tally, position).units
@@ -97,11 +97,11 @@ def _link_rank(
     join: JoinState, lists: JoinLists, rank: int, query: SetView, space: JoinSpace, tally: Tally, found: int
 ) -> tuple[int, int]:
     """Write a rank's links after the `found` so far. Return their new number, or -1 for lack of room, and the cost."""
-    plan, standing, now_found, spent = join.plans[0], tally.standing[0], found, 0
-    for block in range(standing.first_block, standing.stop_block):
+    plan, state, now_found, spent = join.plans[0], tally.state[0], found, 0
+    for block in range(state.first_block, state.stop_block):
         if may_have_postings(block, tally):
             spent += count_block(lists.ranks, lists.tables, plan, plan.threshold, query, block, tally)
-            if now_found + standing.shortlisted > len(space.links):
+            if now_found + state.shortlisted > len(space.links):
                 for i in range(found, now_found):
                     space.seen[space.links[i].second] = 0
                 return -1, spent
@@ -116,7 +116,7 @@ def _link_shortlist(
 ) -> tuple[int, int]:
     """Write a link for each match, after the `found` so far. Return the new number, and how many were verified."""
     segment, plan, verified = join.segments[0], join.plans[0], 0
-    for i in range(tally.standing[0].shortlisted):
+    for i in range(tally.state[0].shortlisted):
         other = tally.shortlist[i].place
         if join.dropped[other] | space.seen[other]:
             continue

@@ -6,7 +6,7 @@ from numpy import float64, uint32, uint64
 from lshindex.compiled.jit import inlined, subkernel
 from lshindex.compiled.machine import address_of, pointer, prefetch
 from lshindex.search.plan import Plan
-from lshindex.search.postings.tally import BLOCK_BITS, NONE, Standing, Tally
+from lshindex.search.postings.tally import BLOCK_BITS, NONE, QueryState, Tally
 from lshindex.search.sorting import merge_sort
 from lshindex.search.tables import lookup
 from lshindex.search.tables.layout import SMALL_BUCKET, TableView
@@ -25,14 +25,14 @@ def find_lists(tables: np.ndarray, plan: Plan, query: SetView, least_row: int, t
 
     Rows under `least_row` are left out, which is for a join with its one table.
     """
-    standing, elements, lists, loose = tally.standing[0], pointer(query.elements, uint64), 0, 0
+    state, elements, lists, loose = tally.state[0], pointer(query.elements, uint64), 0, 0
     _begin(plan, query, tally)
     for first in range(-_ELEMENTS_AT_ONCE, query.length, _ELEMENTS_AT_ONCE):
         stop = min(first + _ELEMENTS_AT_ONCE, query.length)
         for t in range(len(tables)):
             _prefetch(tables[t], query, first, stop)
         for i in range(max(first, 0), stop):
-            units = int(pointer(query.weights, float64)[i] / standing.unit) + 1 if plan.weighted else 1
+            units = int(pointer(query.weights, float64)[i] / state.unit) + 1 if plan.weighted else 1
             first_list, postings = lists, 0
             for t in range(len(tables)):
                 table = tables[t]
@@ -46,30 +46,30 @@ def find_lists(tables: np.ndarray, plan: Plan, query: SetView, least_row: int, t
                         return False
                     else:
                         listed = tally.lists[lists]
-                        listed.address, listed.length, listed.table = found.address, found.length, t
+                        listed.address, listed.length, listed.read, listed.table = found.address, found.length, 0, t
                         lists, postings = lists + 1, postings + found.length
-                        _take_in(standing, table.first_row + least_row, table.first_row + table.rows - 1)
+                        _take_in(state, table.first_row + least_row, table.first_row + table.rows - 1)
             if postings:
                 _add_term(tally, first_list, lists, postings, units)
-    merge_sort(address_of(tally.order), standing.terms, address_of(tally.order) + 8 * len(tally.terms))
+    merge_sort(address_of(tally.order), state.terms, address_of(tally.order) + 8 * len(tally.terms))
     return True
 
 
 @inlined
 def _begin(plan: Plan, query: SetView, tally: Tally) -> None:
-    standing = tally.standing[0]
-    for block in range(standing.first_block, standing.stop_block):  # those of the last query
+    state = tally.state[0]
+    for block in range(state.first_block, state.stop_block):  # those of the last query
         tally.first_loose[block] = NONE
-    standing.first_block, standing.stop_block = len(tally.first_loose), 0
-    standing.terms = standing.term_units = 0
-    standing.unit = query.size / _UNITS_IN_A_SET if plan.weighted else 1.0
+    state.first_block, state.stop_block = len(tally.first_loose), 0
+    state.terms = state.term_units = 0
+    state.unit = query.size / _UNITS_IN_A_SET if plan.weighted else 1.0
 
 
 @inlined
-def _take_in(standing: Standing, first_place: int, last_place: int) -> None:
+def _take_in(state: QueryState, first_place: int, last_place: int) -> None:
     """Widen the range of blocks."""
-    standing.first_block = min(standing.first_block, first_place >> BLOCK_BITS)
-    standing.stop_block = max(standing.stop_block, (last_place >> BLOCK_BITS) + 1)
+    state.first_block = min(state.first_block, first_place >> BLOCK_BITS)
+    state.stop_block = max(state.stop_block, (last_place >> BLOCK_BITS) + 1)
 
 
 @inlined
@@ -93,18 +93,18 @@ def _deal_out(table: TableView, found: lookup.Entries, units: int, tally: Tally,
             posting, place = tally.loose[loose], lookup.place_in(table, entry)
             posting.place, posting.units, posting.next = place, units, tally.first_loose[place >> BLOCK_BITS]
             tally.first_loose[place >> BLOCK_BITS] = loose
-            _take_in(tally.standing[0], place, place)
+            _take_in(tally.state[0], place, place)
             loose += 1
     return loose
 
 
 @inlined
 def _add_term(tally: Tally, first_list: int, stop_list: int, postings: int, units: int) -> None:
-    standing = tally.standing[0]
-    term = tally.terms[standing.terms]
+    state = tally.state[0]
+    term = tally.terms[state.terms]
     term.first_list, term.stop_list, term.postings, term.units = first_list, stop_list, postings, units
     # The terms that rule out the most for the least work come first. A float32's bits sort as its value does.
     cost = np.float32(postings / units).view(uint32)
-    tally.order[standing.terms] = uint64(cost) << uint64(32) | uint64(standing.terms)
-    standing.terms += 1
-    standing.term_units += units
+    tally.order[state.terms] = uint64(cost) << uint64(32) | uint64(state.terms)
+    state.terms += 1
+    state.term_units += units

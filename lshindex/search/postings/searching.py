@@ -1,6 +1,7 @@
 """One query's search by element lists, for a threshold, the k best, or both. `tally.py` defines the terms.
 
-For top-k, the score to beat is not known at first. It rises from block to block, and later blocks need less counting.
+For top-k, the score to beat is not known at first. It rises from block to block, and later blocks need less work.
+Like sets are often added together, so the search starts where the query's rarest elements are, and wraps round.
 """
 
 import numpy as np
@@ -10,12 +11,14 @@ from lshindex.compiled.jit import inlined, subkernel
 from lshindex.compiled.machine import int64, prefetch
 from lshindex.search.candidates import keep_if_among_best, loses_tie
 from lshindex.search.plan import Plan
+from lshindex.search.postings.counting import rewind
 from lshindex.search.postings.finding import find_lists
 from lshindex.search.postings.shortlisting import count_block, may_have_postings
-from lshindex.search.postings.tally import Tally
+from lshindex.search.postings.tally import BLOCK_BITS, NONE, Tally, term_at
 from lshindex.search.registers import CACHE_LINE
 from lshindex.search.scoring import REJECTED, score_pair
 from lshindex.search.space import DAMAGED, FULL, Space
+from lshindex.search.tables import lookup
 from lshindex.search.views import SetView, listed_row, live_row, stored_view, to_listed
 
 _VERIFIED_AT_ONCE = 16
@@ -29,17 +32,41 @@ def search_lists(
     segments: np.ndarray, tables: np.ndarray, plan: Plan, query: SetView, own: int, space: Space, tally: Tally
 ) -> float:
     """Fill the space's candidates, and return the final score to beat. `own` is a place to leave out, or -1."""
-    standing, score_to_beat = tally.standing[0], plan.threshold
+    state, score_to_beat = tally.state[0], plan.threshold
     if not find_lists(tables, plan, query, 0, tally):
         space.progress[0].flags |= FULL
         return score_to_beat
-    for block in range(standing.first_block, standing.stop_block):
+    start = _likeliest_block(tables, tally) if plan.k else state.first_block
+    for step in range(state.stop_block - state.first_block):
+        block = start + step
+        if block >= state.stop_block:
+            if block == state.stop_block:
+                rewind(tally)
+            block -= state.stop_block - state.first_block
         if may_have_postings(block, tally):
             count_block(segments, tables, plan, score_to_beat, query, block, tally)
-            if 0 < plan.k < standing.shortlisted:
+            if 0 < plan.k < state.shortlisted:
                 score_to_beat = _verify_most_promising(segments, plan, score_to_beat, query, own, space, tally)
             score_to_beat = _verify_the_rest(segments, plan, score_to_beat, query, own, space, tally)
     return score_to_beat
+
+
+@subkernel
+def _likeliest_block(tables: np.ndarray, tally: Tally) -> int:
+    """The one with the most loose postings or, if there are none, with the middle posting of the rarest term."""
+    state = tally.state[0]
+    best, most = state.first_block, 0
+    for block in range(state.first_block, state.stop_block):
+        count, number = 0, tally.first_loose[block]
+        while number != NONE:
+            count, number = count + 1, tally.loose[number].next
+        if count > most:
+            best, most = block, count
+    if most == 0 and state.terms:
+        listed = tally.lists[term_at(tally, 0).first_list]
+        table = tables[listed.table]
+        best = lookup.place_in(table, lookup.entry_at(table, listed.address, listed.length // 2)) >> BLOCK_BITS
+    return best
 
 
 @inlined
@@ -67,7 +94,7 @@ def _verify_most_promising(
     shortlist, heap, s = tally.shortlist, space.hits, 0
     for i in range(plan.k):
         heap[i] = 0
-    for i in range(tally.standing[0].shortlisted):
+    for i in range(tally.state[0].shortlisted):
         bits = int64(float32(shortlist[i].best).view(uint32))
         if bits > heap[0] >> 32:
             s, row = live_row(segments, shortlist[i].place, s)
@@ -88,7 +115,7 @@ def _verify_the_rest(
     segments: np.ndarray, plan: Plan, score_to_beat: float, query: SetView, own: int, space: Space, tally: Tally
 ) -> float:
     count = s = 0
-    for i in range(tally.standing[0].shortlisted):
+    for i in range(tally.state[0].shortlisted):
         place, best = tally.shortlist[i].place, tally.shortlist[i].best
         if best >= score_to_beat:
             s, row = live_row(segments, place, s)

@@ -18,7 +18,7 @@ from lshindex.compiled.machine import pointer, prefetch
 from lshindex.search.measures import CONTAINMENT, COSINE, COVERAGE, ROUNDING, denominator
 from lshindex.search.plan import Plan
 from lshindex.search.postings.counting import add_to_shortlist, begin_block, count_next_term, make_shortlist
-from lshindex.search.postings.tally import NONE, ROWS_AT_ONCE, Standing, Tally, term_at
+from lshindex.search.postings.tally import NONE, ROWS_AT_ONCE, QueryState, Tally, term_at
 from lshindex.search.views import SetView, segment_of
 
 _WEIGHING_COST = 8
@@ -33,23 +33,23 @@ def verifying_cost(query: SetView) -> int:
 
 
 @inlined
-def least_units(plan: Plan, score: float, query: SetView, standing: Standing) -> int:
+def least_units(plan: Plan, score: float, query: SetView, state: QueryState) -> int:
     """The fewest units with which a row of any size reaches a score. It does best if it holds nothing else."""
     share = 0.0 if plan.measure == COVERAGE else score * score if plan.measure == COSINE else score
-    return max(1, math.ceil(share * query.size * (1.0 - ROUNDING) / standing.unit))
+    return max(1, math.ceil(share * query.size * (1.0 - ROUNDING) / state.unit))
 
 
 @inlined
-def best_score(plan: Plan, query: SetView, units: int, standing: Standing, size: float) -> float:
+def best_score(plan: Plan, query: SetView, units: int, state: QueryState, size: float) -> float:
     """The highest score of a row of some size with so many units. Without weights, a tie comes out exactly."""
-    common = min(units * standing.unit, query.size, size)
+    common = min(units * state.unit, query.size, size)
     score = common / denominator(plan.measure, common, query.size, size)
     return score * (1.0 + ROUNDING) if plan.weighted else score
 
 
 @inlined
 def may_have_postings(block: int, tally: Tally) -> bool:
-    return tally.standing[0].terms > 0 or tally.first_loose[block] != NONE
+    return tally.state[0].terms > 0 or tally.first_loose[block] != NONE
 
 
 @subkernel
@@ -57,23 +57,24 @@ def count_block(
     segments: np.ndarray, tables: np.ndarray, plan: Plan, score: float, query: SetView, block: int, tally: Tally
 ) -> int:
     """Shortlist every row of a block that may reach a score. Return how many postings were counted."""
-    standing = tally.standing[0]
-    least, blocks = least_units(plan, score, query, standing), standing.stop_block - standing.first_block
+    state = tally.state[0]
+    least, blocks = least_units(plan, score, query, state), state.stop_block - state.first_block
     begin_block(block, tally)
     for _ in range(_terms_to_count(tally, least)):
         count_next_term(tables, tally)
-    counted = standing.touched
-    make_shortlist(tally, least - standing.waiting_units)
+    counted = state.touched
+    make_shortlist(tally, least - state.waiting_units)
     narrow(segments, plan, score, query, tally)
     # To count more terms typically spares half of the verifying.
-    while standing.terms_counted < standing.terms:
-        if 2 * term_at(tally, standing.terms_counted).postings >= blocks * standing.shortlisted * verifying_cost(query):
+    while state.terms_counted < state.terms:
+        postings_here = term_at(tally, state.terms_counted).postings / blocks  # if they are spread evenly
+        if 2 * postings_here >= state.shortlisted * verifying_cost(query):
             break
         count_next_term(tables, tally)
-        while standing.terms_counted < standing.terms and standing.touched < _WEIGHING_COST * standing.shortlisted:
+        while state.terms_counted < state.terms and state.touched < _WEIGHING_COST * state.shortlisted:
             count_next_term(tables, tally)
-        counted += standing.touched
-        add_to_shortlist(tally, least - standing.waiting_units)
+        counted += state.touched
+        add_to_shortlist(tally, least - state.waiting_units)
         narrow(segments, plan, score, query, tally)
     return counted
 
@@ -85,23 +86,26 @@ def _terms_to_count(tally: Tally, least: int) -> int:
     Some terms must be read in any case. If no others were, nearly each of their postings would shortlist a row. So
     further terms are taken for as long as to count them costs less than to weigh those rows.
     """
-    unread, allowance = tally.standing[0].term_units, 0
-    for position in range(tally.standing[0].terms):
+    unread, needed_postings, further_postings = tally.state[0].term_units, 0, 0
+    for position in range(tally.state[0].terms):
         term = term_at(tally, position)
-        allowance += _WEIGHING_COST * term.postings if unread >= least else -term.postings
-        if allowance < 0:
+        if unread >= least:  # a row could pass on the unread terms alone
+            needed_postings += term.postings
+        else:
+            further_postings += term.postings
+        if further_postings > _WEIGHING_COST * needed_postings:
             return position
         unread -= term.units
-    return tally.standing[0].terms
+    return tally.state[0].terms
 
 
 @subkernel
 def narrow(segments: np.ndarray, plan: Plan, score: float, query: SetView, tally: Tally) -> None:
     """Take the rows that cannot reach a score off the shortlist, and work out the `best` of the others."""
-    standing, shortlist, sizes, kept, s = tally.standing[0], tally.shortlist, tally.sizes, 0, 0
-    by_size, waiting = plan.measure != CONTAINMENT, standing.waiting_units
-    for first in range(0, standing.shortlisted, ROWS_AT_ONCE):
-        count = min(ROWS_AT_ONCE, standing.shortlisted - first)
+    state, shortlist, sizes, kept, s = tally.state[0], tally.shortlist, tally.sizes, 0, 0
+    by_size, waiting = plan.measure != CONTAINMENT, state.waiting_units
+    for first in range(0, state.shortlisted, ROWS_AT_ONCE):
+        count = min(ROWS_AT_ONCE, state.shortlisted - first)
         for i in range(count if by_size else 0):
             s, row = segment_of(segments, shortlist[uint64(first + i)].place, s)
             sizes[uint64(i)] = segments[uint64(s)].sizes + 8 * max(row, 0)  # any size will do for a row that is gone
@@ -111,9 +115,9 @@ def narrow(segments: np.ndarray, plan: Plan, score: float, query: SetView, tally
                 shortlist[uint64(first + i)],
                 pointer(sizes[uint64(i)], float64)[0] if by_size else query.size,
             )
-            best = best_score(plan, query, listed.units + waiting, standing, size)
+            best = best_score(plan, query, listed.units + waiting, state, size)
             if best >= score:
                 stays = shortlist[uint64(kept)]
                 stays.place, stays.units, stays.best = listed.place, listed.units, best
                 kept += 1
-    standing.shortlisted = kept
+    state.shortlisted = kept

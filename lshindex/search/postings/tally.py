@@ -1,8 +1,11 @@
 """One thread's working space for counting a query's postings.
 
-Rows are counted a **block** at a time, so that their counters stay in the CPU's cache. A long list is in the order of
-its rows, and is read a piece for each block. Its element is a **term**. A short list is in no order, so its postings
-are dealt out to their blocks at the start, as **loose postings**.
+Rows are named by their places (see `search/views.py`). They are counted a **block** of consecutive places at a time, so
+that their counters stay in the CPU's cache.
+
+A long list comes from a sorted bucket, where entries with the same bits of hash are in the order of their rows. So it
+is read a piece for each block. Its element is a **term**. A short list is in no order, so its postings are dealt out to
+their blocks at the start, as **loose postings**.
 
 Counts are in **units**. Without weights, an element is one unit. A weight is rounded up to whole units, and counts in
 full for every row that holds the element, so that a count is still an upper bound.
@@ -20,7 +23,7 @@ from lshindex.compiled.records import Address, record_type
 
 BLOCK_BITS = 15
 BLOCK_ROWS = 1 << BLOCK_BITS
-"""Their counters take 128 kB. Half or twice as many are about as quick."""
+"""Their counters take 128 kB."""
 ROWS_AT_ONCE = 64
 """Rows whose sizes are fetched together, so that the cache misses overlap."""
 NONE = -1
@@ -29,8 +32,10 @@ NONE = -1
 class LongList:
     address: Address
     length: int
-    """Both are of the part that has not been read."""
+    read: int
+    """How many of its postings lie before the next block."""
     table: int
+    """The position of its table among those that are searched."""
 
 
 class Term:
@@ -55,7 +60,7 @@ class Shortlisted:
     """The highest score that it can have."""
 
 
-class Standing:
+class QueryState:
     """How far one query has got."""
 
     unit: float
@@ -70,7 +75,7 @@ class Standing:
     # The rest is about the present block.
     block: int
     touched: int
-    """How many postings are in the counters."""
+    """How many postings are in the counters. It can be more than `Tally.touched` holds."""
     terms_counted: int
     waiting_units: int
     """Those of the terms that have not been counted."""
@@ -78,12 +83,12 @@ class Standing:
 
 
 _LONG_LIST, _TERM, _LOOSE_POSTING = map(record_type, (LongList, Term, LoosePosting))
-_SHORTLISTED, _STANDING = map(record_type, (Shortlisted, Standing))
+_SHORTLISTED, _QUERY_STATE = map(record_type, (Shortlisted, QueryState))
 
 
 class Tally(NamedTuple):
-    standing: np.ndarray
-    """One `Standing`."""
+    state: np.ndarray
+    """One `QueryState`."""
     lists: np.ndarray
     terms: np.ndarray
     order: np.ndarray
@@ -94,7 +99,8 @@ class Tally(NamedTuple):
     counters: np.ndarray
     """The units of each row of the block. All are 0 between blocks."""
     touched: np.ndarray
-    """The row in the block of each posting that is in the counters, unless there are more than fit."""
+    """The row in the block of each posting that is in the counters, to find them again. If there are more than fit, the
+    list wraps round and is not used: it is then quicker to read all the counters."""
     shortlist: np.ndarray
     sizes: np.ndarray
     """The addresses of a few sizes that are on their way into the cache."""
@@ -103,7 +109,7 @@ class Tally(NamedTuple):
 def new_tally(places: int, lists: int, loose: int) -> Tally:
     """For this many places, and long lists and loose postings of one query. Most of it is never touched."""
     return Tally(
-        standing=np.zeros(1, _STANDING),
+        state=np.zeros(1, _QUERY_STATE),
         lists=np.empty(lists, _LONG_LIST),
         terms=np.empty(lists, _TERM),
         order=np.empty(2 * lists, np.uint64),

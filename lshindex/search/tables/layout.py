@@ -41,9 +41,13 @@ _MOST_SLICE_BITS = 17
 _FULLEST = 12
 """Entries a bucket, on average. From half of this to all of it, the directory costs about a byte an entry."""
 _BITS_WANTED = (49, 44, 64)
-"""For each kind of table, the bits of a hash that a look-up can use."""
+"""For each kind of table, the bits of a hash that a look-up can use.
+
+A band's hash has 49 (`search/bands/hashes.py`). 44 make it rare to compare a wrong key, even among MAX_ROWS.
+"""
 _BITS_NEEDED = (49, 44, 30)
-"""The bits that it must keep. For lists, this stops a few short sets from blunting all that they are merged with."""
+"""The bits that it must keep. A merged table knows no more bits than the least of its inputs, so even a small list
+table keeps 30: enough for a hundred million elements to share a false hit about one time in ten."""
 
 
 class Shape(NamedTuple):
@@ -112,7 +116,7 @@ class TableView:
     """What to add to the row in an entry, to get its place among all the rows that are searched."""
     rows: int
     implied_bits: int
-    """The top bits of a hash that an entry leaves out. In format 1 those are fewer than the bucket's."""
+    """The top bits of a hash that an entry leaves out: the bucket's. An entry of format 1 leaves out only the band."""
     bucket_bits: int
     slice_bits: int
     known_bits: int

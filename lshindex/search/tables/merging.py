@@ -28,7 +28,7 @@ class TableMerge(NamedTuple):
         """The items of one slice (see `building.py`), input by input."""
         span = EVERY_HASH >> self.shape.slice_bits
         arguments = (self.inputs, self.shape, self.new_rows, number * span, (number + 1) * span)
-        items = np.empty(_collect(*arguments, np.zeros(0, np.uint64)) + 1, np.uint64)
+        items = np.empty(_collect(*arguments, np.zeros(0, np.uint64)) + 1, np.uint64)  # see the append
         return items[: _collect(*arguments, items)]
 
     def slice(self, number: int) -> np.ndarray:
