@@ -64,16 +64,14 @@ def count_next_term(tables: np.ndarray, tally: Tally) -> None:
 @subkernel
 def make_shortlist(tally: Tally, least: int) -> None:
     """List the rows with a count of `least`, which is over 0, or more. Clear the counters."""
-    state, counters, rows, count = tally.state[0], tally.counters, tally.touched, 0
-    fits = state.touched <= BLOCK_ROWS
+    state, counters, rows, shortlist = tally.state[0], tally.counters, tally.touched, tally.shortlist
+    fits, first_place, count = state.touched <= BLOCK_ROWS, state.block << BLOCK_BITS, uint64(0)
     for i in range(min(state.touched, BLOCK_ROWS)):
         row = uint64(rows[uint64(i)]) if fits else uint64(i)
         units = counters[row]
         counters[row] = 0  # so a row that was touched again is not listed twice
-        if units >= least:
-            listed = tally.shortlist[uint64(count)]
-            listed.place, listed.units = state.block << BLOCK_BITS | int64(row), units
-            count += 1
+        shortlist[count].place, shortlist[count].units = first_place + int64(row), units
+        count += uint64(units >= least)  # a branchless append: it is always written, and counted only if it passes
     state.shortlisted, state.touched = count, 0
 
 

@@ -21,6 +21,8 @@ from lshindex.search.postings.counting import add_to_shortlist, begin_block, cou
 from lshindex.search.postings.tally import NONE, ROWS_AT_ONCE, QueryState, Tally, term_at
 from lshindex.search.views import SetView, segment_of
 
+_LEAST_LIMITING_SCORE = 1e-6
+"""A lower score, such as 0, is taken to allow any size, so that nothing overflows."""
 _WEIGHING_COST = 8
 """To read the size of a row on the shortlist, and work out the most that it can score."""
 _VERIFYING_COST = 128
@@ -103,21 +105,40 @@ def _terms_to_count(tally: Tally, least: int) -> int:
 def narrow(segments: np.ndarray, plan: Plan, score: float, query: SetView, tally: Tally) -> None:
     """Take the rows that cannot reach a score off the shortlist, and work out the `best` of the others."""
     state, shortlist, sizes, kept, s = tally.state[0], tally.shortlist, tally.sizes, 0, 0
-    by_size, waiting = plan.measure != CONTAINMENT, state.waiting_units
+    by_size, waiting, unit = plan.measure != CONTAINMENT, state.waiting_units, state.unit
+    quadratic, linear, constant = _size_limit(plan.measure, score, query.size)
     for first in range(0, state.shortlisted, ROWS_AT_ONCE):
         count = min(ROWS_AT_ONCE, state.shortlisted - first)
+        first_row = rows = address = 0  # of the present segment
         for i in range(count if by_size else 0):
-            s, row = segment_of(segments, shortlist[uint64(first + i)].place, s)
-            sizes[uint64(i)] = segments[uint64(s)].sizes + 8 * max(row, 0)  # any size will do for a row that is gone
+            place = shortlist[uint64(first + i)].place
+            if uint64(place - first_row) >= uint64(rows):
+                s, row = segment_of(segments, place, s)
+                first_row, rows, address = segments[s].first_row, segments[s].rows, segments[s].sizes
+                place = first_row + max(row, 0)  # any size will do for a row that is gone
+            sizes[uint64(i)] = address + 8 * (place - first_row)
             prefetch(sizes[uint64(i)])
         for i in range(count):
-            listed, size = (
-                shortlist[uint64(first + i)],
-                pointer(sizes[uint64(i)], float64)[0] if by_size else query.size,
-            )
-            best = best_score(plan, query, listed.units + waiting, state, size)
-            if best >= score:
-                stays = shortlist[uint64(kept)]
-                stays.place, stays.units, stays.best = listed.place, listed.units, best
-                kept += 1
+            listed = shortlist[uint64(first + i)]
+            size = pointer(sizes[uint64(i)], float64)[0] if by_size else query.size
+            common = (listed.units + waiting) * unit
+            if size <= (quadratic * common + linear) * common + constant:  # most fail this, which needs no division
+                best = best_score(plan, query, listed.units + waiting, state, size)
+                if best >= score:
+                    stays = shortlist[uint64(kept)]
+                    stays.place, stays.units, stays.best = listed.place, listed.units, best
+                    kept += 1
     state.shortlisted = kept
+
+
+@inlined
+def _size_limit(measure: int, score: float, query: float) -> tuple[float, float, float]:
+    """A shade more than the greatest size at which a row reaches a score, as a polynomial in its overlap c."""
+    if measure == CONTAINMENT or score < _LEAST_LIMITING_SCORE:
+        return 0.0, 0.0, math.inf
+    score *= 1.0 - 4.0 * ROUNDING
+    if measure == COSINE:  # c / sqrt(query * size) = score
+        return 1.0 / (score * score * query), 0.0, 0.0
+    if measure == COVERAGE:  # c / size = score
+        return 0.0, 1.0 / score, 0.0
+    return 0.0, 1.0 / score + 1.0, -query  # c / (query + size - c) = score

@@ -117,7 +117,7 @@ def new_tally(places: int, lists: int, loose: int) -> Tally:
         first_loose=np.full(places // BLOCK_ROWS + 1, NONE, np.int64),
         counters=np.zeros(BLOCK_ROWS, np.uint32),
         touched=np.empty(BLOCK_ROWS, np.uint16),
-        shortlist=np.empty(BLOCK_ROWS, _SHORTLISTED),
+        shortlist=np.empty(BLOCK_ROWS + 1, _SHORTLISTED),  # a branchless append writes one past the end
         sizes=np.empty(ROWS_AT_ONCE, np.int64),
     )
 
