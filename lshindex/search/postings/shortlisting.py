@@ -23,8 +23,8 @@ from lshindex.search.views import SetView, segment_of
 
 _LEAST_LIMITING_SCORE = 1e-6
 """A lower score, such as 0, is taken to allow any size, so that nothing overflows."""
-_WEIGHING_COST = 8
-"""To read the size of a row on the shortlist, and work out the most that it can score."""
+_WEIGHING_COST = 2
+"""To weigh a shortlisted row by its size. Any value from 1 to 8 gives times within a tenth of each other."""
 _VERIFYING_COST = 128
 """To reach a row's elements. Each element that is compared costs 1 more."""
 
