@@ -154,8 +154,9 @@ def read(
     fields = _checked_fields(text, set, id, weight)
     skip_bad = arguments.flag("skip_bad", skip_bad)
     encoding = None if encoding is None else encoding_name(encoding)
-    # A dataset has `column_names`, and every other kind of table can hand its rows to Arrow.
-    is_table = any(hasattr(type(source), name) for name in ("__arrow_c_stream__", "column_names", "columns"))
+    # A dataset has `column_names`, and every other kind of table can hand its rows to Arrow. A pandas Series,
+    # which has `iloc`, is refused by the tables' reader, rather than have its texts taken for paths.
+    is_table = any(hasattr(type(source), name) for name in ("__arrow_c_stream__", "column_names", "columns", "iloc"))
     return Records(source if is_table else _paths(source), fields, encoding, skip_bad)
 
 
