@@ -19,7 +19,14 @@ test: .venv/.dev
 	$(PYTEST)
 
 # These start processes or servers, wait for signals, or sample at length. A new test is quick unless it is listed.
-SLOW_TESTS := tests/compiled tests/distributed tests/laws tests/cli/test_demo.py tests/cli/test_signals.py tests/search/test_complete.py
+SLOW_TESTS := tests/compiled tests/distributed tests/laws \
+	$(patsubst %,tests/test_%.py,docs hypothesis_profiles measures weights) \
+	$(patsubst %,tests/cli/test_%.py,demo progress report signals) \
+	$(patsubst %,tests/duplicates/test_%.py,giant_bucket originals) \
+	$(patsubst %,tests/files/test_%.py,inputs jsonl_scan limits) \
+	tests/ingest/test_shingling.py tests/search/test_complete.py tests/search/test_ties.py \
+	$(patsubst %,tests/sketches/test_%.py,laws setsketch setsketch_paper) \
+	$(patsubst %,tests/store/test_%.py,damage every_step other_systems ownership sharing state_machine transactions)
 
 quick: .venv/.dev
 	$(PYTEST) --quiet $(addprefix --ignore=,$(SLOW_TESTS))
