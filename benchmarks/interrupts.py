@@ -3,7 +3,8 @@
 python -m benchmarks.interrupts [--interrupts 20000]
 
 A timer's signal raises KeyboardInterrupt at a random moment. The next write is made inside the `except` block, while
-the traceback still holds every frame that was cut short.
+the traceback still holds every frame that was cut short. The timer's range follows the machine's speed, so that about
+half of the signals come after a write has returned, and no part of a write is out of their reach.
 """
 
 import argparse
@@ -20,6 +21,8 @@ from lshindex import Index
 
 HANG_SECONDS = 120
 REOPEN_EVERY = 50
+FIRST_RANGE_SECONDS = 0.003
+RANGE_STEP = 1.1  # the timer's range grows by this factor if no write returned within it, and otherwise shrinks
 
 
 class Timer:
@@ -49,12 +52,13 @@ def interrupt_writes(path: Path, interrupts: int) -> collections.Counter[str]:
             perform(index, change := next(endless))
             model = after(model, change)
     sys.unraisablehook = lambda _: tally.update(["dropped by Python, in a finaliser"])
+    longest = FIRST_RANGE_SECONDS
     with tiny_limits():
         for number in range(interrupts):
             faulthandler.dump_traceback_later(HANG_SECONDS, exit=True, file=sys.__stderr__)
             run, begun, done = [next(endless) for _ in range(4)], 0, 0
             try:
-                timer.set(rng.uniform(1e-5, 0.003))
+                timer.set(rng.uniform(1e-5, longest))
                 for change in run:
                     begun += 1
                     perform(index, change)
@@ -64,6 +68,7 @@ def interrupt_writes(path: Path, interrupts: int) -> collections.Counter[str]:
             except KeyboardInterrupt:
                 index.add(KEYS, [-number])
                 model[KEYS] = frozenset([-number])
+            longest = longest / RANGE_STEP if done else longest * RANGE_STEP
             for change in run[:done]:
                 model = after(model, change)
             if number % REOPEN_EVERY == 0:

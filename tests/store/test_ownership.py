@@ -195,4 +195,5 @@ def test_a_handler_cannot_write_in_the_middle_of_another_call(index, during, wri
 
 
 def test_real_interrupts_lose_nothing(path):
-    assert in_child(interrupt_writes, path, 100)["acknowledged writes"] >= 100
+    # One write follows each interrupt. Any more returned before it, which shows that a write's end can be reached.
+    assert in_child(interrupt_writes, path, 100)["acknowledged writes"] > 110
