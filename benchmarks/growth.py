@@ -52,14 +52,13 @@ def measure(folder: Path, count: int, exact: bool) -> None:
         batches = [grow(index, size) for index, size in zip(indexes, sizes, strict=True)]
         queries = query_micros(indexes, stored)
         stored_bytes = [index.info()["bytes"] / len(index) for index in indexes]
-        singles = [
-            [seconds(index.add, f"new {key}", each) for key, each in enumerate(random_sets(SINGLE_ADDS, 1))]
-            for index in indexes
-        ]
     cold = [
         np.median([cold_read_bytes(path, query[2:]) for query in stored[:: len(stored) // COLD_QUERIES]], 0)
         for path in paths
     ]
+    with Index(paths[0]) as smaller, Index(paths[1]) as larger:
+        sets = list(enumerate(random_sets(SINGLE_ADDS, 1)))
+        singles = [[seconds(index.add, f"new {key}", each) for key, each in sets] for index in (smaller, larger)]
     figures = {
         "A query at 0.8, median µs": [f"{each:.0f}" for each in queries],
         "A batch, mean and worst s": [f"{np.mean(each):.2f}, {max(each):.2f}" for each in batches],

@@ -42,7 +42,7 @@ def warn_beyond_reach(exact: bool) -> None:
 
 
 def sizes_unresolved(plan: np.ndarray, queries: np.ndarray, stored: np.ndarray) -> bool:
-    """Whether some pair of these sizes, none of them 0, is too unlike for its score to be seen."""
+    """Whether some pair of these sizes, none of them 0, is too unlike for sketches to show its score."""
     record = record_in(plan)
     if record.measure == JACCARD or not len(queries) or not len(stored):
         return bool(record.within_chance)

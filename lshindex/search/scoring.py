@@ -21,7 +21,7 @@ REJECTED = -1.0
 """In place of a score."""
 _JUST_UNDER_ONE = 1.0 - 2.0**-53
 _CLEAR_OF_CHANCE = 2
-"""A match is surely seen if its expected equal registers are this many times what chance can explain."""
+"""A match surely stands out if its expected equal registers are this many times what chance can explain."""
 
 
 @inlined

@@ -102,11 +102,8 @@ class MappedFile:
         latest = self._latest[1]
         if latest is not None and latest.manifest is manifest:
             return latest
-
-        def find(key: bytes) -> np.ndarray | None:
-            return pages.find_value(txn, key, self._page_size, self.status().st_size)
-
-        return Snapshot(self.settings, manifest, find, self._located)
+        values = pages.ValueFinder(txn, self._page_size, lambda: self.status().st_size, encoding.SLICE_PREFIX)
+        return Snapshot(self.settings, manifest, values.find, self._located)
 
     def write(self, action: Callable[[lmdb.Transaction], object]) -> None:
         """Commit an action on an LMDB transaction."""

@@ -3,7 +3,7 @@
 import ctypes
 import os
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -41,26 +41,45 @@ def _view(address: int, length: int) -> np.ndarray:
     return np.frombuffer(_memory_at(address, length, _WRITABLE), np.uint8)
 
 
-def find_value(txn: Any, key: bytes, page_size: int, file_size: int) -> np.ndarray | None:
-    """A value's bytes, which stay valid until it is deleted; or None if it is absent, or lies outside the file.
+class ValueFinder:
+    """Finds values in the map during one transaction, and reads none of their pages.
 
     py-lmdb touches every page of a value that it returns, so that to open an index would read all of it. A
-    cursor's key is a view of the leaf node, though, and the node says where the value is.
+    cursor's key is a view of the leaf node, though, and the node says where the value is. Even a cursor reads the
+    value's first page, so for keys with the prefix `many`, all that a leaf says is noted at one visit.
     """
-    cursor = txn.cursor()
-    if not cursor.set_key(key):
-        return None
-    at = _address(cursor.key())
-    length, flags, _ = _NODE.unpack(ctypes.string_at(at - _NODE.size, _NODE.size))
-    if not flags & _ON_OWN_PAGES:
-        # A value under half a page lies inside its leaf, which moves at each commit, and aligns nothing.
-        return np.frombuffer(cursor.value(), np.uint8).copy()
-    if page_size > system.PAGE_SIZE:  # the file is from another machine, and its pages start anywhere in the map
-        return _view(_address(cursor.value()), length)
-    leaf = at - at % page_size
-    start = ctypes.c_uint64.from_address(at + len(key)).value * page_size + _PAGE_HEADER
-    base = leaf - ctypes.c_uint64.from_address(leaf).value * page_size
-    return _view(base + start, length) if start + length <= file_size else None
+
+    def __init__(self, txn: Any, page_size: int, file_size: Callable[[], int], many: bytes) -> None:
+        self._txn, self._page_size, self._file_size, self._many = txn, page_size, file_size, many
+        self._noted: dict[bytes, _Node] = {}
+        self._map = 0
+        """The address of the file's first byte."""
+
+    def find(self, key: bytes) -> np.ndarray | None:
+        """A value's bytes, which stay valid until it is deleted; or None if it is absent, or lies outside the file."""
+        if (node := self._noted.get(key)) is not None:
+            return self._on_pages(_NUMBER.unpack(node.data)[0], node.number)
+        cursor, page_size = self._txn.cursor(), self._page_size
+        if not cursor.set_key(key):
+            return None
+        at = _address(cursor.key())
+        length, flags, _ = _NODE.unpack(ctypes.string_at(at - _NODE.size, _NODE.size))
+        if not flags & _ON_OWN_PAGES:
+            # A value under half a page lies inside its leaf, which moves at each commit, and aligns nothing.
+            return np.frombuffer(cursor.value(), np.uint8).copy()
+        if page_size > system.PAGE_SIZE:  # the file is from another machine, and its pages start anywhere in the map
+            return _view(_address(cursor.value()), length)
+        leaf = at - at % page_size
+        number = ctypes.c_uint64.from_address(leaf).value
+        self._map = leaf - number * page_size
+        if key.startswith(self._many):
+            nodes = _nodes(ctypes.string_at(leaf, page_size), number, _LEAF) or []
+            self._noted |= {node.key: node for node in nodes if node.flags == _ON_OWN_PAGES}
+        return self._on_pages(ctypes.c_uint64.from_address(at + len(key)).value, length)
+
+    def _on_pages(self, first: int, length: int) -> np.ndarray | None:
+        start = first * self._page_size + _PAGE_HEADER
+        return _view(self._map + start, length) if start + length <= self._file_size() else None
 
 
 class DataFile(NamedTuple):

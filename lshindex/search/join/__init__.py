@@ -1,1 +1,1 @@
-"""Finding the matches within one run of sets, or between two."""
+"""Finding the matches within one batch of sets, or between two."""
