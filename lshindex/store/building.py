@@ -41,8 +41,13 @@ class Built(NamedTuple):
 
 def build_segment(settings: Settings, format: int, parts: Sequence[Rows], workers: int) -> Built:
     """Make one segment of some rows. Unless its tables are inside it, it needs `tables_for` too."""
-    rows, key_bytes = sum(part.length for part in parts), sum(len(part.keys.data) for part in parts)
-    elements = sum(len(part.sets.elements) for part in parts)
+    rows = key_bytes = elements = 0
+    for part in parts:
+        rows, key_bytes, elements = (
+            rows + part.length,
+            key_bytes + len(part.keys.data),
+            elements + len(part.sets.elements),
+        )
     small = segment.fill(settings, rows, key_bytes + elements * segment.element_bytes(settings)) <= segment.SMALL
     tables = Tables.INSIDE_AS_FORMAT_1 if format == 1 else Tables.INSIDE if small else Tables.IN_RUN
     entry = Entry(new_id(), rows, key_bytes, elements, 0, tables=tables)
@@ -53,12 +58,14 @@ def build_segment(settings: Settings, format: int, parts: Sequence[Rows], worker
     arrays = arrays_in(data, where)
     columns = zip(*((*part.keys, *part.sets) for part in parts), strict=True)
     for name, column in zip(("key_starts", "key_data", *Sets._fields), columns, strict=True):
-        if len(arrays[name]):
+        if len(arrays[name]) and len(column) == 1:  # as for every single add, where the calls are the cost
+            arrays[name][:] = column[0]
+        elif len(arrays[name]):
             (join_starts if name.endswith("starts") else np.concatenate)(column, out=arrays[name])
     keys = Keys(arrays["key_starts"], arrays["key_data"])
     hashes = hash_keys(keys)
     fill_inner_tables(entry, where, arrays, hashes, workers)
-    entry = entry._replace(checksum=checksum(data))
+    entry = Entry(entry.id, rows, key_bytes, elements, checksum(data), tables=tables)
     return Built(entry._replace(held=Segment(settings, entry, data)), keys, hashes)
 
 

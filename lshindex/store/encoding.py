@@ -157,6 +157,11 @@ class _Reader:
 
     def runs(self) -> tuple[Run, ...]:
         runs = []
+        for known in self._known.values():  # most commits change only the last few
+            if known.encoded is None or not self._data.startswith(known.encoded, self._at):
+                break
+            runs.append(known)
+            self._at += len(known.encoded)
         while self._at < len(self._data):
             id, count, shapes = _RUN.unpack_from(self._data, self._at)
             encoded = self._take(_RUN.size + count * _ENTRY.size)
@@ -197,6 +202,8 @@ def _with_dead(get: Getter, entry: Entry) -> Entry:
 
 
 def _decode_shapes(data: bytes) -> tuple[Shape, ...]:
+    if not any(data):
+        return ()
     shapes = [shape_with(kind, *data[4 * kind : 4 * kind + 4]) for kind in range(KINDS) if data[4 * kind]]
     if not all(shape.is_possible() for shape in shapes):
         raise DamageError("the list of segments describes an impossible table")

@@ -41,7 +41,7 @@ class Folder:
         self.identity = self._descriptor.status()
 
     def file(self, name: str) -> str:
-        return os.path.join(self.path, name)
+        return f"{self.path}{os.sep}{name}"
 
     def status(self) -> os.stat_result:
         return self._descriptor.status()

@@ -94,6 +94,8 @@ class Run:
         """The tables, until they are written. Whatever is **held** belongs to a draft, and is not in LMDB yet."""
         self.encoded: bytes | None = None
         """Its part of the stored manifest, once that has been worked out."""
+        self.fill: float | None = None
+        """The `live_fill` of its only member, once that has been worked out."""
         self.rows = self.live_rows = self.gone_rows = self.table_entries = self.held_bytes = 0
         self.most_dead = 0.0
         """The greatest share of removed rows in a member that is not gone."""

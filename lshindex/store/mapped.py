@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import lmdb
-import numpy as np
 
 from lshindex.guard import finally_call
 from lshindex.settings import Settings

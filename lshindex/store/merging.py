@@ -44,9 +44,11 @@ def segments_to_merge(settings: Settings, manifest: Manifest, rewritten: float) 
             continue
         if run.most_dead >= (DECAYED if rewritten < _BUSY_COMMIT else _BADLY_DECAYED):
             return [run]
-        if (share := live_fill(settings, run.members[0])) <= small:
+        if run.fill is None:
+            run.fill = live_fill(settings, run.members[0])
+        if run.fill <= small:
             # Tier 0 is the largest. It merges in twos, which keeps the longest rewrite short.
-            tier = int(math.log2(small / share) / math.log2(_FAN_IN))
+            tier = int(math.log(small / run.fill, _FAN_IN))
             tiers[tier].append(run)
             if len(tiers[tier]) == (_FAN_IN if tier else 2):
                 return tiers[tier]

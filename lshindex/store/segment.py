@@ -1,5 +1,6 @@
 """The bytes of a segment: its rows' arrays, end to end, and then its tables if it has them inside it."""
 
+import array
 import functools
 import math
 import struct
@@ -15,7 +16,16 @@ from lshindex.batches.sets import Sets, take_sets
 from lshindex.hashing.weights import GREATEST_WEIGHT, LEAST_WEIGHT
 from lshindex.search.plan import BANDS
 from lshindex.search.registers import CACHE_LINE
-from lshindex.search.tables.layout import BAND_TABLE, EVERY_HASH, KEY_TABLE, LIST_TABLE, TABLE_RECORD, Shape, shape_for
+from lshindex.search.tables.layout import (
+    BAND_TABLE,
+    EVERY_HASH,
+    KEY_TABLE,
+    LIST_TABLE,
+    SLICE_RECORD_BYTES,
+    TABLE_RECORD,
+    Shape,
+    shape_for,
+)
 from lshindex.search.views import SEGMENT
 from lshindex.settings import Settings
 from lshindex.store import format1
@@ -54,7 +64,7 @@ class Layout(NamedTuple):
     shapes: tuple[Shape, ...]
     """Of the tables inside it."""
     implied_bits: tuple[int, ...]
-    slices: np.ndarray
+    slices: list[tuple[int, int, int]]
     """As `TableView.slices`, for one table after another, but with offsets for addresses."""
 
 
@@ -93,10 +103,10 @@ def _layout(settings: Settings, tables: Tables, rows: int, key_bytes: int, eleme
     if tables == Tables.INSIDE_AS_FORMAT_1:
         (directories, _, (_, buckets)), entries = sections["buckets"], sections["entries"][0]
         slices = [(directories + 8 * buckets * t, entries + 8 * rows * t, rows) for t in range(format1.TABLES)]
-        return Layout(sections, size, format1.shapes(rows), format1.IMPLIED_BITS, np.array(slices))
+        return Layout(sections, size, format1.shapes(rows), format1.IMPLIED_BITS, slices)
     slices = [(sections[name][0], sections[name][0] + shape.directory_bytes, count) for name, shape, count in inner]
     implied_bits = tuple(shape.bucket_bits for shape in shapes)
-    return Layout(sections, size, shapes, implied_bits, np.array(slices, np.int64).reshape(-1, 3))
+    return Layout(sections, size, shapes, implied_bits, slices)
 
 
 def layout_of(settings: Settings, entry: Entry) -> Layout:
@@ -155,22 +165,28 @@ class Segment:
     """A segment's bytes. If they are `mapped` from LMDB's file, they may be touched only during a read."""
 
     def __init__(self, settings: Settings, entry: Entry, data: np.ndarray, mapped: bool = False) -> None:
-        self.id, self.data, self.mapped, address = entry.id, data, mapped, data.ctypes.data
+        self.id, self.data, self.mapped = entry.id, data, mapped
         self._checksum, self.layout = entry.checksum, layout_of(settings, entry)
-        self._addresses = [address + self.layout.sections[name][0] for name in _ADDRESSED]
         self._counts = (entry.rows, entry.elements, entry.key_bytes)
-        self._slices = self.layout.slices + np.array([address, address, 0])
+
+    @functools.cached_property
+    def _addresses(self) -> tuple[list[int], "array.array[int]"]:
+        """Those of its arrays, and its `TableView.slices`. Most segments of a draft are written without them."""
+        address, slices = self.data.ctypes.data, array.array("q")
+        for directory, entries, count in self.layout.slices:
+            slices.extend((address + directory, address + entries, count))
+        return [address + self.layout.sections[name][0] for name in _ADDRESSED], slices
 
     def record(self, first_row: int, dead: np.ndarray | None) -> bytes:
         """A `SegmentView`."""
-        return _RECORD.pack(*self._addresses, 0 if dead is None else dead.ctypes.data, first_row, *self._counts)
+        return _RECORD.pack(*self._addresses[0], 0 if dead is None else dead.ctypes.data, first_row, *self._counts)
 
     def table_records(self, first_row: int) -> list[bytes]:
         """A `TableView` of each table inside it."""
-        records, slices, rows = [], self._slices.ctypes.data, self._counts[0]
+        records, slices, rows = [], self._addresses[1].buffer_info()[0], self._counts[0]
         for shape, implied_bits in zip(self.layout.shapes, self.layout.implied_bits, strict=True):
             records.append(TABLE_RECORD.pack(slices, 0, EVERY_HASH, first_row, rows, implied_bits, *shape))
-            slices += self._slices.strides[0] * shape.slices
+            slices += SLICE_RECORD_BYTES << shape.slice_bits
         return records
 
     def arrays(self) -> dict[str, np.ndarray]:

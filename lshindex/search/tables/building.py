@@ -70,17 +70,32 @@ def build_slices(source: RowHashes, shape: Shape, workers: int) -> Iterator[np.n
 
 def fill_only_slice(source: RowHashes, shape: Shape, out: np.ndarray) -> None:
     """Build a table of one slice in a zeroed array. The source must take all of its hashes."""
-    items = np.empty(len(source.hashes), np.uint64)
-    _deal(source, shape, np.zeros(1, np.int64), items)
-    _pack(items, shape, out, np.empty_like(items))
+    _fill_only_slice(source, shape, out, np.empty(2 * len(source.hashes), np.uint64))
+
+
+@of_fixed_types
+@kernel
+def _fill_only_slice(source: RowHashes, shape: Shape, out: np.ndarray, space: np.ndarray) -> None:
+    count = 0
+    for row in range(len(source.order)):
+        for i in range(source.starts[source.order[row]], source.starts[source.order[row] + 1]):
+            space[count] = item_for(shape, source.hashes[i], row)
+            count += 1
+    _pack(space[:count], shape, out, space[count:])
 
 
 def pack_slice(items: np.ndarray, shape: Shape) -> np.ndarray:
     """Make a slice of its items, which are overwritten."""
     out = np.empty(shape.slice_bytes(len(items)), np.uint8)
     out[-2 * SPARE_BYTES :] = 0  # the padding too
-    _pack(items, shape, out, np.empty_like(items))
+    _pack_slice(items, shape, out, np.empty_like(items))
     return out
+
+
+@of_fixed_types
+@kernel
+def _pack_slice(items: np.ndarray, shape: Shape, out: np.ndarray, spare: np.ndarray) -> None:
+    _pack(items, shape, out, spare)
 
 
 @inlined
@@ -92,8 +107,7 @@ def _write_entry(entries: Address, entry_bytes: int, position: int, entry: uint6
         thirds[0], thirds[1], thirds[2] = entry, entry >> uint64(16), entry >> uint64(32)
 
 
-@of_fixed_types
-@kernel
+@subkernel
 def _pack(items: np.ndarray, shape: Shape, out: np.ndarray, spare: np.ndarray) -> None:
     """A counting sort by bucket, which keeps the order within each. The directory itself holds the counts."""
     buckets, entry_bits = 1 << shape.bucket_bits - shape.slice_bits, uint64(8 * shape.entry_bytes)

@@ -124,6 +124,8 @@ class TableView:
     entry_bytes: int
 
 
+SLICE_RECORD_BYTES = 3 * 8
+"""See `TableView.slices`."""
 TABLE = record_type(TableView)
 TABLE_RECORD = struct.Struct(f"={TABLE.itemsize // 8}q")
 NO_TABLE = bytes(TABLE.itemsize)

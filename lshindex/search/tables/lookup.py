@@ -14,7 +14,7 @@ from lshindex.compiled.jit import inlined, subkernel
 from lshindex.compiled.machine import int64, load_word, pointer, prefetch
 from lshindex.compiled.records import Address
 from lshindex.search.registers import CACHE_LINE
-from lshindex.search.tables.layout import SMALL_BUCKET, TableView
+from lshindex.search.tables.layout import SLICE_RECORD_BYTES, SMALL_BUCKET, TableView
 
 _ALL_ONES = uint64(0xFFFF_FFFF_FFFF_FFFF)
 FILTER_FIELD_BITS = 5
@@ -51,7 +51,7 @@ def bucket_of(table: TableView, hash_: uint64) -> int:
 def slice_of(table: TableView, bucket: int) -> tuple[Address, Address, int]:
     """The address of a bucket's item in the directory, that of its slice's entries, and how many those are."""
     inner_bits = table.bucket_bits - table.slice_bits
-    addresses = pointer(table.slices + 24 * (bucket >> inner_bits), int64)
+    addresses = pointer(table.slices + SLICE_RECORD_BYTES * (bucket >> inner_bits), int64)
     return addresses[0] + 8 * (bucket & (1 << inner_bits) - 1), addresses[1], addresses[2]
 
 
