@@ -1,8 +1,8 @@
-"""The cost of keeping an index up to date: single adds, rewrites, churn, and ten million sets.
+"""The cost of keeping an index up to date: single adds, rewrites and churn.
 
-python -m benchmarks.updates [latency] [rewrites] [singles] [scale] [--folder FOLDER]
+python -m benchmarks.updates [latency] [rewrites] [singles] [--folder FOLDER]
 
-The sets are 50 random integers each. `scale` needs 10 GB of disk, and Linux.
+The sets are 50 random integers each.
 """
 
 import argparse
@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from benchmarks.report import print_table, verdict
-from benchmarks.timing import peak_private_memory, seconds
+from benchmarks.timing import seconds
 from lshindex import Index
 
 ELEMENTS = 50
@@ -89,22 +89,8 @@ def singles(folder: Path, count: int = 1_000_000) -> None:
     print_table(f"Queries on {count:,} sets", ["Built by", "Median, µs", "Segments"], rows)
 
 
-def scale(folder: Path) -> None:
-    rows, costs = [], []
-    for count in (1_000_000, 10_000_000):
-        sets = (each for seed in range(count // 10_000) for each in random_sets(10_000, seed))
-        with tempfile.TemporaryDirectory(dir=folder) as path, Index(path) as index, peak_private_memory() as peak:
-            costs.append(1e6 * seconds(index.add_many, range(count), sets) / count)
-            (query,) = query_micros([index], random_sets(10_000, 0))
-        rows.append(
-            [f"{count:,}", f"{costs[-1]:.2f}", f"{query:.0f}", f"{peak[0] / 1e6:.0f} ({verdict(peak[0] < 1e9)})"]
-        )
-    print_table("One atomic add_many", ["Sets", "Add, µs a set", "Query, µs", "Private MB (target 1,000)"], rows)
-    print(f"The time a set grows {costs[1] / costs[0]:.2f} times (target 1.5: {verdict(costs[1] <= 1.5 * costs[0])}).")
-
-
 def main() -> None:
-    parts = {part.__name__: part for part in (scale, latency, rewrites, singles)}
+    parts = {part.__name__: part for part in (latency, rewrites, singles)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", help="by default, all of them")
     parser.add_argument("--folder", type=Path, help="on the disk to measure")

@@ -4,7 +4,7 @@
 class LshIndexError(Exception):
     """The base of every error that lshindex raises. Each is also the built-in that a caller would expect.
 
-    Example:
+    Examples:
         >>> import lshindex
         >>> try:
         ...     lshindex.Index().remove("absent")
@@ -48,7 +48,7 @@ class IndexNotFoundError(StorageError, FileNotFoundError):
 class DamagedIndexError(StorageError):
     """Stored data fails a checksum or an invariant. It is also an `OSError`.
 
-    Example:
+    Examples:
         >>> import lshindex
         >>> import pathlib
         >>> lshindex.Index("damaged.lsh").close()
@@ -79,7 +79,7 @@ class BadRecordError(Exception):
 class AccuracyWarning(UserWarning):
     """Sketches alone cannot answer a question as well as the caller may expect. An exact index can.
 
-    Example:
+    Examples:
         >>> import lshindex
         >>> index = lshindex.Index()
         >>> import warnings

@@ -55,7 +55,7 @@ class Index:
         OSError: `path` is a file, or a folder of other files, or cannot be written.
         DamagedIndexError: The index fails a check.
 
-    Example:
+    Examples:
         >>> import lshindex
         >>> with lshindex.Index("animals.lsh", shingles="char:3") as index:
         ...     index.add("fox", "The red fox")
@@ -94,7 +94,7 @@ class Index:
             TypeError: The key, the item or one of its elements has a type that cannot be used.
             OSError: The index is read-only, or the disk is full.
 
-        Example:
+        Examples:
             >>> import lshindex
             >>> index = lshindex.Index(exact=True)
             >>> index.add("primes", {2, 3, 5, 7})
@@ -117,7 +117,7 @@ class Index:
             ValueError: There are more keys than items or fewer, or `Records` repeat a key or hold a bad record.
             OSError: The index is read-only, or the disk is full.
 
-        Example:
+        Examples:
             >>> import lshindex
             >>> index = lshindex.Index(exact=True)
             >>> index.add_many(["a", "b"], [{1, 2}, {2, 3}])
@@ -150,7 +150,7 @@ class Index:
             TypeError: The key or an element has a type that cannot be used.
             OSError: The index is read-only, or the disk is full.
 
-        Example:
+        Examples:
             >>> import lshindex
             >>> index = lshindex.Index(exact=True)
             >>> index.extend("basket", ["tea"])
@@ -170,7 +170,7 @@ class Index:
             KeyError: The key is not stored.
             OSError: The index is read-only, or the disk is full.
 
-        Example:
+        Examples:
             >>> import lshindex
             >>> index = lshindex.Index(exact=True)
             >>> index.add_many(["a", "b", "c"], [{1, 2, 3, 4}, {1, 2, 3}, {4, 5}])
@@ -194,7 +194,7 @@ class Index:
             TypeError: A key is neither a str nor an int.
             OSError: The index is read-only, or the disk is full.
 
-        Example:
+        Examples:
             >>> import lshindex
             >>> index = lshindex.Index(exact=True)
             >>> index.add_many(["a", "b", "c"], [{1, 2, 3, 4}, {1, 2, 3}, {4, 5}])
@@ -214,7 +214,7 @@ class Index:
             ValueError: The two have different settings.
             OSError: There is no index at that path, or this one cannot be written.
 
-        Example:
+        Examples:
             >>> import lshindex
             >>> index = lshindex.Index(exact=True)
             >>> index.add_many(["a", "b", "c"], [{1, 2, 3, 4}, {1, 2, 3}, {4, 5}])
@@ -238,7 +238,7 @@ class Index:
         Raises:
             OSError: The index is read-only, or the disk is full.
 
-        Example:
+        Examples:
             >>> import lshindex
             >>> index = lshindex.Index(exact=True)
             >>> index.add_many(["a", "b", "c"], [{1, 2, 3, 4}, {1, 2, 3}, {4, 5}])
@@ -280,7 +280,7 @@ class Index:
         Warns:
             AccuracyWarning: Matches may be missing, as they are too unlike the item for sketches alone to find.
 
-        Example:
+        Examples:
             >>> import lshindex
             >>> index = lshindex.Index(exact=True)
             >>> index.add_many(["a", "b", "c"], [{1, 2, 3, 4}, {1, 2, 3}, {4, 5}])
@@ -319,7 +319,7 @@ class Index:
             TypeError: An item has a type that cannot be used. The message says which.
             ValueError: An argument is out of range, or a record cannot be read.
 
-        Example:
+        Examples:
             >>> import lshindex
             >>> index = lshindex.Index(exact=True)
             >>> index.add_many(["a", "b", "c"], [{1, 2, 3, 4}, {1, 2, 3}, {4, 5}])
@@ -356,7 +356,7 @@ class Index:
             KeyError: The key is not stored.
             ValueError: An argument is out of range.
 
-        Example:
+        Examples:
             >>> import lshindex
             >>> index = lshindex.Index(exact=True)
             >>> index.add_many(["a", "b", "c"], [{1, 2, 3, 4}, {1, 2, 3}, {4, 5}])
@@ -392,7 +392,7 @@ class Index:
             ValueError: An argument is out of range, or the two indexes have different settings.
             OSError: There is no index at `other`.
 
-        Example:
+        Examples:
             >>> import lshindex
             >>> index = lshindex.Index(exact=True)
             >>> index.add_many(["a", "b", "c"], [{1, 2, 3, 4}, {1, 2, 3}, {4, 5}])
@@ -418,7 +418,7 @@ class Index:
         Raises:
             KeyError: A key is not stored.
 
-        Example:
+        Examples:
             >>> import lshindex
             >>> index = lshindex.Index(exact=True)
             >>> index.add_many(["a", "b", "c"], [{1, 2, 3, 4}, {1, 2, 3}, {4, 5}])
@@ -440,7 +440,7 @@ class Index:
         Raises:
             TypeError: `text` is not a str.
 
-        Example:
+        Examples:
             >>> import lshindex
             >>> sorted(lshindex.Index(shingles="word:2").shingle("The red fox!"))
             ['red fox', 'the red']
@@ -474,7 +474,7 @@ class Index:
         Raises:
             ValueError: The index is closed.
 
-        Example:
+        Examples:
             >>> import lshindex
             >>> index = lshindex.Index(exact=True)
             >>> index.add_many(["a", "b", "c"], [{1, 2, 3, 4}, {1, 2, 3}, {4, 5}])
@@ -505,7 +505,7 @@ class Index:
         Raises:
             DamagedIndexError: Something is wrong. The message says what.
 
-        Example:
+        Examples:
             >>> import lshindex
             >>> index = lshindex.Index(exact=True)
             >>> index.add_many(["a", "b", "c"], [{1, 2, 3, 4}, {1, 2, 3}, {4, 5}])
@@ -526,7 +526,7 @@ class Index:
         Raises:
             OSError: Another process has the index open, it is read-only, or there is no room for a second copy.
 
-        Example:
+        Examples:
             >>> import lshindex
             >>> index = lshindex.Index(exact=True)
             >>> index.add_many(["a", "b", "c"], [{1, 2, 3, 4}, {1, 2, 3}, {4, 5}])
@@ -548,7 +548,7 @@ class Index:
         Raises:
             OSError: `path` is taken, or cannot be written.
 
-        Example:
+        Examples:
             >>> import lshindex
             >>> index = lshindex.Index(exact=True)
             >>> index.add_many(["a", "b", "c"], [{1, 2, 3, 4}, {1, 2, 3}, {4, 5}])
@@ -563,7 +563,7 @@ class Index:
     def close(self) -> None:
         """Release the index, and delete it if it is temporary. Any later use raises a ValueError.
 
-        Example:
+        Examples:
             >>> import lshindex
             >>> index = lshindex.Index(exact=True)
             >>> index.close()

@@ -16,7 +16,7 @@ class Match(NamedTuple):
         score: From 0 to 1, by the measure that was asked for.
         error: The standard error of `score`, or 0 if it is exact.
 
-    Example:
+    Examples:
         >>> import lshindex
         >>> index = lshindex.Index(exact=True)
         >>> index.add("a", {1, 2, 3, 4})
@@ -38,7 +38,7 @@ class Pair(NamedTuple):
         score: From 0 to 1, by the measure that was asked for.
         error: The standard error of `score`, or 0 if it is exact.
 
-    Example:
+    Examples:
         >>> import lshindex
         >>> next(lshindex.pairs([{1, 2}, {1, 2}], keys=["x", "y"]))
         Pair(a='x', b='y', score=1.0, error=0.0)
@@ -60,7 +60,7 @@ class Duplicate(NamedTuple):
         error: The standard error of `score`, or 0 if it is exact.
         source: Where the kept one is: "input", "index" or "against".
 
-    Example:
+    Examples:
         >>> import lshindex
         >>> lshindex.dedup([{7}, {1, 2}], against=[{1, 2}]).duplicates
         [Duplicate(key=1, kept=0, score=1.0, error=0.0, source='against')]
@@ -87,7 +87,7 @@ class Overlap(NamedTuple):
         containment: The share of the left set that lies in the right one.
         coverage: The share of the right set that lies in the left one.
 
-    Example:
+    Examples:
         >>> import lshindex
         >>> index = lshindex.Index(exact=True)
         >>> index.add_many(["left", "right"], [{1}, {1, 2, 3, 4}])

@@ -24,7 +24,7 @@ def main() -> None:
     parser.add_argument("corpus", type=Path, help="uncompressed JSON Lines, from benchmarks.kernel_corpus")
     parser.add_argument("parts", nargs="*", help=f"by default, all of: {', '.join(PARTS)}")
     parser.add_argument("--data", type=Path, default=DEFAULT_FOLDER)
-    parser.add_argument("--charts", type=Path, help="a folder, in which process and top_k each draw one")
+    parser.add_argument("--charts", type=Path, help="a folder, in which process draws one")
     parser.add_argument("--repeats", type=int, default=3, help="timed runs of our whole process (default: 3)")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):

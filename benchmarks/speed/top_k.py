@@ -1,4 +1,4 @@
-"""Top 10 among a million texts: time against recall, beside datasketch's forest re-ranked by its estimates."""
+"""Top 10 among a million sketches: time against recall, beside datasketch's forest re-ranked by its estimates."""
 
 import functools
 import gc
@@ -6,7 +6,6 @@ import random
 import time
 from argparse import Namespace
 from collections.abc import Callable
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +35,7 @@ Points = dict[str, dict[str, Point]]
 
 
 class Truth:
-    """The true top 10 of some rows, by an exact scan of every set. A tie with the tenth counts as a hit."""
+    """The true top 10 of some rows, from an exact index. A tie with the tenth counts as a hit."""
 
     def __init__(self, index: Index, texts: list[str], rows: list[int]) -> None:
         self.index, self.texts, self.rows = index, texts, rows
@@ -90,29 +89,13 @@ def our_points(truth: Truth, index: Index) -> dict[str, Point]:
     return {name: truth.point(functools.partial(search, **asked)) for name, asked in questions.items()}
 
 
-def draw(points: Points, path: Path) -> None:
-    import matplotlib.pyplot as plt
-
-    figure, panels = plt.subplots(1, 2, figsize=(9, 3.8), sharey=True, layout="constrained")
-    titles = {"recall": "The true top 10 among a million texts", "clear_recall": f"Those that score {CLEAR} or more"}
-    for axes, (field, title) in zip(panels, titles.items(), strict=True):
-        for name, line in points.items():
-            places = [(point.micros, getattr(point, field)) for point in line.values()]
-            axes.plot(*zip(*places, strict=True), marker="o", label=name)
-        axes.set(xscale="log", xlabel="µs a query", title=title, ylim=(0, 1.05))
-        axes.grid(alpha=0.3)
-    panels[0].set_ylabel("Recall")
-    panels[0].legend(fontsize=8)
-    figure.savefig(path, dpi=100)
-
-
 def run(options: Namespace) -> None:
     texts = read_corpus(options.corpus, SETS)[1]
     with Index(exact=True) as exact, Index() as sketches:
         for index in (exact, sketches):
             index.add_many(range(SETS), texts)
         truth = Truth(exact, texts, random.Random(0).sample(range(SETS), QUERIES))
-        points = {"lshindex, sketches": our_points(truth, sketches), "lshindex, exact": our_points(truth, exact)}
+        points = {"lshindex, sketches": our_points(truth, sketches)}
         points |= forest_points(truth, texts)
     rows = [
         [f"{name}, {label}", f"{point.micros:,.0f}", f"{point.recall:.3f}", f"{point.clear_recall:.3f}"]
@@ -123,5 +106,3 @@ def run(options: Namespace) -> None:
     low, lowest = (np.mean(np.concatenate(truth.scores) < score) for score in (0.14, CLEAR))
     print(f"{low:.0%} of the true neighbours score under 0.14, where the tables promise nothing; ", end="")
     print(f"{lowest:.0%} under {CLEAR}.")
-    if options.charts:
-        draw(points, options.charts / "top-k.png")

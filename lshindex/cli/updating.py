@@ -39,7 +39,7 @@ def add(
     --exact and the use of --weight are fixed when the index is created.
 
     \b
-    Example:
+    Examples:
       lshindex add news.lsh monday.jsonl tuesday.jsonl.gz
     """
     records = read(paths, text=text, set=set_field, id=id_field, weight=weight, encoding=encoding, skip_bad=skip_bad)
@@ -66,7 +66,7 @@ def remove(
     If a key is missing, nothing is removed.
 
     \b
-    Example:
+    Examples:
       lshindex remove news.lsh 4 16
     """
     distinct = dict.fromkeys(keys)
@@ -86,7 +86,7 @@ def merge(
     All are merged, or none. Where a key is in several, the last index wins.
 
     \b
-    Example:
+    Examples:
       lshindex merge news.lsh monday.lsh tuesday.lsh
     """
     with open_index(path, readonly=False) as index:

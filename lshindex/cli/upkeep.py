@@ -18,7 +18,7 @@ def info(path: options.IndexPath, result_format: options.Format = None) -> None:
     """Show the settings and the size of an index.
 
     \b
-    Example:
+    Examples:
       lshindex info news.lsh
     """
     with open_index(path) as index:
@@ -35,7 +35,7 @@ def check(path: options.IndexPath) -> None:
     """Verify that an index is undamaged.
 
     \b
-    Example:
+    Examples:
       lshindex check news.lsh
     """
     with open_index(path) as index:
@@ -48,7 +48,7 @@ def compact(path: options.IndexPath) -> None:
     """Free the space of removed and replaced records, and upgrade an older format.
 
     \b
-    Example:
+    Examples:
       lshindex compact news.lsh
     """
     with open_index(path, readonly=False) as index, terminal_display().waiting("Compacting"):
@@ -63,7 +63,7 @@ def backup(
     """Copy an index, even while it is in use.
 
     \b
-    Example:
+    Examples:
       lshindex backup news.lsh news-monday.lsh
     """
     with open_index(path) as index, terminal_display().waiting("Copying"):

@@ -81,7 +81,7 @@ def add(
         ValueError: There are no keys, a key is repeated, or a record cannot be read.
         OSError: The scheduler cannot be reached, or is lost.
 
-    Example:
+    Examples:
         >>> import lshindex, pathlib
         >>> _ = pathlib.Path("shard.jsonl").write_text('{"id": 1, "text": "red fox"}')
         >>> with lshindex.Index() as index:  # doctest: +SKIP

@@ -24,7 +24,7 @@ class DedupResult:
 
     In a notebook it shows as a summary, with the pairs that came nearest to being kept.
 
-    Example:
+    Examples:
         >>> import lshindex
         >>> result = lshindex.dedup([{1, 2}, {7}, {1, 2}], keys=["a", "b", "c"])
         >>> result.mask.tolist()
@@ -47,7 +47,7 @@ class DedupResult:
     def kept(self) -> list[Key]:
         """The keys of the survivors.
 
-        Example:
+        Examples:
             >>> import lshindex
             >>> result = lshindex.dedup([{1, 2}, {7}, {1, 2}], keys=["a", "b", "c"])
             >>> result.kept
@@ -61,7 +61,7 @@ class DedupResult:
 
         A key of `against` may equal one of the batch, as positions do. `duplicates` tells the two apart.
 
-        Example:
+        Examples:
             >>> import lshindex
             >>> result = lshindex.dedup([{1, 2}, {7}, {1, 2}], keys=["a", "b", "c"])
             >>> result.groups
@@ -78,7 +78,7 @@ class DedupResult:
         Returns:
             A column for each field of `Duplicate`. A column of keys is int64 if they all fit, and text otherwise.
 
-        Example:
+        Examples:
             >>> import lshindex
             >>> result = lshindex.dedup([{1, 2}, {7}, {1, 2}], keys=["a", "b", "c"])
             >>> result.to_arrow().select(["key", "kept"]).to_pylist()

@@ -26,7 +26,7 @@ class Records:
     It is taken wherever a batch is: by `dedup`, `pairs`, `Index.add_many` and `Index.query_many`. It holds no
     records itself, so each use reads the source again, a megabyte at a time.
 
-    Example:
+    Examples:
         >>> import lshindex, pyarrow
         >>> records = lshindex.read(pyarrow.table({"id": ["a", "b"], "text": ["red fox", "tax law"]}))
         >>> with lshindex.Index() as index:
@@ -43,7 +43,7 @@ class Records:
     def notes(self) -> list[str]:
         """What the latest use assumed about the source, such as which field is the text.
 
-        Example:
+        Examples:
             >>> import lshindex, pyarrow
             >>> records = lshindex.read(pyarrow.table({"body": ["red fox"]}))
             >>> result = lshindex.dedup(records)
@@ -56,7 +56,7 @@ class Records:
     def skipped(self) -> int:
         """How many bad records the latest use passed over, with `skip_bad=True`.
 
-        Example:
+        Examples:
             >>> import lshindex, pyarrow
             >>> records = lshindex.read(pyarrow.table({"id": [1, None], "text": ["a", "b"]}), skip_bad=True)
             >>> lshindex.dedup(records).kept, records.skipped
@@ -70,7 +70,7 @@ class Records:
         Raises:
             ValueError: A record cannot be read, and `skip_bad` is false.
 
-        Example:
+        Examples:
             >>> import lshindex, pyarrow
             >>> table = pyarrow.table({"title": ["Foxes"], "body": ["They are red."]})
             >>> list(lshindex.read(table, text=["title", "body"]).items())
@@ -90,7 +90,7 @@ class Records:
         Raises:
             ValueError: A record cannot be read, and `skip_bad` is false.
 
-        Example:
+        Examples:
             >>> import lshindex, pyarrow
             >>> list(lshindex.read(pyarrow.table({"url": ["/a", "/b"], "text": ["x", "y"]}), id="url").keys())
             ['/a', '/b']
@@ -144,7 +144,7 @@ def read(
         TypeError: `source` is neither paths nor a table, or a field's name is not a str.
         ValueError: Both `text` and `set` are given, `weight` is given without `set`, or the encoding is unknown.
 
-    Example:
+    Examples:
         >>> import lshindex, pathlib
         >>> _ = pathlib.Path("animals.csv").write_text("id,name\\n1,red fox\\n2,grey owl\\n3,Red Fox\\n")
         >>> animals = lshindex.read("animals.csv", text="name")

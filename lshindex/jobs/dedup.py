@@ -85,7 +85,7 @@ def dedup(
             an index's, or an output would replace an input.
         OSError: A file or an index cannot be read or written.
 
-    Example:
+    Examples:
         >>> import lshindex
         >>> lshindex.dedup([{1, 2, 3, 4, 5}, {7, 8}, {1, 2, 3, 4}]).duplicates
         [Duplicate(key=2, kept=0, score=0.8, error=0.0, source='input')]

@@ -77,7 +77,7 @@ def pairs(
             from an index's.
         OSError: A file or an index cannot be read.
 
-    Example:
+    Examples:
         >>> import lshindex
         >>> list(lshindex.pairs([{1, 2, 3, 4}, {7, 8}, {1, 2, 3}], threshold=0.5))
         [Pair(a=0, b=2, score=0.75, error=0.0)]

@@ -31,7 +31,7 @@ class SetExpression:
         InvalidTypeError: An operand is neither an ExpSketch nor an expression.
         SettingsMismatchError: The operands differ in a setting.
 
-    Example:
+    Examples:
         >>> from lshindex.sketches import ExpSketch
         >>> a, b, c = ExpSketch(range(1000)), ExpSketch(range(500, 1500)), ExpSketch(range(900, 1000))
         >>> (a & b) - c  # truly 400
@@ -44,7 +44,7 @@ class SetExpression:
     def cardinality(self) -> float:
         """Estimate the set's total weight, without bias.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import ExpSketch
             >>> round((ExpSketch(range(1000)) - ExpSketch(range(400))).cardinality())
             747
@@ -54,7 +54,7 @@ class SetExpression:
     def cardinality_error(self) -> float:
         """The standard error of `cardinality`: about sqrt(size * union / registers), for the union of all operands.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import ExpSketch
             >>> round((ExpSketch(range(1000)) - ExpSketch(range(400))).cardinality_error())
             59
@@ -102,7 +102,7 @@ class ExpSketch(Sketch):
         InvalidTypeError: An argument, an element or a weight has a type that cannot be used.
         InvalidValueError: An argument or a weight is out of its range.
 
-    Example:
+    Examples:
         >>> from lshindex.sketches import ExpSketch
         >>> monday, tuesday = ExpSketch({"tea": 30, "milk": 70}), ExpSketch({"milk": 70, "rice": 50})
         >>> round((monday & tuesday).cardinality())
@@ -124,7 +124,7 @@ class ExpSketch(Sketch):
     def settings(self) -> dict[str, Any]:
         """The constructor's keyword arguments. Only sketches with the same ones can be combined.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import ExpSketch
             >>> ExpSketch(seed=7).settings
             {'registers': 256, 'seed': 7}
@@ -142,7 +142,7 @@ class ExpSketch(Sketch):
             InvalidTypeError: The element or the weight has a type that cannot be used.
             InvalidValueError: The weight is out of its range.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import ExpSketch
             >>> sketch = ExpSketch()
             >>> sketch.add("tea", 30)
@@ -161,7 +161,7 @@ class ExpSketch(Sketch):
             InvalidTypeError: An element or a weight has a type that cannot be used.
             InvalidValueError: A weight is neither 0 nor from 1e-6 to 1e9.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import ExpSketch
             >>> sketch = ExpSketch()
             >>> sketch.update({"tea": 30, "milk": 70})
@@ -194,7 +194,7 @@ class ExpSketch(Sketch):
         Raises:
             InvalidValueError: The method is unknown.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import ExpSketch
             >>> round(ExpSketch(range(1000)).cardinality())
             1174
@@ -205,7 +205,7 @@ class ExpSketch(Sketch):
     def cardinality_error(self) -> float:
         """The standard error of `cardinality` (5).
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import ExpSketch
             >>> round(ExpSketch(range(1000)).cardinality_error())
             74
@@ -231,7 +231,7 @@ class ExpSketch(Sketch):
             SettingsMismatchError: The sketches differ in a setting or in their hash functions.
             InvalidValueError: The method is unknown.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import ExpSketch
             >>> overlap = ExpSketch(range(1000)).compare(ExpSketch(range(100, 1100)))  # the true Jaccard is 0.82
             >>> round(overlap.jaccard, 2), round(overlap.error, 2)

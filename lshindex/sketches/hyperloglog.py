@@ -37,7 +37,7 @@ class HyperLogLog(LogLogSketch):
         InvalidTypeError: An argument or an element has a type that cannot be used.
         InvalidValueError: An argument is out of its range.
 
-    Example:
+    Examples:
         >>> from lshindex.sketches import HyperLogLog
         >>> round(HyperLogLog(range(100_000)).cardinality())
         100444
@@ -80,7 +80,7 @@ class HyperLogLog(LogLogSketch):
             InvalidTypeError: `data` is not bytes.
             InvalidValueError: The bytes are not a HyperLogLog of Redis's, or are damaged.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import HyperLogLog
             >>> reply = b"HYLL" + bytes([1, *[0] * 11, 0x80, 0x7F, 0xFE])  # a key with one element
             >>> round(HyperLogLog.from_redis(reply).cardinality())
@@ -104,7 +104,7 @@ class HyperLogLog(LogLogSketch):
             InvalidTypeError: `sketch` is of another class.
             InvalidValueError: The sketch's registers are out of range.
 
-        Example:
+        Examples:
             >>> import datasketch
             >>> from lshindex.sketches import HyperLogLog
             >>> theirs = datasketch.HyperLogLog()
@@ -133,7 +133,7 @@ class HyperLogLog(LogLogSketch):
     def settings(self) -> dict[str, Any]:
         """The constructor's keyword arguments. Only sketches with the same ones can be combined.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import HyperLogLog
             >>> HyperLogLog(seed=7).settings
             {'precision': 12, 'base': 2.0, 'depth': 52, 'seed': 7}
@@ -149,7 +149,7 @@ class HyperLogLog(LogLogSketch):
     def hashing(self) -> str:
         """Whose hash function filled the registers: "lshindex", "redis", or "datasketch:" and a digest of it.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import HyperLogLog
             >>> HyperLogLog().hashing
             'lshindex'
@@ -168,7 +168,7 @@ class HyperLogLog(LogLogSketch):
             InvalidTypeError: An argument is not an integer.
             InvalidValueError: An argument is out of its range.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import HyperLogLog
             >>> HyperLogLog(range(1000)).reduce(precision=8) == HyperLogLog(range(1000), precision=8)
             True

@@ -27,7 +27,7 @@ class HyperMinHash(LogLogSketch):
         InvalidTypeError: An argument or an element has a type that cannot be used.
         InvalidValueError: An argument is out of its range.
 
-    Example:
+    Examples:
         >>> from lshindex.sketches import HyperMinHash
         >>> round(HyperMinHash(range(1000)).compare(HyperMinHash(range(500, 1500))).jaccard, 2)
         0.33
@@ -51,7 +51,7 @@ class HyperMinHash(LogLogSketch):
     def settings(self) -> dict[str, Any]:
         """The constructor's keyword arguments. Only sketches with the same ones can be combined.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import HyperMinHash
             >>> HyperMinHash(seed=7).settings
             {'precision': 12, 'extra_bits': 10, 'seed': 7}

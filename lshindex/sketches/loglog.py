@@ -51,7 +51,7 @@ class LogLogSketch(Sketch):
         Raises:
             InvalidValueError: The method is unknown.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import HyperLogLog
             >>> round(HyperLogLog(range(1000)).cardinality())
             992
@@ -80,7 +80,7 @@ class LogLogSketch(Sketch):
             InvalidValueError: The method is unknown, every register of the union is full, or the method is "order"
                 and a register is empty or full in both sketches.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import HyperLogLog
             >>> overlap = HyperLogLog(range(1000)).compare(HyperLogLog(range(100, 1100)))  # the true Jaccard is 0.82
             >>> round(overlap.jaccard, 2), overlap.error < 0.01

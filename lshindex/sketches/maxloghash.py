@@ -36,7 +36,7 @@ class MaxLogHash(Sketch):
         InvalidTypeError: An argument or an element has a type that cannot be used.
         InvalidValueError: An argument is out of its range.
 
-    Example:
+    Examples:
         >>> from lshindex.sketches import MaxLogHash
         >>> round(MaxLogHash(range(1000)).compare(MaxLogHash(range(950))).jaccard, 2)
         0.95
@@ -66,7 +66,7 @@ class MaxLogHash(Sketch):
     def settings(self) -> dict[str, Any]:
         """The constructor's keyword arguments. Only sketches with the same ones can be combined.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import MaxLogHash
             >>> MaxLogHash(seed=7).settings
             {'registers': 256, 'bits': 7, 'one_permutation': False, 'seed': 7}
@@ -87,7 +87,7 @@ class MaxLogHash(Sketch):
         Raises:
             InvalidTypeError: An element has another type, or `elements` is a str, bytes or a mapping.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import MaxLogHash
             >>> sketch = MaxLogHash(range(500))
             >>> sketch.update(range(500, 1000))
@@ -115,7 +115,7 @@ class MaxLogHash(Sketch):
         Raises:
             InvalidValueError: The method is unknown.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import MaxLogHash
             >>> round(MaxLogHash(range(1000)).cardinality())
             994
@@ -143,7 +143,7 @@ class MaxLogHash(Sketch):
             SettingsMismatchError: The sketches differ in a setting or in their hash functions.
             InvalidValueError: The method is unknown, or every register of the union is full.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import MaxLogHash
             >>> overlap = MaxLogHash(range(1000)).compare(MaxLogHash(range(100, 1100)))  # the true Jaccard is 0.82
             >>> round(overlap.jaccard, 2), round(overlap.error, 2)

@@ -46,7 +46,7 @@ class MinHash(Sketch):
         InvalidTypeError: An argument or an element has a type that cannot be used.
         InvalidValueError: An argument is out of its range.
 
-    Example:
+    Examples:
         >>> from lshindex.sketches import MinHash
         >>> round(MinHash(["a", "b", "c"]).compare(MinHash(["b", "c", "d"])).jaccard, 1)
         0.5
@@ -76,7 +76,7 @@ class MinHash(Sketch):
             InvalidTypeError: `sketch` is of another class.
             InvalidValueError: The sketch records another `hashfunc`, or holds values that its scheme cannot give.
 
-        Example:
+        Examples:
             >>> import datasketch
             >>> from lshindex.sketches import MinHash
             >>> theirs = datasketch.MinHash(num_perm=128)
@@ -93,7 +93,7 @@ class MinHash(Sketch):
     def settings(self) -> dict[str, Any]:
         """The constructor's keyword arguments. Only sketches with the same ones can be combined.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import MinHash
             >>> MinHash(seed=7).settings
             {'registers': 256, 'seed': 7}
@@ -104,7 +104,7 @@ class MinHash(Sketch):
     def hashing(self) -> str:
         """Whose hash functions filled the registers: "lshindex", or "datasketch:", its scheme and a digest.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import MinHash
             >>> MinHash().hashing
             'lshindex'
@@ -153,7 +153,7 @@ class MinHash(Sketch):
         Raises:
             InvalidValueError: The method is unknown.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import MinHash
             >>> round(MinHash(range(1000)).cardinality())
             983
@@ -182,7 +182,7 @@ class MinHash(Sketch):
             SettingsMismatchError: The sketches differ in a setting or in their hash functions.
             InvalidValueError: The method is unknown.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import MinHash
             >>> overlap = MinHash(range(1000)).compare(MinHash(range(100, 1100)))  # the true Jaccard is 0.82
             >>> round(overlap.jaccard, 2), round(overlap.error, 2)

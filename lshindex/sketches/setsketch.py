@@ -46,7 +46,7 @@ class SetSketch(Sketch):
         InvalidTypeError: An argument or an element has a type that cannot be used.
         InvalidValueError: An argument is out of its range.
 
-    Example:
+    Examples:
         >>> from lshindex.sketches import SetSketch
         >>> left, right = SetSketch(range(1000)), SetSketch(range(500, 1500))
         >>> round((left | right).cardinality()), round(left.compare(right).intersection)
@@ -73,7 +73,7 @@ class SetSketch(Sketch):
     def settings(self) -> dict[str, Any]:
         """The constructor's keyword arguments. Only sketches with the same ones can be combined.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import SetSketch
             >>> SetSketch(seed=7).settings
             {'registers': 256, 'base': 1.001, 'variant': 2, 'seed': 7}
@@ -106,7 +106,7 @@ class SetSketch(Sketch):
         Raises:
             InvalidValueError: The method is unknown.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import SetSketch
             >>> round(SetSketch(range(1000)).cardinality())
             1089
@@ -136,7 +136,7 @@ class SetSketch(Sketch):
             SettingsMismatchError: The sketches differ in a setting or in their hash functions.
             InvalidValueError: The method is unknown.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import SetSketch
             >>> overlap = SetSketch(range(1000)).compare(SetSketch(range(100, 1100)))  # the true Jaccard is 0.82
             >>> round(overlap.jaccard, 2), round(overlap.error, 2)

@@ -45,7 +45,7 @@ class Sketch(ABC):
     def values(self) -> np.ndarray:
         """A copy of the registers.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import SetSketch
             >>> SetSketch(["apple", "pear"]).values.shape
             (256,)
@@ -62,7 +62,7 @@ class Sketch(ABC):
             InvalidTypeError: The element has another type.
             InvalidValueError: The sketch was imported from another library, whose hash function filled it.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import SetSketch
             >>> sketch = SetSketch()
             >>> sketch.add("apple")
@@ -82,7 +82,7 @@ class Sketch(ABC):
             InvalidTypeError: An element has another type, or `elements` is a str, bytes or a mapping.
             InvalidValueError: The sketch was imported from another library, whose hash function filled it.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import SetSketch
             >>> sketch = SetSketch()
             >>> sketch.update(["apple", "pear", "apple"])
@@ -114,7 +114,7 @@ class Sketch(ABC):
             InvalidTypeError: `other` is of another class.
             SettingsMismatchError: The sketches differ in a setting or in their hash functions.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import SetSketch
             >>> SetSketch([1, 2]) | SetSketch([2, 3]) == SetSketch([1, 2, 3])
             True
@@ -130,7 +130,7 @@ class Sketch(ABC):
     def to_bytes(self) -> bytes:
         """The settings and the registers, with a checksum, in a form that later releases read.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import SetSketch
             >>> len(SetSketch(range(1000)).to_bytes())
             543
@@ -148,7 +148,7 @@ class Sketch(ABC):
             InvalidTypeError: `data` is not bytes.
             InvalidValueError: The bytes are damaged, hold another class of sketch, or are of a newer format.
 
-        Example:
+        Examples:
             >>> from lshindex.sketches import SetSketch
             >>> sketch = SetSketch(range(1000))
             >>> SetSketch.from_bytes(sketch.to_bytes()) == sketch
