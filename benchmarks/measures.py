@@ -35,7 +35,7 @@ def exact(data: Path) -> None:
 
     slow, truth = best_of(2, lambda: {(min(a, b), max(a, b)) for a, b, _ in all_pairs(tokens, "jaccard", 0.5)})
     rows = [["SetSimilaritySearch", f"{slow:.2f}", str(len(truth)), "0", "1"]]
-    for recall, runs in ((0.99, 3), (1.0, 1)):
+    for recall, runs in ((0.99, 3), (1.0, 3)):
         fast, found = best_of(runs, lambda recall=recall: ours(recall))
         speed = f"{slow / fast:.1f} ({verdict(slow >= 10 * fast)})"
         rows.append(

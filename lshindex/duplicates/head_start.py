@@ -5,6 +5,7 @@ nothing but the cache of compiled code. If the second fails, this one compiles t
 """
 
 import contextlib
+import gc
 import os
 import subprocess
 import sys
@@ -21,6 +22,9 @@ from lshindex.search.join.scan import scan_block
 from lshindex.search.plan import ALWAYS_SCANNED, Question, make_plan
 from lshindex.settings import Settings
 
+_PROGRAM = f"import sys; sys.path[:] = sys.argv[2:]; import {__name__} as this; this._main(int(sys.argv[1]))"
+"""It imports what this process would. PYTHONPATH would also let a folder replace Python's own `encodings`."""
+
 
 @contextlib.contextmanager
 def compiling_join(likely_rows: int | None, workers: int) -> Iterator[None]:
@@ -32,11 +36,10 @@ def compiling_join(likely_rows: int | None, workers: int) -> Iterator[None]:
     if workers > 1 and python and awaits_caching(scan_block if small else follow_chains):
         with contextlib.suppress(OSError):
             process = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__, str(1 if small else ALWAYS_SCANNED + 1)],
+                [sys.executable, "-c", _PROGRAM, str(1 if small else ALWAYS_SCANNED + 1), *map(str, sys.path)],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
-                env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
             )
     if process is None:
         yield
@@ -59,9 +62,7 @@ def _join_unlike_sets(count: int) -> None:
     list(Join(sets, plan, np.arange(count), workers=1, release=lambda: None).links(count, unreported))
 
 
-if __name__ == "__main__":
-    import gc
-
+def _main(count: int) -> None:
     gc.disable()  # numba's objects last, and this process does not
-    _join_unlike_sets(int(sys.argv[1]))
+    _join_unlike_sets(count)
     os._exit(0)

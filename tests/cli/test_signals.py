@@ -150,7 +150,8 @@ PAUSING = """
 import sys, time
 from lshindex.cli import run
 from lshindex.distributed import writing
-writing.sync = lambda _: (print(flush=True), time.sleep(600))
+# In short sleeps, since Python runs no handler during a sleep that began just after the signal came.
+writing.sync = lambda _: (print(flush=True), [time.sleep(0.05) for _ in range(1200)])
 sys.exit(run())
 """
 

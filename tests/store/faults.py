@@ -32,12 +32,18 @@ class Interrupts:
         return self._trace
 
     def run(self, operation):
+        # A trace function can raise just as an `except` block ends, where a signal cannot. Python then goes on
+        # believing that it is handling that exception. A generator keeps such state to itself.
+        list(self._traced_steps(operation))
+
+    def _traced_steps(self, operation):
         before = sys.gettrace()
         sys.settrace(self._trace)
         try:
             operation()
         finally:
             sys.settrace(before)
+        yield
 
 
 _SYSTEM_CALLS = {
