@@ -4,8 +4,10 @@ Each peer searches ever more widely, until it finds 99% of the true neighbours. 
 """
 
 import random
+import timeit
 from argparse import Namespace
 from collections.abc import Callable, Iterator
+from time import process_time
 
 import nmslib
 import numpy as np
@@ -14,7 +16,6 @@ from pynndescent import NNDescent
 
 from benchmarks.datasets import read_baskets, read_ratings
 from benchmarks.report import print_table
-from benchmarks.timing import best_of
 from benchmarks.truth import incidence
 from lshindex import Index
 
@@ -38,9 +39,13 @@ def hnsw(stored: scipy.sparse.csr_array, queries: scipy.sparse.csr_array) -> Sea
 
 
 def nndescent(stored: scipy.sparse.csr_array, queries: scipy.sparse.csr_array) -> Searches:
-    index = NNDescent(scipy.sparse.csr_matrix(stored, dtype=np.float32), "jaccard", n_neighbors=60, random_state=0)
+    def converted(matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_matrix:
+        arrays = (matrix.data.astype(np.float32), matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32))
+        return scipy.sparse.csr_matrix(arrays, matrix.shape).sorted_indices()
+
+    index = NNDescent(converted(stored), "jaccard", n_neighbors=60, random_state=0)
     index.prepare()
-    asked = scipy.sparse.csr_matrix(queries, dtype=np.float32)
+    asked = converted(queries)
     for epsilon in (0.0, 0.05, 0.1, 0.15, 0.2, 0.3):
         yield f"pynndescent, epsilon {epsilon}", lambda epsilon=epsilon: list(index.query(asked, K, epsilon)[0])
 
@@ -56,7 +61,7 @@ def compare(name: str, matrix: scipy.sparse.csr_array) -> None:
     wanted = np.minimum((scores > 0).sum(axis=1), K).sum()
 
     def measured(label: str, search: Search) -> list[str]:
-        time, answers = best_of(3, search)
+        answers, time = search(), min(timeit.repeat(search, timer=process_time, repeat=2, number=1))
         found = (row[np.asarray(each, int)] for row, each in zip(scores, answers, strict=True))
         hits = sum(((each >= least) & (each > 0)).sum() for each, least in zip(found, tenth, strict=True))
         return [label, f"{1e6 * time / count:,.0f}", f"{hits / wanted:.4f}"]
@@ -69,7 +74,7 @@ def compare(name: str, matrix: scipy.sparse.csr_array) -> None:
             if float((row := measured(label, search))[-1]) >= WANTED_RECALL:
                 break
         rows.append(row)
-    print_table(f"Top {K} on {name}: {stored.shape[0]:,} sets", ["", "µs a query", "Recall"], rows)
+    print_table(f"Top {K} on {name}: {stored.shape[0]:,} sets", ["", "CPU µs a query", "Recall"], rows)
 
 
 def run(options: Namespace) -> None:
