@@ -23,13 +23,16 @@ class Fields(NamedTuple):
     """The item is the list in `set` or, without one, the `text` fields on a line each.
 
     `weight` holds the weights of the elements. With no `text` or `set`, a reader chooses the text.
-    With no `id`, a record's key is its "id" field if it has one, and otherwise its file and row.
+    With no `id`, a record's key is its "id" field if it has one, and otherwise its file and row. With `no_id`
+    it is always those. `extract` takes the text out of web pages and documents.
     """
 
     text: tuple[str, ...] = ()
     set: str | None = None
     id: str | None = None
     weight: str | None = None
+    no_id: bool = False
+    extract: bool = False
 
     def names(self) -> list[str]:
         """List the fields that are named."""

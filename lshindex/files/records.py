@@ -5,7 +5,7 @@ import glob
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from lshindex import arguments
 from lshindex.errors import InvalidTypeError, InvalidValueError, StorageError, UsageError, brief
@@ -112,10 +112,11 @@ def read(
     *,
     text: str | Sequence[str] | None = None,
     set: str | None = None,
-    id: str | None = None,
+    id: str | Literal[False] | None = None,
     weight: str | None = None,
     encoding: str | None = None,
     skip_bad: bool = False,
+    extract: bool = False,
 ) -> Records:
     """Take the records of files or of a table as a batch. Nothing is read until the batch is used.
 
@@ -131,10 +132,12 @@ def read(
         set: In place of a text, a field that holds a list of elements, or the element column of a table that has
             a row for each id and element.
         id: The field with the key. By default it is "id". Without one, the keys are the file and line, a pandas
-            frame's index labels, or the positions in any other table.
+            frame's index labels, or the positions in any other table. False gives those even if there is an id.
         weight: The field with the weights of the elements in `set`.
         encoding: The encoding of text files, such as "cp1251". By default it is detected.
         skip_bad: Pass over records that cannot be read, and log them, instead of raising an error.
+        extract: Compare the visible text of web pages, and the text of PDF and docx files. It needs the extra
+            "documents".
 
     Returns:
         The batch, which brings its own keys.
@@ -151,7 +154,8 @@ def read(
         >>> lshindex.dedup(animals, shingles="char:3").groups
         {'1': ['3']}
     """
-    fields = _checked_fields(text, set, id, weight)
+    fields = _checked_fields(text, set, None if id is False else id, weight)
+    fields = fields._replace(no_id=id is False, extract=arguments.flag("extract", extract))
     skip_bad = arguments.flag("skip_bad", skip_bad)
     encoding = None if encoding is None else encoding_name(encoding)
     # A dataset has `column_names`, and every other kind of table can hand its rows to Arrow. A pandas Series,
