@@ -23,9 +23,12 @@ _FILE_COST = 1024
 class FolderReader(Reader):
     """Every file under a folder, hidden ones aside. A key is the relative path, or the whole one."""
 
-    def __init__(self, path: Path, names: list[str], encoding: str | None, *, whole_paths: bool = False) -> None:
+    def __init__(
+        self, path: Path, names: list[str], encoding: str | None, *, whole_paths: bool = False, extract: bool = False
+    ) -> None:
         self.path, self.notes = path, []
         self._names, self._encoding, self._whole_paths = names, encoding, whole_paths
+        self._extract = extract
         self._stamps = [Stamp.of(path / name) for name in self._names]
         self.size = sum(stamp.size for stamp in self._stamps)
 
