@@ -1,0 +1,127 @@
+"""Formats that are known by their first bytes, so that one which is not read is refused by its name, with the cure."""
+
+import re
+from typing import NamedTuple
+
+START_BYTES = 1 << 16
+"""How much of a file is looked at to tell its format, its delimiter and its header."""
+
+# These three are read as inputs of their own, but not as one text among those of a folder.
+PARQUET = rb"PAR1\x15"
+ARROW = rb"ARROW1\0\0|FEA1\0|\xff\xff\xff\xff..\0\0|\xff\xff\xff\xff...\0\x10\0\0\0"
+ZIP = rb"PK\x03\x04"
+
+_OLD_OFFICE = rb"\xd0\xcf\x11\xe0"
+_OPEN_DOCUMENT = ZIP + rb".{26}mimetype.{0,64}application/vnd\.oasis\.opendocument\."
+_WARC = rb"WARC/\d\.\d+\r?\n"
+_FENCE = rb"(?:```|~~~)[\w ]*\r?\n\s*[\[{]"
+_BYTE_ORDER_MARK = rb"(?:\xef\xbb\xbf)?"
+
+_UNPACK = "Unpack it, and give the files or their folder."
+_EXTRACT = "Read its text with --extract."
+_SAVE_SHEET = "Save it as xlsx or CSV."
+_SAVE_DOCUMENT = "Save it as docx or PDF, and read that with --extract."
+_CONVERT = "Convert it to Parquet or JSON Lines."
+
+
+class _Signature(NamedTuple):
+    start: bytes
+    """A regular expression for the first bytes."""
+    kind: str
+    cure: str
+    extensions: str = ""
+    """A regular expression for the extension, where several formats start alike."""
+    is_text: bool = False
+    """Whether such a file is a good text, and is wrong only as a file of records."""
+
+
+def _zip_with(part: bytes) -> bytes:
+    """The start of a zip archive that has a part whose name begins so. A part's name follows a header of 30 bytes."""
+    return rb"(?=" + ZIP + rb").*?" + ZIP + rb".{26}" + part
+
+
+# The first row that matches wins.
+_SIGNATURES = (
+    _Signature(rb"%PDF-\d", "a PDF file", _EXTRACT),
+    _Signature(_OPEN_DOCUMENT + b"spreadsheet", "an OpenDocument spreadsheet (ods)", _SAVE_SHEET),
+    _Signature(_OPEN_DOCUMENT, "an OpenDocument file (odt or odp)", _SAVE_DOCUMENT),
+    _Signature(ZIP + rb".{26}mimetype.{0,64}application/epub", "an EPUB book", _SAVE_DOCUMENT),
+    _Signature(ZIP, "a Word document (docx)", _EXTRACT, "docx"),
+    _Signature(ZIP, "a PowerPoint file (pptx)", "Save it as PDF, and read that with --extract.", "pptx"),
+    _Signature(ZIP, "a binary Excel workbook (xlsb)", _SAVE_SHEET, "xlsb"),
+    _Signature(_zip_with(b"word/"), "a Word document (docx)", _EXTRACT),
+    _Signature(_zip_with(b"xl/"), "an Excel workbook", "Name it as an input of its own, uncompressed.", "xls[xm]"),
+    _Signature(ZIP + rb"|PK\x05\x06", "a zip archive", _UNPACK),
+    _Signature(_OLD_OFFICE, "an old Word document (doc)", _SAVE_DOCUMENT, "doc"),
+    _Signature(_OLD_OFFICE, "an old Excel workbook (xls)", _SAVE_SHEET, "xls"),
+    _Signature(
+        _OLD_OFFICE,
+        "an old Office file (xls, doc or ppt), or an encrypted one",
+        "Save it as xlsx or docx, without a password.",
+    ),
+    _Signature(rb".{257}ustar(?:\0|  \0)", "a tar archive", _UNPACK),
+    _Signature(rb"7z\xbc\xaf\x27\x1c", "a 7z archive", _UNPACK),
+    _Signature(rb"Rar!\x1a\x07", "a RAR archive", _UNPACK),
+    _Signature(rb"\x04\x22\x4d\x18", "compressed with LZ4", "Unpack it with lz4 -d."),
+    _Signature(
+        rb"\x1f\x8b\x08|\x28\xb5\x2f\xfd|\xfd7zXZ\0|BZh[1-9]1AY&SY",
+        "compressed twice",
+        "Unpack it once, or both times.",
+    ),
+    _Signature(
+        rb"SQLite format 3\0",
+        "an SQLite database",
+        'Export a table first: sqlite3 -header -csv FILE "select * from TABLE" > table.csv.',
+    ),
+    _Signature(
+        _WARC + rb".*?\nWARC-Type: conversion",
+        "a WET file, the text of a web crawl",
+        "Convert it to JSON Lines with a record for each page, with a library such as warcio.",
+    ),
+    _Signature(
+        _WARC,
+        "a web archive (WARC)",
+        "Save its pages to a folder with a library such as warcio, and read that with --extract.",
+    ),
+    _Signature(rb"Obj\x01.{1,200}avro\.", "an Avro file", _CONVERT),
+    _Signature(rb"ORC[\0-\x08\x0a\x11]", "an ORC file", _CONVERT, "orc"),
+    _Signature(rb"\x89HDF\r\n", "an HDF5 file", _CONVERT),
+    _Signature(rb"\x93NUMPY", "a NumPy array", _CONVERT),
+    _Signature(rb"\x80[\x04\x05]\x95", "a Python pickle", _CONVERT),
+    _Signature(PARQUET, "Parquet, in a folder of other files", "Name the Parquet files as inputs instead."),
+    _Signature(ARROW, "an Arrow file, in a folder of other files", "Name the Arrow files as inputs instead."),
+    _Signature(
+        _BYTE_ORDER_MARK + rb"\s*" + _FENCE,
+        "JSON inside a Markdown fence",
+        "Delete the lines that open and close the fence (```).",
+        is_text=True,
+    ),
+    _Signature(
+        rb"(?!" + _BYTE_ORDER_MARK + rb"\s*[\[{]).{0,1000}?\n" + _FENCE,
+        "JSON inside a Markdown fence",
+        "Delete the lines that open and close the fence (```), and the text around them.",
+        "jsonl?|ndjson",
+        is_text=True,
+    ),
+)
+_ANY = re.compile(b"|".join(b"(?:" + row.start + b")" for row in _SIGNATURES if not row.is_text), re.DOTALL)
+"""One test that clears an ordinary text, since a folder may hold millions."""
+
+
+def starts_with(signature: bytes, start: bytes) -> bool:
+    return re.match(signature, start, re.DOTALL) is not None
+
+
+def refusal_for(start: bytes, name: str, *, as_records: bool = False) -> str | None:
+    """Say what a file is and what to do about it, if its first bytes, decompressed, show a format that is not read.
+
+    The sentence starts with `name` and a space. The file is judged as one text, or else `as_records`.
+    """
+    start = start[:START_BYTES]
+    if not as_records and not _ANY.match(start):
+        return None
+    for row in _SIGNATURES:
+        named = not row.extensions or re.search(rf"\.({row.extensions})(\.(gz|bz2|xz|zstd?))?$", name, re.IGNORECASE)
+        if named and (as_records or not row.is_text) and starts_with(row.start, start):
+            return f"{name} is {row.kind}. {row.cure}"
+    return None
