@@ -109,7 +109,8 @@ def _table_writer(path: Path, suffix: str, readers: Sequence[Reader]) -> Writer:
             style = style._replace(delimiter="\t")
         elif format_suffix(path) == ".csv" and style.delimiter == "\t" and format_suffix(first.path) != ".csv":
             style = style._replace(delimiter=",")
-        write_cells = partial(delimited.write_cells, style=style)
+        from_excel = any(isinstance(reader, TableReader) and reader.suits_excel for reader in readers)
+        write_cells = partial(delimited.write_cells, style=style._replace(from_excel=from_excel))
 
     def write(selection: Selection, output: IO[bytes]) -> None:
         records = (record for reader, rows in selection for record in reader.records(rows))

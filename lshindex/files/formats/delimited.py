@@ -4,7 +4,7 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import islice
 from typing import IO, Any, NamedTuple
@@ -12,7 +12,7 @@ from typing import IO, Any, NamedTuple
 from lshindex.errors import BadRecordError
 from lshindex.files import limits
 from lshindex.files.fields import Fields
-from lshindex.files.formats import cells
+from lshindex.files.formats import cells, formulas
 from lshindex.files.formats.header import MOSTLY_REGULAR, SEARCHED_ROWS, Header, find_header
 from lshindex.files.formats.table import Cells, TableReader
 from lshindex.files.streams import decoding
@@ -33,6 +33,8 @@ class Style(NamedTuple):
     line_end: str = "\r\n"
     marked: bool = False
     """Whether it starts with a byte-order mark, without which Excel does not expect Unicode."""
+    from_excel: bool = False
+    """Whether its records come from a file that Excel shows rightly, and so may be opened there next."""
 
 
 class DelimitedReader(TableReader):
@@ -55,6 +57,10 @@ class DelimitedReader(TableReader):
         delimiter, header = self._sniffed
         rows = list(_first_rows(self.file, delimiter, spaced=False).values())[header.position :]
         return bool(rows) and any(name.startswith(" ") for name in rows[0][1:])
+
+    @property
+    def suits_excel(self) -> bool:
+        return self.style.marked or self.file.encoding != "utf-8"
 
     def text_columns(self) -> list[str]:
         return self.heading.unique
@@ -165,7 +171,8 @@ def write_cells(output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequen
     """Write a header and rows in UTF-8, a row a call."""
     if style.marked:
         output.write(codecs.BOM_UTF8)
-    writer = csv.writer(_Lines(output, style.line_end), delimiter=style.delimiter)
+    write_row = formulas.row_sink(output, style.delimiter, ascii_only=style.from_excel and not style.marked)
+    writer = csv.writer(_Lines(write_row, style.line_end), delimiter=style.delimiter)
     writer.writerow(columns)
     writer.writerows(rows)
 
@@ -184,9 +191,9 @@ def _inert(value: Any) -> Any:
 class _Lines:
     """Changes each row's end afterwards, since the csv module quotes only the line breaks that it ends rows with."""
 
-    def __init__(self, output: IO[bytes], line_end: str) -> None:
-        self._output, self._line_end = output, line_end
+    def __init__(self, write_row: Callable[[bytes], object], line_end: str) -> None:
+        self._write_row, self._line_end = write_row, line_end
 
     def write(self, row: str) -> None:
         # A lone surrogate has no UTF-8, so it is spelled as an escape.
-        self._output.write((row[:-2] + self._line_end).encode("utf-8", "backslashreplace"))
+        self._write_row((row[:-2] + self._line_end).encode("utf-8", "backslashreplace"))

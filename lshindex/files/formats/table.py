@@ -43,8 +43,13 @@ class TableReader(FileReader):
         """Count the bytes that `rows` has read."""
 
     @property
+    def suits_excel(self) -> bool:
+        """Whether Excel shows the letters of this file rightly, as it does not those of UTF-8 with no mark."""
+        return True
+
+    @property
     def numbered(self) -> bool:
-        return self._fields.id is None
+        return self.fields.id is None
 
     @cached_property
     def heading(self) -> Heading:
@@ -68,7 +73,7 @@ class TableReader(FileReader):
     def blocks(self) -> Iterator[Block]:
         if not self.heading.names:
             return
-        if self._fields.set is not None:
+        if self.fields.set is not None:
             yield from self._long.blocks(self.size)
             return
         for batch in batched(self._body(), _length):
@@ -86,7 +91,8 @@ class TableReader(FileReader):
                 yield dict(zip(self.heading.unique, found, strict=True))
 
     @cached_property
-    def _fields(self) -> Fields:
+    def fields(self) -> Fields:
+        """The fields that are read, as the header spells them."""
         first = batched(islice(self._records(None), SAMPLE_RECORDS), lambda record: len(str(record)))
         return choose_fields(self.asked, self.heading.names, next(first, []), self.path, self.notes)
 
@@ -118,18 +124,18 @@ class TableReader(FileReader):
         return cells.spelled(found[self._places[name]])
 
     def _key(self, row: int, found: Cells) -> str:
-        if self._fields.id is None:
+        if self.fields.id is None:
             return f"{self.path}:{row}"
-        if key := self._cell(found, self._fields.id).strip():
+        if key := self._cell(found, self.fields.id).strip():
             return key
-        raise BadRecordError(f'has nothing in "{self._fields.id}". Fill it in, or choose another column with --id.')
+        raise BadRecordError(f'has nothing in "{self.fields.id}". Fill it in, or choose another column with --id.')
 
     def _parse(self, row: int, found: Cells) -> tuple[str, str]:
-        return self._key(row, found), "\n".join([self._cell(found, name) for name in self._fields.text])
+        return self._key(row, found), "\n".join([self._cell(found, name) for name in self.fields.text])
 
     @cached_property
     def _long(self) -> LongTable:
-        fields = self._fields
+        fields = self.fields
         require_id(fields, self.heading.names, self.path)
         keys: dict[str, int] = {}
         words: dict[str, int] = {}

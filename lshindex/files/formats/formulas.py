@@ -1,0 +1,89 @@
+"""What Excel would do to a CSV or TSV output: run some cells as formulas, and garble UTF-8 that has no mark."""
+
+import logging
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import IO, NamedTuple, cast
+
+from lshindex.errors import counted
+from lshindex.files.streams.compression import format_suffix
+
+_log = logging.getLogger("lshindex")
+
+_UNWATCHED_SUFFIXES = (".parquet", ".pq", ".xlsx", ".jsonl", ".ndjson", ".json")
+"""These never hold CSV. A pipe, whose name tells nothing, may."""
+_SIGN = rb"[ \t\r\n]*+[=+@-]"
+# A number with a sign, however its country writes it, is not run. Nor are signs alone, such as a dash for "none".
+_HARMLESS = rb"\s*+(?:[+-](?:\$|\xc2\xa3|\xe2\x82\xac)?[.,]?[0-9][0-9.,]*+(?:[eE][+-]?[0-9]+)?%?|[=+@-]++)\s*+"
+_FORMULA = re.compile(rb"(?!" + _HARMLESS + rb"\Z)" + _SIGN)
+
+
+class Findings(NamedTuple):
+    """What was seen in one file."""
+
+    formulas: int = 0
+    """How many cells Excel would run. Those that were escaped are not counted."""
+    garbled: bool = False
+    """Whether Excel shows the input's letters rightly, and would not show the output's."""
+
+
+class _Watched:
+    """Stands in for a binary stream. What is written passes unseen until `row_sink` says that it is a table."""
+
+    def __init__(self, output: IO[bytes], escape: bool) -> None:
+        self.write, self.writelines, self.flush = output.write, output.writelines, output.flush
+        self.escape, self.formulas, self.garbled = escape, 0, False
+
+    def row_sink(self, delimiter: str, ascii_only: bool) -> Callable[[bytes], object]:
+        between = re.escape(delimiter.encode())
+        # A search that starts with a literal is quick, so a row's cells are told apart only if one may be a formula.
+        suspect = re.compile(between + rb'"?' + _SIGN).search
+        starts_suspect = re.compile(rb'"?' + _SIGN).match
+        cell = re.compile(rb'(?:"((?:[^"]++|"")*+)"|((?:(?!' + between + rb")[^\r\n])*+))(?:" + between + rb"|\r?\n)")
+
+        def write(row: bytes) -> None:
+            if ascii_only and not row.isascii():
+                self.garbled = True
+            if suspect(row) or starts_suspect(row):
+                row = cell.sub(self._seen, row)
+            self.write(row)
+
+        return write
+
+    def _seen(self, cell: re.Match[bytes]) -> bytes:
+        quoted = cell[1] is not None
+        if _FORMULA.match(cell[1] if quoted else cell[2]):
+            if self.escape:
+                return b"\"'" + cell[0][1:] if quoted else b"'" + cell[0]
+            self.formulas += 1
+        return cell[0]
+
+
+def row_sink(output: IO[bytes], delimiter: str, *, ascii_only: bool) -> Callable[[bytes], object]:
+    """Return what writes one whole row of a table. With `ascii_only`, any other character counts as garbled."""
+    return output.row_sink(delimiter, ascii_only) if isinstance(output, _Watched) else output.write
+
+
+def write_watched(write: Callable[[IO[bytes]], None], output: IO[bytes], path: Path, *, escape: bool) -> Findings:
+    """Have `write` fill an output of any format. With `escape`, a formula in CSV or TSV gets an apostrophe first."""
+    if format_suffix(path) in _UNWATCHED_SUFFIXES:
+        write(output)
+        return Findings()
+    watched = _Watched(output, escape)
+    write(cast(IO[bytes], watched))
+    return Findings(watched.formulas, watched.garbled)
+
+
+def log_findings(path: Path, findings: Sequence[Findings]) -> None:
+    """Tell the user what was seen in a file, or in the files of a folder."""
+    if any(each.garbled for each in findings):
+        _log.info(
+            f"{path} is in UTF-8, so Excel will garble its accents and other letters outside ASCII. "
+            "To open it in Excel, write to a .xlsx file."
+        )
+    if formulas := sum(each.formulas for each in findings):
+        _log.warning(
+            f"{path} has {counted(formulas, 'cell')} starting with =, +, - or @, which Excel would run as a formula. "
+            "--escape-formulas makes such cells text, as does writing to a .xlsx file."
+        )
