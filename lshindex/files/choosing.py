@@ -6,6 +6,7 @@ from pathlib import Path
 
 from lshindex.errors import InvalidValueError
 from lshindex.files.fields import DEFAULT_ID, DEFAULT_TEXT, Fields, Record, listed
+from lshindex.files.paths import paths_in
 
 SAMPLE_RECORDS = 100
 """How many of a file's first records are looked at, to choose the field with the text."""
@@ -29,7 +30,10 @@ def simplified(name: str) -> str:
 def choose_fields(
     asked: Fields, names: Sequence[str], sample: Sequence[Record], path: Path, notes: list[str], *, fixed: bool = True
 ) -> Fields:
-    """Spell the fields as the file does. Unless its `names` are `fixed`, a later record may have others."""
+    """Spell the fields as the file does. Unless its `names` are `fixed`, a later record may have others.
+
+    `names` holds the paths into nested fields too, where a format has those.
+    """
 
     def find(name: str) -> str | None:
         found = [each for each in names if each == name] or [
@@ -42,23 +46,30 @@ def choose_fields(
     def require(name: str, option: str) -> str:
         found = find(name)
         if found is None and fixed:
-            raise InvalidValueError(f'{path} has no column "{name}"; it has {listed(names)}. Choose one with {option}.')
+            raise InvalidValueError(f'{path} has no column "{name}"; it has {_ends(names)}. Choose one with {option}.')
         return name if found is None else found
 
-    key = find(DEFAULT_ID) if asked.id is None else require(asked.id, "--id")
+    key = None if asked.no_id else find(DEFAULT_ID) if asked.id is None else require(asked.id, "--id")
+    keyed = asked._replace(id=key)
     if asked.set is not None:
         weight = None if asked.weight is None else require(asked.weight, "--weight")
-        return Fields((), require(asked.set, "--set"), key, weight)
+        return keyed._replace(set=require(asked.set, "--set"), weight=weight)
     if asked.text:
-        return Fields(tuple(require(name, "--text") for name in asked.text), None, key)
+        return keyed._replace(text=tuple(require(name, "--text") for name in asked.text))
     if text := find(DEFAULT_TEXT):
-        return Fields((text,), None, key)
+        return keyed._replace(text=(text,))
     if text := _obvious_text([name for name in names if name != key], sample):
         notes.append(f'The text is taken from the field "{text}". Choose another with --text.')
-        return Fields((text,), None, key)
+        return keyed._replace(text=(text,))
     raise InvalidValueError(
-        f'{path} has no field "{DEFAULT_TEXT}"; it has {listed(names)}. Choose one with --text or --set.'
+        f'{path} has no field "{DEFAULT_TEXT}"; it has {_ends(names)}. Choose one with --text or --set.'
     )
+
+
+def _ends(names: Sequence[str]) -> str:
+    """List names for a message, but for the lists whose paths are listed: "messages" beside "messages[].role"."""
+    entered = {name.partition("[]")[0] for name in names if "[]." in name}
+    return listed([name for name in names if name not in entered])
 
 
 def _obvious_text(names: Sequence[str], sample: Sequence[Record]) -> str | None:
@@ -82,5 +93,5 @@ def choose_json_fields(asked: Fields, sample: Sequence[Record], path: Path, note
     """Choose from the fields that the first records have."""
     if not sample:
         return asked._replace(text=asked.text or (DEFAULT_TEXT,))
-    names = list(dict.fromkeys(name for record in sample for name in record))
-    return choose_fields(asked, names, sample, path, notes, fixed=False)
+    names = [name for record in sample for name in (*record, *paths_in(record))]
+    return choose_fields(asked, list(dict.fromkeys(names)), sample, path, notes, fixed=False)

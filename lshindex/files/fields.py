@@ -1,11 +1,13 @@
 """Which fields of a record are its key and its item."""
 
+import math
 import sys
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
 from lshindex.errors import BadRecordError, brief
+from lshindex.files.paths import MISSING, parse_path, paths_in, take
 from lshindex.results import Key
 
 Record = dict[str, Any]
@@ -15,6 +17,8 @@ DEFAULT_ID = "id"
 DEFAULT_TEXT = "text"
 
 _ELEMENT_TYPES = frozenset({int, str})
+_EXACT_FLOATS = 2**53
+"""From here on, a float cannot tell neighbouring integers apart."""
 _LISTED_FIELDS = 30
 """A message names this many fields, and counts the rest."""
 
@@ -25,6 +29,7 @@ class Fields(NamedTuple):
     `weight` holds the weights of the elements. With no `text` or `set`, a reader chooses the text.
     With no `id`, a record's key is its "id" field if it has one, and otherwise its file and row. With `no_id`
     it is always those. `extract` takes the text out of web pages and documents.
+    Each name may be a path (see `paths`).
     """
 
     text: tuple[str, ...] = ()
@@ -40,13 +45,18 @@ class Fields(NamedTuple):
 
     def key(self, record: Record, file: str, row: int) -> Key:
         """Take the key of the record that is at a row of a file."""
+        if self.no_id:
+            return f"{file}:{row}"
         name = DEFAULT_ID if self.id is None else self.id
-        key = record.get(name)
+        key = take(record, name)
         if type(key) is str or type(key) is int:
             return key
-        if name in record:
+        if type(key) is float and key.is_integer() and abs(key) < _EXACT_FLOATS:
+            return int(key)
+        if key is not MISSING:
+            cause = "which may have lost digits" if _is_rounded(key) else "but a key is a text or an integer"
             raise BadRecordError(
-                f'has {describe(key)} in "{name}", but a key is a text or an integer. Choose another field with --id.'
+                f'has {describe(key)} in "{name}", {cause}. Choose another field with --id, or use --no-id.'
             )
         if self.id is None:
             return f"{file}:{row}"
@@ -98,9 +108,11 @@ def heaviest(elements: Iterable[Any], weights: Iterable[float]) -> dict[Any, flo
 
 
 def _weighted(elements: list[Any], record: Record, name: str) -> dict[Any, float]:
-    if name not in record:
+    weights = take(record, name)
+    if weights is MISSING:
         raise _missing(record, name, "--weight")
-    weights = [] if record[name] is None else record[name]
+    if weights is None:
+        weights = []
     if not isinstance(weights, list):
         raise BadRecordError(f'has {describe(weights)} in "{name}", not a list with a weight for each element.')
     if len(weights) != len(elements):
@@ -111,21 +123,50 @@ def _weighted(elements: list[Any], record: Record, name: str) -> dict[Any, float
 
 
 def _text(record: Record, name: str) -> str:
-    text = record.get(name)
+    text = take(record, name)
     if type(text) is str:
         return text
-    if name not in record:
+    if text is MISSING:
         raise _missing(record, name, "--text or --set")
     if text is None:
         return ""
-    advice = "Read a list with --set." if isinstance(text, list) else "Choose another field with --text."
-    raise BadRecordError(f'has {describe(text)} in "{name}", not a text. {advice}')
+    if name not in record and None in parse_path(name):
+        return "\n".join([each if type(each) is str else _digits(each, name) for each in text if each is not None])
+    return _digits(text, name)
+
+
+def _digits(value: Any, name: str) -> str:
+    """Spell a number that stands where a text should, as a postcode may. Refuse anything else."""
+    if type(value) is int:
+        return str(value)
+    if type(value) is Decimal:
+        return format(value, "f")
+    if _is_rounded(value):
+        raise BadRecordError(f'has {describe(value)} in "{name}", which may have lost digits. Save it as a text.')
+    if type(value) is float and math.isfinite(value):
+        return str(int(value)) if value.is_integer() else format(Decimal(repr(value)), "f")
+    if inner := _paths_inside(name, value):
+        advice = f"Give --text a path into it: {listed(inner)}."
+    elif isinstance(value, list):
+        advice = f'Read a list with --set, or join its texts with --text "{name}[]".'
+    else:
+        advice = "Choose another field with --text."
+    raise BadRecordError(f'has {describe(value)} in "{name}", not a text. {advice}')
+
+
+def _is_rounded(value: object) -> bool:
+    return type(value) is float and _EXACT_FLOATS <= abs(value) < math.inf
+
+
+def _paths_inside(name: str, value: object) -> list[str]:
+    """List the paths that lead on from a field into the objects that it holds."""
+    return [name + path.removeprefix("_") for path in paths_in({"_": value}) if path != "_"]
 
 
 def _elements(record: Record, name: str) -> list[Any]:
-    if name not in record:
+    elements = take(record, name)
+    if elements is MISSING:
         raise _missing(record, name, "--set")
-    elements = record[name]
     if elements is None:
         return []
     if not isinstance(elements, list):
@@ -136,12 +177,14 @@ def _elements(record: Record, name: str) -> list[Any]:
     for element in elements:
         for part in element if isinstance(element, list) else [element]:
             if type(part) not in _ELEMENT_TYPES:
+                inner = _paths_inside(name, part if None in parse_path(name) else elements)
                 raise BadRecordError(
                     f'has {describe(part)} inside "{name}". '
                     "An element must be an integer, a text, or a flat list of those."
+                    + (f" Give --set a path into it: {listed(inner)}." if inner else "")
                 )
     return [tuple(element) if isinstance(element, list) else element for element in elements]
 
 
 def _missing(record: Record, name: str, option: str) -> BadRecordError:
-    return BadRecordError(f'has no field "{name}"; it has {listed(list(record))}. Choose one with {option}.')
+    return BadRecordError(f'has no field "{name}"; it has {listed(paths_in(record))}. Choose one with {option}.')
