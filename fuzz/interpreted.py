@@ -82,6 +82,7 @@ _names = {
     "_keys": _Scratch(np.uint8),
     "_numbers": _Scratch(np.int64),
     "_scan_lines": jsonl_scan._scan_lines.py_func,
+    "_scan_nested_lines": jsonl_scan._scan_nested_lines.py_func,
 }
 _copies = {
     name: FunctionType(value.__code__, _names)
@@ -93,6 +94,6 @@ _names |= _copies
 FUNCTIONS = list(_copies.values())
 
 
-def scan(data: bytes, text_field: str, id_field: str) -> jsonl_scan.Scanned | None:
+def scan(data: bytes, text_field: str, id_field: str | None) -> jsonl_scan.Scanned | None:
     _buffers.clear()
     return _copies["scan"](data, text_field, id_field)

@@ -31,10 +31,10 @@ class JsonLinesReader(FileReader):
 
     @property
     def numbered(self) -> bool:
-        return self._fields.id is None
+        return self.fields.id is None
 
     def blocks(self) -> Iterator[Block]:
-        fields = self._fields
+        fields = self.fields
         for line, data in self._whole_lines(self.span):
             yield Block(partial(parse_block, data, fields, str(self.path), line), self.file.tell())
 
@@ -70,8 +70,8 @@ class JsonLinesReader(FileReader):
         return [Span(start, stop, line) for (start, line), (stop, _) in pairwise([*cuts, (end, 0)])]
 
     @cached_property
-    def _fields(self) -> Fields:
-        """If one of the first records has an id, a record without one is a fault rather than a numbered row."""
+    def fields(self) -> Fields:
+        """The fields that are read. If one of the first records has an id, a record without one is a fault."""
         lines = islice((line for _, line in self._lines(None) if not line.isspace()), SAMPLE_RECORDS)
         sample = list(_good_records(next(batched(lines, len), [])))
         return choose_json_fields(self.asked, sample, self.path, self.notes)
@@ -113,7 +113,7 @@ def _scan_block(data: bytes, fields: Fields, file: str, first_line: int) -> Pars
         return None
     from lshindex.files.formats.jsonl_scan import scan
 
-    found = scan(data, fields.text[0], DEFAULT_ID if fields.id is None else fields.id)
+    found = scan(data, fields.text[0], None if fields.no_id else DEFAULT_ID if fields.id is None else fields.id)
     if found is None or (found.keys is None and fields.id is not None):
         return None
     rows = found.lines + first_line
@@ -160,6 +160,8 @@ def _parse_slowly(line: bytes) -> Record:
     try:
         return _as_record(json.loads(text, strict=False))
     except json.JSONDecodeError as error:
+        if text.lstrip().startswith("```"):
+            raise BadRecordError("is a Markdown fence, not JSON. Delete the lines that start with ```.") from None
         reason = error.msg.removesuffix(" at")
         advice = "End lines with LF or CRLF, not CR." if "\r" in text else "Each line must be one object."
         raise BadRecordError(f"is not valid JSON: {reason} at column {error.pos + 1}. {advice}") from None

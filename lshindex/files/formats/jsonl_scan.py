@@ -30,13 +30,18 @@ from lshindex.files.formats.json_values import (
     skip_space,
     skip_value,
 )
+from lshindex.files.paths import Steps, parse_path
 from lshindex.ingest.texts import Texts
 
-_NEWLINE = ord("\n")
+_NEWLINE, _OPEN_LIST, _CLOSE_LIST = b"\n[]"
 _SHORTEST_RECORD = len(b'{"":0}')
 """No line with a field has fewer bytes."""
 _MOST_DIGITS = 18
 """Any integer of this many digits fits in an int64."""
+_MOST_STEPS = 60
+"""Each step of a path takes one bit of an int64."""
+_NO_NAME = b"\xff"
+"""No field has this name, since it is not UTF-8."""
 _COLUMNS = 4
 _TEXT_START, _TEXT_END, _KEY_END, _LINE = range(_COLUMNS)
 """The numbers that are written for each record. The first three are offsets into the copied texts and keys."""
@@ -54,8 +59,23 @@ class Scanned(NamedTuple):
     """The line of each record, counted from 0."""
 
 
-def scan(data: bytes, text_field: str, id_field: str) -> Scanned | None:
+class _Path(NamedTuple):
+    """A path in the form that a kernel takes."""
+
+    names: np.ndarray
+    """The UTF-8 of each step, and then of the whole path, end to end."""
+    starts: np.ndarray
+    """Where each of those starts, and where the last ends."""
+    steps: int
+    lists: int
+    """A bit for each step, the first lowest, which is 1 for `[]`."""
+
+
+def scan(data: bytes, text_field: str, id_field: str | None) -> Scanned | None:
     """Read a block of whole lines. Return None if any line is not of the usual kind, or only some have a key."""
+    text_steps, id_steps = _steps(text_field, data), _steps(id_field, data)
+    if text_field == id_field or None in id_steps or max(len(text_steps), len(id_steps)) > _MOST_STEPS:
+        return None
     size, most = len(data), len(data) // _SHORTEST_RECORD + 2
     source = _input.get(size + 1 + 2 * BLOCK)
     source[:size] = np.frombuffer(data, np.uint8)
@@ -63,9 +83,13 @@ def scan(data: bytes, text_field: str, id_field: str) -> Scanned | None:
     # A text is never longer than its JSON. An integer key takes 9 bytes, which is less than twice its line.
     texts, keys = np.empty(size + 2 * BLOCK, np.uint8), _keys.get(2 * size + 2 * BLOCK)
     records = _numbers.get(_COLUMNS * most)[: _COLUMNS * most].reshape(most, _COLUMNS)
-    text, key = (np.frombuffer(name.encode("utf-8", "surrogatepass"), np.uint8) for name in (text_field, id_field))
-    count = _scan_lines(source[: size + 1], text, key, texts, keys, records)
-    if count <= 0 or text_field == id_field:
+    if len(text_steps) == len(id_steps) == 1:
+        text, key = (np.frombuffer(_spelled(name), np.uint8) for name in (text_field, id_field))
+        count = _scan_lines(source[: size + 1], text, key, texts, keys, records)
+    else:
+        text_path, id_path = _path(text_field, text_steps), _path(id_field, id_steps)
+        count = _scan_nested_lines(source[: size + 1], text_path, id_path, texts, keys, records)
+    if count <= 0:
         return None
     records = records[:count]
     starts = np.concatenate([[0], records[:, _KEY_END]])
@@ -74,6 +98,25 @@ def scan(data: bytes, text_field: str, id_field: str) -> Scanned | None:
         return None
     found = Keys(starts, keys[: starts[-1]].copy()) if starts[-1] else None
     return Scanned(found, Texts(texts, records[:, _TEXT_START : _TEXT_END + 1].copy()), records[:, _LINE].copy())
+
+
+def _spelled(name: str | None) -> bytes:
+    return _NO_NAME if name is None else name.encode("utf-8", "surrogatepass")
+
+
+def _steps(name: str | None, data: bytes) -> Steps:
+    """Take a name whole if the first line seems to have such a field. A wrong guess only makes the scan give up."""
+    if name is None:
+        return ("",)
+    steps = parse_path(name)
+    return (name,) if len(steps) > 1 and b'"%s"' % _spelled(name) in data[: data.find(b"\n") + 1 or None] else steps
+
+
+def _path(name: str | None, steps: Steps) -> _Path:
+    # A field that is called as the whole path is would win over it. A path of one step has no such rival.
+    names = [*map(_spelled, steps), _spelled(name)] if len(steps) > 1 else [_spelled(name), _NO_NAME]
+    lists = sum(1 << place for place, step in enumerate(steps) if step is None)
+    return _Path(np.frombuffer(b"".join(names), np.uint8), np.cumsum([0, *map(len, names)]), len(steps), lists)
 
 
 @subkernel
@@ -143,5 +186,110 @@ def _scan_lines(
             records[count, _TEXT_END] = out - address_of(texts)
             records[count, _KEY_END], records[count, _LINE] = key_end - address_of(keys), line
             at, count = skip_space(at + 1), count + 1
+        at, line = at + 1, line + 1
+    return count
+
+
+@inlined
+def _is_step(start: Address, stop: Address, path: _Path, step: int) -> bool:
+    return _is_named(start, stop, path.names[path.starts[step] : path.starts[step + 1]])
+
+
+@inlined
+def _read_nested(
+    at: Address, out: Address, key_start: Address, text: _Path, key: _Path
+) -> tuple[Address, Address, Address]:
+    """Copy out one record's texts, a line each, and its key, as `paths.take` finds them. Return the three ends.
+
+    Only lists and objects that lie on one of the paths are entered. The value at `at` is `depth` steps in, of which
+    the first `text_depth` are those of the text's path, and the first `key_depth` those of the key's. The other
+    numbers have a bit for each depth. `entered` marks the objects on the text's path, and `found` those of which
+    any had the next step. `text_seen` and `key_seen` mark the open objects that have had it: a repeat is unusual.
+    """
+    failure = FAILED, out, key_start
+    key_end, pieces = key_start, 0
+    depth = text_depth = key_depth = entered = found = text_seen = key_seen = 0
+    while True:
+        first, bit = byte_at(at), 1 << depth
+        for_text, for_key = text_depth == depth, key_depth == depth
+        in_place_of_list = first == QUOTE and text.lists & bit != 0 and text.lists & (bit - 1) != 0
+        opened = False
+        if for_text and not for_key and first == ord("n"):
+            at = skip_scalar(at)
+        elif for_text and (depth == text.steps or in_place_of_list):
+            if for_key:
+                return failure
+            pointer(out, uint8)[0] = _NEWLINE
+            at, out = read_string(at, out + (pieces > 0))
+            pieces += 1
+        elif for_key and depth == key.steps:
+            if for_text:
+                return failure
+            at, key_end = _read_key(at, key_start)
+        elif for_text or for_key:
+            is_list = for_text and text.lists & bit != 0
+            if first != (_OPEN_LIST if is_list else OPEN_OBJECT) or (is_list and for_key):
+                return failure
+            entered |= bit if for_text and not is_list else 0
+            text_seen, key_seen = text_seen & ~bit, key_seen & ~bit
+            at = skip_space(at + 1)
+            opened = byte_at(at) != (_CLOSE_LIST if is_list else CLOSE_OBJECT)
+            at += 0 if opened else 1
+        else:
+            at = skip_value(at, out)
+        if at == FAILED:
+            return failure
+
+        # After a value, leave each list or object that ends here, up to a comma.
+        while not opened:
+            if depth == 0:
+                return (at, out, key_end) if entered == found else failure
+            depth -= 1
+            text_depth, key_depth = min(text_depth, depth), min(key_depth, depth)
+            at = skip_space(at)
+            opened = byte_at(at) == COMMA
+            is_list = text_depth == depth and text.lists >> depth & 1 != 0
+            if not opened and byte_at(at) != (_CLOSE_LIST if is_list else CLOSE_OBJECT):
+                return failure
+            at += 1
+
+        # Step into the next element or member.
+        bit = 1 << depth
+        if text_depth == depth and text.lists & bit != 0:
+            at, text_depth = skip_space(at), depth + 1
+        else:
+            at, end = read_name(at, out)
+            if at == FAILED:
+                return failure
+            if depth == 0 and (_is_step(out, end, text, text.steps) or _is_step(out, end, key, key.steps)):
+                return failure
+            if text_depth == depth and _is_step(out, end, text, depth):
+                if text_seen & bit:
+                    return failure
+                text_depth, text_seen, found = depth + 1, text_seen | bit, found | bit
+            if key_depth == depth and _is_step(out, end, key, depth):
+                if key_seen & bit:
+                    return failure
+                key_depth, key_seen = depth + 1, key_seen | bit
+        depth += 1
+
+
+@kernel
+def _scan_nested_lines(
+    source: np.ndarray, text: _Path, key: _Path, texts: np.ndarray, keys: np.ndarray, records: np.ndarray
+) -> int:
+    """Do as `_scan_lines` does, where the text or the key is at the end of a path."""
+    at, out, key_end, count, line = address_of(source), address_of(texts), address_of(keys), 0, 0
+    while at < address_of(source) + len(source):
+        at = skip_space(at)
+        if byte_at(at) != _NEWLINE:
+            text_start = out
+            at, out, key_end = _read_nested(at, out, key_end, text, key)
+            if at == FAILED or byte_at(skip_space(at)) != _NEWLINE:
+                return FAILED
+            records[count, _TEXT_START] = text_start - address_of(texts)
+            records[count, _TEXT_END] = out - address_of(texts)
+            records[count, _KEY_END], records[count, _LINE] = key_end - address_of(keys), line
+            at, count = skip_space(at), count + 1
         at, line = at + 1, line + 1
     return count
