@@ -1,17 +1,21 @@
-"""A folder of text files: a record a file. A row is a file's position in the sorted listing."""
+"""A folder of text files or documents: a record a file. A row is a file's position in the sorted listing."""
 
 import os
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from lshindex.errors import BadRecordError
+from lshindex.errors import BadRecordError, counted
 from lshindex.files import limits
+from lshindex.files.extracting.documents import document_text
+from lshindex.files.extracting.extra import require_extra
+from lshindex.files.extracting.html import declared_encoding, visible_text
+from lshindex.files.extracting.recognising import is_page
 from lshindex.files.fields import Record
 from lshindex.files.limits import BLOCK_BYTES
-from lshindex.files.reader import Block, Reader, RowNumbers, parse_each
+from lshindex.files.reader import Block, Parsed, Reader, RowNumbers, parse_each
 from lshindex.files.streams import decoding
-from lshindex.files.streams.compression import decompressed
+from lshindex.files.streams.compression import decompressed, format_suffix
 from lshindex.files.streams.stamp import Stamp
 
 PARQUET_MAGIC = b"PAR1\x15"
@@ -21,14 +25,23 @@ _FILE_COST = 1024
 
 
 class FolderReader(Reader):
-    """Every file under a folder, hidden ones aside. A key is the relative path, or the whole one."""
+    """Every file under a folder, hidden ones aside. A key is the relative path, or the whole one.
+
+    With `extract`, the text of a web page, a PDF or a docx file is what a person would read in it.
+    """
 
     def __init__(
         self, path: Path, names: list[str], encoding: str | None, *, whole_paths: bool = False, extract: bool = False
     ) -> None:
+        if extract:
+            require_extra()
         self.path, self.notes = path, []
         self._names, self._encoding, self._whole_paths = names, encoding, whole_paths
         self._extract = extract
+        self._markup: set[int] = set()
+        """The rows of the web pages that were read as they are."""
+        self._parsed: dict[int, int] = {}
+        """The number of files in each block that has been parsed, by its first row."""
         self._stamps = [Stamp.of(path / name) for name in self._names]
         self.size = sum(stamp.size for stamp in self._stamps)
 
@@ -42,8 +55,7 @@ class FolderReader(Reader):
             cost += stamp.size + _FILE_COST
             end += stamp.size
             if cost >= BLOCK_BYTES or stop == len(self._stamps):
-                files = [(row, self._file(row)) for row in range(first, stop)]
-                yield Block(partial(parse_each, files, self._read), end)
+                yield Block(partial(self._parse, range(first, stop)), end)
                 first, cost = stop, 0
 
     def locate(self, row: int) -> str:
@@ -66,7 +78,34 @@ class FolderReader(Reader):
             self._stamps[row].verify(self._file(row))
             yield {"id": key, "text": text}
 
+    def _parse(self, rows: range) -> Parsed:
+        parsed = parse_each(((row, self._file(row)) for row in rows), self._read)
+        self._parsed[rows.start] = len(rows)
+        # Blocks finish in any order, and only the last knows the count.
+        if self._markup and sum(self._parsed.copy().values()) == len(self._names):
+            self.note(
+                f"The markup of {counted(len(self._markup), 'HTML file')} in {self.path} is compared, so pages that "
+                "share a template may match. To compare only their visible text, add --extract."
+            )
+        return parsed
+
     def _read(self, row: int, path: Path) -> tuple[str, str]:
+        data, suffix = self._contents(row, path), format_suffix(path)
+        if (text := document_text(data, suffix, self._extract)) is not None:
+            return self._key(row), text
+        if data.startswith(PARQUET_MAGIC):
+            raise BadRecordError("is Parquet, in a folder of other files. Name the Parquet files as inputs instead.")
+        encoding = decoding.marked_encoding(data) or self._encoding
+        if self._extract and not encoding and is_page(data.decode("utf-8", "ignore"), suffix):
+            encoding = declared_encoding(data)
+        text = self._decode(data, encoding)
+        if is_page(text, suffix):
+            if self._extract:
+                return self._key(row), visible_text(text)
+            self._markup.add(row)
+        return self._key(row), text
+
+    def _contents(self, row: int, path: Path) -> bytes:
         if self._stamps[row].size > limits.MAX_RECORD_BYTES:
             raise BadRecordError(limits.TOO_LARGE)
         try:
@@ -76,17 +115,18 @@ class FolderReader(Reader):
             raise BadRecordError(f"cannot be read: {error.strerror or 'it is damaged'}.") from None
         if len(data) > limits.MAX_RECORD_BYTES:
             raise BadRecordError(limits.TOO_LARGE)
-        if data.startswith(PARQUET_MAGIC):
-            raise BadRecordError("is Parquet, in a folder of other files. Name the Parquet files as inputs instead.")
-        if encoding := decoding.marked_encoding(data) or self._encoding:
-            return self._key(row), decoding.decode(data, encoding)
+        return data
+
+    def _decode(self, data: bytes, encoding: str | None) -> str:
+        if encoding:
+            return decoding.decode(data, encoding)
         try:
-            return self._key(row), decoding.decode(data)
+            return decoding.decode(data)
         except BadRecordError:
             if decoding.unmarked_encoding([data]) != decoding.WESTERN:
                 raise
         self.note(decoding.western_note(f"Some text in {self.path}"))
-        return self._key(row), decoding.decode(data, decoding.WESTERN)
+        return decoding.decode(data, decoding.WESTERN)
 
     def _file(self, row: int) -> Path:
         return self.path / self._names[row]

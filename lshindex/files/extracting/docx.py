@@ -1,0 +1,100 @@
+"""The text of a docx file, which is a zip archive of XML parts. Each is parsed as it is unpacked."""
+
+import io
+import re
+import zipfile
+import zlib
+from collections.abc import Mapping
+
+from lxml import etree
+
+from lshindex.errors import BadRecordError
+from lshindex.files import limits
+from lshindex.files.extracting.bounds import ENCRYPTED, FEED_BYTES, MAX_DEPTH, allowance, damaged, expands_past
+
+_FLOOR_BYTES = 32 << 20
+"""Any docx file may expand to this much XML, which takes a few seconds to parse."""
+_BODY = re.compile(r"word/document\d*\.xml")
+_NOTES = ("word/footnotes.xml", "word/endnotes.xml")
+_ENCRYPTED_PACKAGE = "EncryptedPackage".encode("utf-16-le")
+"""With a password, Word saves no zip archive, but an older container with a stream of this name."""
+_ENCRYPTED_FLAG = 1
+
+_CHARACTERS = {"p": "\n", "br": "\n", "cr": "\n", "tab": "\t", "ptab": "\t", "noBreakHyphen": "-"}
+"""What the end of each of these elements stands for."""
+_SKIPPED = frozenset({"del", "moveFrom", "Fallback", "pPr"})
+"""Tracked deletions, the second copy of a text box that is kept for old programs, and a paragraph's tab stops."""
+
+
+def docx_text(data: bytes) -> str:
+    """Return the body, with its tables and text boxes, and then the footnotes and endnotes."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            parts = _text_parts(archive, allowance(len(data), _FLOOR_BYTES))
+            return "\n".join(filter(None, (_part_text(archive, part) for part in parts)))
+    except (zipfile.BadZipFile, zlib.error, etree.LxmlError, EOFError, ValueError, NotImplementedError) as error:
+        raise BadRecordError(ENCRYPTED if _ENCRYPTED_PACKAGE in data else damaged("docx", error)) from None
+
+
+def _text_parts(archive: zipfile.ZipFile, allowed: int) -> list[zipfile.ZipInfo]:
+    names = archive.namelist()
+    body = min(filter(_BODY.fullmatch, names), default=None)
+    if body is None:
+        raise zipfile.BadZipFile("it has no word/document.xml")
+    parts = [archive.getinfo(name) for name in (body, *_NOTES) if name in names]
+    if any(part.flag_bits & _ENCRYPTED_FLAG for part in parts):
+        raise BadRecordError(ENCRYPTED)
+    # zipfile stops at the size that a part declares, but only with these methods, the two that docx allows.
+    if any(part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for part in parts):
+        raise zipfile.BadZipFile("it is compressed in a way that Word does not read")
+    if sum(part.file_size for part in parts) > allowed:
+        raise BadRecordError(expands_past(allowed))
+    return parts
+
+
+def _part_text(archive: zipfile.ZipFile, part: zipfile.ZipInfo) -> str:
+    parser = etree.XMLParser(target=_Text(), resolve_entities=False, huge_tree=True)
+    with archive.open(part) as xml:
+        while piece := xml.read(FEED_BYTES):
+            parser.feed(piece)
+    return parser.close()
+
+
+class _Text:
+    """A target for lxml's parser. It ignores namespaces, so that both dialects of docx, and equations, are read."""
+
+    def __init__(self) -> None:
+        self._text = io.StringIO()
+        self._depth = self._skipping = 0
+        self._in_text = False
+
+    def doctype(self, *declaration: str | None) -> None:
+        """Entities could expand without bound, or name other files."""
+        raise BadRecordError(damaged("docx", "it declares a document type, which Word does not allow"))
+
+    def start(self, tag: str, attributes: Mapping[str, str]) -> None:
+        self._depth += 1
+        if self._depth > MAX_DEPTH:
+            raise BadRecordError(limits.TOO_DEEP)
+        name = tag.rpartition("}")[2]
+        if name == "altChunk":
+            raise BadRecordError("holds part of its text in another format. Open it in Word, and save it again.")
+        self._skipping += name in _SKIPPED
+        self._in_text = name == "t"
+        if name == "txbxContent" and not self._skipping:  # a text box, in the middle of another paragraph
+            self._text.write("\n")
+
+    def end(self, tag: str) -> None:
+        name = tag.rpartition("}")[2]
+        if name in _CHARACTERS and not self._skipping:
+            self._text.write(_CHARACTERS[name])
+        self._skipping -= name in _SKIPPED
+        self._in_text = False
+        self._depth -= 1
+
+    def data(self, text: str) -> None:
+        if self._in_text and not self._skipping:
+            self._text.write(text)
+
+    def close(self) -> str:
+        return self._text.getvalue().strip()

@@ -1,0 +1,131 @@
+"""The text of a PDF file.
+
+pypdf is plain Python and keeps its state in each reader, so threads can use it at once, and no file can crash the
+process. It limits each stream, but not their sum, and it passes over damage. `_Reader` adds both checks.
+"""
+
+import io
+import logging
+import sys
+import zlib
+from typing import Any
+
+import pypdf
+from pypdf.errors import DependencyError, FileNotDecryptedError, LimitReachedError
+from pypdf.generic import StreamObject
+
+from lshindex.errors import BadRecordError
+from lshindex.files import limits
+from lshindex.files.extracting.bounds import ENCRYPTED, allowance, damaged, expands_past
+
+_FLOOR_BYTES = 4 << 20
+"""Any PDF may expand to this much, which takes some seconds to parse."""
+_USE_BYTES = 256
+"""Starting on a page or a form costs about as much as parsing this many bytes, so that empty ones count too."""
+
+# Otherwise Python prints pypdf's remarks on every flaw that it mends, with no word of which file they are about.
+logging.getLogger("pypdf").addHandler(logging.NullHandler())
+
+
+class _Refusal(BaseException):
+    """Not an `Exception`, since pypdf catches those in many places, and goes on without that part of the text."""
+
+
+def pdf_text(data: bytes) -> str:
+    """Return the text of each page in turn. A page that is only a picture has none."""
+    allowed = allowance(len(data), _FLOOR_BYTES)
+    try:
+        with pypdf.apply_configuration(
+            zlib_maximum_output_length=allowed,
+            lzw_maximum_output_length=allowed,
+            run_length_maximum_output_length=allowed,
+            brotli_maximum_output_length=allowed,
+            xform_maximum_invocations_per_extraction=sys.maxsize,  # at its own limit, pypdf drops text
+        ):
+            return _Reader(data, allowed).text()
+    except _Refusal as refusal:
+        fault = str(refusal)
+    except FileNotDecryptedError:
+        fault = ENCRYPTED
+    except LimitReachedError as error:
+        fault = f"is over a limit for PDF files ({str(error).rstrip('.')}). Cut it into parts, or save it as plain text."
+    except DependencyError as error:
+        fault = f"needs a library that is not installed ({str(error).rstrip('.')})."
+    except RecursionError:
+        fault = limits.TOO_DEEP
+    except MemoryError:
+        fault = "expands past the memory that is free. Cut it into parts, or save it as plain text."
+    except Exception as error:  # a damaged file can make pypdf raise nearly anything
+        encrypted = isinstance(error, NotImplementedError) and b"/Encrypt" in data  # with a certificate
+        fault = ENCRYPTED if encrypted else damaged("PDF", error)
+    raise BadRecordError(fault)
+
+
+class _Reader(pypdf.PdfReader):
+    """Counts a stream's unpacked bytes before they are parsed. pypdf fetches every stream through `get_object`."""
+
+    def __init__(self, data: bytes, allowed: int) -> None:
+        self._allowed, self._spent = allowed, 0
+        self._counted: set[int] = set()
+        super().__init__(io.BytesIO(data))
+
+    def text(self) -> str:
+        declared = self.root_object["/Pages"].get_object().get("/Count")  # type: ignore[union-attr]
+        pages = list(self.pages)
+        if isinstance(declared, int) and len(pages) < declared:
+            raise _Refusal(damaged("PDF", "some pages are missing"))
+        self._count_contents(pages)
+        texts, length = [], 0
+        for page in pages:
+            texts.append(page.extract_text().strip())
+            length += len(texts[-1])
+            if length > self._allowed:  # a font can spell one byte as a long text
+                raise _Refusal(expands_past(self._allowed))
+        # A font can also give half a surrogate pair, which no output could hold.
+        return "\n".join(filter(None, texts)).encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+
+    def get_object(self, indirect_reference: Any) -> Any:
+        found = super().get_object(indirect_reference)
+        if isinstance(found, StreamObject):
+            kind = found["/Subtype"] if "/Subtype" in found else None  # noqa: SIM401, `get` follows no reference
+            if kind != "/Image" and id(found) not in self._counted:
+                self._counted.add(id(found))
+                self._check_deflate(found)
+                self._spend(len(found.get_data()))
+            elif kind == "/Form":  # a drawing that pages share, which is parsed again at each use
+                self._spend(len(found.get_data()) + _USE_BYTES)
+        return found
+
+    def _count_contents(self, pages: list[pypdf.PageObject]) -> None:
+        """Count all the pages before parsing any. A stream that several share is parsed for each."""
+        used = set()
+        for page in pages:
+            self._spend(_USE_BYTES)
+            entry = page.get("/Contents")
+            if entry is None or isinstance(entry, pypdf.generic.NullObject):
+                continue
+            contents = entry.get_object()
+            for stream in [each.get_object() for each in contents] if isinstance(contents, list) else [contents]:
+                if not isinstance(stream, StreamObject):
+                    raise _Refusal(damaged("PDF", "the contents of a page are missing"))
+                if id(stream) in used:
+                    self._spend(len(stream.get_data()))
+                used.add(id(stream))
+
+    def _check_deflate(self, stream: StreamObject) -> None:
+        """pypdf would keep what it can of a damaged stream, and the rest of the text would be lost unseen."""
+        filters = stream.get("/Filter")
+        if (filters[0] if isinstance(filters, list) and filters else filters) != "/FlateDecode":
+            return
+        room = self._allowed - self._spent
+        try:
+            unpacked = zlib.decompressobj().decompress(StreamObject.get_data(stream), room + 1)
+        except zlib.error as error:
+            raise _Refusal(damaged("PDF", error)) from None
+        if len(unpacked) > room:
+            raise _Refusal(expands_past(self._allowed))
+
+    def _spend(self, size: int) -> None:
+        self._spent += size
+        if self._spent > self._allowed:
+            raise _Refusal(expands_past(self._allowed))
