@@ -90,7 +90,7 @@ def _folder_readers(folder: Path, fields: Fields, encoding: str | None, whole_pa
             )
         if fields.names():
             notes.append(f"The files in {folder} have no fields, so the options that name them do not apply.")
-        readers = [FolderReader(folder, names, encoding, whole_paths=whole_paths)]
+        readers = [FolderReader(folder, names, encoding, whole_paths=whole_paths, extract=fields.extract)]
     if broken:
         more = f" and {len(broken) - 1:,} more" if len(broken) > 1 else ""
         notes.append(f"Links that lead nowhere are left out: {folder / broken[0]}{more}.")

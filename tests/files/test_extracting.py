@@ -68,7 +68,9 @@ def test_pages_that_share_a_style_sheet_both_stay():
 
 def test_the_note_on_markup_counts_over_all_blocks_and_on_workers(monkeypatch):
     monkeypatch.setattr("lshindex.files.formats.folder.BLOCK_BYTES", 1)
-    records = lshindex.read(folder({"a.htm": "a", "b": page("b"), "c.html.gz": gzip.compress(b"c"), "d.md": "<p>d</p>"}))
+    records = lshindex.read(
+        folder({"a.htm": "a", "b": page("b"), "c.html.gz": gzip.compress(b"c"), "d.md": "<p>d</p>"})
+    )
     inputs = open_records(records)
     (part,) = inputs.parts()
     worker = open_part(part)
@@ -196,6 +198,8 @@ BAD = {
     "embedded.docx": (lambda: docx("<w:altChunk/>"), "another format"),
     "long.docx": (lambda: docx(" " * (33 << 20)), "expands past 32 MiB"),
     "deep.docx": (lambda: docx("<w:p>" * 2000 + "</w:p>" * 2000), "nested too deeply"),
+    "old.doc": (lambda: b"\xd0\xcf\x11\xe0" + bytes(100), "is an old Word document"),
+    "archive.zip": (lambda: docx(paragraph(FOX)).replace(b"word/", b"work/"), "is a zip archive"),
     "deep.html": (lambda: "<div>" * 2000, "nested too deeply"),
 }
 
@@ -210,7 +214,9 @@ def test_a_bad_document_is_named_or_skipped(name):
     assert (list(records.keys()), records.skipped) == (["good.txt"], 1)
 
 
-@pytest.mark.parametrize(("kind", "data"), [("PDF", pdf(shown(FOX))), ("docx", docx(paragraph(FOX)))], ids=["pdf", "docx"])
+@pytest.mark.parametrize(
+    ("kind", "data"), [("PDF", pdf(shown(FOX))), ("docx", docx(paragraph(FOX)))], ids=["pdf", "docx"]
+)
 def test_without_extract_a_document_is_refused_by_name(kind, data):
     with pytest.raises(ValueError, match=f"in/a is a {kind} file. To compare its text, add --extract"):
         list(lshindex.read(folder({"a": data})).items())
@@ -225,7 +231,8 @@ def test_without_the_extra_the_error_says_how_to_install_it(monkeypatch, library
 
 
 CAPPED = """
-import resource, lshindex
+import logging, resource, lshindex
+logging.basicConfig()
 resource.setrlimit(resource.RLIMIT_DATA, (400 << 20, 400 << 20))
 list(lshindex.read("in", extract=True, skip_bad=True).items())
 """
@@ -252,7 +259,8 @@ def test_markup_is_recognised(text):
 
 
 @pytest.mark.parametrize(
-    "text", ["", "if a<b and c>d", "List<String>", "Ann <a@example.org>", "the <div> tag", "<think>a</think>", "<!--" * 9]
+    "text",
+    ["", "if a<b and c>d", "List<String>", "Ann <a@example.org>", "the <div> tag", "<think>a</think>", "<!--" * 9],
 )
 def test_other_angle_brackets_are_not_markup(text):
     assert not is_markup(text)

@@ -48,7 +48,9 @@ def pdf_text(data: bytes) -> str:
     except FileNotDecryptedError:
         fault = ENCRYPTED
     except LimitReachedError as error:
-        fault = f"is over a limit for PDF files ({str(error).rstrip('.')}). Cut it into parts, or save it as plain text."
+        fault = (
+            f"is over a limit for PDF files ({str(error).rstrip('.')}). Cut it into parts, or save it as plain text."
+        )
     except DependencyError as error:
         fault = f"needs a library that is not installed ({str(error).rstrip('.')})."
     except RecursionError:

@@ -4,7 +4,7 @@ import re
 from typing import Literal
 
 _PAGE_SUFFIXES = (".html", ".htm", ".xhtml")
-_PDF_MAGIC = b"%PDF-"
+_PDF_HEADER = re.compile(rb"%PDF-\d")
 _ZIP_MAGIC = b"PK\x03\x04"
 
 _PROLOGUE = r"\ufeff?\s*+(?:(?><\?xml.*?>|<!--.*?-->)\s*+)*+"
@@ -25,9 +25,9 @@ _LONE = re.compile(r"<(?:[bh]r\s*+/?>|img\s+src=)", re.IGNORECASE)
 def document_kind(data: bytes, suffix: str) -> Literal["PDF", "docx"] | None:
     """Name the kind of document that a file's contents show. The extension only settles doubts."""
     # Viewers accept a kilobyte of other bytes before a PDF's header.
-    if data.startswith(_PDF_MAGIC) or (suffix == ".pdf" and _PDF_MAGIC in data[:1024]):
+    if _PDF_HEADER.match(data) or (suffix == ".pdf" and _PDF_HEADER.search(data, 0, 1024)):
         return "PDF"
-    if data.startswith(_ZIP_MAGIC) and (suffix == ".docx" or b"word/document.xml" in data):
+    if data.startswith(_ZIP_MAGIC) and (suffix == ".docx" or (suffix != ".zip" and b"word/document.xml" in data)):
         return "docx"
     return None
 

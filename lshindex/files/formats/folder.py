@@ -14,6 +14,7 @@ from lshindex.files.extracting.recognising import is_page
 from lshindex.files.fields import Record
 from lshindex.files.limits import BLOCK_BYTES
 from lshindex.files.reader import Block, Parsed, Reader, RowNumbers, parse_each
+from lshindex.files.signatures import refusal_for
 from lshindex.files.streams import decoding
 from lshindex.files.streams.compression import decompressed, format_suffix
 from lshindex.files.streams.stamp import Stamp
@@ -93,8 +94,8 @@ class FolderReader(Reader):
         data, suffix = self._contents(row, path), format_suffix(path)
         if (text := document_text(data, suffix, self._extract)) is not None:
             return self._key(row), text
-        if data.startswith(PARQUET_MAGIC):
-            raise BadRecordError("is Parquet, in a folder of other files. Name the Parquet files as inputs instead.")
+        if refusal := refusal_for(data, path.name):
+            raise BadRecordError(refusal.removeprefix(f"{path.name} "))
         encoding = decoding.marked_encoding(data) or self._encoding
         if self._extract and not encoding and is_page(data.decode("utf-8", "ignore"), suffix):
             encoding = declared_encoding(data)
