@@ -1,4 +1,4 @@
-"""What Parquet files and tables in memory share: records that come as batches of Arrow columns."""
+"""What Parquet files, Arrow files and tables in memory share: records that come as batches of Arrow columns."""
 
 from abc import abstractmethod
 from collections import Counter
@@ -15,6 +15,7 @@ from lshindex.errors import BadRecordError, InvalidValueError
 from lshindex.files import limits
 from lshindex.files.choosing import SAMPLE_RECORDS, choose_fields
 from lshindex.files.fields import DEFAULT_TEXT, Fields, Record, checked_weight
+from lshindex.files.formats.arrow_sizes import cuts, sizes
 from lshindex.files.formats.long_table import LongTable, require_id, single_rows_note
 from lshindex.files.reader import Block, Parsed, Reader, RowNumbers, parse_each
 from lshindex.results import Key
@@ -37,16 +38,20 @@ class ArrowReader(Reader):
 
     @property
     @abstractmethod
-    def schema(self) -> pa.Schema:
+    def columns(self) -> pa.Schema:
         """The names and types of the columns."""
+
+    @property
+    def schema(self) -> pa.Schema:
+        """The columns as whole records have them. Unlike `columns`, this may take a look at the values."""
+        return self.columns
+
+    def agree_with(self, readers: Sequence[object]) -> None:
+        """Give whole records the form that they need to be written along with those of other readers."""
 
     @abstractmethod
     def read_batches(self, names: Sequence[str] | None, *, whole: bool = False) -> Iterator[NumberedBatch]:
         """Yield some columns, or all, in blocks. `whole` reads past the span that this reader is limited to."""
-
-    @abstractmethod
-    def read_columns(self, names: Sequence[str]) -> pa.Table:
-        """Read some columns whole."""
 
     @abstractmethod
     def keys_without_ids(self, rows: RowNumbers) -> list[Key]:
@@ -54,14 +59,25 @@ class ArrowReader(Reader):
 
     @property
     def numbered(self) -> bool:
-        return self._fields.id is None
+        return self.fields.id is None
 
     def blocks(self) -> Iterator[Block]:
         if self._is_long:
             yield from self._long.blocks(self.size)
             return
-        for first, batch, end in self.read_batches(self._fields.names()):
+        for first, batch, end in self.read_batches(self.fields.names()):
             yield Block(partial(self._parse, first, batch), end)
+
+    def in_blocks(self, first: int, batch: pa.RecordBatch) -> Iterator[tuple[int, pa.RecordBatch]]:
+        """Cut a batch by what its values come to, and yield each block with its first row."""
+        row_bytes = np.zeros(len(batch))
+        for column in batch.columns:
+            each = sizes(column)
+            if each.max(initial=0) > limits.MAX_RECORD_BYTES:
+                raise self.refusal(first + int(each.argmax()), limits.TOO_LARGE)
+            row_bytes += each
+        for start, stop in cuts(row_bytes):
+            yield first + start, batch.slice(start, stop - start)
 
     def batches(self, rows: RowNumbers | None) -> Iterator[pa.RecordBatch]:
         """Read the input again, and yield every column of the records at some rows."""
@@ -96,26 +112,22 @@ class ArrowReader(Reader):
         return [dict(zip(names, values, strict=True)) for values in zip(*columns, strict=True)]
 
     @cached_property
-    def _fields(self) -> Fields:
+    def fields(self) -> Fields:
         sample = []
-        if not self.asked.text and self.asked.set is None and DEFAULT_TEXT not in self.schema.names:
+        if not self.asked.text and self.asked.set is None and DEFAULT_TEXT not in self.columns.names:
             # The choice depends on whether there are lists or objects, but not on what they hold.
-            nested: Record = {field.name: [] for field in self.schema if pa.types.is_nested(field.type)}
-            texts = [field.name for field in self.schema if _is_text(field.type)]
+            nested: Record = {field.name: [] for field in self.columns if pa.types.is_nested(field.type)}
+            texts = [field.name for field in self.columns if _is_text(field.type)]
             if first := next(self.read_batches(texts, whole=True), None):
                 sample = [record | nested for record in first.batch.slice(0, SAMPLE_RECORDS).to_pylist()]
-        return choose_fields(self.asked, self.schema.names, sample, self.path, self.notes)
+        return choose_fields(self.asked, self.columns.names, sample, self.path, self.notes)
 
     @cached_property
     def _is_long(self) -> bool:
-        return self._fields.set is not None and not pa.types.is_nested(self.schema.field(self._fields.set).type)
+        return self.fields.set is not None and not pa.types.is_nested(self.columns.field(self.fields.set).type)
 
     def _parse(self, first: int, batch: pa.RecordBatch) -> Parsed:
-        fields, rows = self._fields, np.arange(first, first + len(batch))
-        for texts in (_plain(batch[name]) for name in fields.text if _is_text(batch[name].type)):
-            lengths = pc.binary_length(texts).fill_null(0).to_numpy()
-            if lengths.max(initial=0) > limits.MAX_RECORD_BYTES:
-                raise self.refusal(first + int(lengths.argmax()), limits.TOO_LARGE)
+        fields, rows = self.fields, np.arange(first, first + len(batch))
         items = self._item_column(batch)
         ids = None if fields.id is None else _plain(batch[fields.id])
         if items is None or (ids is not None and not _holds_keys(ids)):
@@ -137,7 +149,7 @@ class ArrowReader(Reader):
 
     def _item_column(self, batch: pa.RecordBatch) -> pa.Array | None:
         """The items as a column, or None if records need to be looked at one by one."""
-        fields = self._fields
+        fields = self.fields
         if fields.set is not None:
             lists = batch[fields.set]
             usable = fields.weight is None and hasattr(lists, "value_lengths") and not pa.types.is_map(lists.type)
@@ -149,9 +161,11 @@ class ArrowReader(Reader):
 
     @cached_property
     def _long(self) -> LongTable:
-        fields = self._fields
-        key = require_id(fields, self.schema.names, self.path)
-        found = self.read_columns(fields.names())
+        fields = self.fields
+        key = require_id(fields, self.columns.names, self.path)
+        names = list(dict.fromkeys(fields.names()))
+        batches = [each.batch.select(names) for each in self.read_batches(names)]
+        found = pa.Table.from_batches(batches) if batches else self.columns.empty_table()
         ids, elements = (_plain(found[name]).combine_chunks() for name in (key, fields.set))
         for name, column in ((key, ids), (fields.set, elements)):
             if not (_is_text(column.type) or pa.types.is_integer(column.type)):

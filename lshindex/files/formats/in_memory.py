@@ -10,9 +10,12 @@ from lshindex.errors import InvalidTypeError, InvalidValueError
 from lshindex.files.choosing import simplified
 from lshindex.files.fields import DEFAULT_ID, Fields
 from lshindex.files.formats.arrow import ArrowReader, NumberedBatch
-from lshindex.files.limits import BLOCK_BYTES, BLOCK_ROWS
+from lshindex.files.limits import BLOCK_ROWS
 from lshindex.files.reader import RowNumbers
 from lshindex.results import Key
+
+_MEASURED_ROWS = 16 * BLOCK_ROWS
+"""How many rows have their sizes taken at once."""
 
 
 class InMemoryReader(ArrowReader):
@@ -30,7 +33,7 @@ class InMemoryReader(ArrowReader):
         self.size = self._table.nbytes
 
     @property
-    def schema(self) -> pa.Schema:
+    def columns(self) -> pa.Schema:
         return self._table.schema
 
     def locate(self, row: int) -> str:
@@ -42,7 +45,7 @@ class InMemoryReader(ArrowReader):
     def keys_without_ids(self, rows: RowNumbers) -> list[Key]:
         return (rows if self._row_labels is None else self._row_labels[rows]).tolist()
 
-    def read_columns(self, names: Sequence[str] | None) -> pa.Table:
+    def _selected(self, names: Sequence[str] | None) -> pa.Table:
         for name in self._unconverted.keys() & (self.schema.names if names is None else names):
             raise InvalidValueError(
                 f'The values in the column "{name}" are not of one type that Arrow holds ({self._unconverted[name]}). '
@@ -51,12 +54,11 @@ class InMemoryReader(ArrowReader):
         return self._table if names is None else self._table.select(list(dict.fromkeys(names)))
 
     def read_batches(self, names: Sequence[str] | None, *, whole: bool = False) -> Iterator[NumberedBatch]:
-        table, first = self.read_columns(names), 0
-        row_bytes = table.nbytes // max(len(table), 1) + 1
-        for batch in table.to_batches(min(BLOCK_BYTES // row_bytes + 1, BLOCK_ROWS)):
-            if len(batch):
-                yield NumberedBatch(first, batch, self.size * (first + len(batch)) // len(table))
-                first += len(batch)
+        table, first = self._selected(names), 0
+        for batch in table.to_batches(_MEASURED_ROWS):
+            for start, block in self.in_blocks(first, batch):
+                yield NumberedBatch(start, block, self.size * (start + len(block)) // len(table))
+            first += len(batch)
 
     def _from_pandas(self, frame: Any) -> pa.Table:
         if frame.ndim != 2 or hasattr(frame, "npartitions"):

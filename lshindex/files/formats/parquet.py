@@ -1,87 +1,154 @@
-"""Parquet. A row is a record's position, counted from 1."""
+"""Parquet."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import IO, Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from lshindex.errors import InvalidValueError, LshIndexError, StorageError
 from lshindex.files import limits
-from lshindex.files.formats.arrow import ArrowReader, NumberedBatch
+from lshindex.files.formats.arrow_file import ArrowFileReader
+from lshindex.files.formats.arrow_sizes import sizes
 from lshindex.files.limits import BLOCK_BYTES, BLOCK_ROWS
-from lshindex.files.reader import FileReader, RowNumbers, Span
-from lshindex.results import Key
+from lshindex.files.reader import Span
 
 _ROW_GROUP_BYTES = 64 << 20
 """A row group is held in memory until it is written, and is the least that a worker of a cluster can read."""
+_DECODED_BYTES = 16 << 20
+"""The most that a batch should come to if each of its values were the longest in its column's dictionary."""
+_PREFIXED_ROWS = 64
+"""The rows in a batch where values are stored as changes to the one before, so that nothing tells their lengths."""
+_NANOSECOND_LIMIT = (1 << 63) // 10**6
+"""In milliseconds, how far from 1970 a 64-bit count of nanoseconds reaches: from 1677 to 2262."""
 
 
-class ParquetReader(ArrowReader, FileReader):
-    unit = "row"
-    first_row = 1
+class ParquetReader(ArrowFileReader):
+    kind = "a Parquet file"
+    _among_far_times = False
 
     @cached_property
-    def schema(self) -> pa.Schema:
+    def stored_schema(self) -> pa.Schema:
         with self._open() as table:
             return table.schema_arrow
 
-    def spans(self, size: int) -> list[Span]:
-        """Neighbouring row groups. A long table stays whole, since an id's rows may be anywhere in it."""
-        if self._is_long:
-            return []
-        spans, row, filled = [], 1, size
-        with self._open() as table:
-            for index, group in enumerate(map(table.metadata.row_group, range(table.num_row_groups))):
-                if filled >= size:
-                    spans.append(Span(index, index, row))
-                    filled = 0
-                spans[-1] = spans[-1]._replace(stop=index + 1)
-                row, filled = row + group.num_rows, filled + group.total_byte_size
-        return spans
+    @property
+    def schema(self) -> pa.Schema:
+        with self._open(coerce_int96_timestamp_unit=self._time_unit) as table:
+            return self._completed(table.schema_arrow)
 
-    @contextmanager
-    def _open(self) -> Iterator[pq.ParquetFile]:
-        try:
-            with self.file.raw() as file:
-                if self.file.start.startswith(b"PAR1") and not file.peek(4).startswith(b"PAR1"):
-                    raise InvalidValueError(f"{self.path} is a Parquet file inside a compressed one. Unpack it first.")
-                yield pq.ParquetFile(file, buffer_size=BLOCK_BYTES, pre_buffer=False, page_checksum_verification=True)
-        except (LshIndexError, MemoryError):
-            raise
-        except (pa.ArrowException, OSError) as error:
-            raise StorageError(
-                f"{self.path} is damaged, or is not a Parquet file ({str(error).strip()}). Copy or download it again."
-            ) from None
+    @cached_property
+    def groups(self) -> list[tuple[int, int]]:
+        groups = map(self._metadata.row_group, range(self._metadata.num_row_groups))
+        return [(group.num_rows, group.total_byte_size) for group in groups]
 
-    def keys_without_ids(self, rows: RowNumbers) -> list[Key]:
-        file = str(self.path)
-        return [f"{file}:{row}" for row in rows.tolist()]
+    def agree_with(self, readers: Sequence[object]) -> None:
+        super().agree_with(readers)
+        self._among_far_times = any(isinstance(each, ParquetReader) and each._has_far_times for each in readers)
 
-    def read_columns(self, names: Sequence[str]) -> pa.Table:
-        with self._open() as table:
-            found = table.read(list(dict.fromkeys(names)), use_threads=False)
-            found.validate(full=True)
-        return found
-
-    def read_batches(self, names: Sequence[str] | None, *, whole: bool = False) -> Iterator[NumberedBatch]:
-        span = None if whole else self.span
-        columns = None if names is None else list(dict.fromkeys(names))
-        with self._open() as table:
-            start, stop, first = span or (0, table.num_row_groups, 1)
-            for index in range(start, stop):
-                group = table.metadata.row_group(index)
-                row_bytes = group.total_byte_size // max(group.num_rows, 1) + 1
-                if row_bytes > limits.MAX_RECORD_BYTES:
-                    raise self.refusal(first, limits.TOO_LARGE)
-                size = min(BLOCK_BYTES // row_bytes + 1, BLOCK_ROWS)
-                for batch in table.iter_batches(size, [index], columns, use_threads=False):
+    def read_groups(self, names: list[str] | None, span: Span) -> Iterator[pa.RecordBatch]:
+        first, unit = span.first_row, self._time_unit if names is None else "us"
+        for index in range(span.start, span.stop):
+            rows, stored = self.groups[index]
+            row_bytes = stored // max(rows, 1) + 1
+            if row_bytes > limits.MAX_RECORD_BYTES:
+                raise self.refusal(first, limits.TOO_LARGE)
+            size, coded = self._plan(index, names, min(BLOCK_BYTES // row_bytes + 1, BLOCK_ROWS))
+            with self._open(coerce_int96_timestamp_unit=unit, read_dictionary=coded) as table:
+                for batch in table.iter_batches(size, [index], names, use_threads=False):
                     # Arrow takes a file's word that its strings are UTF-8, and the kernels take Arrow's.
                     batch.validate(full=True)
-                    yield NumberedBatch(first, batch, self.size * (first + len(batch) - 1) // table.metadata.num_rows)
+                    yield from self._decoded(first, batch, unit) if coded else [batch]
                     first += len(batch)
+
+    def _plan(self, index: int, names: list[str] | None, size: int) -> tuple[int, list[str]]:
+        """Choose how many rows of a group to read at once, and which columns to leave coded for the time being.
+
+        A group's size counts a repeated value once, so it does not tell how large its rows are.
+        """
+        group, coded = self._metadata.row_group(index), []
+        for chunk in map(group.column, range(group.num_columns)):
+            path, stored = chunk.path_in_schema, chunk.total_uncompressed_size
+            each_row = -(-chunk.num_values // max(group.num_rows, 1))
+            wanted = names is None or any(f"{path}.".startswith(f"{name}.") for name in names)
+            if not wanted or chunk.physical_type != "BYTE_ARRAY" or stored * chunk.num_values <= _DECODED_BYTES:
+                continue
+            if "DELTA_BYTE_ARRAY" in chunk.encodings:
+                size = min(size, _PREFIXED_ROWS)
+            elif any("DICTIONARY" in encoding for encoding in chunk.encodings):
+                longest = self._longest_coded(index, path)
+                size = min(size, _DECODED_BYTES // (longest * each_row + 1) + 1)
+                # One row's list may hold most of the values. Arrow copies the dictionary for each batch, though.
+                in_lists = chunk.num_values > group.num_rows
+                if (
+                    in_lists
+                    and stored <= BLOCK_BYTES + longest
+                    and longest * chunk.num_values > limits.MAX_RECORD_BYTES
+                ):
+                    coded.append(path)
+        return size, coded
+
+    def _longest_coded(self, index: int, path: str) -> int:
+        """The length of the longest value in a column's dictionary, all of which comes with the first row."""
+        with self._open(read_dictionary=[path]) as table:
+            first = next(table.iter_batches(1, [index], [path], use_threads=False), None)
+        leaves = [] if first is None else [leaf for column in first.columns for leaf in _leaves(column)]
+        return int(max((sizes(getattr(leaf, "dictionary", leaf)).max(initial=0) for leaf in leaves), default=0))
+
+    def _decoded(self, first: int, batch: pa.RecordBatch, unit: str) -> Iterator[pa.RecordBatch]:
+        with self._open(coerce_int96_timestamp_unit=unit) as table:
+            stored = table.schema_arrow
+        schema = stored if stored.names == batch.schema.names else pa.schema(map(stored.field, batch.schema.names))
+        for _, block in self.in_blocks(first, batch):
+            # A slice of lists still has the values of every row, all of which a cast would spell out.
+            yield pa.concat_batches([block, block.slice(0, 0)]).cast(schema)
+
+    @property
+    def _time_unit(self) -> str:
+        return "us" if self._has_far_times or self._among_far_times else "ns"
+
+    @cached_property
+    def _has_far_times(self) -> bool:
+        """Whether the INT96 times that Spark writes would wrap round as nanoseconds, as 9999-12-31 does."""
+        paths = [column.path for column in self._metadata.schema if column.physical_type == "INT96"]
+        if not paths:
+            return False
+        with self._open(coerce_int96_timestamp_unit="ms") as table:
+            batches = table.iter_batches(BLOCK_ROWS, columns=paths, use_threads=False)
+            leaves = (leaf for batch in batches for column in batch.columns for leaf in _leaves(column))
+            times = (leaf.drop_null().cast(pa.int64()) for leaf in leaves if pa.types.is_timestamp(leaf.type))
+            return any((np.abs(each.to_numpy()) >= _NANOSECOND_LIMIT).any() for each in times)
+
+    @cached_property
+    def _metadata(self) -> pq.FileMetaData:
+        with self.opened() as file:
+            return pq.read_metadata(file)
+
+    @contextmanager
+    def _open(self, **options: Any) -> Iterator[pq.ParquetFile]:
+        with self.opened() as file:
+            yield pq.ParquetFile(
+                file,
+                metadata=self._metadata,
+                buffer_size=BLOCK_BYTES,
+                pre_buffer=False,
+                page_checksum_verification=True,
+                **options,
+            )
+
+
+def _leaves(column: pa.Array) -> Iterator[pa.Array]:
+    """Yield the arrays at the bottom of structs, lists and maps."""
+    column = getattr(column, "storage", column)
+    if pa.types.is_struct(column.type):
+        for child in column.flatten():
+            yield from _leaves(child)
+    elif pa.types.is_nested(column.type):
+        yield from _leaves(column.values)
+    else:
+        yield column
 
 
 def write_batches(output: IO[bytes], schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> None:

@@ -1,0 +1,161 @@
+"""What Parquet and Arrow files share. A row is a record's position, counted from 1."""
+
+import io
+import json
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from lshindex.errors import InvalidValueError, LshIndexError, StorageError
+from lshindex.files.fields import Fields
+from lshindex.files.formats.arrow import ArrowReader, NumberedBatch
+from lshindex.files.reader import FileReader, RowNumbers, Span
+from lshindex.files.streams.stored import StoredFile
+from lshindex.results import Key
+
+_UNNAMED_INDEX = "__index_level_0__"
+"""The column in which pandas saves an index that has no name."""
+_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+"""How Spark, Hive and Arrow spell null in the name of a folder."""
+
+
+class ArrowFileReader(ArrowReader, FileReader):
+    """A file is made of groups of rows, which can be read apart.
+
+    Two kinds of field are not among its stored columns. `partition` has the `name=value` folders above the file.
+    And pandas saves an index of evenly spaced integers as a description alone, which holds only while every row does.
+    """
+
+    unit = "row"
+    first_row = 1
+    kind: str
+    """The format, for messages: "a Parquet file"."""
+
+    def __init__(self, file: StoredFile, asked: Fields, *, partition: dict[str, str] | None = None) -> None:
+        super().__init__(file, asked)
+        self.partition = partition or {}
+        self._among_labelled = False
+
+    @property
+    @abstractmethod
+    def stored_schema(self) -> pa.Schema:
+        """The columns that the file itself has."""
+
+    @property
+    @abstractmethod
+    def groups(self) -> list[tuple[int, int]]:
+        """The rows and the bytes of each group."""
+
+    @abstractmethod
+    def read_groups(self, names: list[str] | None, span: Span) -> Iterator[pa.RecordBatch]:
+        """Yield some stored columns, or all, of some groups."""
+
+    @property
+    def columns(self) -> pa.Schema:
+        return self._completed(self.stored_schema)
+
+    def agree_with(self, readers: Sequence[object]) -> None:
+        self._among_labelled = any(isinstance(each, ArrowFileReader) and each._has_labels for each in readers)
+
+    def spans(self, size: int) -> list[Span]:
+        """Neighbouring groups. A long table stays whole, since an id's rows may be anywhere in it."""
+        if self._is_long:
+            return []
+        spans, row, filled = [], 1, size
+        for index, (rows, stored) in enumerate(self.groups):
+            if filled >= size:
+                spans.append(Span(index, index, row))
+                filled = 0
+            spans[-1] = spans[-1]._replace(stop=index + 1)
+            row, filled = row + rows, filled + stored
+        return spans
+
+    def keys_without_ids(self, rows: RowNumbers) -> list[Key]:
+        file = str(self.path)
+        return [f"{file}:{row}" for row in rows.tolist()]
+
+    def read_batches(self, names: Sequence[str] | None, *, whole: bool = False) -> Iterator[NumberedBatch]:
+        span = (None if whole else self.span) or Span(0, len(self.groups), 1)
+        first, stored = span.first_row, self.stored_schema.names
+        schema = self.schema if names is None else self.columns
+        added = [field for field in list(schema)[len(stored) :] if names is None or field.name in names]
+        # One column at least is read, since it tells how many rows there are.
+        wanted = None if names is None else [name for name in dict.fromkeys(names) if name in stored] or stored[:1]
+        for batch in self.read_groups(wanted, span):
+            for field in added:
+                batch = batch.append_column(field, self._added_column(field.name, first, len(batch)))  # noqa: PLW2901
+            for start, block in self.in_blocks(first, batch):
+                yield NumberedBatch(start, block, self.size * (start + len(block) - 1) // self._rows)
+            first += len(batch)
+
+    @contextmanager
+    def opened(self) -> Iterator[io.BufferedReader]:
+        """Open the bytes, and put Arrow's complaints about them in our words."""
+        if self.file.compressed:
+            raise InvalidValueError(f"{self.path} is {self.kind} inside a compressed one. Unpack it first.")
+        try:
+            with self.file.raw() as file:
+                yield file
+        except (LshIndexError, MemoryError):
+            raise
+        except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
+            raise StorageError(
+                f"{self.path} is damaged, or is not {self.kind} ({str(error).strip()}). Copy or download it again."
+            ) from None
+
+    @cached_property
+    def _rows(self) -> int:
+        return sum(rows for rows, _ in self.groups)
+
+    def _completed(self, stored: pa.Schema) -> pa.Schema:
+        """Append the fields that are not stored as columns."""
+        schema = stored
+        if self._range is not None and (self._has_labels or self._among_labelled):
+            name = self._range[0]
+            pandas = stored.pandas_metadata
+            column = {"name": None if name == _UNNAMED_INDEX else name, "field_name": name, "metadata": None}
+            pandas["index_columns"] = [name]
+            pandas["columns"].append(column | {"pandas_type": "int64", "numpy_type": "int64"})
+            schema = schema.append(pa.field(name, pa.int64()))
+            schema = schema.with_metadata(stored.metadata | {b"pandas": json.dumps(pandas)})
+        return _appended(schema, (pa.field(name, pa.string()) for name in self.partition))
+
+    @cached_property
+    def _range(self) -> tuple[str, range] | None:
+        """The name and the labels of a pandas index that is only described, if the description fits the rows."""
+        try:
+            pandas: Any = self.stored_schema.pandas_metadata
+            (index,) = pandas["index_columns"]
+            labels = range(index["start"], index["stop"], index["step"])
+            fits = len(labels) == self._rows and isinstance(pandas["columns"], list)
+            np.array([labels.start, labels.stop, labels.step], np.int64)
+        except LshIndexError:
+            raise
+        except (KeyError, OverflowError, RecursionError, TypeError, ValueError):
+            return None
+        taken = [*self.stored_schema.names, *self.partition]
+        if index.get("name") is None or str(index["name"]) in taken:
+            return (_UNNAMED_INDEX, labels) if fits and _UNNAMED_INDEX not in taken else None
+        return (str(index["name"]), labels) if fits else None
+
+    @property
+    def _has_labels(self) -> bool:
+        """Whether the index says more than the position of each row."""
+        return self._range not in (None, (_UNNAMED_INDEX, range(self._rows)))
+
+    def _added_column(self, name: str, first: int, count: int) -> pa.Array:
+        if self._range is not None and name == self._range[0]:
+            labels = self._range[1]
+            return pa.array(labels.start + labels.step * np.arange(first - 1, first - 1 + count))
+        value = self.partition[name]
+        return pa.repeat(pa.scalar(None if value == _NULL_PARTITION else value, pa.string()), count)
+
+
+def _appended(schema: pa.Schema, fields: Iterable[pa.Field]) -> pa.Schema:
+    """Append the fields whose names are free."""
+    return pa.schema([*schema, *(field for field in fields if field.name not in schema.names)], schema.metadata)
