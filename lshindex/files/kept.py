@@ -15,7 +15,7 @@ from lshindex.files.formats.json_array import as_array
 from lshindex.files.formats.lines import LinesReader, SetLinesReader
 from lshindex.files.formats.table import TableReader
 from lshindex.files.reader import Reader, RowNumbers, batched
-from lshindex.files.streams.compression import format_suffix
+from lshindex.files.streams.compression import format_suffix, names_compression
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 Selection = Sequence[tuple[Reader, RowNumbers]]
 Writer = Callable[[Selection, IO[bytes]], None]
 
-_SUFFIXES = (*jsonl.SUFFIXES, ".json", ".csv", ".tsv", *PARQUET_SUFFIXES, ".xlsx", ".txt", ".dat")
+_ARROW_SUFFIXES = (".arrow", ".feather")
+_SUFFIXES = (*jsonl.SUFFIXES, ".json", ".csv", ".tsv", *PARQUET_SUFFIXES, *_ARROW_SUFFIXES, ".xlsx", ".txt", ".dat")
 _CELL_TYPES = (
     str,
     int,
@@ -40,8 +41,11 @@ _CELL_TYPES = (
 def kept_writer(path: Path, readers: Sequence[Reader]) -> Writer:
     """Check that the readers' records can be written to a path, and return what writes a selection of them."""
     suffix = output_suffix(path, _SUFFIXES) or _own_suffix(readers)
-    if suffix in PARQUET_SUFFIXES:
-        return partial(_write_parquet, _common_schema(path, readers))
+    for reader in readers:
+        if hasattr(reader, "agree_with"):
+            reader.agree_with(readers)
+    if suffix in (*PARQUET_SUFFIXES, *_ARROW_SUFFIXES):
+        return _columns_writer(path, suffix in PARQUET_SUFFIXES, readers)
     if suffix in (".csv", ".tsv", ".xlsx"):
         return _table_writer(path, suffix, readers)
     if suffix in (".txt", ".dat"):
@@ -136,6 +140,21 @@ def _flat_columns(path: Path, reader: Reader) -> list[str]:
     return list(columns)
 
 
+def _columns_writer(path: Path, is_parquet: bool, readers: Sequence[Reader]) -> Writer:
+    from lshindex.files.formats import arrow_types, feather, parquet
+
+    schema = _common_schema(path, readers)
+    if is_parquet:
+        schema = arrow_types.changed_schema(schema, arrow_types.for_parquet)
+        return partial(_write_columns, parquet.write_batches, "Parquet", schema)
+    if names_compression(path):
+        raise InvalidValueError(f"{path} would be unreadable inside a compressed file. Leave out {path.suffix}.")
+    # An Arrow file has one dictionary for all the batches of a column, which only another such file is sure to fit.
+    if len(readers) != 1 or not isinstance(readers[0], feather.FeatherReader) or readers[0].is_stream:
+        schema = arrow_types.changed_schema(schema, arrow_types.without_dictionaries)
+    return partial(_write_columns, feather.write_batches, "Arrow", schema)
+
+
 def _common_schema(path: Path, readers: Sequence[Reader]) -> "pa.Schema":
     import pyarrow as pa
 
@@ -143,22 +162,37 @@ def _common_schema(path: Path, readers: Sequence[Reader]) -> "pa.Schema":
     for reader in readers:
         try:
             for schema in _schemas(reader):
-                same = common is None or common.equals(schema)
-                common = (
-                    (common or schema) if same else pa.unify_schemas([common, schema], promote_options="permissive")
-                )
-            if common is not None and "struct<>" in str(common.types):
-                raise ValueError("an object has no fields")
+                common = schema if common is None else _unified(common, schema)
         except (pa.ArrowException, ValueError, OverflowError) as error:
             if isinstance(error, InvalidValueError | MemoryError):
                 raise
             raise _lossy(path, reader, f"a field's values are not of one Parquet type ({error})", ".jsonl") from None
     if common is None:
         return pa.schema([])
-    # An input that lacks a column has nulls there, and only Parquet says which columns it has.
+    # An input that lacks a column has nulls there, and only Parquet and Arrow say which columns it has.
     if not all(hasattr(reader, "schema") and reader.schema.names == common.names for reader in readers):
         return pa.schema([field.with_nullable(True) for field in common])
     return common
+
+
+def _unified(one: "pa.Schema", other: "pa.Schema") -> "pa.Schema":
+    """Merge two schemas. A column that they store in different ways, as with and without a dictionary, is plain."""
+    import pyarrow as pa
+
+    from lshindex.files.formats.arrow_types import without_dictionaries
+
+    if one.equals(other):
+        return one
+    types = dict(zip(one.names, one.types, strict=True))
+    differing = {field.name for field in other if field.type != types.get(field.name, field.type)}
+    schemas = [
+        pa.schema(
+            [field.with_type(without_dictionaries(field.type)) if field.name in differing else field for field in each],
+            each.metadata,
+        )
+        for each in (one, other)
+    ]
+    return pa.unify_schemas(schemas, promote_options="permissive")
 
 
 def _schemas(reader: Reader) -> Iterator["pa.Schema"]:
@@ -191,14 +225,18 @@ def _record_batches(reader: Reader, rows: RowNumbers | None) -> Iterator[list[An
     return batched(reader.records(rows), lambda record: sum(len(v) for v in record.values() if type(v) is str))
 
 
-def _write_parquet(schema: "pa.Schema", selection: Selection, output: IO[bytes]) -> None:
+def _write_columns(
+    write: Callable[..., None], kind: str, schema: "pa.Schema", selection: Selection, output: IO[bytes]
+) -> None:
     import pyarrow as pa
 
-    from lshindex.files.formats import arrow, parquet
+    from lshindex.files.formats import arrow, arrow_types
 
     def conformed(batch: pa.RecordBatch) -> pa.RecordBatch:
         columns = [
-            batch[field.name].cast(field.type) if field.name in batch.schema.names else pa.nulls(len(batch), field.type)
+            arrow_types.converted(batch[field.name], field.type)
+            if field.name in batch.schema.names
+            else pa.nulls(len(batch), field.type)
             for field in schema
         ]
         return pa.RecordBatch.from_arrays(columns, schema=schema)
@@ -211,6 +249,6 @@ def _write_parquet(schema: "pa.Schema", selection: Selection, output: IO[bytes])
                 yield from (pa.RecordBatch.from_pylist(each, schema) for each in _record_batches(reader, rows))
 
     try:
-        parquet.write_batches(output, schema, batches())
+        write(output, schema, batches())
     except (pa.ArrowInvalid, pa.ArrowTypeError, pa.ArrowNotImplementedError, UnicodeError) as error:
-        raise InvalidValueError(f"A kept record does not fit in Parquet ({error}). Write to a .jsonl file.") from None
+        raise InvalidValueError(f"A kept record does not fit in {kind} ({error}). Write to a .jsonl file.") from None

@@ -3,7 +3,7 @@
 import io
 import json
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -55,6 +55,10 @@ class ArrowFileReader(ArrowReader, FileReader):
     def read_groups(self, names: list[str] | None, span: Span) -> Iterator[pa.RecordBatch]:
         """Yield some stored columns, or all, of some groups."""
 
+    @cached_property
+    def constants(self) -> Collection[str]:  # type: ignore[override]
+        return self.partition.keys() - set(self.stored_schema.names)
+
     @property
     def columns(self) -> pa.Schema:
         return self._completed(self.stored_schema)
@@ -88,7 +92,7 @@ class ArrowFileReader(ArrowReader, FileReader):
         wanted = None if names is None else [name for name in dict.fromkeys(names) if name in stored] or stored[:1]
         for batch in self.read_groups(wanted, span):
             for field in added:
-                batch = batch.append_column(field, self._added_column(field.name, first, len(batch)))  # noqa: PLW2901
+                batch = batch.append_column(field, self._added_column(field.name, first, len(batch)))
             for start, block in self.in_blocks(first, batch):
                 yield NumberedBatch(start, block, self.size * (start + len(block) - 1) // self._rows)
             first += len(batch)

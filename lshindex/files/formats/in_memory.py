@@ -26,7 +26,7 @@ class InMemoryReader(ArrowReader):
     def __init__(self, table: Any, asked: Fields) -> None:
         self.path, self.notes, self.asked = Path("<table>"), [], asked
         self._row_labels: Any = None
-        """A frame's index, if it only numbers the rows."""
+        """A frame's index, if its labels are the keys but not a column."""
         self._unconverted: dict[str, str] = {}
         """The columns of a frame that Arrow cannot hold, and why. They matter only if they are read or written."""
         self._table = self._from_pandas(table) if hasattr(table, "iloc") else _to_arrow(table)
@@ -66,8 +66,12 @@ class InMemoryReader(ArrowReader):
         columns = [(str(name), column) for name, column in frame.items()]
         names, index = [name for name, _ in columns], frame.index
         keyed = self.asked.id is not None or DEFAULT_ID in map(simplified, names)
+        if self.asked.no_id:
+            # The keys are the labels, if they can be, and otherwise the positions.
+            usable = index.nlevels == 1 and index.is_unique and index.inferred_type in ("integer", "string")
+            self._row_labels, keyed = index if usable and not index.hasnans else None, True
         if index.name is None and index.dtype.kind in "iu":
-            self._row_labels = index
+            self._row_labels = self._row_labels if self.asked.no_id else index
         elif index.nlevels > 1 and not keyed:
             raise InvalidValueError("The frame has a MultiIndex, whose labels cannot be keys. Name a column with id=.")
         else:

@@ -79,6 +79,11 @@ class LongTable(NamedTuple):
 
 def require_id(fields: Fields, names: Sequence[str], path: object) -> str:
     """Return the column that gathers rows into sets."""
+    if fields.no_id:
+        raise InvalidValueError(
+            f'{path} has one element of "{fields.set}" a row, so it is ids that gather rows into sets. '
+            "Leave out --no-id."
+        )
     if fields.id is None:
         raise InvalidValueError(
             f'{path} has one element of "{fields.set}" a row, and no column "id" to say whose it is; '

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
+from itertools import islice
 from typing import IO, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import pyarrow.parquet as pq
 from lshindex.files import limits
 from lshindex.files.formats.arrow_file import ArrowFileReader
 from lshindex.files.formats.arrow_sizes import sizes
+from lshindex.files.formats.arrow_types import converted
 from lshindex.files.limits import BLOCK_BYTES, BLOCK_ROWS
 from lshindex.files.reader import Span
 
@@ -91,19 +93,21 @@ class ParquetReader(ArrowFileReader):
         return size, coded
 
     def _longest_coded(self, index: int, path: str) -> int:
-        """The length of the longest value in a column's dictionary, all of which comes with the first row."""
+        """The length of the longest value in a column's dictionary, all of which comes with the first value."""
         with self._open(read_dictionary=[path]) as table:
-            first = next(table.iter_batches(1, [index], [path], use_threads=False), None)
-        leaves = [] if first is None else [leaf for column in first.columns for leaf in _leaves(column)]
-        return int(max((sizes(getattr(leaf, "dictionary", leaf)).max(initial=0) for leaf in leaves), default=0))
+            for size, most in ((1, 1), (BLOCK_ROWS, None)):
+                for batch in islice(table.iter_batches(size, [index], [path], use_threads=False), most):
+                    leaves = (leaf for column in batch.columns for leaf in _leaves(column))
+                    if found := [each for leaf in leaves if len(each := getattr(leaf, "dictionary", leaf))]:
+                        return int(max(sizes(each).max() for each in found))
+        return 0
 
     def _decoded(self, first: int, batch: pa.RecordBatch, unit: str) -> Iterator[pa.RecordBatch]:
         with self._open(coerce_int96_timestamp_unit=unit) as table:
             stored = table.schema_arrow
         schema = stored if stored.names == batch.schema.names else pa.schema(map(stored.field, batch.schema.names))
         for _, block in self.in_blocks(first, batch):
-            # A slice of lists still has the values of every row, all of which a cast would spell out.
-            yield pa.concat_batches([block, block.slice(0, 0)]).cast(schema)
+            yield pa.RecordBatch.from_arrays(list(map(converted, block.columns, schema.types)), schema=schema)
 
     @property
     def _time_unit(self) -> str:
