@@ -9,6 +9,7 @@ import pytest
 
 import lshindex
 from lshindex.errors import InvalidValueError
+from lshindex.files.chunks import item_at, keys_of
 from lshindex.files.fields import Fields
 from lshindex.files.formats import arrow_long
 from lshindex.files.formats.arrow import ArrowReader
@@ -33,6 +34,11 @@ CHATS = [
     {"id": 104.0, "meta": {"url": "w"}, "messages": [{"content": "yo", "parts": []}, {"parts": [{"text": "r"}]}]},
 ]
 TABLE = pa.Table.from_pylist(CHATS)
+
+
+def items(inputs):
+    chunks = [load() for load in inputs.loaders()]
+    return [(key, item_at(chunk, place)) for chunk in chunks for place, key in enumerate(keys_of(chunk))]
 
 
 @pytest.fixture(params=["parquet", "arrow", "memory"])
@@ -74,9 +80,9 @@ def source(request):
 )
 def test_paths_give_what_they_give_in_json(source, fields):
     lines = "\n".join(map(json.dumps, TABLE.to_pylist()))
-    expected = read(opened("a.jsonl", lines, skip_bad=True, **fields))
+    expected = items(opened("a.jsonl", lines, skip_bad=True, **fields))
     assert expected
-    assert repr(read(source(TABLE, skip_bad=True, **fields))) == repr(expected)
+    assert repr(items(source(TABLE, skip_bad=True, **fields))) == repr(expected)
 
 
 def test_nested_texts_are_taken_a_column_at_a_time(source, monkeypatch):
@@ -133,7 +139,7 @@ def test_a_frame_without_ids_is_keyed_by_its_labels_if_they_can_be_keys(index, k
     assert list(lshindex.read(frame, id=False).keys()) == keys
 
 
-@pytest.mark.parametrize("values", [["a", 1], [1, "a"], ["a", 1.5], [(1, 2), "a"]])
+@pytest.mark.parametrize("values", [["a", 1], [1, "a"], ["a", 1.5], [True, "a"]])
 def test_a_mixed_categorical_column_matters_only_if_it_is_read(values):
     pandas = pytest.importorskip("pandas")
     frame = pandas.DataFrame({"text": ["a", "b"], "kind": pandas.Categorical(values)})
