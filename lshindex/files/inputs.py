@@ -20,7 +20,7 @@ from lshindex.files.fields import Fields
 from lshindex.files.formats.folder import FolderReader
 from lshindex.files.kept import kept_writer
 from lshindex.files.parts import PART_BYTES, Part
-from lshindex.files.reader import FileReader, Parsed, Reader, RowNumbers, Span
+from lshindex.files.reader import Caution, FileReader, Parsed, Reader, RowNumbers, Span
 from lshindex.progress import Advance, BytesRead, Display, unreported
 from lshindex.results import Key
 from lshindex.source import Chunk, Source
@@ -168,9 +168,9 @@ class Inputs(Source):
         self._log_faults()
 
     def _log_notes(self) -> None:
-        notes = self.notes
+        notes = sorted(self.notes, key=lambda note: not isinstance(note, Caution))
         for note in notes[:_LISTED_NOTES]:
-            _log.info(note)
+            _log.log(logging.WARNING if isinstance(note, Caution) else logging.INFO, note)
         if len(notes) > _LISTED_NOTES:
             _log.info(f"And {counted(len(notes) - _LISTED_NOTES, 'more such note')}.")
 

@@ -21,6 +21,10 @@ RowNumbers = NDArray[np.int64]
 _T = TypeVar("_T")
 
 
+class Caution(str):
+    """A note that is logged as a warning, since records may have been misread."""
+
+
 class Parsed(NamedTuple):
     """The good records of a block, their rows, and the row and the fault of each bad one."""
 

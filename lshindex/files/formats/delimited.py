@@ -9,12 +9,14 @@ from functools import cached_property
 from itertools import islice
 from typing import IO, Any, NamedTuple
 
-from lshindex.errors import BadRecordError
+from lshindex.errors import BadRecordError, counted
 from lshindex.files import limits
 from lshindex.files.fields import Fields
 from lshindex.files.formats import cells, formulas
 from lshindex.files.formats.header import MOSTLY_REGULAR, SEARCHED_ROWS, Header, find_header
+from lshindex.files.formats.quoted import RecordLines, holds_rows
 from lshindex.files.formats.table import Cells, TableReader
+from lshindex.files.reader import Caution
 from lshindex.files.streams import decoding
 from lshindex.files.streams.compression import format_suffix
 from lshindex.files.streams.stored import StoredFile
@@ -69,7 +71,18 @@ class DelimitedReader(TableReader):
         return self.file.tell()
 
     def rows(self) -> Iterator[tuple[int, Cells]]:
-        return self._split(self._quoting)
+        doubtful: list[tuple[int, int]] = []
+        yield from self._split(self._quoting, doubtful)
+        if doubtful:
+            (first, last), others = doubtful[0], len(doubtful) - 1
+            more = f" The same goes for {counted(others, 'more cell')}." if others else ""
+            self.note(
+                Caution(
+                    f"{self.locate(first)} has a quoted cell that runs to line {last}, and holds what look like whole "
+                    f"rows. They are read as part of that cell.{more} If its quotes are part of the text, "
+                    'write each twice ("") and put quotes round its own cell.'
+                )
+            )
 
     @cached_property
     def _quoting(self) -> Any:
@@ -81,35 +94,32 @@ class DelimitedReader(TableReader):
         self.note(f"The quotes in {self.path} do not enclose whole cells, so they are read as part of the text.")
         return csv.QUOTE_NONE
 
-    def _split(self, quoting: Any) -> Iterator[tuple[int, Cells]]:
+    def _split(self, quoting: Any, doubtful: list[tuple[int, int]] | None = None) -> Iterator[tuple[int, Cells]]:
+        """Yield the rows. `doubtful` gets the first and last lines of each that seems to have swallowed others."""
         # The csv module has one limit for the whole process. A record's size is bounded here instead.
         csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_RECORD_BYTES))
-        first, length = 1, 0
-
-        def lines() -> Iterator[str]:
-            nonlocal length
-            for line in self.file.lines():
-                length += len(line)
-                if length > limits.MAX_RECORD_BYTES:
-                    raise self.file.too_large(first)
-                yield "\n" if first == 1 and _EXCEL_HINT.match(line) else line
-
+        lines = RecordLines(self.file)
+        source = iter(lines)
+        if _EXCEL_HINT.match(self.file.opening):
+            next(source)
         delimiter, spaced = self.style.delimiter, self._spaced
-        reader = csv.reader(lines(), delimiter=delimiter, quoting=quoting, skipinitialspace=spaced, strict=True)
+        reader = csv.reader(source, delimiter=delimiter, quoting=quoting, skipinitialspace=spaced, strict=True)
         while True:
-            first, length = reader.line_num + 1, 0
+            lines.start()
             try:
                 row = next(reader)
             except StopIteration:
                 return
             except csv.Error as error:
-                yield first, _quote_fault(error, first, reader.line_num)
+                yield lines.first, _quote_fault(error, lines.first, lines.last)
                 continue
+            if doubtful is not None and lines.last > lines.first and holds_rows(row, delimiter, spaced=spaced):
+                doubtful.append((lines.first, lines.last))
             joined = "".join(row)
             if decoding.MARK in joined:
-                yield first, BadRecordError(decoding.undecodable(self.file.encoding))
+                yield lines.first, BadRecordError(decoding.undecodable(self.file.encoding))
             elif joined and not joined.isspace() and joined != "\x1a":
-                yield first, row
+                yield lines.first, row
 
 
 class _QuoteError(BadRecordError):

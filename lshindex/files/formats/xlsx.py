@@ -21,6 +21,7 @@ from lshindex.files import limits
 from lshindex.files.formats import cells
 from lshindex.files.formats.header import SEARCHED_ROWS, find_header
 from lshindex.files.formats.table import Cells, TableReader
+from lshindex.files.formats.xlsx_loading import load_values
 
 _MAX_ROWS = 1 << 20
 _MAX_CELL_CHARACTERS = 32_767
@@ -29,8 +30,11 @@ _MAX_EXACT_INTEGER = 10**15
 _MAX_STRINGS_BYTES = 4 * limits.MAX_RECORD_BYTES
 """A workbook's texts are in one table, which is read into memory whole."""
 # A workbook spells the characters that XML cannot hold as _xHHHH_, and so too an underscore that looks like that.
-_ESCAPED = re.compile(r"_x(00[01][0-9A-Fa-f]|005[Ff]|FFF[EF])_")
+# Some programs also spell a character beyond U+FFFF so, as the two halves of its UTF-16.
+_ESCAPED = re.compile(r"_x((?i:00[01][0-9A-F]|005F|FFF[EF]))_|_x((?i:D[89AB][0-9A-F]{2}))__x((?i:D[C-F][0-9A-F]{2}))_")
 _TO_ESCAPE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4})")
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, SyntaxError, ValueError, OSError, TypeError)
+"""openpyxl raises the last of these for an element or an attribute that it does not expect."""
 
 
 class WorkbookReader(TableReader):
@@ -51,7 +55,7 @@ class WorkbookReader(TableReader):
                     yield entry
         except LshIndexError:
             raise
-        except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, SyntaxError, ValueError, OSError) as error:
+        except _DAMAGE as error:
             raise StorageError(
                 f"{self.path} is damaged, or is not an xlsx workbook ({error}). Unpack it, or save it again as xlsx."
             ) from None
@@ -75,7 +79,7 @@ class WorkbookReader(TableReader):
             raise InvalidValueError(f"{self.path} is over the limit of 1 GiB of text in a workbook. Save it as CSV.")
         # Its warnings are about styles and extensions, which are not read.
         with warnings.catch_warnings(action="ignore"):
-            return openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+            return load_values(file)
 
 
 def _filled_rows(sheet: Any) -> Iterator[tuple[int, list[Any]]]:
@@ -91,12 +95,19 @@ def _value(cell: Any) -> Any:
     """Take what a person sees: 7 and not 7.0, 007 where the format pads it, and a date with no midnight."""
     value = cell.value
     if isinstance(value, str):
-        return _ESCAPED.sub(lambda match: chr(int(match[1], 16)), value)
+        return _ESCAPED.sub(lambda match: bytes.fromhex("".join(match.groups(""))).decode("utf-16-be"), value)
     if isinstance(value, float) and value.is_integer() and abs(value) < _MAX_EXACT_INTEGER:
         value = int(value)
-    if type(value) is int and re.fullmatch("00+", cell.number_format or ""):
-        return str(value).zfill(len(cell.number_format))
+    if type(value) is int and re.fullmatch("00+", padding := _number_format(cell)):
+        return str(value).zfill(len(padding))
     return value.date() if isinstance(value, datetime) and value.time() == time() else value
+
+
+def _number_format(cell: Any) -> str:
+    try:
+        return cell.number_format or ""
+    except IndexError:  # the cell names a style that the workbook lacks
+        return ""
 
 
 def check_row(number: int, row: Iterable[Any]) -> None:
