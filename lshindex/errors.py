@@ -1,5 +1,11 @@
 """The errors and the warning of lshindex. Each error is also the built-in that a caller would expect."""
 
+import os
+import sys
+import warnings
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
 
 class LshIndexError(Exception):
     """The base of every error that lshindex raises. Each is also the built-in that a caller would expect.
@@ -89,6 +95,14 @@ class AccuracyWarning(UserWarning):
         >>> caught[0].category is lshindex.AccuracyWarning
         True
     """
+
+
+def warn_caller(message: str, category: type[Warning]) -> None:
+    """Warn at the line of the caller's own code."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def brief(value: object) -> str:

@@ -8,6 +8,13 @@ from numba.extending import intrinsic
 
 from lshindex.compiled.cache import KernelCache
 from lshindex.compiled.subkernels import link_into_kernels
+from lshindex.errors import UnsupportedSystemError
+
+# Kernels use operations that exist only in LLVM's code, so Python cannot run them.
+if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    raise UnsupportedSystemError(
+        "lshindex cannot run with numba's compiler turned off. Unset NUMBA_DISABLE_JIT, or set it to 0."
+    )
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

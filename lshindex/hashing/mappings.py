@@ -1,12 +1,13 @@
 """Mappings from element to weight, and the weights that are allowed."""
 
 import array
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, ItemsView, Mapping
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lshindex.errors import InvalidTypeError, InvalidValueError, brief
+from lshindex.errors import InvalidTypeError, InvalidValueError, brief, warn_caller
 from lshindex.hashing.elements import Elements, collect
 from lshindex.hashing.weights import GREATEST_WEIGHT, LEAST_WEIGHT
 
@@ -26,6 +27,31 @@ def refuse_labelled_numbers(item: Any) -> None:
             "A Series of numbers could be weights or elements. "
             "Give series.to_dict() if they are the weights of its labels, or series.to_numpy() if they are elements."
         )
+
+
+def collect_unweighted(item: Any) -> Elements:
+    """Collect what has no weights, for a weighted index."""
+    refuse_labelled_numbers(item)
+    elements = collect(item)
+    warn_of_pairs(item, elements)
+    return elements
+
+
+def warn_of_pairs(item: Any, elements: Any) -> None:
+    """Warn if an item's elements, which must not be lazy, look like elements paired with their weights."""
+    # Pairs of integers are common as elements, so they are doubted only when they come straight from a mapping.
+    labels = object if isinstance(item, ItemsView) else str | bytes | tuple
+    if len(elements) and all(_is_counted(element, labels) for element in elements):
+        warn_caller(
+            "An item is made of (element, number) pairs, and each pair is taken as one element with the weight 1. "
+            "If the numbers are weights, give a mapping: the Counter itself, or dict(pairs).",
+            UserWarning,
+        )
+
+
+def _is_counted(element: Any, labels: Any) -> bool:
+    pair = isinstance(element, tuple) and len(element) == 2
+    return pair and isinstance(element[0], labels) and isinstance(element[1], Real)
 
 
 def collect_weighted(mapping: Mapping[Any, Any]) -> Weighted:

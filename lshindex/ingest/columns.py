@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,9 @@ def as_column(value: Any) -> Any:
         import pyarrow as pa
 
         if value.dtype != object:
-            return pa.array(value, from_pandas=True)
+            # Categories, like objects, may be of several types, which no Arrow column holds.
+            with suppress(pa.ArrowException, TypeError, OverflowError, UnicodeError):
+                return pa.array(value, from_pandas=True)
         return ("" if missing else item for item, missing in zip(value, value.isna(), strict=True))
     return value
 

@@ -18,7 +18,7 @@ from lshindex.compiled.scratch import Scratch
 from lshindex.errors import InvalidTypeError
 from lshindex.estimators.cardinality import Scale, reproducible
 from lshindex.hashing.elements import Elements, collect, hash_elements, hash_stream, starts_of
-from lshindex.hashing.mappings import Weighted, checked, collect_weighted, refuse_labelled_numbers
+from lshindex.hashing.mappings import Weighted, checked, collect_unweighted, collect_weighted
 from lshindex.hashing.tables import CACHED_ELEMENTS, drop_repeats, table_length
 from lshindex.ingest import columns, texts
 from lshindex.ingest.shingling import Shingler
@@ -65,9 +65,7 @@ class Sketcher:
             if item.ndim == 2 and item.shape[0] != 1:
                 raise InvalidTypeError(f"A matrix of {item.shape[0]} rows is a batch, not a set. Give one row.")
             return self.sketch(item.reshape(1, -1))
-        if self.settings.weighted:
-            refuse_labelled_numbers(item)
-        return collect(item)
+        return collect_unweighted(item) if self.settings.weighted else collect(item)
 
     def sketch_one(self, item: Any) -> Sets:
         """Sketch one item, as a batch of one."""

@@ -1,27 +1,18 @@
 """The warnings for a question that an index cannot answer well."""
 
-import os
-import sys
-import warnings
-
 import numpy as np
 
 from lshindex.compiled.records import record_in
-from lshindex.errors import AccuracyWarning
+from lshindex.errors import AccuracyWarning, warn_caller
 from lshindex.search.measures import CONTAINMENT, COVERAGE, JACCARD
 from lshindex.search.scoring import unresolved
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _REBUILD = "For an exact answer, add the original data to a new index with exact=True (lshindex add --exact)."
 _UPGRADE = "For an exact answer, upgrade this index to the current format with compact (lshindex compact)."
 
 
 def warn(message: str) -> None:
-    """Warn at the line of the caller's own code."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
+    warn_caller(message, AccuracyWarning)
 
 
 def warn_unresolved() -> None:

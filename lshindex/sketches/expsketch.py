@@ -1,7 +1,7 @@
 """ExpSketch (Lemiesz, "Efficient framework for operating on data sketches"), and expressions over several."""
 
 import struct
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, ItemsView, Iterable, Mapping
 from typing import Any, Self, overload
 
 import numpy as np
@@ -11,7 +11,7 @@ from lshindex.errors import InvalidTypeError
 from lshindex.estimators import expression, joint, minima
 from lshindex.estimators.overlap import overlap, overlap_of_counts
 from lshindex.hashing.elements import hash_elements
-from lshindex.hashing.mappings import Weighted, collect_weighted, refuse_labelled_numbers, weigh
+from lshindex.hashing.mappings import Weighted, collect_weighted, refuse_labelled_numbers, warn_of_pairs, weigh
 from lshindex.results import Overlap
 from lshindex.settings import MAX_REGISTERS
 from lshindex.sketches import serial
@@ -172,6 +172,8 @@ class ExpSketch(Sketch):
             self._update_weighted(collect_weighted(elements))
         else:
             refuse_labelled_numbers(elements)
+            if isinstance(elements, list | ItemsView):
+                warn_of_pairs(elements, elements)
             super().update(elements)
 
     def _update_weighted(self, item: Weighted) -> None:
