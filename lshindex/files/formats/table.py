@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lshindex.errors import BadRecordError, InvalidValueError
+from lshindex.errors import BadRecordError
 from lshindex.files.choosing import SAMPLE_RECORDS, choose_fields
 from lshindex.files.fields import Fields, Record
 from lshindex.files.formats import cells
@@ -94,8 +94,7 @@ class TableReader(FileReader):
     def fields(self) -> Fields:
         """The fields that are read, as the header spells them."""
         first = batched(islice(self._records(None), SAMPLE_RECORDS), lambda record: len(str(record)))
-        chosen = choose_fields(self.asked, self.heading.names, next(first, []), self.path, self.notes)
-        return chosen._replace(id=None, no_id=True) if self.asked.no_id else chosen
+        return choose_fields(self.asked, self.heading.names, next(first, []), self.path, self.notes)
 
     @cached_property
     def _places(self) -> dict[str | None, int]:
@@ -137,10 +136,6 @@ class TableReader(FileReader):
     @cached_property
     def _long(self) -> LongTable:
         fields = self.fields
-        if fields.no_id:
-            raise InvalidValueError(
-                f'{self.path} has one element of "{fields.set}" a row, and only ids say whose it is. Leave out --no-id.'
-            )
         require_id(fields, self.heading.names, self.path)
         keys: dict[str, int] = {}
         words: dict[str, int] = {}
