@@ -35,11 +35,16 @@ def inputs(source):
 
 
 @CONTAINERS
-@pytest.mark.parametrize("options", [{}, {"compression": "lz4"}, {"compression": "zstd"}, {"use_legacy_format": True}])
+@pytest.mark.parametrize("options", [{}, {"compression": "lz4"}, {"compression": "zstd"}])
 def test_every_way_of_saving_gives_the_same_records(new, options):
     save(TABLE, new, **options)
     assert read(inputs(reader())) == RECORDS
     assert pq.read_table(keep(inputs(reader()), [1, 0, 1], "b.parquet")) == TABLE.take([0, 2])
+
+
+def test_a_stream_of_the_oldest_kind_is_read():
+    save(TABLE, pa.ipc.new_stream, use_legacy_format=True)
+    assert read(inputs(reader())) == RECORDS
 
 
 @pytest.mark.parametrize("method", ["write_ipc", "write_ipc_stream"])
@@ -71,7 +76,13 @@ def test_no_rows_are_no_records(new):
 
 @CONTAINERS
 @pytest.mark.parametrize(
-    "damage", [lambda data: data[:-20], lambda data: data[:30], lambda data: data.replace(b"fox", b"f\xffx")]
+    "damage",
+    [
+        lambda data: data[:-20],
+        lambda data: data[:30],
+        lambda data: data.replace(b"text", b"te\xfft"),
+        lambda data: data.replace(b"fox", b"f\xffx"),
+    ],
 )
 def test_damage_is_named(new, damage):
     save(TABLE, new)

@@ -14,6 +14,7 @@ import pyarrow as pa
 from lshindex.errors import InvalidValueError, LshIndexError, StorageError
 from lshindex.files.fields import Fields
 from lshindex.files.formats.arrow import ArrowReader, NumberedBatch
+from lshindex.files.formats.arrow_paths import names_in
 from lshindex.files.reader import FileReader, RowNumbers, Span
 from lshindex.files.streams.stored import StoredFile
 from lshindex.results import Key
@@ -158,6 +159,12 @@ class ArrowFileReader(ArrowReader, FileReader):
             return pa.array(labels.start + labels.step * np.arange(first - 1, first - 1 + count))
         value = self.partition[name]
         return pa.repeat(pa.scalar(None if value == _NULL_PARTITION else value, pa.string()), count)
+
+
+def checked(schema: pa.Schema) -> pa.Schema:
+    """Decode every name in a schema, which Arrow leaves until it is asked for, so that damage shows at once."""
+    names_in(schema, [])
+    return schema
 
 
 def _appended(schema: pa.Schema, fields: Iterable[pa.Field]) -> pa.Schema:

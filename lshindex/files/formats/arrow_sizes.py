@@ -55,6 +55,14 @@ def _list_sizes(lists: pa.Array) -> np.ndarray:
     return totals[stops - low] - totals[starts - low]
 
 
+def stored_bytes(table: pa.Table | pa.RecordBatch) -> int:
+    """The bytes that some rows take in memory."""
+    try:
+        return int(table.nbytes)
+    except pa.ArrowTypeError:  # older versions cannot tell which part of a view's buffers is in use
+        return int(table.get_total_buffer_size())
+
+
 def cuts(row_bytes: np.ndarray) -> Iterator[tuple[int, int]]:
     """Yield the start and the stop of each block of rows."""
     totals, start = np.cumsum(row_bytes), 0

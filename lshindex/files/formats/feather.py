@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from lshindex.errors import InvalidValueError
 from lshindex.files import limits
-from lshindex.files.formats.arrow_file import ArrowFileReader
+from lshindex.files.formats.arrow_file import ArrowFileReader, checked
 from lshindex.files.formats.arrow_messages import FILE_MAGIC, Message, messages
 from lshindex.files.reader import Span
 
@@ -26,7 +26,7 @@ class FeatherReader(ArrowFileReader):
     def stored_schema(self) -> pa.Schema:
         self._messages  # noqa: B018
         with self.opened() as file:
-            return self._reader(file).schema
+            return checked(self._reader(file).schema)
 
     @cached_property
     def groups(self) -> list[tuple[int, int]]:

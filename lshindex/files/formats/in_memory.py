@@ -10,6 +10,7 @@ from lshindex.errors import InvalidTypeError, InvalidValueError
 from lshindex.files.choosing import simplified
 from lshindex.files.fields import DEFAULT_ID, Fields
 from lshindex.files.formats.arrow import ArrowReader, NumberedBatch
+from lshindex.files.formats.arrow_sizes import stored_bytes
 from lshindex.files.limits import BLOCK_ROWS
 from lshindex.files.reader import RowNumbers
 from lshindex.results import Key
@@ -30,7 +31,7 @@ class InMemoryReader(ArrowReader):
         self._unconverted: dict[str, str] = {}
         """The columns of a frame that Arrow cannot hold, and why. They matter only if they are read or written."""
         self._table = self._from_pandas(table) if hasattr(table, "iloc") else _to_arrow(table)
-        self.size = self._table.nbytes
+        self.size = stored_bytes(self._table)
 
     @property
     def columns(self) -> pa.Schema:

@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from lshindex.files import limits
-from lshindex.files.formats.arrow_file import ArrowFileReader
-from lshindex.files.formats.arrow_sizes import sizes
+from lshindex.files.formats.arrow_file import ArrowFileReader, checked
+from lshindex.files.formats.arrow_sizes import sizes, stored_bytes
 from lshindex.files.formats.arrow_types import converted
 from lshindex.files.limits import BLOCK_BYTES, BLOCK_ROWS
 from lshindex.files.reader import Span
@@ -34,7 +34,7 @@ class ParquetReader(ArrowFileReader):
     @cached_property
     def stored_schema(self) -> pa.Schema:
         with self._open() as table:
-            return table.schema_arrow
+            return checked(table.schema_arrow)
 
     @property
     def schema(self) -> pa.Schema:
@@ -161,7 +161,7 @@ def write_batches(output: IO[bytes], schema: pa.Schema, batches: Iterable[pa.Rec
         group, size = [], 0
         for batch in batches:
             group.append(batch)
-            size += batch.nbytes
+            size += stored_bytes(batch)
             if size >= _ROW_GROUP_BYTES:
                 writer.write_table(pa.Table.from_batches(group, schema))
                 group, size = [], 0
