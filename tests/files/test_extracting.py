@@ -185,6 +185,8 @@ BAD = {
     "form.pdf": (lambda: pdf(b"/X Do", form=shown(FOX)).replace(b"stream\nx", b"stream\n?", 1), "damaged PDF"),
     "contents.pdf": (lambda: pdf(shown(FOX)).replace(b"/Contents 6", b"/Contents 9"), "damaged PDF"),
     "page.pdf": (lambda: pdf(shown("a"), shown("b")).replace(b"[8 0 R 9 0 R]", b"[8 0 R      ]"), "damaged PDF"),
+    "object.pdf": (lambda: pdf(shown(FOX)).replace(b"/MediaBox [0", b"/MediaBox [?"), "damaged PDF"),
+    "fonts.pdf": (lambda: pdf(shown(FOX)).replace(b"/Resources 3", b"/Resources 9"), "damaged PDF"),
     "long.pdf": (lambda: pdf(b" " * (5 << 20)), "expands past 4 MiB"),
     "many-streams.pdf": (lambda: pdf(*(b" " * ((1 << 20) + n) for n in range(5))), "expands past 4 MiB"),
     "shared-stream.pdf": (lambda: pdf(*[b" " * (1 << 20)] * 5), "expands past 4 MiB"),

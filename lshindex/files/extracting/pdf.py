@@ -6,13 +6,15 @@ process. It limits each stream, but not their sum, and it passes over damage. `_
 
 import io
 import logging
+import re
 import sys
 import zlib
+from contextvars import ContextVar
 from typing import Any
 
 import pypdf
 from pypdf.errors import DependencyError, FileNotDecryptedError, LimitReachedError
-from pypdf.generic import StreamObject
+from pypdf.generic import DictionaryObject, NullObject, StreamObject
 
 from lshindex.errors import BadRecordError
 from lshindex.files import limits
@@ -22,18 +24,34 @@ _FLOOR_BYTES = 4 << 20
 """Any PDF may expand to this much, which takes some seconds to parse."""
 _USE_BYTES = 256
 """Starting on a page or a form costs about as much as parsing this many bytes, so that empty ones count too."""
+_SHOWS_TEXT = re.compile(rb"[)>\]]\s*+T[jJ]\b")
+_SETS_FONT = re.compile(rb"\s[\d.]++\s++Tf\s")
 
-# Otherwise Python prints pypdf's remarks on every flaw that it mends, with no word of which file they are about.
-logging.getLogger("pypdf").addHandler(logging.NullHandler())
+_extracting = ContextVar("extracting", default=False)
+"""Whether this thread's use of pypdf is ours, and not the program's own."""
 
 
 class _Refusal(BaseException):
     """Not an `Exception`, since pypdf catches those in many places, and goes on without that part of the text."""
 
 
+class _Remarks(logging.Handler):
+    """Takes pypdf's remarks on the flaws that it mends, which Python would print with no word of their file."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        # This is its only sign that it has dropped part of a dictionary, such as the contents of a page.
+        failed = isinstance(record.args, dict) and "exception" in record.args
+        if failed and record.name == DictionaryObject.__module__ and _extracting.get():
+            raise _Refusal(damaged("PDF", "an object cannot be parsed"))
+
+
+logging.getLogger("pypdf").addHandler(_Remarks())
+
+
 def pdf_text(data: bytes) -> str:
     """Return the text of each page in turn. A page that is only a picture has none."""
     allowed = allowance(len(data), _FLOOR_BYTES)
+    token = _extracting.set(True)
     try:
         with pypdf.apply_configuration(
             zlib_maximum_output_length=allowed,
@@ -60,6 +78,8 @@ def pdf_text(data: bytes) -> str:
     except Exception as error:  # a damaged file can make pypdf raise nearly anything
         encrypted = isinstance(error, NotImplementedError) and b"/Encrypt" in data  # with a certificate
         fault = ENCRYPTED if encrypted else damaged("PDF", error)
+    finally:
+        _extracting.reset(token)
     raise BadRecordError(fault)
 
 
@@ -74,7 +94,7 @@ class _Reader(pypdf.PdfReader):
     def text(self) -> str:
         declared = self.root_object["/Pages"].get_object().get("/Count")  # type: ignore[union-attr]
         pages = list(self.pages)
-        if isinstance(declared, int) and len(pages) < declared:
+        if not pages or (isinstance(declared, int) and len(pages) < declared):
             raise _Refusal(damaged("PDF", "some pages are missing"))
         self._count_contents(pages)
         texts, length = [], 0
@@ -104,12 +124,14 @@ class _Reader(pypdf.PdfReader):
         for page in pages:
             self._spend(_USE_BYTES)
             entry = page.get("/Contents")
-            if entry is None or isinstance(entry, pypdf.generic.NullObject):
+            if entry is None or isinstance(entry, NullObject):
                 continue
             contents = entry.get_object()
             for stream in [each.get_object() for each in contents] if isinstance(contents, list) else [contents]:
                 if not isinstance(stream, StreamObject):
                     raise _Refusal(damaged("PDF", "the contents of a page are missing"))
+                if not _has_fonts(page) and _has_text(stream.get_data()):
+                    raise _Refusal(damaged("PDF", "the fonts of a page are missing"))
                 if id(stream) in used:
                     self._spend(len(stream.get_data()))
                 used.add(id(stream))
@@ -131,3 +153,13 @@ class _Reader(pypdf.PdfReader):
         self._spent += size
         if self._spent > self._allowed:
             raise _Refusal(expands_past(self._allowed))
+
+
+def _has_fonts(page: pypdf.PageObject) -> bool:
+    resources = page.get_inherited("/Resources")
+    return isinstance(resources, DictionaryObject) and "/Font" in resources
+
+
+def _has_text(contents: bytes) -> bool:
+    """Either sign alone could be chance, among the bytes of an inline picture."""
+    return bool(_SETS_FONT.search(contents) and _SHOWS_TEXT.search(contents))
