@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 from lshindex import arguments
 from lshindex.errors import InvalidTypeError, InvalidValueError, brief
@@ -15,6 +15,35 @@ WEIGHTED_RATE = 2e7
 """The paper's rate for a size of 1, scaled to the least weight."""
 MAX_REGISTERS = 1 << 16
 """The inserts hold a register's number in 16 bits."""
+
+_SHINGLES = re.compile(r"(word|char):([1-9][0-9]{0,3})(|\+plain|\+symbols|\+plain\+symbols|\+symbols\+plain)")
+
+
+class Shingler(NamedTuple):
+    """The parts of a `shingles` setting. As a `str`, it has the one spelling that is stored."""
+
+    characters: bool
+    """Whether the units are characters, and not words."""
+    width: int
+    """The units in a shingle."""
+    plain: bool = False
+    """Whether accents and invisible characters are removed."""
+    symbols: bool = False
+    """Whether each symbol is a word."""
+
+    @classmethod
+    def parse(cls, value: Any) -> "Shingler":
+        found = _SHINGLES.fullmatch(value) if isinstance(value, str) else None
+        if found is None:
+            raise (InvalidValueError if isinstance(value, str) else InvalidTypeError)(
+                f'shingles must be "word:N" or "char:N", with N from 1 to 9999, not {brief(value)}. '
+                'Either may end in "+symbols", "+plain" or both, as in "word:5+symbols".'
+            )
+        unit, width, modifiers = found.groups()
+        return cls(unit == "char", int(width), "+plain" in modifiers, "+symbols" in modifiers)
+
+    def __str__(self) -> str:
+        return f"{'char' if self.characters else 'word'}:{self.width}{'+plain' * self.plain}{'+symbols' * self.symbols}"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,19 +71,10 @@ class Settings:
 def chosen_settings(**given: Any) -> dict[str, Any]:
     """Check the settings that a caller gave, and leave out those that are None."""
     checks = {
-        "shingles": _shingles,
+        "shingles": lambda _, value: str(Shingler.parse(value)),
         "registers": lambda name, value: arguments.whole_number(name, value, 64, MAX_REGISTERS),
         "seed": lambda name, value: arguments.whole_number(name, value, 0, (1 << 64) - 1),
         "exact": arguments.flag,
         "weighted": arguments.flag,
     }
     return {name: checks[name](name, value) for name, value in given.items() if value is not None}
-
-
-def _shingles(name: str, value: Any) -> str:
-    cure = f'{name} must be "word:N" or "char:N", with N from 1 to 9999, not {brief(value)}.'
-    if not isinstance(value, str):
-        raise InvalidTypeError(cure)
-    if not re.fullmatch(r"(word|char):[1-9][0-9]{0,3}", value):
-        raise InvalidValueError(cure)
-    return value

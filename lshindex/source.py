@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
+from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 from lshindex.progress import Advance, Display
@@ -23,6 +24,20 @@ class Chunk(NamedTuple):
     """A list of items, an Arrow array, a sparse matrix, or the ingest's own `Texts`."""
 
 
+class TextCounts(NamedTuple):
+    """How many of some texts are how short, in a shingle's units: words or characters. Empty texts are left out."""
+
+    texts: int
+    brief: int
+    """Those that are shorter than two shingles end to end, so that one unit is in every shingle."""
+    single: int
+    """Those that are no longer than a shingle."""
+    short: int
+    """Those that are shorter than a shingle."""
+    shortest: int
+    """The units in the shortest of those, or else in a shingle."""
+
+
 class Source(ABC):
     """Records with keys, each of which must be different."""
 
@@ -30,6 +45,11 @@ class Source(ABC):
     """How many records there are, if that is known beforehand."""
     weighted = False
     """Whether the source is known to give weights, so that only a weighted index can take it."""
+
+    @cached_property
+    def text_counts(self) -> list[TextCounts]:
+        """The counts for the texts that have been sketched, in parts and in no order. The ingest appends to it."""
+        return []
 
     @property
     def has_ids(self) -> bool:

@@ -6,10 +6,11 @@ import unicodedata
 
 from scipy.optimize import minimize_scalar
 
-from tools.unicode_table import SELECTORS, UNSPACED, within
+from tools.unicode_table import ACCENTS, INVISIBLE, SELECTORS, UNSPACED, within
 
 MASK = (1 << 64) - 1
 GOLDEN = 0x9E3779B97F4A7C15
+BARE = str.maketrans("\u0131\u0237øłđħŧ", "ijoldht")
 
 
 def mix(x):
@@ -50,19 +51,38 @@ def hash_element(element):
     return hash_bytes(spell(element))
 
 
+def without_accents(text):
+    kept, shedding = "", True
+    for character in text:
+        category = unicodedata.category(character)[0]
+        if shedding and category == "M" and within(ord(character), ACCENTS):
+            continue
+        letter = category == "L" and unicodedata.name(character, "").split(" ")[0] in ("LATIN", "GREEK", "CYRILLIC")
+        kept += unicodedata.normalize("NFD", character)[0].translate(BARE) if letter else character
+        shedding = letter or character.isspace()
+    return kept
+
+
 def shingles(text, spec):
-    unit, width = spec.split(":")
+    size, *modifiers = spec.split("+")
+    unit, width = size.split(":")
+    if "plain" in modifiers:
+        text = "".join(character for character in text if not within(ord(character), INVISIBLE))
     text = unicodedata.normalize("NFKC", text).casefold()
+    if "plain" in modifiers:
+        text = without_accents(text)
 
     def kind(character):
-        if not (unicodedata.category(character)[0] in "LMN" or character == "_") or within(ord(character), SELECTORS):
-            return "gap"
-        return "unspaced" if within(ord(character), UNSPACED) else "word"
+        category = unicodedata.category(character)
+        if (category[0] in "LMN" or character == "_") and not within(ord(character), SELECTORS):
+            return "unspaced" if within(ord(character), UNSPACED) else "word"
+        unseen = character.isspace() or category == "Cc" or within(ord(character), INVISIBLE)
+        return "symbol" if "symbols" in modifiers and not unseen else "gap"
 
     words = []
     for found, run in itertools.groupby(text, kind):
         letters = "".join(run)
-        words += {"gap": [], "unspaced": list(letters), "word": [letters]}[found]
+        words += {"gap": [], "unspaced": list(letters), "symbol": list(letters), "word": [letters]}[found]
     if not words:
         return {" ".join(text.split())} - {""}
 

@@ -70,7 +70,7 @@ def open_job(options: DedupOptions, display: Display) -> Iterator[Job]:
         if against is None and options.against is not None:
             handle, sketcher, _ = internals(stack.enter_context(Index(**settings.as_dict())))
             source = as_source(options.against, None, sketcher, name="against")
-            writing.add_source(handle, sketcher, source, threads, display)
+            writing.add_source(handle, sketcher, source, threads, display, protected=True)
             against = handle.environment
         keeps_elements = settings.exact or any(store.settings.exact for store in stores)
         yield Job(

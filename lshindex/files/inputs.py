@@ -2,7 +2,6 @@
 
 import logging
 import os
-import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -14,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lshindex.errors import InvalidValueError, counted
+from lshindex.files.advice import advise_on_corpus
 from lshindex.files.chunks import item_at, keys_of
 from lshindex.files.dispatch import open_readers
 from lshindex.files.fields import Fields
@@ -23,7 +23,7 @@ from lshindex.files.parts import PART_BYTES, Part
 from lshindex.files.reader import Caution, FileReader, Parsed, Reader, RowNumbers, Span
 from lshindex.progress import Advance, BytesRead, Display, unreported
 from lshindex.results import Key
-from lshindex.source import Chunk, Source
+from lshindex.source import Chunk, Source, TextCounts
 
 _log = logging.getLogger("lshindex")
 
@@ -31,13 +31,6 @@ _LISTED_FAULTS = _LISTED_NOTES = 10
 """Any more are only counted, so that they do not scroll the summary away."""
 _USUAL_RECORD_BYTES = 500
 """For a guess at the number of records, where a factor of ten does no harm."""
-_SAMPLE_TEXTS = 200
-"""How many of the first block's texts are looked at, to tell whether most are too short for the shingles."""
-_SAMPLE_LENGTH = 1000
-"""How many characters of each are kept. A text that has more is not short."""
-# Near enough to the shingler's words for a hint: in scripts without spaces, each character is one.
-_UNSPACED = "\\u0e00-\\u0eff\\u1000-\\u109f\\u1780-\\u17ff\\u3040-\\u30ff\\u3400-\\u9fff"
-_WORD = re.compile(rf"[{_UNSPACED}]|[^\W{_UNSPACED}]+")
 
 
 @dataclass
@@ -47,7 +40,6 @@ class _Loaded:
     rows: RowNumbers = field(default_factory=lambda: np.empty(0, np.int64))
     skipped: int = 0
     faults: list[str] = field(default_factory=list)
-    sample: list[str] = field(default_factory=list)
 
 
 class Reading(NamedTuple):
@@ -55,6 +47,7 @@ class Reading(NamedTuple):
 
     blocks: list[_Loaded]
     notes: list[str]
+    text_counts: list[TextCounts]
 
     @property
     def records(self) -> int:
@@ -133,14 +126,14 @@ class Inputs(Source):
 
     def loaders(self) -> Iterator[Callable[[], Chunk]]:
         self._loaded = {reader: [] for reader in self._readers}
-        before, sampled = 0, True
+        self.text_counts.clear()
+        before = 0
         for reader in self._readers:
             for parse, end in reader.blocks():
                 loaded = _Loaded()
                 self._loaded[reader].append(loaded)
                 self.on_progress(before + end)
-                yield partial(self._load, reader, parse, loaded, sampled)
-                sampled = False
+                yield partial(self._load, reader, parse, loaded)
             before += reader.size
             self.on_progress(before)
 
@@ -164,7 +157,7 @@ class Inputs(Source):
             raise InvalidValueError(f"No record could be read: {self.faults[0]}")
         self._log_notes()
         if shingles is not None:
-            self._advise_on(shingles)
+            advise_on_corpus(self.text_counts, shingles)
         self._log_faults()
 
     def _log_notes(self) -> None:
@@ -173,14 +166,6 @@ class Inputs(Source):
             _log.log(logging.WARNING if isinstance(note, Caution) else logging.INFO, note)
         if len(notes) > _LISTED_NOTES:
             _log.info(f"And {counted(len(notes) - _LISTED_NOTES, 'more such note')}.")
-
-    def _advise_on(self, shingles: str) -> None:
-        unit, _, width = shingles.partition(":")
-        if unit == "word" and int(width) > 1 and self.mostly_shorter_than(int(width) + 1):
-            _log.info(
-                f"Most texts have {width} words or fewer, so with {shingles} shingles they match only exact copies. "
-                "For names and titles, use --shingles char:3."
-            )
 
     def _log_faults(self) -> None:
         lines = self.faults
@@ -192,11 +177,6 @@ class Inputs(Source):
     def require_ids(self) -> None:
         """Make it an error, in the next pass, for a key to be made from a file and a row."""
         self._needs_ids = True
-
-    def mostly_shorter_than(self, words: int) -> bool:
-        """Tell whether most of the first texts, blank ones aside, have fewer than so many words."""
-        texts = [text for block in self._blocks() for text in block.sample if text.strip()]
-        return 2 * sum(len(_WORD.findall(text)) < words and len(text) < _SAMPLE_LENGTH for text in texts) > len(texts)
 
     def fetch(self, keys: Iterable[Key]) -> dict[Key, Any]:
         """Read the inputs again for the texts or the elements of a few keys. Unknown keys are left out."""
@@ -231,13 +211,14 @@ class Inputs(Source):
 
     def reading(self) -> Reading:
         """What this process has read of its one part."""
-        return Reading(list(self._blocks()), self.notes)
+        return Reading(list(self._blocks()), self.notes, self.text_counts)
 
     def adopt(self, reading: Reading) -> None:
         """Go on as if this process had read the next of its parts."""
         reader = self._spans[len(self.adopted)][0]
         self.adopted.append(reading)
         self._loaded.setdefault(reader, []).extend(reading.blocks)
+        self.text_counts.extend(reading.text_counts)
         for note in reading.notes:
             reader.note(note)
         self.on_progress(self.size * len(self.adopted) // len(self._spans))
@@ -255,7 +236,7 @@ class Inputs(Source):
                 yield reader, rows[mask[start : start + len(rows)]]
                 start += len(rows)
 
-    def _load(self, reader: Reader, parse: Callable[[], Parsed], loaded: _Loaded, sampled: bool) -> Chunk:
+    def _load(self, reader: Reader, parse: Callable[[], Parsed], loaded: _Loaded) -> Chunk:
         chunk, rows, faults = parse()
         messages = [f"{reader.locate(row)} {fault}" for row, fault in faults[:_LISTED_FAULTS]]
         if messages and not self._skip_bad:
@@ -266,9 +247,6 @@ class Inputs(Source):
                 "Name the field that has them with --id."
             )
         loaded.rows, loaded.skipped, loaded.faults = rows, len(faults), messages
-        if sampled:
-            items = (item_at(chunk, place) for place in range(0, len(rows), len(rows) // _SAMPLE_TEXTS + 1))
-            loaded.sample = [item[:_SAMPLE_LENGTH] for item in items if isinstance(item, str)]
         return chunk
 
     def _blocks(self) -> Iterator[_Loaded]:

@@ -34,13 +34,14 @@ def sketched(
 
     The error for a bad record says where it is.
     """
+    counts = source.text_counts
 
     def work(load: Callable[[], Chunk]) -> tuple[int, Any] | _BadRecord:
         keys, items = load()
         if columns.is_arrow(keys):
             keys = keys.to_pylist()
         try:
-            rows = Rows(keys if isinstance(keys, Keys) else encode_keys(keys), sketcher.sketch(items))
+            rows = Rows(keys if isinstance(keys, Keys) else encode_keys(keys), sketcher.sketch(items, counts))
         except LshIndexError:
             if bad := _first_bad(keys, items, sketcher):
                 return bad

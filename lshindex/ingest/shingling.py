@@ -9,9 +9,12 @@ The working space for a text has two parts:
     joined   uint8   the rewritten text, and slack
 
 For "Hello,  big World" and units of words, `joined` is "hello big world" and `edges` is 0 5, 6 9, 10 15.
+
+`traits` is the table of `modifiers` under `+symbols`, and otherwise None. A kernel is compiled apart for each, so
+shingles without that modifier pay nothing for it.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
@@ -23,6 +26,7 @@ from lshindex.compiled.jit import inlined, kernel, primitive, subkernel
 from lshindex.compiled.machine import BLOCK, address_of, bytes_between, count_bits, inside, int64, lowest_bit, pointer
 from lshindex.compiled.records import Address
 from lshindex.hashing.functions import hash_bytes
+from lshindex.ingest.modifiers import STANDS_ALONE
 from lshindex.ingest.unicode import KIND, SPACE, UNSPACED, WORD, decode
 
 _STRIDE = 32
@@ -32,26 +36,22 @@ _EDGES_AT_ONCE = 16
 _UNIT_BYTES = 8
 """A unit's start and end, as int32."""
 _SPACE, _UNDERSCORE, _DIGIT_0, _DIGIT_9, _CAPITAL_A, _CAPITAL_Z, _SMALL_A, _SMALL_Z = b" _09AZaz"
+_FIRST_VISIBLE, _LAST_VISIBLE = b"!~"
 _SMALL_LETTER_BIT = _SMALL_A - _CAPITAL_A
 _LEAD_OF_TWO, _LEAD_OF_THREE = 0xC0, 0xE0
 """In UTF-8, the least first byte of a character of that many bytes. Every unspaced character has three or more."""
 
 
-class Shingler(NamedTuple):
-    characters: bool
-    """Whether the units are characters, and not words."""
-    width: int
-    """The units in a shingle."""
-
-
-def space_length(text_bytes: int, characters: bool) -> int:
+def space_length(text_bytes: int, characters: bool, symbols: bool) -> int:
     """The bytes of working space for a text. Joining can add a space after each word, so it may double the text."""
-    return _UNIT_BYTES * (most_units(text_bytes, characters) + BLOCK) + 2 * text_bytes + 4 * BLOCK
+    return _UNIT_BYTES * (most_units(text_bytes, characters, symbols) + BLOCK) + 2 * text_bytes + 4 * BLOCK
 
 
 @inlined
-def most_units(text_bytes: int, characters: bool) -> int:
-    """A word takes two bytes at least, with what parts it from the next."""
+def most_units(text_bytes: int, characters: bool, symbols: bool) -> int:
+    """A word takes two bytes at least, with what parts it from the next. A symbol takes one, and gains a space."""
+    if symbols:
+        return 2 * text_bytes + 1 if characters else text_bytes + 1
     return text_bytes + 1 if characters else text_bytes // 2 + 1
 
 
@@ -77,7 +77,7 @@ def _ascii_word_bytes(block: Address) -> int:
 
 
 @subkernel
-def _find_words(text: Address, length: int, properties: np.ndarray, units: Address) -> int:
+def _find_words(text: Address, length: int, properties: np.ndarray, traits: np.ndarray | None, units: Address) -> int:
     """Write where each word starts and ends in the text, and count the words.
 
     The text is read 64 bytes at a time, and what is known of each byte is one bit of a mask, lowest first:
@@ -87,9 +87,9 @@ def _find_words(text: Address, length: int, properties: np.ndarray, units: Addre
         before     011011001   the byte before it is
         changes    101101010   a word starts here, or has just ended
 
-    Two words can touch only beside an unspaced character, whose two borders are marked in `breaks`. A character can
-    reach into the next block, and its bits are then carried there. The last block reaches past the text's end, so that
-    the last word ends too.
+    Two words can touch only beside an unspaced character or a symbol, whose two borders are marked in `breaks`. A
+    character can reach into the next block, and its bits are then carried there. The last block reaches past the text's
+    end, so that the last word ends too.
     """
     edges, count = pointer(units, int32), 0
     previous, carried_word, carried_break = 0, 0, 0
@@ -97,19 +97,27 @@ def _find_words(text: Address, length: int, properties: np.ndarray, units: Addre
         valid = inside(length - block)
         word, breaks = _ascii_word_bytes(text + block) | carried_word, carried_break
         carried_word, carried_break = 0, 0
+        if traits is not None:
+            symbols = bytes_between(text + block, _FIRST_VISIBLE, _LAST_VISIBLE) & ~word
+            word |= symbols
+            breaks |= symbols | symbols << 1
+            carried_break = symbols >> 63 & 1
         leads = bytes_between(text + block, _LEAD_OF_TWO, 0xFF) & valid
         while leads:
             at = lowest_bit(leads)
             leads &= leads - 1  # clears the lowest bit
             code, size = decode(text + block + at)
             kind = properties[code] & KIND
+            if traits is not None:  # noqa: SIM102  (numba drops the branch only if the test is alone)
+                if traits[code] & STANDS_ALONE:
+                    kind = UNSPACED
             # The carries shift by 64 - at in two steps, since a single shift by 64 is undefined.
             if kind >= WORD:
                 word |= ((1 << size) - 1) << at
                 carried_word = ((1 << size) - 1) >> (63 - at) >> 1
             if kind == UNSPACED:
                 breaks |= (1 << size | 1) << at
-                carried_break = (1 << size) >> (63 - at) >> 1
+                carried_break |= (1 << size) >> (63 - at) >> 1
         word &= valid
         before = word << 1 | previous
         previous = word >> 63 & 1
@@ -188,42 +196,45 @@ def _find_characters(joined: Address, length: int, limit: int, units: Address) -
 
 @subkernel
 def _split(
-    text: Address, length: int, shingler: Shingler, properties: np.ndarray, space: Address
+    text: Address, length: int, characters: bool, properties: np.ndarray, traits: np.ndarray | None, space: Address
 ) -> tuple[int, Address]:
     """Fill the working space. Return the number of units, and the address of the joined text.
 
     A text that has symbols but no words is one unit.
     """
-    limit = most_units(length, shingler.characters)
+    limit = most_units(length, characters, traits is not None)
     edges, joined = pointer(space, int32), space + _UNIT_BYTES * (limit + BLOCK)
-    count = _find_words(text, length, properties, space)
+    count = _find_words(text, length, properties, traits, space)
     if count == 0:
         edges[0], edges[1] = 0, _join_symbols(text, length, properties, joined)
         return int64(edges[1] > 0), joined
     _join_words(text, count, properties, space, joined)
-    if shingler.characters:
+    if characters:
         count = _find_characters(joined, int64(edges[2 * count - 1]), limit, space)
     return count, joined
 
 
 @kernel
 def split_text(
-    data: np.ndarray, span: np.ndarray, shingler: Shingler, properties: np.ndarray, space: np.ndarray
+    data: np.ndarray,
+    span: np.ndarray,
+    characters: bool,
+    properties: np.ndarray,
+    traits: np.ndarray | None,
+    space: np.ndarray,
 ) -> tuple[int, int]:
     """Split one text into units. Return their count, and the offset of the joined text in `space`."""
-    count, joined = _split(address_of(data) + span[0], span[1] - span[0], shingler, properties, address_of(space))
+    text, length = address_of(data) + span[0], span[1] - span[0]
+    count, joined = _split(text, length, characters, properties, traits, address_of(space))
     return count, joined - address_of(space)
 
 
 @subkernel
-def _hash_text(
-    text: Address, length: int, shingler: Shingler, properties: np.ndarray, space: Address, out: Address
-) -> int:
-    """Write the hash of each shingle of a text at the address `out`, and count them."""
-    units, joined = _split(text, length, shingler, properties, space)
+def _hash_units(space: Address, units: int, joined: Address, width: int, out: Address) -> int:
+    """Write the hash of each shingle of a split text at the address `out`, and count them."""
     if units == 0:
         return 0
-    edges, hashes, width = pointer(space, int32), pointer(out, uint64), min(shingler.width, units)
+    edges, hashes, width = pointer(space, int32), pointer(out, uint64), min(width, units)
     for i in range(units - width + 1):
         hashes[i] = hash_bytes(joined + edges[2 * i], int64(edges[2 * (i + width) - 1] - edges[2 * i]))
     return units - width + 1
@@ -233,19 +244,27 @@ def _hash_text(
 def hash_shingles(
     data: np.ndarray,
     spans: np.ndarray,
-    shingler: Shingler,
+    characters: bool,
+    width: int,
     properties: np.ndarray,
+    traits: np.ndarray | None,
     space: np.ndarray,
     hashes: np.ndarray,
     starts: np.ndarray,
-) -> None:
+) -> tuple[int, int]:
     """Write the hashes of each text's shingles, and where each text's hashes start.
 
     `data` is UTF-8 and slack, and each row of `spans` is a text's start and end in it. `properties` is the Unicode
     table's. `space` has `space_length` bytes for the longest text, and `hashes` has `most_units` items for each.
+
+    Return how many texts are shorter than a shingle but not empty, and the units of the shortest, or else `width`.
     """
-    starts[0] = 0
+    starts[0], short, shortest = 0, 0, width
     for row in range(len(spans)):
         text, length = address_of(data) + spans[row, 0], spans[row, 1] - spans[row, 0]
+        units, joined = _split(text, length, characters, properties, traits, address_of(space))
         out = address_of(hashes) + 8 * starts[row]
-        starts[row + 1] = starts[row] + _hash_text(text, length, shingler, properties, address_of(space), out)
+        starts[row + 1] = starts[row] + _hash_units(address_of(space), units, joined, width, out)
+        if 0 < units < width:
+            short, shortest = short + 1, min(shortest, units)
+    return short, shortest

@@ -21,12 +21,12 @@ from lshindex.hashing.elements import Elements, collect, hash_elements, hash_str
 from lshindex.hashing.mappings import Weighted, checked, collect_unweighted, collect_weighted
 from lshindex.hashing.tables import CACHED_ELEMENTS, drop_repeats, table_length
 from lshindex.ingest import columns, texts
-from lshindex.ingest.shingling import Shingler
 from lshindex.ingest.weighted import sketch_weighted
-from lshindex.settings import BASE, Settings
+from lshindex.settings import BASE, Settings, Shingler
 from lshindex.sketches import SetSketch
 from lshindex.sketches.levels import Shape
 from lshindex.sketches.setsketch_insert import insert_sets, space_length
+from lshindex.source import TextCounts
 
 _HIGHEST_LEVEL = 0xFFFF
 """An index's registers are uint16."""
@@ -48,8 +48,7 @@ class Sketcher:
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        unit, width = settings.shingles.split(":")
-        self.shingler = Shingler(unit == "char", int(width))
+        self.shingler = Shingler.parse(settings.shingles)
         self.shape = Shape(BASE, settings.rate, _HIGHEST_LEVEL, arguments.seed_bits(settings.seed))
         self._space_length = space_length(settings.registers)
 
@@ -74,12 +73,15 @@ class Sketcher:
         item = self.collect(item)
         return self._sketch_alike(_kind(item), [item])
 
-    def sketch(self, items: Any) -> Sets:
-        """Sketch a chunk: a list of items, `Texts`, an Arrow array or a sparse matrix. `Sets` are done already."""
+    def sketch(self, items: Any, counts: list[TextCounts] | None = None) -> Sets:
+        """Sketch a chunk: a list of items, `Texts`, an Arrow array or a sparse matrix. `Sets` are done already.
+
+        What is learnt of the lengths of texts is appended to `counts`.
+        """
         if isinstance(items, Sets):
             return items
         if isinstance(items, texts.Texts):
-            return self.from_hashes(*texts.hash_texts(items, self.shingler))
+            return self.from_hashes(*texts.hash_texts(items, self.shingler, counts))
         if columns.is_sparse(items):
             matrix = columns.sparse_rows(items)
             weights = checked(matrix.data, lambda i: int(matrix.indices[i])) if self.settings.weighted else None
@@ -87,17 +89,17 @@ class Sketcher:
                 hash_elements(matrix.indices), matrix.indptr.astype(np.int64), weights, distinct=True
             )
         if columns.is_arrow(items):
-            return self._sketch_column(columns.plain(items))
+            return self._sketch_column(columns.plain(items), counts)
         if all(map(isinstance, items, itertools.repeat(str))):
-            return self._sketch_alike(str, items)
+            return self._sketch_alike(str, items, counts)
         collected = items if isinstance(items, Collected) else map(self.collect, items)
         groups = itertools.groupby(collected, _kind)
-        return join_sets([self._sketch_alike(kind, list(group)) for kind, group in groups])
+        return join_sets([self._sketch_alike(kind, list(group), counts) for kind, group in groups])
 
-    def _sketch_column(self, array: Any) -> Sets:
+    def _sketch_column(self, array: Any, counts: list[TextCounts] | None) -> Sets:
         """Sketch an Arrow array of texts, of lists or of maps."""
         if columns.holds_text(array):
-            return self.sketch(texts.from_starts(*columns.packed_strings(array)))
+            return self.sketch(texts.from_starts(*columns.packed_strings(array)), counts)
         values, starts = columns.list_values(array)
         if not columns.holds_entries(values):
             return self.from_hashes(columns.hash_values(values), starts)
@@ -107,10 +109,10 @@ class Sketcher:
         weights = checked(weights.to_numpy(zero_copy_only=False), lambda i: elements[i].as_py())
         return self.from_hashes(columns.hash_values(elements), starts, weights)
 
-    def _sketch_alike(self, kind: object, items: list[Any]) -> Sets:
+    def _sketch_alike(self, kind: object, items: list[Any], counts: list[TextCounts] | None = None) -> Sets:
         """Sketch collected items of one kind."""
         if kind is str:
-            return self.sketch(texts.from_strings(items))
+            return self.sketch(texts.from_strings(items), counts)
         if kind is Sets:
             return join_sets(items)
         weights = None

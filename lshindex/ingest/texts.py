@@ -8,8 +8,10 @@ import numpy as np
 from lshindex.compiled.scratch import Scratch
 from lshindex.errors import InvalidValueError
 from lshindex.hashing.elements import SLACK, pack_texts
-from lshindex.ingest import unicode
-from lshindex.ingest.shingling import Shingler, hash_shingles, most_units, space_length, split_text
+from lshindex.ingest import modifiers, unicode
+from lshindex.ingest.shingling import hash_shingles, most_units, space_length, split_text
+from lshindex.settings import Shingler
+from lshindex.source import TextCounts
 
 MAX_TEXT_BYTES = 1 << 30
 """So that offsets into the joined words fit in 32 bits."""
@@ -53,9 +55,24 @@ def _folded(texts: Texts) -> tuple[Texts, int]:
     return Texts(data, spans), longest
 
 
-def hash_texts(texts: Texts, shingler: Shingler) -> tuple[np.ndarray, np.ndarray]:
-    """The hashes of the shingles, valid until this thread's next call, and where each text's start."""
-    return _hash_folded(*_folded(texts), shingler)
+def _prepared(texts: Texts, shingler: Shingler) -> tuple[Texts, int]:
+    """`_folded`, with the removals of `+plain`. No text is longer than the length that is returned."""
+    if not shingler.plain:
+        return _folded(texts)
+    modifiers.remove_invisible(*texts)
+    texts, longest = _folded(texts)
+    modifiers.remove_accents(*texts)
+    return texts, longest
+
+
+def hash_texts(
+    texts: Texts, shingler: Shingler, counts: list[TextCounts] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The hashes of the shingles, valid until this thread's next call, and where each text's start.
+
+    What is learnt of the texts' lengths is appended to `counts`.
+    """
+    return _hash_folded(*_prepared(texts, shingler), shingler, counts)
 
 
 def hash_string(text: str, shingler: Shingler) -> tuple[np.ndarray, np.ndarray]:
@@ -69,19 +86,27 @@ def hash_string(text: str, shingler: Shingler) -> tuple[np.ndarray, np.ndarray]:
     return hash_texts(texts, shingler)
 
 
-def _hash_folded(texts: Texts, longest: int, shingler: Shingler) -> tuple[np.ndarray, np.ndarray]:
-    data, spans = texts
-    hashes = _hashes.get(most_units(len(data), shingler.characters) + len(spans))
+def _hash_folded(
+    texts: Texts, longest: int, shingler: Shingler, counts: list[TextCounts] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    (data, spans), (characters, width, _, symbols) = texts, shingler
+    hashes = _hashes.get(most_units(len(data), characters, symbols) + len(spans))
     starts = np.empty(len(spans) + 1, np.int64)
-    space = _space.get(space_length(longest, shingler.characters))
-    hash_shingles(data, spans, shingler, unicode.table().properties, space, hashes, starts)
+    space = _space.get(space_length(longest, characters, symbols))
+    properties, traits = unicode.table().properties, modifiers.traits() if symbols else None
+    short, shortest = hash_shingles(data, spans, characters, width, properties, traits, space, hashes, starts)
+    if counts is not None:
+        shingles = starts[1:] - starts[:-1]
+        empty, single, brief = (int(np.count_nonzero(shingles <= most)) for most in (0, 1, width))
+        counts.append(TextCounts(len(spans) - empty, brief - empty, single - empty, short, shortest))
     return hashes[: starts[-1]], starts
 
 
 def shingles_of(text: str, shingler: Shingler) -> set[str]:
-    (data, spans), longest = _folded(from_strings([text]))
-    space = _space.get(space_length(longest, shingler.characters))
-    count, offset = split_text(data, spans[0], shingler, unicode.table().properties, space)
+    (data, spans), longest = _prepared(from_strings([text]), shingler)
+    space = _space.get(space_length(longest, shingler.characters, shingler.symbols))
+    traits = modifiers.traits() if shingler.symbols else None
+    count, offset = split_text(data, spans[0], shingler.characters, unicode.table().properties, traits, space)
     if count == 0:
         return set()
     units = space[: 8 * count].view(np.int32).reshape(count, 2)

@@ -7,6 +7,7 @@ from lshindex.batches.keys import Keys
 from lshindex.batches.rows import Rows
 from lshindex.batches.sets import join_sets
 from lshindex.estimators.overlap import overlap
+from lshindex.files.advice import advise_on_queries
 from lshindex.ingest.pipeline import sketched
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.progress import Display
@@ -61,13 +62,14 @@ def answers(
         return rows.keys, store.read(lambda snapshot: snapshot.search(question, rows.sets), draft)
 
     with (
-        source.watched(display, store.settings.shingles) as advance,
+        source.watched(display) as advance,
         sketched(source, sketcher, workers, advance, ask) as results,
     ):
         for keys, found in results:
             unresolved |= found.unresolved
             beyond_reach |= found.beyond_reach
             yield keys, found
+    advise_on_queries(source.text_counts, store.settings.shingles)
     if unresolved or beyond_reach:
         _warn(store, unresolved)
 

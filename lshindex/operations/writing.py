@@ -14,6 +14,7 @@ from lshindex.batches.keys import encode_keys
 from lshindex.batches.rows import Rows
 from lshindex.batches.spill import Corpus
 from lshindex.errors import MissingKeyError
+from lshindex.files.advice import advise_on_protected
 from lshindex.ingest.items import Batch, iterate_keys
 from lshindex.ingest.pipeline import repeated_key, sketched
 from lshindex.ingest.sketcher import Sketcher
@@ -44,20 +45,27 @@ class Added(NamedTuple):
     """How many sets the index then held."""
 
 
-def add_source(handle: Handle, sketcher: Sketcher, source: Source, workers: int, display: Display) -> Added:
-    """In a caller's batch a later item replaces an earlier one, as with `add`. In a file that is an error."""
+def add_source(
+    handle: Handle, sketcher: Sketcher, source: Source, workers: int, display: Display, *, protected: bool = False
+) -> Added:
+    """In a caller's batch a later item replaces an earlier one, as with `add`. In a file that is an error.
+
+    `protected` says that the source is an `against`, in which even one short text is worth a warning.
+    """
     store = handle.for_writing()
     if source.weighted:
         arguments.require_same(store.settings.as_dict(), {"weighted": True}, store.name, "this batch")
     repeat = None if isinstance(source, Batch) else functools.partial(repeated_key, source.locate)
     with (
-        source.watched(display, store.settings.shingles, then="Storing") as advance,
+        source.watched(display, None if protected else store.settings.shingles, then="Storing") as advance,
         handle.transaction(workers) as draft,
         sketched(source, sketcher, workers, advance) as batches,
     ):
         before = store.read(lambda snapshot: snapshot.live_rows)
         count = draft.add(batches, repeat)
         total = store.read(lambda snapshot: snapshot.live_rows)
+    if protected:
+        advise_on_protected(source.text_counts, store.settings.shingles)
     replaced = before + count - total
     if replaced and not source.has_ids:
         _log.warning(

@@ -67,7 +67,7 @@ def test_an_obvious_text_is_chosen_and_rows_are_numbered():
     inputs = opened("a.csv", 'n,review\n1,"good\nfilm"\n2,bad\n')
     assert read(inputs) == [("a.csv:2", "good\nfilm"), ("a.csv:4", "bad")]
     assert '"review"' in inputs.notes[0]
-    assert (inputs.has_ids, inputs.mostly_shorter_than(3), inputs.mostly_shorter_than(2)) == (False, True, False)
+    assert not inputs.has_ids
     assert inputs.fetch(["a.csv:4", "other"]) == {"a.csv:4": "bad"}
     inputs.require_ids()
     with pytest.raises(InvalidValueError, match="--index needs real ids"):

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lshindex.ingest import texts, unicode
-from lshindex.ingest.shingling import Shingler
+from lshindex.settings import Shingler
 from tests import oracle
 from tools import unicode_table
 
@@ -21,19 +21,15 @@ any_text = st.lists(pieces, max_size=60).map("".join)
 specs = st.sampled_from(["word:1", "word:2", "word:5", "char:1", "char:3", "char:70"])
 
 
-def shingler(spec):
-    return Shingler(spec.startswith("char"), int(spec[5:]))
-
-
 @settings(max_examples=500)
 @given(any_text, specs)
 def test_shingles_follow_the_definition(text, spec):
-    assert texts.shingles_of(text, shingler(spec)) == oracle.shingles(text, spec)
+    assert texts.shingles_of(text, Shingler.parse(spec)) == oracle.shingles(text, spec)
 
 
 @given(st.lists(any_text, min_size=1, max_size=5), specs)
 def test_a_batch_hashes_each_texts_own_shingles(batch, spec):
-    hashes, starts = texts.hash_texts(texts.from_strings(batch), shingler(spec))
+    hashes, starts = texts.hash_texts(texts.from_strings(batch), Shingler.parse(spec))
     for i, text in enumerate(batch):
         assert set(hashes[starts[i] : starts[i + 1]].tolist()) == set(
             map(oracle.hash_element, oracle.shingles(text, spec))
@@ -44,7 +40,7 @@ def test_a_batch_hashes_each_texts_own_shingles(batch, spec):
 def test_a_character_may_straddle_a_block(tail):
     for length in range(56, 70):
         for text in ("a" * length + tail, "a" * length + tail + "b c", " " * length + tail + tail):
-            assert texts.shingles_of(text, shingler("word:2")) == oracle.shingles(text, "word:2")
+            assert texts.shingles_of(text, Shingler.parse("word:2")) == oracle.shingles(text, "word:2")
 
 
 def test_every_assigned_character_folds_as_in_python():
@@ -71,7 +67,7 @@ def test_every_assigned_character_folds_as_in_python():
     ],
 )
 def test_known_shingles(text, spec, expected):
-    assert texts.shingles_of(text, shingler(spec)) == expected
+    assert texts.shingles_of(text, Shingler.parse(spec)) == expected
 
 
 def test_a_newer_python_normalises_only_what_unicode_14_assigns(monkeypatch):

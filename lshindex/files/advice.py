@@ -1,0 +1,103 @@
+"""Notes on texts that are too short for the shingles in use.
+
+A text that is shorter than a shingle is one shingle, which no longer text has. How much that matters depends on the
+text's part. One protected text that cannot be found is a leak, and one query that cannot is a wrong answer. In a
+corpus, a few short texts are usual.
+"""
+
+import logging
+from collections.abc import Sequence
+
+from lshindex.errors import counted
+from lshindex.ingest.texts import from_strings, hash_texts
+from lshindex.settings import Shingler
+from lshindex.source import TextCounts
+
+_log = logging.getLogger("lshindex")
+
+_SINGLE_SHARE = 0.2
+"""Brief texts are taken for names if this share of all has one shingle. Among short sentences, few have."""
+_NAME_WIDTH = 3
+"""The characters in a shingle that suits names."""
+
+
+def advise_on_corpus(counts: Sequence[TextCounts], shingles: str) -> None:
+    """Note that the texts to be stored or compared are mostly names or titles, if they are."""
+    total, shingler = _total(counts), Shingler.parse(shingles)
+    if _are_names(total, shingler):
+        _log.info(f"{_on_names(total, shingler, 'texts')} For names and titles, use {_for_names(shingler)}.")
+
+
+def advise_on_protected(counts: Sequence[TextCounts], shingles: str) -> None:
+    """Warn of any protected text that would not be found where it is quoted."""
+    total, shingler = _total(counts), Shingler.parse(shingles)
+    if total.short:
+        _log.warning(
+            f"{_how_many_short(total, shingler, 'protected text', 'protected texts')}. Such a text is never found "
+            f"inside a longer record. To find it there, use {_narrower(total, shingler)} with --measure coverage. "
+            "Narrower shingles also match more by chance, so look at what is dropped."
+        )
+
+
+def advise_on_queries(counts: Sequence[TextCounts], shingles: str) -> None:
+    """Note any query that can find no longer text, or that the queries are mostly names."""
+    total, shingler = _total(counts), Shingler.parse(shingles)
+    if total.short:
+        cure = _narrower(total, shingler)
+        if _are_names(total, shingler) and cure != _for_names(shingler):
+            cure += f", or for names and titles with {_for_names(shingler)}"
+        _log.info(
+            f"{_how_many_short(total, shingler, 'query', 'queries')}. Such a query matches no longer text, even one "
+            f"that contains it. Lengthen it, or build the index with {cure}."
+        )
+    elif _are_names(total, shingler):
+        _log.info(
+            f"{_on_names(total, shingler, 'queries')} For names and titles, build the index with "
+            f"{_for_names(shingler)}."
+        )
+
+
+def advise_on_query(text: str, shingles: str) -> None:
+    """Note that one query is shorter than a shingle, if it is."""
+    counts: list[TextCounts] = []
+    hash_texts(from_strings([text]), Shingler.parse(shingles), counts)
+    advise_on_queries(counts, shingles)
+
+
+def _total(counts: Sequence[TextCounts]) -> TextCounts:
+    return TextCounts(
+        texts=sum(each.texts for each in counts),
+        brief=sum(each.brief for each in counts),
+        single=sum(each.single for each in counts),
+        short=sum(each.short for each in counts),
+        shortest=min((each.shortest for each in counts), default=0),
+    )
+
+
+def _are_names(total: TextCounts, shingler: Shingler) -> bool:
+    """One text alone tells too little, and with characters or single words there is nothing better to advise."""
+    if shingler.characters or shingler.width == 1 or total.texts < 2:
+        return False
+    return 2 * total.brief > total.texts and total.single >= _SINGLE_SHARE * total.texts
+
+
+def _on_names(total: TextCounts, shingler: Shingler, plural: str) -> str:
+    brief = f"fewer than {2 * shingler.width} words, so one changed word can spoil every shingle."
+    if total.short:
+        return f"{_how_many_short(total, shingler, '', plural)}. Most have {brief}"
+    return f"{total.brief:,} of {total.texts:,} {plural} have {brief}"
+
+
+def _how_many_short(total: TextCounts, shingler: Shingler, singular: str, plural: str) -> str:
+    subject = f"The {singular}" if total.texts == 1 else f"{total.short:,} of {total.texts:,} {plural}"
+    size = counted(shingler.width, "character" if shingler.characters else "word")
+    return f"{subject} {'is' if total.short == 1 else 'are'} shorter than a shingle of {size}"
+
+
+def _for_names(shingler: Shingler) -> str:
+    return f"--shingles {shingler._replace(characters=True, width=_NAME_WIDTH)}"
+
+
+def _narrower(total: TextCounts, shingler: Shingler) -> str:
+    """The widest shingles that every text can fill."""
+    return f"--shingles {shingler._replace(width=total.shortest)}"
