@@ -145,6 +145,8 @@ def _columns_writer(path: Path, is_parquet: bool, readers: Sequence[Reader]) -> 
 
     schema = _common_schema(path, readers)
     if is_parquet:
+        if len(readers) > 1:
+            schema = arrow_types.changed_schema(schema, arrow_types.with_wide_codes)
         schema = arrow_types.changed_schema(schema, arrow_types.for_parquet)
         return partial(_write_columns, parquet.write_batches, "Parquet", schema)
     if names_compression(path):

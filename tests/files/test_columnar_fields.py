@@ -178,3 +178,19 @@ def test_kept_records_are_written_to_arrow(source):
     assert kept.to_pylist() == table.take([0, 3]).to_pylist()
     with pytest.raises(InvalidValueError, match=r"Leave out \.gz"):
         source(table).writer(Path("b.arrow.gz"))
+
+
+def test_shards_may_have_more_categories_than_either_has_room_for():
+    pandas = pytest.importorskip("pandas")
+    sites = [f"site {number}" for number in range(200)]
+    for name, part in (("a.parquet", sites[:100]), ("b.parquet", sites[100:])):
+        pandas.DataFrame({"text": part, "site": pandas.Categorical(part)}).to_parquet(name)
+    kept = keep(Inputs([Path("a.parquet"), Path("b.parquet")], Fields()), [1] * 200, "c.parquet")
+    assert list(pandas.read_parquet(kept)["site"]) == sites
+
+
+def test_the_views_of_polars_are_written_at_any_depth():
+    polars = pytest.importorskip("polars")
+    records = [{"text": f"text {number}", "messages": [{"content": "hi"}, {"content": None}]} for number in range(1500)]
+    inputs = Inputs(InMemoryReader(polars.DataFrame(records), Fields()), Fields())
+    assert pq.read_table(keep(inputs, [0] + [1] * 1499, "b.parquet")).to_pylist() == records[1:]

@@ -108,8 +108,21 @@ def without_dictionaries(kind: pa.DataType) -> pa.DataType:
 
 
 def for_parquet(kind: pa.DataType) -> pa.DataType:
-    """Replace what Parquet cannot be written from."""
-    return changed(_without_coded_views(kind), lambda each: _EMPTY_OBJECT if each == pa.struct([]) else each)
+    """Replace what Parquet cannot be written from: empty structs, and views that are inside something else."""
+    kind = _without_coded_views(kind)
+    if not pa.types.is_nested(kind):
+        return kind
+    return changed(kind, lambda each: _EMPTY_OBJECT if each == pa.struct([]) else _unviewed(each))
+
+
+def with_wide_codes(kind: pa.DataType) -> pa.DataType:
+    """Make room in dictionaries for the values of several inputs. pandas gives a few categories 8-bit codes."""
+
+    def change(kind: pa.DataType) -> pa.DataType:
+        narrow = pa.types.is_dictionary(kind) and kind.bit_width < pa.int32().bit_width
+        return pa.dictionary(pa.int32(), kind.value_type, kind.ordered) if narrow else kind
+
+    return changed(kind, change)
 
 
 def _unviewed(kind: pa.DataType) -> pa.DataType:
