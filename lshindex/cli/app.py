@@ -74,7 +74,8 @@ def _explaining_errors(arguments: Sequence[str] | None) -> int:
     sys.set_int_max_str_digits(0)
     try:
         with library_messages():
-            return app(arguments, prog_name="lshindex", standalone_mode=False) or 0
+            typed = list(sys.argv[1:] if arguments is None else arguments)  # for a command that needs their order
+            return app(arguments, prog_name="lshindex", standalone_mode=False, obj=typed) or 0
     except typer.TyperException as error:
         context = getattr(error, "ctx", None)
         command = context.command_path if context else "lshindex"

@@ -2,7 +2,6 @@
 
 import time
 from enum import StrEnum
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,10 +11,10 @@ from lshindex.cli import options
 from lshindex.cli.indexes import index_or_records
 from lshindex.cli.messages import say
 from lshindex.cli.progress import terminal_display
+from lshindex.cli.reading import Reading, inputs_after_against
 from lshindex.cli.showing import quiet_closed_pipe, show
 from lshindex.duplicates.options import DedupOptions
 from lshindex.errors import counted
-from lshindex.files.records import read
 from lshindex.results import Duplicate
 from lshindex.settings import chosen_settings
 
@@ -50,16 +49,25 @@ def dedup(
         Option("--index", metavar="INDEX", readable=False, help="Drop copies of earlier batches, and store this one."),
     ] = None,
     against: Annotated[
-        Path | None,
-        Option(metavar="INDEX_OR_INPUT", readable=False, help="Drop copies of these records, which are only read."),
+        list[Path] | None,
+        Option(
+            metavar="INDEX_OR_INPUT",
+            readable=False,
+            help="Drop copies of these records, which are only read. Repeat it, or quote a pattern.",
+        ),
     ] = None,
     no_within: Annotated[bool, Option("--no-within", help="Leave copies inside the inputs alone.")] = False,
     text: options.TextFields = None,
     set_field: options.SetField = None,
     id_field: options.IdField = None,
+    no_id: options.NoId = False,
     weight: options.Weight = None,
     encoding: options.Encoding = None,
     skip_bad: options.SkipBad = False,
+    extract: options.Extract = False,
+    other_text: options.OtherTextFields = None,
+    other_set: options.OtherSetField = None,
+    other_id: options.OtherIdField = None,
     shingles: options.Shingles = None,
     registers: options.Registers = None,
     seed: options.Seed = None,
@@ -81,10 +89,17 @@ def dedup(
       lshindex dedup train.parquet --against test.jsonl --measure coverage --no-within -o clean.parquet
     """
     started = time.perf_counter()
-    if no_within and index is None and against is None:
+    if no_within and index is None and not against:
         context.fail("--no-within leaves nothing to compare with. Add --index or --against.")
-    reader = partial(read, text=text, set=set_field, id=id_field, weight=weight, encoding=encoding, skip_bad=skip_bad)
-    records = reader(paths)
+    reader = Reading(text, set_field, id_field, no_id, weight, encoding, skip_bad, extract)
+    if not against and (other_text or other_set or other_id):
+        context.fail("--other-text, --other-set and --other-id say how to read --against, which was not given.")
+    if strays := inputs_after_against(context.obj or [], paths):
+        say(
+            f"Warning: --against takes one path, so these are inputs, and are not protected: {', '.join(strays)}. "
+            "If they come from a pattern, quote it: --against 'test-*.jsonl'."
+        )
+    records, other_reader = reader(paths), reader.for_other(other_text, other_set, other_id)
     asked = DedupOptions(
         threshold=threshold,
         measure=measure.value,
@@ -93,7 +108,7 @@ def dedup(
         exact=exact,
         within=not no_within,
         index=index,
-        against=None if against is None else index_or_records(against, reader),
+        against=[index_or_records(each, other_reader) for each in against] if against else None,
         settings=chosen_settings(shingles=shingles, registers=registers, seed=seed),
         output=output,
         duplicates=duplicates,

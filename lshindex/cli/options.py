@@ -55,14 +55,16 @@ IndexPath = Annotated[Path, Argument(metavar="INDEX", readable=False, help="The 
 InputPaths = Annotated[
     list[Path],
     Argument(
-        metavar="INPUT", readable=False, help="JSON, CSV, Parquet, xlsx, text or .dat files, folders, or - for stdin."
+        metavar="INPUT", readable=False, help="JSON, CSV, Parquet, Arrow, xlsx or text files, folders, or - for stdin."
     ),
 ]
 
 TextFields = Annotated[
     list[str] | None,
     Option(
-        "--text", metavar="FIELD", help="The field with the text; repeat to join several. Default: the obvious one."
+        "--text",
+        metavar="FIELD",
+        help="The text's field, or a path such as messages[].content. Repeat to join several.",
     ),
 ]
 SetField = Annotated[
@@ -73,6 +75,13 @@ IdField = Annotated[
     str | None,
     Option("--id", metavar="FIELD", help="The field with the key. Default: id, or else the file and line."),
 ]
+NoId = Annotated[bool, Option("--no-id", help="Key the records by file and line, even if they have an id.")]
+Extract = Annotated[bool, Option("--extract", help="Compare the text of web pages, PDF and docx files.")]
+OtherTextFields = Annotated[
+    list[str] | None, Option("--other-text", metavar="FIELD", help="As --text, for the other side if it differs.")
+]
+OtherSetField = Annotated[str | None, Option("--other-set", metavar="FIELD", help="As --set, for the other side.")]
+OtherIdField = Annotated[str | None, Option("--other-id", metavar="FIELD", help="As --id, for the other side.")]
 Weight = Annotated[
     str | None, Option("--weight", metavar="FIELD", help="The field with the weights of the elements in --set.")
 ]

@@ -2,7 +2,6 @@
 
 import os
 import sys
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,8 +12,8 @@ from lshindex.cli.indexes import index_or_records, open_index, stored_key
 from lshindex.cli.messages import say
 from lshindex.cli.options import ResultFormat
 from lshindex.cli.progress import terminal_display
+from lshindex.cli.reading import Reading
 from lshindex.cli.showing import chosen_format, show
-from lshindex.files.records import read
 from lshindex.progress import SILENT
 from lshindex.results import Match, Pair
 from lshindex.settings import chosen_settings
@@ -40,9 +39,11 @@ def query(
     text: options.TextFields = None,
     set_field: options.SetField = None,
     id_field: options.IdField = None,
+    no_id: options.NoId = False,
     weight: options.Weight = None,
     encoding: options.Encoding = None,
     skip_bad: options.SkipBad = False,
+    extract: options.Extract = False,
     workers: options.Workers = None,
     measure: options.Measure = options.DEFAULT_MEASURE,
     recall: options.Recall = options.DEFAULT_RECALL,
@@ -58,14 +59,13 @@ def query(
     """
     if sum(value is not None for value in (wanted, key, file)) != 1:
         context.fail("Give exactly one of TEXT, --key and --file.")
-    if file is None and (text or set_field or id_field or weight or encoding or skip_bad):
-        context.fail(
-            "--text, --set, --id, --weight, --encoding and --skip-bad say how to read --file, which was not given."
-        )
+    reader = Reading(text, set_field, id_field, no_id, weight, encoding, skip_bad, extract)
+    if file is None and any(reader):
+        context.fail("--text, --set, --id and the other reading options say how to read --file, which was not given.")
     question: dict[str, Any] = {"threshold": threshold, "k": k, "measure": measure.value, "recall": recall}
 
     if file is not None:
-        records = read(file, text=text, set=set_field, id=id_field, weight=weight, encoding=encoding, skip_bad=skip_bad)
+        records = reader([file])
 
         from lshindex.jobs.query import answer_each
 
@@ -96,6 +96,7 @@ def query(
 
 
 def pairs(
+    context: Context,
     path: Annotated[Path, Argument(metavar="INDEX_OR_INPUT", readable=False, help="An index, a file or a folder.")],
     other: Annotated[
         Path | None,
@@ -105,9 +106,14 @@ def pairs(
     text: options.TextFields = None,
     set_field: options.SetField = None,
     id_field: options.IdField = None,
+    no_id: options.NoId = False,
     weight: options.Weight = None,
     encoding: options.Encoding = None,
     skip_bad: options.SkipBad = False,
+    extract: options.Extract = False,
+    other_text: options.OtherTextFields = None,
+    other_set: options.OtherSetField = None,
+    other_id: options.OtherIdField = None,
     shingles: options.Shingles = None,
     registers: options.Registers = None,
     seed: options.Seed = None,
@@ -127,15 +133,20 @@ def pairs(
       lshindex pairs news.lsh -t 0.5
       lshindex pairs articles/ --format csv > pairs.csv
     """
-    reader = partial(read, text=text, set=set_field, id=id_field, weight=weight, encoding=encoding, skip_bad=skip_bad)
-    # A path that is given twice is read through one object, since it may be a pipe.
-    sides = {side: index_or_records(side, reader) for side in (path, other) if side is not None}
+    reader = Reading(text, set_field, id_field, no_id, weight, encoding, skip_bad, extract)
+    other_reader = reader.for_other(other_text, other_set, other_id)
+    if other is None and (other_text or other_set or other_id):
+        context.fail("--other-text, --other-set and --other-id say how to read OTHER, which was not given.")
+    first, second = index_or_records(path, reader), None
+    if other is not None:
+        # A path that is given twice is read through one object, since it may be a pipe.
+        second = first if (other, other_reader) == (path, reader) else index_or_records(other, other_reader)
 
     from lshindex.jobs.pairs import PairsOptions, find_pairs
 
     settings = chosen_settings(shingles=shingles, registers=registers, seed=seed, exact=exact)
     asked = PairsOptions(threshold=threshold, measure=measure.value, recall=recall, settings=settings, workers=workers)
     display = terminal_display(only_reading=True)  # the bar of the join would be drawn over the results
-    found = find_pairs(sides[path], None, None if other is None else sides[other], asked, display)
+    found = find_pairs(first, None, second, asked, display)
     if not show(Pair._fields, found, result_format) and sys.stdout.isatty():
         say(f"No pair scores {threshold:g} or more.")

@@ -9,8 +9,8 @@ from lshindex.cli import options
 from lshindex.cli.indexes import open_index, stored_key
 from lshindex.cli.messages import say
 from lshindex.cli.progress import terminal_display
+from lshindex.cli.reading import Reading
 from lshindex.errors import InvalidValueError, counted
-from lshindex.files.records import read
 from lshindex.settings import chosen_settings
 
 
@@ -20,9 +20,11 @@ def add(
     text: options.TextFields = None,
     set_field: options.SetField = None,
     id_field: options.IdField = None,
+    no_id: options.NoId = False,
     weight: options.Weight = None,
     encoding: options.Encoding = None,
     skip_bad: options.SkipBad = False,
+    extract: options.Extract = False,
     shingles: options.Shingles = None,
     registers: options.Registers = None,
     seed: options.Seed = None,
@@ -42,7 +44,7 @@ def add(
     Examples:
       lshindex add news.lsh monday.jsonl tuesday.jsonl.gz
     """
-    records = read(paths, text=text, set=set_field, id=id_field, weight=weight, encoding=encoding, skip_bad=skip_bad)
+    records = Reading(text, set_field, id_field, no_id, weight, encoding, skip_bad, extract)(paths)
     settings = chosen_settings(shingles=shingles, registers=registers, seed=seed, exact=exact)
 
     from lshindex.files.dispatch import holds_index

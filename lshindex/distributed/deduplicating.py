@@ -31,6 +31,7 @@ from lshindex.results import Duplicate
 from lshindex.search import resolution
 from lshindex.search.join.pairs import keys_of
 from lshindex.search.plan import BANDS, collision_depth, covers_every_size, make_plan
+from lshindex.store.environment import Environment
 
 TASK_BYTES = 12 << 20
 """What one task of a shuffle takes in."""
@@ -59,8 +60,8 @@ class OnCluster:
         with self._shards.watched(job.settings.shingles):
             keys = self._gather_keys()
         self._mask = np.ones(len(keys.starts) - 1, bool)
-        if job.against is not None:
-            self._drop_protected_copies()
+        for store in job.against:
+            self._drop_protected_copies(store)
         if job.options.within and len(self._mask):
             self._match_groups(*self._group())
         if self._unresolved:
@@ -120,18 +121,18 @@ class OnCluster:
             self._found += duplicates
             self._unresolved |= unresolved
 
-    def _drop_protected_copies(self) -> None:
+    def _drop_protected_copies(self, store: Environment) -> None:
         """The protected sets go to every worker."""
         import dask
 
-        store = self._job.against
-        assert store is not None
         with contextlib.closing(Corpus(store.settings.registers)) as corpus:
             copy_rows(store, corpus, store.settings.exact)
             protected = dask.delayed(corpus.finish(), traverse=False)
         self._apply(
             "Searching",
-            self._each_shard(tasks.drop_protected_copies, None, protected, store.settings, self._job.question),
+            self._each_shard(
+                tasks.drop_protected_copies, self._mask.copy(), protected, store.settings, self._job.question
+            ),
         )
 
     def _group(self) -> tuple[np.ndarray, int]:

@@ -74,11 +74,12 @@ def _numbered(shard: Sketched, place: Place) -> Rows:
 
 
 def drop_protected_copies(
-    shard: Sketched, place: Place, protected: Rows, settings: Settings, question: Question
+    shard: Sketched, place: Place, kept: np.ndarray, protected: Rows, settings: Settings, question: Question
 ) -> Drops:
-    """Drop a shard's copies of the protected sets."""
+    """Drop the copies of the protected sets among a shard's kept rows."""
     rows, corpus = _numbered(shard, place), Corpus(settings.registers)
     survivors = Survivors(SketchedBatch(rows, corpus, 1, SILENT), question)
+    survivors.mask &= kept
     with Index(**settings.as_dict(), workers=1) as index:
         handle = internals(index).handle
         with handle.transaction(1) as draft:

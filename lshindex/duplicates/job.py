@@ -18,6 +18,7 @@ from lshindex.progress import Display
 from lshindex.search import resolution
 from lshindex.search.plan import Question, ask
 from lshindex.settings import Settings
+from lshindex.source import Items
 from lshindex.store.environment import Environment
 from lshindex.store.handle import path_name
 from lshindex.threads import worker_count
@@ -35,8 +36,8 @@ class Job:
     """It keeps the elements if either the options or one of the indexes is exact."""
     index: Index | None
     """The survivors of earlier batches. None if the options name no index, or one that is yet to be created."""
-    against: Environment | None
-    """The protected sets. If they were given as a batch, this is a temporary index of it."""
+    against: list[Environment]
+    """The protected sources. One that was given as a batch is a temporary index of it."""
     threads: int
     display: Display
 
@@ -54,24 +55,29 @@ class Outcome(NamedTuple):
 
 
 @contextlib.contextmanager
-def open_job(options: DedupOptions, display: Display) -> Iterator[Job]:
-    """Open what the options name, and keep it open for the block."""
+def open_job(options: DedupOptions, protected: list[Items], display: Display) -> Iterator[Job]:
+    """Open what the options name, and keep it open for the block. `protected` lists the sources of `against`."""
     threads = worker_count(options.workers)
     with contextlib.ExitStack() as stack:
         index = None if options.index is None else stack.enter_context(_for_writing(options.index))
-        against = None
-        if opening.is_index(options.against):
-            against = _store(stack.enter_context(opening.for_reading(options.against, "against")))
-        stores = [store for store in (None if index is None else _store(index), against) if store is not None]
-        if len(stores) == 2 and stores[0] is stores[1]:
+        stored = {
+            position: _store(stack.enter_context(opening.for_reading(source, "against")))
+            for position, source in enumerate(protected)
+            if opening.is_index(source)
+        }
+        if index is not None and _store(index) in stored.values():
             raise InvalidValueError("index and against are the same index, but against must stay untouched.")
+        stores = [*([] if index is None else [_store(index)]), *stored.values()]
         settings = _agreed_settings(options, stores)
         question = ask(settings, options.threshold, None, options.measure, options.recall)
-        if against is None and options.against is not None:
+
+        def indexed(batch: Items) -> Environment:
             handle, sketcher, _ = internals(stack.enter_context(Index(**settings.as_dict())))
-            source = as_source(options.against, None, sketcher, name="against")
+            source = as_source(batch, None, sketcher, name="against")
             writing.add_source(handle, sketcher, source, threads, display, protected=True)
-            against = handle.environment
+            return handle.environment
+
+        against = [stored.get(position) or indexed(source) for position, source in enumerate(protected)]
         keeps_elements = settings.exact or any(store.settings.exact for store in stores)
         yield Job(
             options=options,

@@ -62,8 +62,8 @@ class _Passes:
         job, rows, index, survivors = self._job, self._batch.rows, self._index, self._survivors
         already_stored = np.zeros(rows.length, bool) if index is None else index.already_stored()
 
-        if job.against is not None:
-            survivors.drop_stored_copies(job.against, "against")
+        for store in job.against:
+            survivors.drop_stored_copies(store, "against")
         if index is not None:
             index.drop_copies_of_other_batches(survivors, already_stored)
         drops_before_pass_3 = survivors.drop_count
@@ -99,8 +99,8 @@ class _Passes:
         survey = Survey(self._batch, self._survivors.ranked(), job.question)
         if job.options.within:
             survey.search_batch(job.settings)
-        if job.against is not None:
-            survey.search_store(job.against, "against")
+        for store in job.against:
+            survey.search_store(store, "against")
         if index is not None:
             with index.hiding(self._batch.rows.keys):
                 survey.search_store(index.store, "index")

@@ -78,5 +78,5 @@ def _first_bad(keys: Sequence[Any], items: Any, sketcher: Sketcher) -> _BadRecor
 def repeated_key(locate: Callable[[int], str], key: Key, first: int, second: int) -> InvalidValueError:
     return InvalidValueError(
         f"{locate(second)}: the key {brief(key)} was used before, at {locate(first)}. "
-        "Give each record a key of its own."
+        "Give each record a key of its own, or key the records of files by their lines, with --no-id."
     )

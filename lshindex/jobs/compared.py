@@ -1,6 +1,8 @@
 """The batches that a deduplication compares, which its outputs read a second time."""
 
+import collections
 import itertools
+import os
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,8 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lshindex import opening
-from lshindex.errors import InvalidValueError
+from lshindex.errors import InvalidTypeError, InvalidValueError, brief
 from lshindex.files.inputs import Inputs
+from lshindex.files.records import Records
+from lshindex.index import Index
 from lshindex.ingest import columns
 from lshindex.ingest.items import iterate_keys
 from lshindex.results import Key
@@ -21,8 +25,8 @@ class Compared(NamedTuple):
 
     items: Items
     keys: Iterable[Key] | None
-    against: Items
-    """An index, a batch or None."""
+    against: "list[Items]"
+    """The protected sources, each an index or a batch."""
 
     @property
     def inputs(self) -> Inputs | None:
@@ -31,10 +35,10 @@ class Compared(NamedTuple):
 
     def files(self) -> Iterator[Path]:
         """Yield every file that is read."""
-        return itertools.chain(_files(self.items), _files(self.against))
+        return itertools.chain(_files(self.items), *map(_files, self.against))
 
     def refuse_overlap(self) -> None:
-        protected = {file.resolve() for file in _files(self.against)}
+        protected = {file.resolve() for source in self.against for file in _files(source)}
         for file in _files(self.items) if protected else ():
             if file.resolve() in protected:
                 raise InvalidValueError(
@@ -44,21 +48,45 @@ class Compared(NamedTuple):
 
     def rereadable(self) -> "Compared":
         """The same, with a list in place of each iterator."""
-        return Compared(*(list(each) if isinstance(each, Iterator) else each for each in self))
+        items, keys, *against = (
+            list(each) if isinstance(each, Iterator) else each for each in (self.items, self.keys, *self.against)
+        )
+        return Compared(items, keys, against)
 
     def has_contents(self, source: str) -> bool:
         """Whether the texts of a `Duplicate`'s source can be fetched. An index stores none."""
-        return source == "input" or (source == "against" and not opening.is_index(self.against))
+        return source == "input" or (source == "against" and not all(map(opening.is_index, self.against)))
 
     def fetch(self, source: str, wanted: Collection[Key], weighted: bool) -> dict[Key, Any]:
         """Find some keys' texts, lists of elements or dicts of weights. What cannot be read again is left out."""
-        items, keys = (self.items, self.keys) if source == "input" else (self.against, None)
-        if isinstance(items, Inputs):
-            return items.fetch(wanted)
-        every_key = itertools.count() if keys is None else iterate_keys(keys)
-        every_item = items.tocsr() if columns.is_sparse(items) else columns.as_column(items)
-        found = ((key, item) for key, item in zip(every_key, every_item, strict=False) if key in wanted)
-        return {key: plain for key, item in found if (plain := _plain(item, weighted)) is not None}
+        if source == "input":
+            return _fetch(self.items, self.keys, wanted, weighted)
+        found = [_fetch(each, None, wanted, weighted) for each in self.against if not opening.is_index(each)]
+        # A drop does not say which protected source it names, so a key that several have is not shown.
+        holders = collections.Counter(key for items in found for key in items)
+        return {key: item for items in found for key, item in items.items() if holders[key] == 1}
+
+
+def protected_sources(against: Items) -> "list[Items]":
+    """The argument `against` as a list. A list of strings alone is one batch, of texts."""
+    if isinstance(against, list | tuple) and any(isinstance(each, Records | Index | os.PathLike) for each in against):
+        for each in against:
+            if not isinstance(each, Records) and not opening.is_index(each):
+                raise InvalidTypeError(
+                    f"against lists Records or indexes, and also {brief(each)}. Make that one Records too, by giving "
+                    "a table to lshindex.read."
+                )
+        return list(against)
+    return [] if against is None else [against]
+
+
+def _fetch(items: Items, keys: Iterable[Key] | None, wanted: Collection[Key], weighted: bool) -> dict[Key, Any]:
+    if isinstance(items, Inputs):
+        return items.fetch(wanted)
+    every_key = itertools.count() if keys is None else iterate_keys(keys)
+    every_item = items.tocsr() if columns.is_sparse(items) else columns.as_column(items)
+    found = ((key, item) for key, item in zip(every_key, every_item, strict=False) if key in wanted)
+    return {key: plain for key, item in found if (plain := _plain(item, weighted)) is not None}
 
 
 def _files(batch: Items) -> Iterable[Path]:

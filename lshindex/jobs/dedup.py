@@ -11,7 +11,7 @@ from lshindex.duplicates.options import DedupOptions
 from lshindex.duplicates.result import DedupResult
 from lshindex.errors import InvalidValueError
 from lshindex.index import Index
-from lshindex.jobs.compared import Compared
+from lshindex.jobs.compared import Compared, protected_sources
 from lshindex.jobs.outputs import Outputs
 from lshindex.operations.sources import as_source, opened, with_weights
 from lshindex.progress import Display, display_for
@@ -60,7 +60,8 @@ def dedup(
         index: An `Index`, or a path where one is created if need be, that holds the survivors of earlier batches
             and gains this one's. It needs keys. An item that it holds under the same key, with the same contents,
             is recognised as already stored and is kept, so a batch can be given again.
-        against: An `Index`, the path of one, or a batch. It is only read, and items that match it are dropped.
+        against: An `Index`, the path of one, or a batch. It is only read, and items that match it are dropped. It
+            may also be a list of `Records` and indexes. A drop then names a match in the first that has one.
         within: With False, copies inside the batch are left alone.
         output: A file for the kept records, whole and in order, in the format that its extension names. It needs
             `Records`. With `scheduler` it may be a new folder, in which the workers write shards.
@@ -137,10 +138,10 @@ def deduplicate(
         options.require_fit_for_cluster()
         items = spreadable(items, keys)
     compared = _open_batches(items, keys, options)
-    settings = with_weights(options.settings, compared.items, compared.against)
-    options = dataclasses.replace(options, against=compared.against, settings=settings)
+    settings = with_weights(options.settings, compared.items, *compared.against)
+    options = dataclasses.replace(options, settings=settings)
 
-    with Outputs(options, compared, on_cluster=spread) as outputs, open_job(options, display) as job:
+    with Outputs(options, compared, on_cluster=spread) as outputs, open_job(options, compared.against, display) as job:
 
         def deliver(outcome: Outcome, cluster: "Cluster | None" = None) -> None:
             outputs.write(job, outcome, cluster)
@@ -152,7 +153,7 @@ def deduplicate(
 
 
 def _open_batches(items: Items, keys: Iterable[Key] | None, options: DedupOptions) -> Compared:
-    compared = Compared(opened(items, keys), keys, opened(options.against))
+    compared = Compared(opened(items, keys), keys, list(map(opened, protected_sources(options.against))))
     compared.refuse_overlap()
     if options.index is not None:
         if compared.inputs is not None:

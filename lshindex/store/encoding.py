@@ -13,6 +13,7 @@ from lshindex.settings import BASE, Settings, chosen_settings
 from lshindex.store.manifest import FORMAT, DamageError, Entry, Manifest, Merge, Run, Tables, checksum
 
 FORMAT_KEY, SETTINGS_KEY, MANIFEST_KEY, STAGED_KEY = b"format", b"settings", b"manifest", b"uncommitted"
+SOURCE_KEY = b"source"
 SEGMENT_PREFIX, DEAD_PREFIX, SLICE_PREFIX = b"S", b"D", b"T"
 BULK_PREFIXES = (SEGMENT_PREFIX, SLICE_PREFIX)
 """Of the values that hold nearly all the bytes. Each is written once, and never changed."""
@@ -129,12 +130,13 @@ def decode(get: Getter, known: Manifest | None = None) -> Manifest:
     """Read the manifest. Rows are only ever removed, so a run or a segment with the same counts is unchanged."""
     data = _unsealed(get, MANIFEST_KEY, "the list of segments")
     format = _read_format(get) if known is None else known.format
+    fields = b"" if get(SOURCE_KEY) is None else _unsealed(get, SOURCE_KEY, "the record of the fields that were read")
     reader = _Reader(get, data, () if known is None else known.runs)
     try:
         if format == 1:
-            return Manifest(1, reader.runs_of_format_1())
+            return Manifest(1, reader.runs_of_format_1(), None, fields)
         merge = reader.merge()
-        return _require_consistent(Manifest(format, reader.runs(), merge))
+        return _require_consistent(Manifest(format, reader.runs(), merge, fields))
     except struct.error:
         raise DamageError("the list of segments is cut short") from None
 

@@ -89,6 +89,8 @@ def write_new(
     if like is not None:
         system.copy_access(like, path, also_allow=stat.S_IRUSR | stat.S_IWUSR)
     manifest = fill(put)
+    if manifest.source_fields:
+        put({encoding.SOURCE_KEY: encoding.seal(manifest.source_fields)})
     put({**encoding.header_values(settings, manifest.format), encoding.MANIFEST_KEY: encoding.encode(manifest)})
     if like is not None:
         system.copy_access(like, path)

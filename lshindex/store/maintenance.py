@@ -5,7 +5,7 @@ import itertools
 import os
 import shutil
 import stat
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -39,11 +39,11 @@ class _Rewriting:
         self._workers, self._advance = workers, advance
         self._runs: list[Run] = []
 
-    def write(self, parts: Iterable[Rows], put: files.Put) -> Manifest:
-        groups = segment.packed(self._settings, parts)
+    def write(self, snapshot: Snapshot, put: files.Put) -> Manifest:
+        groups = segment.packed(self._settings, snapshot.live_parts())
         while self._write_run(itertools.islice(groups, MAX_ROWS // segment.MAX_ROWS), put):
             pass
-        return Manifest(self._format, tuple(self._runs))
+        return Manifest(self._format, tuple(self._runs), None, snapshot.manifest.source_fields)
 
     def _write_run(self, groups: Iterator[list[Rows]], put: files.Put) -> bool:
         """Write some segments, and then the tables that cover them. Tell whether there were any."""
@@ -83,9 +83,7 @@ def _rewrite(
     def write(snapshot: Snapshot) -> None:
         rewriting = _Rewriting(settings, FORMAT if upgrade else snapshot.manifest.format, folder, workers, advance)
         with Explaining(name, damaged=environment.name):
-            files.write_new(
-                folder, settings, functools.partial(rewriting.write, snapshot.live_parts()), durable, original
-            )
+            files.write_new(folder, settings, functools.partial(rewriting.write, snapshot), durable, original)
 
     environment.read(write)
 

@@ -150,6 +150,8 @@ class Manifest(NamedTuple):
     format: int
     runs: tuple[Run, ...] = ()
     merge: Merge | None = None
+    source_fields: bytes = b""
+    """The fields that the last batch from a file or a table was read from. To the store they are only bytes."""
 
     def entries(self) -> Iterator[Entry]:
         """The segments that are not gone."""
@@ -173,5 +175,5 @@ class Manifest(NamedTuple):
             if not runs[position].live_rows and position >= merging:
                 del runs[position]
         if merging and not any(run.live_rows for run in runs[:merging]):  # nothing is left to merge
-            return Manifest(self.format, tuple(runs[merging:]))
+            return self._replace(runs=tuple(runs[merging:]), merge=None)
         return self._replace(runs=tuple(runs))

@@ -126,6 +126,8 @@ class Publisher:
             txn.delete(segment_key(entry, DEAD_PREFIX))
         for key in _needless_slices(before, after, old_runs):
             self._delete(txn, key)
+        if after.source_fields != before.source_fields:
+            txn.put(encoding.SOURCE_KEY, encoding.seal(after.source_fields))
         txn.put(MANIFEST_KEY, encoding.encode(after))
         self._sweep(txn, after)
 

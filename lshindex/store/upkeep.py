@@ -86,7 +86,7 @@ def _begin_merge(manifest: Manifest, inputs: list[Run]) -> Manifest:
     """The inputs move to the front, so that their rows have the places that they will have in the new run."""
     gone = tuple(entry.id for run in inputs for entry in run.members if not entry.live_rows)
     merge = Merge(building.new_id(), len(inputs), building.merged_shapes(inputs), gone)
-    return Manifest(manifest.format, (*inputs, *(run for run in manifest.runs if run not in inputs)), merge)
+    return manifest._replace(runs=(*inputs, *(run for run in manifest.runs if run not in inputs)), merge=merge)
 
 
 def _next_slices(snapshot: Snapshot, merge: Merge, count: int, workers: int) -> Values:
@@ -109,4 +109,4 @@ def _advanced(manifest: Manifest, merge: Merge) -> Manifest:
         return manifest._replace(merge=merge)
     inputs, others = manifest.runs[: merge.inputs], manifest.runs[merge.inputs :]
     members = tuple(entry for run in inputs for entry in run.members if entry.id not in merge.dropped)
-    return Manifest(manifest.format, (Run(merge.id, members, merge.shapes), *others))
+    return manifest._replace(runs=(Run(merge.id, members, merge.shapes), *others), merge=None)
