@@ -64,7 +64,7 @@ TextFields = Annotated[
     Option(
         "--text",
         metavar="FIELD",
-        help="The text's field, or a path such as messages[].content. Repeat to join several.",
+        help="The text's field, or a path such as chat[].text. Repeat to join several.",
     ),
 ]
 SetField = Annotated[

@@ -18,6 +18,9 @@ if TYPE_CHECKING:
 _SHOWN_PAIRS = 5
 """In a notebook, as many rows as `DataFrame.head` shows."""
 
+_LITTLE_BEYOND = 10_000
+"""Records, whose keys take a few milliseconds to decode."""
+
 
 class DedupResult:
     """What `dedup` kept and dropped, each in the order of the input. Only `dedup` makes one.
@@ -127,3 +130,10 @@ def largest_groups(result: DedupResult, count: int) -> list[tuple[str, Key, int]
     """The source, the key and the size of the kept items with the most copies. A size counts the kept one too."""
     copies = Counter((duplicate.source, duplicate.kept) for duplicate in result.duplicates)
     return [(source, kept, dropped + 1) for (source, kept), dropped in copies.most_common(count)]
+
+
+def positions_of_kept(result: DedupResult, keys: set[Key], last: int) -> dict[Key, int]:
+    """Where some kept keys are in the input. It looks no further than `last` and a little beyond, to save time."""
+    rows = np.flatnonzero(result.mask[: last + _LITTLE_BEYOND])
+    listed = zip(decode_keys(take_keys(result._keys, rows)), rows.tolist(), strict=True)
+    return {key: row for key, row in listed if key in keys}

@@ -195,7 +195,7 @@ class Inputs(Source):
         Its mask has a place for each loaded record.
         """
         write = kept_writer(path, self._readers)
-        return lambda mask, output: write(list(self._selection(mask)), output)
+        return lambda mask, output: write(list(self.selection(mask)), output)
 
     def parts(self) -> list[Part]:
         """The inputs, with the large ones cut up, for other processes to read with `open_part`."""
@@ -228,7 +228,13 @@ class Inputs(Source):
         for reader in self._readers:
             reader.verify()
 
-    def _selection(self, mask: NDArray[np.bool_]) -> Iterator[tuple[Reader, RowNumbers]]:
+    def fields_read(self) -> list[Fields]:
+        """The fields that the loaded records were read from, as the inputs spell them. Some inputs have none."""
+        used = (reader for reader, blocks in self._loaded.items() if any(len(block.rows) for block in blocks))
+        return list(dict.fromkeys(reader.fields for reader in used if hasattr(reader, "fields")))
+
+    def selection(self, mask: NDArray[np.bool_]) -> Iterator[tuple[Reader, RowNumbers]]:
+        """The rows of each input that a mask chooses. That has a place for each loaded record."""
         start = 0
         for reader, blocks in self._loaded.items():
             if blocks:

@@ -12,6 +12,7 @@ from lshindex.duplicates.result import DedupResult
 from lshindex.errors import InvalidValueError
 from lshindex.index import Index
 from lshindex.jobs.compared import Compared, protected_sources
+from lshindex.jobs.doubts import warn_of_doubtful_drops
 from lshindex.jobs.outputs import Outputs
 from lshindex.operations.sources import as_source, opened, with_weights
 from lshindex.progress import Display, display_for
@@ -144,6 +145,8 @@ def deduplicate(
     with Outputs(options, compared, on_cluster=spread) as outputs, open_job(options, compared.against, display) as job:
 
         def deliver(outcome: Outcome, cluster: "Cluster | None" = None) -> None:
+            if compared.inputs is not None:
+                warn_of_doubtful_drops(compared.inputs, outcome.result, job.settings.shingles)
             outputs.write(job, outcome, cluster)
             before_commit(outcome.result)
 

@@ -55,6 +55,7 @@ def render(job: Job, outcome: Outcome, compared: Compared, seconds: float) -> by
 
     page = _template().render(
         names=["a batch"] if inputs is None else inputs.names,
+        fields=_compared_fields(compared),
         job=job,
         result=result,
         threshold=threshold,
@@ -69,6 +70,11 @@ def render(job: Job, outcome: Outcome, compared: Compared, seconds: float) -> by
         near=list(map(comparison, near)),
     )
     return page.encode()
+
+
+def _compared_fields(compared: Compared) -> list[str]:
+    read = [] if compared.inputs is None else compared.inputs.fields_read()
+    return list(dict.fromkeys(name for fields in read for name in fields._replace(id=None).names()))
 
 
 def _fetch(wanted: set[tuple[str, Key]], compared: Compared, weighted: bool) -> dict[tuple[str, Key], Any]:

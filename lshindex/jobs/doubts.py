@@ -1,0 +1,114 @@
+"""Warnings about a finished deduplication: signs that it has dropped records which are not really copies.
+
+They need the records themselves, so a sample is read again. That is the earliest drops, so that reading can stop soon.
+"""
+
+import collections
+import itertools
+import logging
+import unicodedata
+from typing import NamedTuple
+
+import numpy as np
+
+from lshindex.duplicates.result import DedupResult, positions_of_kept
+from lshindex.errors import BadRecordError, counted
+from lshindex.files.choosing import simplified
+from lshindex.files.fields import DEFAULT_TEXT, Fields, Record, listed
+from lshindex.files.inputs import Inputs
+from lshindex.files.reader import FileReader, Reader
+
+_SAMPLE = 200
+"""Drops. If one in fifty has a fault, the sample shows it 98 times in a hundred."""
+_MEANINGFUL_MARKS = frozenset("#%&*/@\\")
+"""Unicode calls these punctuation. Unlike a comma or a quotation mark, they change what a text says."""
+
+_log = logging.getLogger("lshindex")
+
+
+class _Reread(NamedTuple):
+    record: Record
+    text: str
+    other_fields: list[str]
+    """If its text field was a guess, the others that hold some words."""
+
+
+def warn_of_doubtful_drops(inputs: Inputs, result: DedupResult, shingles: str) -> None:
+    dropped = zip(np.flatnonzero(~result.mask).tolist(), result.duplicates, strict=True)
+    drops = list(itertools.islice(((at, each) for at, each in dropped if each.source == "input"), _SAMPLE))
+    if not drops or any(fields.set is not None for fields in inputs.fields_read()):
+        return
+    kept = positions_of_kept(result, {each.kept for _, each in drops}, drops[-1][0])
+    pairs = [(at, kept[each.kept], each.score) for at, each in drops if each.kept in kept]
+    records = _reread(inputs, sorted({at for pair in pairs for at in pair[:2]}), len(result.mask))
+    pairs = [pair for pair in pairs if pair[0] in records and pair[1] in records]
+
+    def share(count: int) -> str:
+        if len(pairs) == len(result.duplicates):
+            return f"{counted(count, 'dropped record')} {'differs' if count == 1 else 'differ'}"
+        return f"Of a sample of {len(pairs):,} dropped records, {count:,} {'differs' if count == 1 else 'differ'}"
+
+    differing = [_differing_fields(records[copy], records[original]) for copy, original, _ in pairs]
+    if count := sum(map(bool, differing)):
+        names = [name for name, _ in collections.Counter(itertools.chain(*differing)).most_common()]
+        _log.warning(
+            f"The text field was guessed. {share(count)} from the kept one in {listed(names)}, which was not compared. "
+            "Name each field that matters with --text."
+        )
+    equal = [(records[copy].text, records[original].text) for copy, original, score in pairs if score == 1.0]
+    if "+symbols" not in shingles and (count := sum(_symbols(a) != _symbols(b) for a, b in equal if a != b)):
+        _log.warning(
+            f"{share(count)} from the kept one only in symbols, such as + and #, which {shingles} ignores. "
+            f"To tell them apart, use --shingles {shingles}+symbols."
+        )
+
+
+def _reread(inputs: Inputs, positions: list[int], total: int) -> dict[int, _Reread]:
+    mask, found = np.zeros(total, bool), {}
+    mask[positions] = True
+    remaining = iter(positions)
+    for reader, rows in inputs.selection(mask):
+        own = list(itertools.islice(remaining, len(rows)))
+        if own and isinstance(reader, FileReader):  # a folder's files have no fields, and may be slow to read again
+            # zip stops at the last position, and so does the reading.
+            for position, record in zip(own, reader.records(rows), strict=False):
+                if (described := _described(reader, record)) is not None:
+                    found[position] = described
+    return found
+
+
+def _described(reader: Reader, record: Record) -> _Reread | None:
+    fields = getattr(reader, "fields", Fields((DEFAULT_TEXT,)))
+    try:
+        text = fields.item(record)
+    except BadRecordError:  # as for a set of items a line
+        return None
+    asked = getattr(reader, "asked", fields)
+    guessed = not asked.text and list(map(simplified, fields.text)) != [DEFAULT_TEXT]
+    others = [name for name, value in record.items() if guessed and isinstance(value, str) and _has_words(value)]
+    return _Reread(record, str(text), [name for name in others if name not in fields.names()])
+
+
+def _has_words(value: str) -> bool:
+    """Tell a text from an id, a date or an address on the web, which are expected to differ between copies."""
+    return sum(word[0].isalpha() for word in value.split()) > 1 or (not value.isascii() and value[0].isalpha())
+
+
+def _differing_fields(copy: _Reread, original: _Reread) -> list[str]:
+    names = dict.fromkeys([*copy.other_fields, *original.other_fields])
+    return [name for name in names if copy.record.get(name) != original.record.get(name)]
+
+
+def _symbols(text: str) -> list[str]:
+    """A text's symbols, in order. A hyphen counts where it is a minus sign."""
+    text = unicodedata.normalize("NFKC", text)
+    return [
+        character
+        for at, character in enumerate(text)
+        if not character.isalnum()
+        and (
+            character in _MEANINGFUL_MARKS
+            or unicodedata.category(character) in ("Sm", "Sc", "So")
+            or (character == "-" and text[at + 1 : at + 3].lstrip()[:1].isdigit())
+        )
+    ]
