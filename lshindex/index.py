@@ -13,6 +13,7 @@ from lshindex.files.records import Records
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.ingest.texts import shingles_of
 from lshindex.operations import listing, querying, writing
+from lshindex.operations.source_fields import with_remembered_fields
 from lshindex.operations.sources import as_source
 from lshindex.progress import display_for
 from lshindex.results import Key, Match, Overlap, Pair
@@ -327,6 +328,7 @@ class Index:
             [[Match(key='c', score=1.0, error=0.0)], []]
         """
         question = ask(self._handle.settings, threshold, k, measure, recall)
+        items = with_remembered_fields(self._handle.environment, items)
         source, display = as_source(items, None, self._sketcher, rows=querying.QUERIES_AT_ONCE), display_for(progress)
         chunks = querying.answers(self._handle.environment, self._sketcher, source, question, self._workers, display)
         return all_matches([found for _, found in chunks])

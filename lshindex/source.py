@@ -71,6 +71,10 @@ class Source(ABC):
         several at once, and do the parsing. Of several errors, the earliest in the input is raised.
         """
 
+    def fields_read(self) -> list[Any]:
+        """The different `Fields` that the loaded records were read from, if they came from a file or a table."""
+        return []
+
     def likely_records(self) -> int | None:
         """A guess at their number, for which nothing is read."""
         return None

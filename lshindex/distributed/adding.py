@@ -46,6 +46,9 @@ class _Parts(Source):
         inputs = self._shards.inputs
         return super().watched(display) if inputs is None else inputs.watched(display, shingles, then)
 
+    def fields_read(self) -> list[Any]:
+        return [] if self._shards.inputs is None else self._shards.inputs.fields_read()
+
     def locate(self, position: int) -> str:
         return self._shards.locate(position)
 

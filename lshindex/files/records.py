@@ -2,6 +2,8 @@
 
 import codecs
 import glob
+import itertools
+import logging
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -9,12 +11,14 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from lshindex import arguments
 from lshindex.errors import InvalidTypeError, InvalidValueError, StorageError, UsageError, brief
-from lshindex.files.fields import Fields
+from lshindex.files.fields import DEFAULT_TEXT, Fields, listed
 from lshindex.progress import SILENT
 from lshindex.results import Key
 
 if TYPE_CHECKING:
     from lshindex.files.inputs import Inputs
+
+_log = logging.getLogger("lshindex")
 
 Table: TypeAlias = Any
 """A pandas or Polars DataFrame, an Arrow table or a `datasets.Dataset`. None of them need be installed."""
@@ -177,6 +181,27 @@ def open_records(records: Records) -> "Inputs":
         source = InMemoryReader(source, records._fields)
     records._latest = Inputs(source, records._fields, skip_bad=records._skip_bad, encoding=records._encoding)
     return records._latest
+
+
+def preferring(records: Records, text: tuple[str, ...], set: str | None, weight: str | None) -> Records:
+    """The same records, read from some fields if the caller named none, and the first records have those."""
+    source, asked = records._source, records._fields
+    # A pipe cannot be looked at first.
+    is_pipe = isinstance(source, list) and not all(path.is_file() or path.is_dir() for path in source)
+    if asked.text or asked.set is not None or text == (DEFAULT_TEXT,) or is_pipe:
+        return records
+    fields = asked._replace(text=text, set=set, weight=weight)
+    try:
+        trial = open_records(Records(source, fields, records._encoding, skip_bad=True))
+        for load in itertools.islice(trial.loaders(), 1):
+            load()
+    except InvalidValueError:
+        return records
+    if not trial.fields_read():
+        return records
+    named = listed(fields._replace(id=None).names())
+    _log.info(f"The queries are read from {named}, as the index's records were. Choose another field with --text.")
+    return Records(source, fields, records._encoding, records._skip_bad)
 
 
 def encoding_name(name: str) -> str:

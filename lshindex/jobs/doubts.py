@@ -16,7 +16,7 @@ from lshindex.errors import BadRecordError, counted
 from lshindex.files.choosing import simplified
 from lshindex.files.fields import DEFAULT_TEXT, Fields, Record, listed
 from lshindex.files.inputs import Inputs
-from lshindex.files.reader import FileReader, Reader
+from lshindex.files.reader import Reader
 
 _SAMPLE = 200
 """Drops. If one in fifty has a fault, the sample shows it 98 times in a hundred."""
@@ -36,7 +36,7 @@ class _Reread(NamedTuple):
 def warn_of_doubtful_drops(inputs: Inputs, result: DedupResult, shingles: str) -> None:
     dropped = zip(np.flatnonzero(~result.mask).tolist(), result.duplicates, strict=True)
     drops = list(itertools.islice(((at, each) for at, each in dropped if each.source == "input"), _SAMPLE))
-    if not drops or any(fields.set is not None for fields in inputs.fields_read()):
+    if not drops or any(fields.set is not None or fields.extract for fields in inputs.fields_read()):
         return
     kept = positions_of_kept(result, {each.kept for _, each in drops}, drops[-1][0])
     pairs = [(at, kept[each.kept], each.score) for at, each in drops if each.kept in kept]
@@ -69,7 +69,7 @@ def _reread(inputs: Inputs, positions: list[int], total: int) -> dict[int, _Rere
     remaining = iter(positions)
     for reader, rows in inputs.selection(mask):
         own = list(itertools.islice(remaining, len(rows)))
-        if own and isinstance(reader, FileReader):  # a folder's files have no fields, and may be slow to read again
+        if own:
             # zip stops at the last position, and so does the reading.
             for position, record in zip(own, reader.records(rows), strict=False):
                 if (described := _described(reader, record)) is not None:

@@ -19,6 +19,7 @@ from lshindex.ingest.items import Batch, iterate_keys
 from lshindex.ingest.pipeline import repeated_key, sketched
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.operations.listing import copy_rows
+from lshindex.operations.source_fields import remember
 from lshindex.progress import Advance, Display, unreported
 from lshindex.results import Key
 from lshindex.source import Source
@@ -63,6 +64,7 @@ def add_source(
     ):
         before = store.read(lambda snapshot: snapshot.live_rows)
         count = draft.add(batches, repeat)
+        remember(draft, source)
         total = store.read(lambda snapshot: snapshot.live_rows)
     if protected:
         advise_on_protected(source.text_counts, store.settings.shingles)
