@@ -1,0 +1,41 @@
+"""The warnings about records that were dropped, and may not be copies."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+
+@pytest.mark.parametrize(
+    "texts",
+    [("What is 12 + 4?", "What is 12 - 4?"), ("I write C++", "I write C#"), ("So 😀", "So 😭"), ("at -4", "at 4")],
+)
+def test_a_drop_that_differs_only_in_symbols_is_counted(run, texts):
+    Path("a.txt").write_text("\n".join(texts), "utf-8")
+    found = run("dedup", "a.txt")
+    assert found.rows("score") == [(1.0,)]
+    assert "1 dropped record differs from the kept one only in symbols" in found.err
+    assert "--shingles word:5+symbols" in found.err
+
+
+def test_case_and_ordinary_punctuation_are_no_cause_for_doubt(run, story):
+    Path("a.txt").write_text(f'{story(1, 9)}, a well-known "fox" + hen.\n{story(1, 9)} A well known fox + hen!\n')
+    assert run("dedup", "a.txt").err.startswith("Read 2 records")
+
+
+def test_of_many_drops_a_sample_is_counted(run, story):
+    Path("a.txt").write_text("".join(f"{story(1, 9)} {'+' * (row % 2)}\n" for row in range(500)))
+    assert "Of a sample of 200 dropped records, 100 differ from" in run("dedup", "a.txt").err
+
+
+@pytest.mark.parametrize("name", ["a.jsonl", "a.csv"])
+def test_a_guessed_field_is_doubted_if_another_tells_the_records_apart(run, story, name):
+    rows = [("u/1", "Who came?"), ("u/2", "Why not?"), ("u/3", "Who came?")]
+    records = [{"link": link, "context": story(1, 100), "question": question} for link, question in rows]
+    lines = map(json.dumps, records) if name == "a.jsonl" else map(",".join, [records[0], *map(dict.values, records)])
+    Path(name).write_text("\n".join(lines))
+    found = run("dedup", name, "--report", "report.html")
+    assert len(found.rows()) == 2
+    assert '1 dropped record differs from the kept one in "question", which was not compared' in found.err
+    assert 'compares "<bdi>context</bdi>"' in Path("report.html").read_text()
+    assert run("dedup", name, "--text", "context").err.startswith("Read 3 records")
