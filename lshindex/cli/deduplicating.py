@@ -43,6 +43,9 @@ def dedup(
         Path | None,
         Option(metavar="FILE.html", readable=False, help="Write a page that shows what was dropped, and why."),
     ] = None,
+    escape_formulas: Annotated[
+        bool, Option("--escape-formulas", help="In CSV or TSV output, make text of what Excel would run.")
+    ] = False,
     keep: Annotated[Keep, Option(help="Which of some copies stays.")] = Keep.FIRST,
     index: Annotated[
         Path | None,
@@ -113,6 +116,7 @@ def dedup(
         output=output,
         duplicates=duplicates,
         report=report,
+        escape_formulas=escape_formulas,
         workers=workers,
         scheduler=scheduler,
     )

@@ -11,6 +11,7 @@ import numpy as np
 
 from lshindex.distributed.cluster import Cluster
 from lshindex.errors import InvalidValueError
+from lshindex.files.formats.formulas import Findings, log_findings, write_watched
 from lshindex.files.inputs import Inputs, Reading, open_part
 from lshindex.files.parts import Part
 from lshindex.files.streams.output import output_file, partial_beside
@@ -18,7 +19,9 @@ from lshindex.system import sync
 
 
 @contextlib.contextmanager
-def shard_writer(inputs: Inputs, folder: Path) -> Iterator[Callable[[Cluster, np.ndarray], None]]:
+def shard_writer(
+    inputs: Inputs, folder: Path, escape_formulas: bool
+) -> Iterator[Callable[[Cluster, np.ndarray], None]]:
     """Check the folder, and yield what fills it, given a cluster and a mask. It appears whole or not at all."""
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InvalidValueError(f"{folder} is not empty. Give a new folder for the kept shards.")
@@ -33,7 +36,8 @@ def shard_writer(inputs: Inputs, folder: Path) -> Iterator[Callable[[Cluster, np
         readings = inputs.adopted
         masks = np.split(mask, np.cumsum([reading.records for reading in readings])[:-1])
         shards = zip(parts, readings, masks, [partial / name for name in names], strict=True)
-        list(cluster.results([dask.delayed(functools.partial(_write_shard, *shard))() for shard in shards]))
+        work = [dask.delayed(functools.partial(_write_shard, *shard, escape_formulas))() for shard in shards]
+        log_findings(folder, list(cluster.results(work)))
         inputs.verify()
         # A worker that died may have left a half-written file.
         for name in set(os.listdir(partial)) - set(names):
@@ -55,9 +59,9 @@ def _discard(partial: Path) -> None:
     shutil.rmtree(partial, ignore_errors=True)
 
 
-def _write_shard(part: Part, reading: Reading, mask: np.ndarray, path: Path) -> None:
+def _write_shard(part: Part, reading: Reading, mask: np.ndarray, path: Path, escape_formulas: bool) -> Findings:
     inputs = open_part(part)
     inputs.adopt(reading)
     write = inputs.writer(path)
     with output_file(path) as file:
-        write(mask, file)
+        return write_watched(functools.partial(write, mask), file, path, escape=escape_formulas)

@@ -34,6 +34,7 @@ class DedupOptions:
     output: OutputPath | None = None
     duplicates: OutputPath | None = None
     report: OutputPath | None = None
+    escape_formulas: bool = False
     workers: int | None = None
     scheduler: object = None
     """"local", an address or a Dask `Client`."""
@@ -43,6 +44,7 @@ class DedupOptions:
         arguments.choice("keep", self.keep, KEEP_RULES)
         arguments.flag("exact", self.exact)
         arguments.flag("within", self.within)
+        arguments.flag("escape_formulas", self.escape_formulas)
         for name in ("output", "duplicates", "report"):
             if not isinstance(path := getattr(self, name), str | os.PathLike | None):
                 raise InvalidTypeError(f"{name} must be the path of a file to write, not {brief(path)}.")

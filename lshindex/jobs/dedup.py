@@ -38,6 +38,7 @@ def dedup(
     output: str | os.PathLike[str] | None = None,
     duplicates: str | os.PathLike[str] | None = None,
     report: str | os.PathLike[str] | None = None,
+    escape_formulas: bool = False,
     shingles: str | None = None,
     registers: int | None = None,
     seed: int | None = None,
@@ -68,6 +69,7 @@ def dedup(
             `Records`. With `scheduler` it may be a new folder, in which the workers write shards.
         duplicates: A file for the result's `duplicates`: .jsonl, .json, .csv, .tsv or .parquet.
         report: An .html file for a page that shows what was dropped, and what nearly was.
+        escape_formulas: In a CSV or TSV `output`, put an apostrophe before each cell that Excel would run.
         shingles: As for `Index`. This setting and the next three default to those of `index` or `against`.
         registers: As for `Index`.
         seed: As for `Index`.
@@ -114,6 +116,7 @@ def dedup(
         output=output,
         duplicates=duplicates,
         report=report,
+        escape_formulas=escape_formulas,
         workers=workers,
         scheduler=scheduler,
     )

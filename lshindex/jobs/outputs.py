@@ -4,6 +4,7 @@ import contextlib
 import os
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -11,6 +12,7 @@ from lshindex.duplicates.job import Job, Outcome
 from lshindex.duplicates.options import DedupOptions, OutputPath
 from lshindex.errors import InvalidTypeError
 from lshindex.files.dispatch import row_writer
+from lshindex.files.formats.formulas import log_findings, write_watched
 from lshindex.files.inputs import Inputs
 from lshindex.files.streams.output import check_outputs, is_stream, output_file
 from lshindex.jobs.compared import Compared
@@ -94,14 +96,16 @@ class Outputs:
 
         def fill(job: Job, outcome: Outcome, cluster: "Cluster | None") -> None:
             with job.display.waiting("Writing"):
-                write_kept(outcome.result.mask, file)
+                write = partial(write_kept, outcome.result.mask)
+                findings = write_watched(write, file, path, escape=self._options.escape_formulas)
+            log_findings(path, [findings])
 
         return fill
 
     def _open_kept_shards(self, inputs: Inputs, folder: Path) -> _Fill:
         from lshindex.distributed.writing import shard_writer
 
-        write_shards = self._files.enter_context(shard_writer(inputs, folder))
+        write_shards = self._files.enter_context(shard_writer(inputs, folder, self._options.escape_formulas))
 
         def fill(job: Job, outcome: Outcome, cluster: "Cluster | None") -> None:
             assert cluster is not None

@@ -39,3 +39,11 @@ def test_a_guessed_field_is_doubted_if_another_tells_the_records_apart(run, stor
     assert '1 dropped record differs from the kept one in "question", which was not compared' in found.err
     assert 'compares "<bdi>context</bdi>"' in Path("report.html").read_text()
     assert run("dedup", name, "--text", "context").err.startswith("Read 3 records")
+
+
+def test_formulas_in_a_csv_output_are_counted_or_escaped(run, story):
+    Path("a.csv").write_text(f"text,sum\n{story(1, 9)},=1+1\n{story(20, 29)},-2\n")
+    assert "--escape-formulas" in run("dedup", "a.csv", "-o", "kept.csv").err
+    assert Path("kept.csv").read_text() == Path("a.csv").read_text()
+    assert run("dedup", "a.csv", "-o", "kept.csv", "--escape-formulas").err.startswith("Read 2 records")
+    assert Path("kept.csv").read_text() == Path("a.csv").read_text().replace("=1+1", "'=1+1")
