@@ -42,7 +42,8 @@ class Index:
     Args:
         path: The index's folder, which is created if need be. Without it the index is temporary.
         shingles: How a text becomes a set: "word:N" for every N words in a row, or "char:N" for every N characters.
-            The default is "word:5".
+            Add "+symbols" to make each symbol a word, and "+plain" to ignore accents and invisible characters. The
+            default is "word:5".
         registers: The size of a sketch, from 64 to 65,536, and 256 by default. Four times as many halve the error.
         seed: Chooses the hash functions. The default is 0.
         exact: Also store the elements' hashes, and verify every score. By default, scores are estimates.

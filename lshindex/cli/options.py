@@ -97,7 +97,11 @@ SkipBad = Annotated[bool, Option("--skip-bad", help="Pass over records that cann
 
 Shingles = Annotated[
     str | None,
-    Option(metavar="KIND:N", callback=_setting, help="How text is cut: word:N or char:N. Default: word:5."),
+    Option(
+        metavar="KIND:N",
+        callback=_setting,
+        help="How text is cut: word:N or char:N, with +symbols or +plain if wanted. Default: word:5.",
+    ),
 ]
 Registers = Annotated[
     int | None, Option(metavar="N", callback=_setting, help="The size of a sketch, 64 or more. Default: 256.")

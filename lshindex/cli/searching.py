@@ -82,6 +82,10 @@ def query(
         else:
             asked = wanted
             matches = index.query(asked, **question)
+
+            from lshindex.files.advice import advise_on_query
+
+            advise_on_query(asked, index.info()["shingles"])
     if chosen_format(result_format) is not ResultFormat.TABLE:
         show(_ANSWER_COLUMNS, [(asked, *match) for match in matches], result_format)
     elif matches:

@@ -16,6 +16,7 @@ from lshindex.errors import InvalidValueError, counted
 from lshindex.files.advice import advise_on_corpus
 from lshindex.files.chunks import item_at, keys_of
 from lshindex.files.dispatch import open_readers
+from lshindex.files.extracting.in_records import note_markup, with_visible_text
 from lshindex.files.fields import Fields
 from lshindex.files.formats.folder import FolderReader
 from lshindex.files.kept import kept_writer
@@ -74,7 +75,7 @@ class Inputs(Source):
             self._readers = open_readers(source, fields, encoding, whole_paths)
             self.names = ["standard input" if str(path) == "-" else path.name or str(path) for path in source]
         self._part = partial(Part, fields=fields, skip_bad=skip_bad, encoding=encoding, whole_paths=whole_paths)
-        self._skip_bad = skip_bad
+        self._skip_bad, self._extract = skip_bad, fields.extract
         self._needs_ids = False
         self._loaded: dict[Reader, list[_Loaded]] = {}
         self.adopted: list[Reading] = []
@@ -127,13 +128,14 @@ class Inputs(Source):
     def loaders(self) -> Iterator[Callable[[], Chunk]]:
         self._loaded = {reader: [] for reader in self._readers}
         self.text_counts.clear()
-        before = 0
+        before, is_first = 0, True
         for reader in self._readers:
             for parse, end in reader.blocks():
                 loaded = _Loaded()
                 self._loaded[reader].append(loaded)
                 self.on_progress(before + end)
-                yield partial(self._load, reader, parse, loaded)
+                yield partial(self._load, reader, parse, loaded, is_first)
+                is_first = False
             before += reader.size
             self.on_progress(before)
 
@@ -182,8 +184,8 @@ class Inputs(Source):
         """Read the inputs again for the texts or the elements of a few keys. Unknown keys are left out."""
         wanted = set(keys)
         found: dict[Key, Any] = {}
-        for block in (block for reader in self._readers for block in reader.blocks()) if wanted else ():
-            chunk = block.parse().chunk
+        for reader, block in ((each, block) for each in self._readers for block in each.blocks()) if wanted else ():
+            chunk = self._parsed(reader, block.parse).chunk
             found |= {key: item_at(chunk, place) for place, key in enumerate(keys_of(chunk)) if key in wanted}
             if len(found) == len(wanted):
                 break
@@ -242,8 +244,14 @@ class Inputs(Source):
                 yield reader, rows[mask[start : start + len(rows)]]
                 start += len(rows)
 
-    def _load(self, reader: Reader, parse: Callable[[], Parsed], loaded: _Loaded) -> Chunk:
-        chunk, rows, faults = parse()
+    def _parsed(self, reader: Reader, parse: Callable[[], Parsed]) -> Parsed:
+        # A folder's reader has extracted already, and a second pass would strip the tags that a page quotes.
+        return with_visible_text(parse()) if self._extract and not isinstance(reader, FolderReader) else parse()
+
+    def _load(self, reader: Reader, parse: Callable[[], Parsed], loaded: _Loaded, is_first: bool) -> Chunk:
+        chunk, rows, faults = self._parsed(reader, parse)
+        if is_first and not self._extract and not isinstance(reader, FolderReader):  # a folder gives its own note
+            note_markup(reader, chunk, len(rows))
         messages = [f"{reader.locate(row)} {fault}" for row, fault in faults[:_LISTED_FAULTS]]
         if messages and not self._skip_bad:
             raise InvalidValueError(f"{messages[0]} --skip-bad passes over such records.")

@@ -129,10 +129,10 @@ def read(
 
     Args:
         source: A file, a folder, a glob pattern, or a list of them; "-" is standard input. The formats are JSON
-            Lines, JSON, CSV, TSV, Parquet, xlsx, text and .dat, and may be compressed with gzip or zstd. Or a
-            table: a pandas or Polars DataFrame, an Arrow table, or a `datasets.Dataset`.
+            Lines, JSON, CSV, TSV, Parquet, Arrow, xlsx, text and .dat, and may be compressed with gzip, zstd, bz2
+            or xz. Or a table: a pandas or Polars DataFrame, an Arrow table, or a `datasets.Dataset`.
         text: The field with the text, or a list of fields to join. By default it is "text", or else the field
-            that plainly holds the text.
+            that plainly holds the text. Any field may be a path, such as "meta.url" or "messages[].content".
         set: In place of a text, a field that holds a list of elements, or the element column of a table that has
             a row for each id and element.
         id: The field with the key. By default it is "id". Without one, the keys are the file and line, a pandas

@@ -17,6 +17,7 @@ from lshindex.files.choosing import simplified
 from lshindex.files.fields import DEFAULT_TEXT, Fields, Record, listed
 from lshindex.files.inputs import Inputs
 from lshindex.files.reader import Reader
+from lshindex.settings import Shingler
 
 _SAMPLE = 200
 """Drops. If one in fifty has a fault, the sample shows it 98 times in a hundred."""
@@ -56,10 +57,11 @@ def warn_of_doubtful_drops(inputs: Inputs, result: DedupResult, shingles: str) -
             "Name each field that matters with --text."
         )
     equal = [(records[copy].text, records[original].text) for copy, original, score in pairs if score == 1.0]
-    if "+symbols" not in shingles and (count := sum(_symbols(a) != _symbols(b) for a, b in equal if a != b)):
+    shingler = Shingler.parse(shingles)
+    if not shingler.symbols and (count := sum(_symbols(a) != _symbols(b) for a, b in equal if a != b)):
         _log.warning(
             f"{share(count)} from the kept one only in symbols, such as + and #, which {shingles} ignores. "
-            f"To tell them apart, use --shingles {shingles}+symbols."
+            f"To tell them apart, use --shingles {shingler._replace(symbols=True)}."
         )
 
 

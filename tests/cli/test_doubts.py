@@ -47,3 +47,17 @@ def test_formulas_in_a_csv_output_are_counted_or_escaped(run, story):
     assert Path("kept.csv").read_text() == Path("a.csv").read_text()
     assert run("dedup", "a.csv", "-o", "kept.csv", "--escape-formulas").err.startswith("Read 2 records")
     assert Path("kept.csv").read_text() == Path("a.csv").read_text().replace("=1+1", "'=1+1")
+
+
+def test_markup_in_a_field_is_noted_or_extracted(run, save, story):
+    style = f"<style>{story(1, 200)}</style>"
+    save("pages.jsonl", {n: f"<html>{style}<p>{story(1000 * n, 1000 * n + 5)}</p></html>" for n in (1, 2)})
+    plain = run("dedup", "pages.jsonl")
+    assert plain.rows("key") == [(2,)] and "2 of 2 sampled texts are HTML" in plain.err
+    extracted = run("dedup", "pages.jsonl", "--extract", "--report", "report.html")
+    assert extracted.rows() == [] and extracted.err.startswith("Read 2 records")
+
+
+def test_a_query_that_is_shorter_than_a_shingle_is_noted(run, index, story):
+    assert "The query is shorter than a shingle of 5 words" in run("query", index, "w1 w2 w3").err
+    assert run("query", index, story(1, 100)).err == ""
