@@ -95,4 +95,4 @@ def test_only_add_creates_an_index(run, command, path):
 def test_a_query_that_finds_nothing_gets_a_hint(run, index):
     assert "use --file" in run("query", index, "news.jsonl").err
     assert "--measure containment" in run("query", index, "a short phrase", terminal=True).err
-    assert run("query", index, "a short phrase") == (0, "", "")
+    assert run("query", index, "a short phrase of six words") == (0, "", "")
