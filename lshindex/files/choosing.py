@@ -6,13 +6,17 @@ from pathlib import Path
 
 from lshindex.errors import InvalidValueError
 from lshindex.files.fields import DEFAULT_ID, DEFAULT_TEXT, Fields, Record, listed
-from lshindex.files.paths import paths_in
+from lshindex.files.paths import parse_path, paths_in
 
 SAMPLE_RECORDS = 100
 """How many of a file's first records are looked at, to choose the field with the text."""
 
-_TEXT_NAMES = frozenset({"content", "contents", "body", "document"})
-USUAL_NAMES = _TEXT_NAMES | {DEFAULT_ID, DEFAULT_TEXT, "title", "name", "description"}
+TEXT_NAMES = frozenset({"content", "contents", "body", "document"})
+USUAL_NAMES = TEXT_NAMES | {DEFAULT_ID, DEFAULT_TEXT, "title", "name", "description"}
+WRAPPER_NAMES = frozenset({"data", "records", "rows", "items", "results", "documents"})
+"""What a list of records is usually called, inside one JSON object."""
+CHAT_NAMES = frozenset({"messages", "conversation", "conversations", "turns", "dialog", "dialogue"})
+"""What the list of a chat's messages is usually called."""
 
 _DOMINANT_SHARE = 0.75
 """A field with more than this share of the sample's text has three times as much as all others together."""
@@ -79,7 +83,7 @@ def _obvious_text(names: Sequence[str], sample: Sequence[Record]) -> str | None:
         for name in names
         if _FIELD_NAME.fullmatch(name.strip()) and not _ID_NAME.search(name.strip())
     }
-    usual = [name for name, length in lengths.items() if simplified(name) in _TEXT_NAMES and (length or not sample)]
+    usual = [name for name, length in lengths.items() if simplified(name) in TEXT_NAMES and (length or not sample)]
     if len(usual) == 1:
         return usual[0]
     # Beside a list, a string is more likely to be a label.
@@ -89,9 +93,24 @@ def _obvious_text(names: Sequence[str], sample: Sequence[Record]) -> str | None:
     return next((name for name, length in lengths.items() if length > _DOMINANT_SHARE * total), None)
 
 
-def choose_json_fields(asked: Fields, sample: Sequence[Record], path: Path, notes: list[str]) -> Fields:
-    """Choose from the fields that the first records have."""
+def choose_json_fields(asked: Fields, sample: Sequence[Record], path: Path, notes: list[str], *, alone: bool) -> Fields:
+    """Choose from the fields that the first records have. `alone` means that the file may be a single object."""
     if not sample:
         return asked._replace(text=asked.text or (DEFAULT_TEXT,))
     names = [name for record in sample for name in (*record, *paths_in(record))]
-    return choose_fields(asked, list(dict.fromkeys(names)), sample, path, notes, fixed=False)
+    fields = choose_fields(asked, list(dict.fromkeys(names)), sample, path, notes, fixed=False)
+    if len(sample) == 1 and alone:
+        notes += _lone_record_notes(fields, sample[0], path)
+    return fields
+
+
+def _lone_record_notes(fields: Fields, record: Record, path: Path) -> list[str]:
+    """Point out a list of objects that was probably meant as the file's records, but is read as a part of one."""
+    entered = {parse_path(name)[0] for name in fields.text}
+    return [
+        f'{path} is read as one record, though "{name}" holds {len(value):,} objects. To compare those, name a '
+        f"field that only they have, or save them as a file of their own: jq '.[\"{name}\"]' does that."
+        for name, value in record.items()
+        if isinstance(value, list) and len(value) > 1 and isinstance(value[0], dict)
+        if simplified(name) in WRAPPER_NAMES or (name in entered and simplified(name) not in CHAT_NAMES)
+    ][:1]

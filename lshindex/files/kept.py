@@ -11,7 +11,7 @@ from typing import IO, TYPE_CHECKING, Any, cast
 from lshindex.errors import InvalidValueError
 from lshindex.files.dispatch import PARQUET_SUFFIXES, output_suffix
 from lshindex.files.formats import delimited, jsonl
-from lshindex.files.formats.json_array import as_array
+from lshindex.files.formats.json_array import JsonArrayReader, as_array
 from lshindex.files.formats.lines import LinesReader, SetLinesReader
 from lshindex.files.formats.table import TableReader
 from lshindex.files.reader import Reader, RowNumbers, batched
@@ -87,6 +87,8 @@ def _write_json_lines(selection: Selection, output: IO[bytes]) -> None:
 
 
 def _write_array(selection: Selection, output: IO[bytes]) -> None:
+    if len(selection) == 1 and isinstance(reader := selection[0][0], JsonArrayReader):
+        return reader.copy_in_shape(selection[0][1], output)
     with as_array(output) as array:
         _write_json_lines(selection, array)
 

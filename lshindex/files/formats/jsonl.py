@@ -18,6 +18,7 @@ from lshindex.files.choosing import SAMPLE_RECORDS, choose_json_fields
 from lshindex.files.fields import DEFAULT_ID, Fields, Record, describe
 from lshindex.files.limits import BLOCK_BYTES
 from lshindex.files.reader import Block, FileReader, Parsed, RowNumbers, Span, batched, selected
+from lshindex.files.streams.compression import format_suffix
 from lshindex.files.streams.decoding import decode
 from lshindex.source import Chunk
 
@@ -73,8 +74,9 @@ class JsonLinesReader(FileReader):
     def fields(self) -> Fields:
         """The fields that are read. If one of the first records has an id, a record without one is a fault."""
         lines = islice((line for _, line in self._lines(None) if not line.isspace()), SAMPLE_RECORDS)
-        sample = list(_good_records(next(batched(lines, len), [])))
-        return choose_json_fields(self.asked, sample, self.path, self.notes)
+        first = next(batched(lines, len), [])
+        alone = len(first) == 1 and format_suffix(self.path) not in SUFFIXES and next(lines, None) is None
+        return choose_json_fields(self.asked, list(_good_records(first)), self.path, self.notes, alone=alone)
 
     def _lines(self, span: Span | None) -> Iterator[tuple[int, bytes]]:
         for first, data in self._whole_lines(span):
