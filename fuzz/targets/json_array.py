@@ -19,6 +19,8 @@ def seeds() -> Iterator[bytes]:
         yield bytes([number - 1 & 7, number]) + b"[\n" + record + b" ,\r\n" + json_samples.RECORDS[0] + b"]"
     yield b'\0\0{"text":"a"}'  # This loads the JSON Lines kernel, which could later pass for a hang.
     yield b'\0\0{\n"text": "a"\n}\n{\n"text": "b"\n}'
+    yield b'\0\2{"n":{"a":[1]},"data":[{"text":"a"},{"text":"b"}],"tags":["x"]}'
+    yield b'\0\3["a", null, 1.0, "b"]'
     yield b'\0\1\xef\xbb\xbf[12345.678e-9, -Infinity, "\\ud83d\\ude00", {"text": "a"}] []'
 
 
@@ -39,6 +41,9 @@ def check(data: bytes) -> None:
     if records := files.read(path, fields):
         copied = files.read(files.saved("copy.jsonl", files.kept(path, fields, ".jsonl")), fields)
         assert copied is None or len(copied) == len(records)
+        if shaped := files.kept(path, fields, ".json"):
+            again = files.read(files.saved("copy.json", shaped), fields)
+            assert again is None or len(again) == len(records)
 
 
 def _elements(text: str) -> str:

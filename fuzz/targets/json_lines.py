@@ -8,11 +8,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from fuzz import files, interpreted, json_samples
+from lshindex.files.fields import Fields
 from lshindex.files.formats import jsonl_scan
 from lshindex.source import Chunk
 
 WORDS = json_samples.WORDS
 GUIDES = interpreted.FUNCTIONS
+
+_NESTED = Fields(("d.m[].c[].t",), id="d.k")
 
 
 def seeds() -> Iterator[bytes]:
@@ -20,6 +23,7 @@ def seeds() -> Iterator[bytes]:
         yield bytes([number - 1 & 7, number]) + record
     for invalid in (b"\xc0\x80", b"\xed\xa0\x80", b"\xf4\x90\x80\x80", b"\xe4\xbb"):
         yield b'\0\0{"text":"' + invalid + b'"}'
+    yield b'\0\0{"d":{"k":1,"m":[{"r":[1],"c":"a"},null,{},{"c":[{"t":"b"},{"t":null}]}]},"text":""}'
     yield b"\0\0" + b"\r\n \n".join(json_samples.RECORDS[:3])
     yield b"\1\1\xef\xbb\xbf" + b"\n".join(json_samples.RECORDS)
 
@@ -33,12 +37,24 @@ def check(data: bytes) -> None:
     assert found == expected
     if found is not None:
         assert found == _by_library(data)
+    _check_paths(data)
     path = files.saved("input.jsonl", data)
     whole = files.read(path, fields)
     with files.blocks_of(block):
         assert files.read(path, fields) == whole
         if whole:
             assert files.kept(path, fields, ".jsonl").count(b"\n") == len(whole)
+
+
+def _check_paths(data: bytes) -> None:
+    expected = _records(interpreted.scan(data, _NESTED.text[0], _NESTED.id))
+    found = _records(jsonl_scan.scan(data, _NESTED.text[0], _NESTED.id))
+    assert found == expected
+    lines = data.split(b"\n")
+    for row, (key, text) in found or ():
+        record = json.loads(lines[row].decode())
+        assert text == _NESTED.item(record)
+        assert key is None or key == _NESTED.key(record, "", row)
 
 
 def _records(found: jsonl_scan.Scanned | None) -> list[tuple[int, tuple[Any, str]]] | None:

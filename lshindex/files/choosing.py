@@ -32,11 +32,19 @@ def simplified(name: str) -> str:
 
 
 def choose_fields(
-    asked: Fields, names: Sequence[str], sample: Sequence[Record], path: Path, notes: list[str], *, fixed: bool = True
+    asked: Fields,
+    names: Sequence[str],
+    sample: Sequence[Record],
+    path: Path,
+    notes: list[str],
+    *,
+    fixed: bool = True,
+    shown: Sequence[str] = (),
 ) -> Fields:
     """Spell the fields as the file does. Unless its `names` are `fixed`, a later record may have others.
 
-    `names` holds the paths into nested fields too, where a format has those.
+    `names` holds the paths into nested fields too, where a format has those. An error lists them all, or else
+    those that are `shown`.
     """
 
     def find(name: str) -> str | None:
@@ -50,7 +58,9 @@ def choose_fields(
     def require(name: str, option: str) -> str:
         found = find(name)
         if found is None and fixed:
-            raise InvalidValueError(f'{path} has no column "{name}"; it has {_ends(names)}. Choose one with {option}.')
+            raise InvalidValueError(
+                f'{path} has no column "{name}"; it has {listed(shown or names)}. Choose one with {option}.'
+            )
         return name if found is None else found
 
     key = None if asked.no_id else find(DEFAULT_ID) if asked.id is None else require(asked.id, "--id")
@@ -66,14 +76,8 @@ def choose_fields(
         notes.append(f'The text is taken from the field "{text}". Choose another with --text.')
         return keyed._replace(text=(text,))
     raise InvalidValueError(
-        f'{path} has no field "{DEFAULT_TEXT}"; it has {_ends(names)}. Choose one with --text or --set.'
+        f'{path} has no field "{DEFAULT_TEXT}"; it has {listed(shown or names)}. Choose one with --text or --set.'
     )
-
-
-def _ends(names: Sequence[str]) -> str:
-    """List names for a message, but for the lists whose paths are listed: "messages" beside "messages[].role"."""
-    entered = {name.partition("[]")[0] for name in names if "[]." in name}
-    return listed([name for name in names if name not in entered])
 
 
 def _obvious_text(names: Sequence[str], sample: Sequence[Record]) -> str | None:
@@ -97,8 +101,9 @@ def choose_json_fields(asked: Fields, sample: Sequence[Record], path: Path, note
     """Choose from the fields that the first records have. `alone` means that the file may be a single object."""
     if not sample:
         return asked._replace(text=asked.text or (DEFAULT_TEXT,))
-    names = [name for record in sample for name in (*record, *paths_in(record))]
-    fields = choose_fields(asked, list(dict.fromkeys(names)), sample, path, notes, fixed=False)
+    paths = list(dict.fromkeys(each for record in sample for each in paths_in(record)))
+    names = list(dict.fromkeys([*(name for record in sample for name in record), *paths]))
+    fields = choose_fields(asked, names, sample, path, notes, fixed=False, shown=paths)
     if len(sample) == 1 and alone:
         notes += _lone_record_notes(fields, sample[0], path)
     return fields
