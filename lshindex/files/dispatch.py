@@ -117,6 +117,7 @@ def _file_reader(file: StoredFile, fields: Fields) -> Reader:
         return (JsonArrayReader if _ARRAY.match(file.opening) else jsonl.JsonLinesReader)(file, fields)
     if suffix == ".json" or _ARRAY.match(file.opening) or _OBJECT.match(file.opening):
         spread = file.opening.lstrip().startswith("[") or _SPREAD_OBJECT.match(file.opening)
+        spread = spread or JsonArrayReader(file, fields).wrapped is not None
         return (JsonArrayReader if spread else jsonl.JsonLinesReader)(file, fields)
     if not file.opening.strip() and suffix not in (".txt", ".dat"):
         return jsonl.JsonLinesReader(file, fields)
