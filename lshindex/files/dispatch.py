@@ -7,9 +7,12 @@ from pathlib import Path
 from typing import IO, Any
 
 from lshindex.errors import InvalidValueError, StorageError
+from lshindex.files import shapes, signatures
 from lshindex.files.fields import Fields
+from lshindex.files.folders import ARROW_SUFFIXES, PARQUET_SUFFIXES, TABLE_SUFFIXES, partition_of, survey
 from lshindex.files.formats import delimited, jsonl
-from lshindex.files.formats.folder import PARQUET_MAGIC, FolderReader, list_files
+from lshindex.files.formats.document import DocumentReader
+from lshindex.files.formats.folder import FolderReader
 from lshindex.files.formats.header import MOSTLY_REGULAR
 from lshindex.files.formats.json_array import JsonArrayReader, as_array
 from lshindex.files.formats.lines import LinesReader, SetLinesReader
@@ -23,18 +26,10 @@ RowWriter = Callable[[IO[bytes], Sequence[str], Iterable[Sequence[Any]]], None]
 
 ROW_WRITERS: dict[str, RowWriter] = {"jsonl": jsonl.write_rows, "csv": delimited.write_rows}
 
-PARQUET_SUFFIXES = (".parquet", ".pq")
-
-_SHARD_SUFFIXES = (*PARQUET_SUFFIXES, *jsonl.SUFFIXES)
-_TABLE_SUFFIXES = (".csv", *delimited.TAB_SUFFIXES)
-_DESCRIPTION = re.compile(r"_.*|(README|LICEN[CS]E)(\.\w+)?|dataset_infos?\.json", re.IGNORECASE)
-_PARTITION = re.compile(r"([^/=]+)=[^/]*/")
-_READABLE = "JSON Lines, JSON, CSV, TSV, Parquet, xlsx, text or .dat"
-_ARRAY = re.compile(r"\s*\[\s*(\{|\]\s*$)")
-_OBJECT = re.compile(r'\s*\{\s*["}]')
-_SPREAD_OBJECT = re.compile(r"\s*\{[ \t]*[\r\n]")
+_DOCUMENT_SUFFIXES = (".html", ".htm", ".xhtml", ".pdf", ".docx")
+_WEB_PAGE = re.compile(r"\s*<(!doctype html|html)[\s>]", re.IGNORECASE)
+_READABLE = "JSON Lines, JSON, CSV, TSV, Parquet, Arrow, xlsx, text or .dat"
 _NUMBERS = re.compile(r"[0-9\s]*[0-9][ \t]+[0-9][0-9\s]*")
-_OTHER_FORMATS = re.compile(rb"%PDF-|\xd0\xcf\x11\xe0|BZh[1-9]1AY|\xfd7zXZ|ARROW1|SQLite format 3")
 
 
 def holds_index(path: Path) -> bool:
@@ -54,74 +49,107 @@ def open_readers(paths: Sequence[Path], fields: Fields, encoding: str | None, wh
     readers: list[Reader] = []
     for path in paths:
         if path == STANDARD_INPUT or not path.is_dir():
-            readers.append(_file_reader(StoredFile(path, encoding), fields))
+            readers.append(_named_reader(StoredFile(path, encoding), fields, encoding))
         else:
             readers += _folder_readers(path, fields, encoding, whole_paths)
     return readers
 
 
 def _folder_readers(folder: Path, fields: Fields, encoding: str | None, whole_paths: bool) -> list[Reader]:
-    """Read a folder as shards if all its files are Parquet or JSON Lines, but for those that describe them.
-
-    Tables may be texts to compare, so they are shards only if a field is named.
-    """
-    names, broken = list_files(folder)
-    suffixes = (*_SHARD_SUFFIXES, *_TABLE_SUFFIXES) if fields.names() else _SHARD_SUFFIXES
-    shards = [name for name in names if format_suffix(Path(name)) in suffixes]
-    others = [name for name in sorted(set(names) - set(shards)) if not _DESCRIPTION.fullmatch(Path(name).name)]
+    names, are_shards, notes = survey(folder, fields, encoding)
     readers: list[Reader]
-    notes = []
-    if shards and not others:
-        readers = [_file_reader(StoredFile(folder / name, encoding), fields) for name in shards]
-        notes.append(f"The files in {folder} are read as files of records, and not as a text each.")
-        if part := next(filter(None, map(_PARTITION.search, shards)), None):
-            notes.append(f'In {folder}, "{part[1]}" is in the names of folders. It is not read or written as a field.')
+    if are_shards:
+        readers = [_file_reader(StoredFile(folder / name, encoding), fields) for name in names]
     else:
-        if shards:
-            notes.append(
-                f"Each file in {folder} is read as one text, since {others[0]} is not Parquet or JSON Lines. "
-                f"To read the records of such files as {folder / shards[0]}, name them as inputs."
-            )
-        elif names and all(format_suffix(Path(name)) in _TABLE_SUFFIXES for name in names):
-            notes.append(f"Each file in {folder} is read as one text. To read their rows, name a field with --text.")
-        if fields.set is not None:
-            raise InvalidValueError(
-                notes[0] if notes else f"{folder} is a folder, whose files are texts. Leave out --set."
-            )
-        if fields.names():
-            notes.append(f"The files in {folder} have no fields, so the options that name them do not apply.")
         readers = [FolderReader(folder, names, encoding, whole_paths=whole_paths, extract=fields.extract)]
-    if broken:
-        more = f" and {len(broken) - 1:,} more" if len(broken) > 1 else ""
-        notes.append(f"Links that lead nowhere are left out: {folder / broken[0]}{more}.")
+    # Only the first few notes are shown, and those on the folder matter more than those on each shard.
     for note in notes:
-        readers[-1].note(note)
+        readers[0].note(note)
     return readers
+
+
+def _named_reader(file: StoredFile, fields: Fields, encoding: str | None) -> Reader:
+    """Make the reader of a file that is an input of its own."""
+    if not (fields.extract and is_document(file)):
+        return _file_reader(file, fields)
+    if not file.files():
+        raise InvalidValueError(f"--extract cannot read {file.path}, which is a pipe. Save it to a file first.")
+    if fields.set is not None:
+        raise InvalidValueError(f"{file.path} is a document, which is one text. Leave out --set.")
+    return DocumentReader(file.path, encoding)
+
+
+def is_document(file: StoredFile) -> bool:
+    """Tell whether `extract` takes a file as one text."""
+    return (
+        format_suffix(file.path) in _DOCUMENT_SUFFIXES
+        or signatures.is_document(file.start)
+        or bool(_WEB_PAGE.match(file.opening))
+    )
 
 
 def _file_reader(file: StoredFile, fields: Fields) -> Reader:
     suffix = format_suffix(file.path)
-    if file.start.startswith(PARQUET_MAGIC) or suffix in PARQUET_SUFFIXES:
-        from lshindex.files.formats.parquet import ParquetReader
-
-        return ParquetReader(file, fields)
-    if file.start.startswith(b"PK\x03\x04"):
+    if signatures.starts_with(signatures.PARQUET, file.start):
+        return _parquet_reader(file, fields)
+    if signatures.starts_with(signatures.ARROW, file.start):
+        return _arrow_reader(file, fields)
+    if signatures.starts_with(signatures.ZIP, file.start) and _is_workbook(file, suffix):
         from lshindex.files.formats.xlsx import WorkbookReader
 
         return WorkbookReader(file, fields)
-    if _OTHER_FORMATS.match(file.start) or "\0\0" in file.opening[:64] or suffix == ".xlsx":
+    if refusal := signatures.refusal_for(file.start, str(file.path), as_records=True):
+        raise InvalidValueError(refusal)
+    # These two say best what is wrong with a file that only has their extension.
+    if suffix in PARQUET_SUFFIXES:
+        return _parquet_reader(file, fields)
+    if suffix in ARROW_SUFFIXES:
+        return _arrow_reader(file, fields)
+    if "\0\0" in file.opening[:64] or suffix == ".xlsx":
         raise InvalidValueError(f"{file.path} is damaged, or in a format that is not read. Save it as {_READABLE}.")
-    if suffix in _TABLE_SUFFIXES:
+    if suffix in TABLE_SUFFIXES:
         return delimited.DelimitedReader(file, fields)
-    if suffix in jsonl.SUFFIXES:
-        return (JsonArrayReader if _ARRAY.match(file.opening) else jsonl.JsonLinesReader)(file, fields)
-    if suffix == ".json" or _ARRAY.match(file.opening) or _OBJECT.match(file.opening):
-        spread = file.opening.lstrip().startswith("[") or _SPREAD_OBJECT.match(file.opening)
-        spread = spread or JsonArrayReader(file, fields).wrapped is not None
-        return (JsonArrayReader if spread else jsonl.JsonLinesReader)(file, fields)
-    if not file.opening.strip() and suffix not in (".txt", ".dat"):
-        return jsonl.JsonLinesReader(file, fields)
-    return _untyped_reader(file, fields, suffix)
+    return _json_reader(file, fields, suffix) or _untyped_reader(file, fields, suffix)
+
+
+def _parquet_reader(file: StoredFile, fields: Fields) -> Reader:
+    from lshindex.files.formats.parquet import ParquetReader
+
+    return ParquetReader(file, fields, partition=partition_of(file.path))
+
+
+def _arrow_reader(file: StoredFile, fields: Fields) -> Reader:
+    from lshindex.files.formats.feather import FeatherReader
+
+    return FeatherReader(file, fields, partition=partition_of(file.path))
+
+
+def _is_workbook(file: StoredFile, suffix: str) -> bool:
+    """Tell a workbook from other zip archives by the names of its parts, which are listed at its end."""
+    import zipfile
+
+    named = suffix in (".xlsx", ".xlsm")
+    try:
+        with file.raw() as raw, zipfile.ZipFile(raw) as archive:
+            parts = archive.namelist()
+    except (zipfile.BadZipFile, NotImplementedError, ValueError, OSError):
+        return named and not file.compressed  # the reader of workbooks says that it is damaged
+    if "[Content_Types].xml" not in parts or "xl/workbook.bin" in parts:
+        return False
+    return any(part.startswith("xl/") for part in parts) or (named and "word/document.xml" not in parts)
+
+
+def _json_reader(file: StoredFile, fields: Fields, suffix: str) -> Reader | None:
+    """Choose between a record a line and the other layouts, or return None for a file that is not JSON."""
+    plain = suffix in (".txt", ".dat")
+    if shapes.starts_array_of_objects(file) or (not plain and shapes.is_array_of_texts(file)):
+        return JsonArrayReader(file, fields)
+    if suffix not in jsonl.SUFFIXES:
+        if suffix != ".json" and not shapes.starts_object(file) and (plain or file.opening.strip()):
+            return None
+        if shapes.is_spread(file) and not shapes.has_list_lines(file):
+            return JsonArrayReader(file, fields)
+    return (JsonArrayReader if shapes.may_wrap_records(file) else jsonl.JsonLinesReader)(file, fields)
 
 
 def _untyped_reader(file: StoredFile, fields: Fields, suffix: str) -> Reader:
@@ -167,7 +195,7 @@ def _write_array(output: IO[bytes], columns: Sequence[str], rows: Iterable[Seque
 def output_suffix(path: Path, choices: Sequence[str]) -> str | None:
     """Return the extension that names an output's format, or None for a pipe or a device that has none."""
     suffix = format_suffix(path)
-    if suffix in (*PARQUET_SUFFIXES, ".xlsx") and names_compression(path):
+    if suffix in (*PARQUET_SUFFIXES, *ARROW_SUFFIXES, ".xlsx") and names_compression(path):
         raise InvalidValueError(f"{path} would be compressed twice, and unreadable. Leave out {path.suffix}.")
     if suffix in choices:
         return suffix
@@ -175,4 +203,6 @@ def output_suffix(path: Path, choices: Sequence[str]) -> str | None:
         return None
     found = "is a folder" if path.is_dir() else "does not name a format that can be written here"
     usual = ", ".join(choice for choice in choices if choice not in (".ndjson", ".pq"))
-    raise InvalidValueError(f"{path} {found}. Give a file that ends in one of {usual}; add .gz or .zst to compress it.")
+    raise InvalidValueError(
+        f"{path} {found}. Give a file that ends in one of {usual}; add .gz, .zst, .bz2 or .xz to compress it."
+    )

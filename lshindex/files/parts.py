@@ -5,8 +5,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lshindex.errors import InvalidValueError
+from lshindex.files.dispatch import is_document
 from lshindex.files.fields import Fields
 from lshindex.files.reader import Span
+from lshindex.files.streams.stored import StoredFile
 
 PART_BYTES = 64 << 20
 """A larger file is cut into parts of about this size, so that the workers of a cluster can share it."""
@@ -28,7 +30,12 @@ class Part(NamedTuple):
 
     def require_same_keys(self, has_ids: bool) -> None:
         """Keys that hold the path must not depend on where the workers run."""
-        if self.here() != self.path and (not has_ids or (self.whole_paths and self.here().is_dir())):
+        here = self.here()
+        # A document that is named alone has its path as its id.
+        if here != self.path and (not has_ids or (self.whole_paths if here.is_dir() else self._is_document())):
             raise InvalidValueError(
                 f"The keys of {self.path} hold its path, but the workers run in another folder. Give its full path."
             )
+
+    def _is_document(self) -> bool:
+        return self.fields.extract and is_document(StoredFile(self.here(), self.encoding))

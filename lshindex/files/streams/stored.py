@@ -14,14 +14,12 @@ from typing import IO, Any
 from lshindex.errors import InvalidValueError
 from lshindex.files import limits
 from lshindex.files.limits import BLOCK_BYTES
+from lshindex.files.signatures import START_BYTES
 from lshindex.files.streams import decoding
 from lshindex.files.streams.compression import decompressed
 from lshindex.files.streams.stamp import Stamp
 
 STANDARD_INPUT = Path("-")
-
-_START_BYTES = 1 << 16
-"""How much of a file is looked at to tell its format, its delimiter and its header."""
 
 
 class StoredFile:
@@ -64,7 +62,7 @@ class StoredFile:
     @cached_property
     def start(self) -> bytes:
         with self.contents() as contents:
-            return contents.read(_START_BYTES)
+            return contents.read(START_BYTES)
 
     @property
     def compressed(self) -> bool:
