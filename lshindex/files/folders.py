@@ -139,7 +139,7 @@ def _may_have(file: StoredFile, fields: Fields) -> bool:
     # A path into a record starts with a field, and JSON may spell the field's name with escapes.
     starts = [re.split(r"[.\[]", name.strip())[0] for name in fields.names()]
     spellings = {json.dumps(start, ensure_ascii=escaped)[:-1].lower() for start in starts for escaped in (True, False)}
-    return any(spelling in opening for spelling in spellings)
+    return any(re.search(re.escape(spelling) + r'\s*[".\[]', opening) for spelling in spellings)
 
 
 def _without_bookkeeping(folder: Path, names: list[str]) -> tuple[list[str], list[str]]:

@@ -204,7 +204,7 @@ def test_stray_files_are_left_out_and_listed_if_a_field_is_named(name):
     if name == "a.parquet":
         pq.write_table(TABLE, "data/a.parquet")
     write("data/log.txt", "done")
-    write("data/stats.json", '{"rows": 2}')
+    write("data/stats.json", '{"texts": 2}')
     write("data/README.md", "About")
     assert read(inputs := opened("data", text=("text",))) == RECORDS
     assert "Left out of data, as not holding records: log.txt, stats.json." in inputs.notes

@@ -149,7 +149,7 @@ def test_all_skipped_records_are_counted_and_the_first_are_listed():
 @pytest.mark.parametrize(
     ("name", "data", "message"),
     [
-        ("a.pdf", b"%PDF-1.7", "a format that is not read"),
+        ("a.pdf", b"%PDF-1.7", "is a PDF file"),
         ("a.xlsx", b"id,text", "a format that is not read"),
         ("a.json", b"[\n" + GOOD + GOOD + b"]", "line 3 is not valid JSON: a comma"),
         ("a.json", b"[\n" + GOOD, "ends inside the array"),
@@ -250,8 +250,7 @@ def test_shards_that_are_read_as_texts_are_noted():
     inputs = Inputs([Path("docs")], Fields())
     assert records(inputs) == [("NOTES.md", "About"), ("a.jsonl", GOOD.decode())]
     assert "since NOTES.md is not Parquet or JSON Lines" in inputs.notes[0]
-    with pytest.raises(InvalidValueError, match=r"docs/a\.jsonl, name them as inputs"):
-        Inputs([Path("docs")], Fields(set="s"))
+    assert "docs/a.jsonl, name them as inputs" in inputs.notes[0]
 
 
 def test_fields_that_a_folder_does_not_give_are_noted():
