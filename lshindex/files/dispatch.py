@@ -149,7 +149,9 @@ def _json_reader(file: StoredFile, fields: Fields, suffix: str) -> Reader | None
             return None
         if shapes.is_spread(file) and not shapes.has_list_lines(file):
             return JsonArrayReader(file, fields)
-    return (JsonArrayReader if shapes.may_wrap_records(file) else jsonl.JsonLinesReader)(file, fields)
+    if shapes.may_wrap_records(file) and (reader := JsonArrayReader(file, fields)).wrapped is not None:
+        return reader
+    return jsonl.JsonLinesReader(file, fields)
 
 
 def _untyped_reader(file: StoredFile, fields: Fields, suffix: str) -> Reader:

@@ -42,11 +42,8 @@ def has_object_lines(file: StoredFile) -> bool:
 
 
 def may_wrap_records(file: StoredFile) -> bool:
-    """Tell whether a file is one object with a list inside, as {"data": [...]} is."""
-    if not starts_object(file) or not _LIST_IN_OBJECT.search(file.opening):
-        return False
-    around, first = _line_break(file), file.opening.lstrip().partition("\n")[0]
-    return not around or (around[0] in "[," and first.count("[") > first.count("]"))
+    """Tell whether a file starts with an object and has a list, as {"data": [...]} does."""
+    return starts_object(file) and bool(_LIST_IN_OBJECT.search(file.opening))
 
 
 def _line_break(file: StoredFile) -> str:
