@@ -238,3 +238,11 @@ class Semaphore:
             self._libc.sem_post(semaphore)
         finally:
             self._libc.sem_close(semaphore)
+
+
+def can_be_path(name: str) -> bool:
+    """Tell whether the system could have a file of this name. It need not be UTF-8."""
+    try:
+        return b"\0" not in os.fsencode(name)
+    except UnicodeEncodeError:
+        return False

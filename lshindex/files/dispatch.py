@@ -8,6 +8,7 @@ from typing import IO, Any
 
 from lshindex.errors import InvalidValueError, StorageError
 from lshindex.files import shapes, signatures
+from lshindex.files.extracting.recognising import document_kind, is_page
 from lshindex.files.fields import Fields
 from lshindex.files.folders import ARROW_SUFFIXES, PARQUET_SUFFIXES, TABLE_SUFFIXES, partition_of, survey
 from lshindex.files.formats import delimited, jsonl
@@ -26,8 +27,6 @@ RowWriter = Callable[[IO[bytes], Sequence[str], Iterable[Sequence[Any]]], None]
 
 ROW_WRITERS: dict[str, RowWriter] = {"jsonl": jsonl.write_rows, "csv": delimited.write_rows}
 
-_DOCUMENT_SUFFIXES = (".html", ".htm", ".xhtml", ".pdf", ".docx")
-_WEB_PAGE = re.compile(r"\s*<(!doctype html|html)[\s>]", re.IGNORECASE)
 _READABLE = "JSON Lines, JSON, CSV, TSV, Parquet, Arrow, xlsx, text or .dat"
 _NUMBERS = re.compile(r"[0-9\s]*[0-9][ \t]+[0-9][0-9\s]*")
 
@@ -81,11 +80,10 @@ def _named_reader(file: StoredFile, fields: Fields, encoding: str | None) -> Rea
 
 def is_document(file: StoredFile) -> bool:
     """Tell whether `extract` takes a file as one text."""
-    return (
-        format_suffix(file.path) in _DOCUMENT_SUFFIXES
-        or signatures.is_document(file.start)
-        or bool(_WEB_PAGE.match(file.opening))
-    )
+    suffix = format_suffix(file.path)
+    if suffix in (".pdf", ".docx") or document_kind(file.start, suffix):
+        return True
+    return suffix != ".txt" and is_page(file.opening, suffix)  # a .txt file may have a page on each line
 
 
 def _file_reader(file: StoredFile, fields: Fields) -> Reader:

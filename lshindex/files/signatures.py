@@ -11,7 +11,6 @@ PARQUET = rb"PAR1\x15"
 ARROW = rb"ARROW1\0\0|FEA1\0|\xff\xff\xff\xff..\0\0|\xff\xff\xff\xff...\0\x10\0\0\0"
 ZIP = rb"PK\x03\x04"
 
-_PDF = rb"%PDF-\d"
 _OLD_OFFICE = rb"\xd0\xcf\x11\xe0"
 _OPEN_DOCUMENT = ZIP + rb".{26}mimetype.{0,64}application/vnd\.oasis\.opendocument\."
 _WARC = rb"WARC/\d\.\d+\r?\n"
@@ -41,18 +40,16 @@ def _zip_with(part: bytes) -> bytes:
     return rb"(?=" + ZIP + rb").*?" + ZIP + rb".{26}" + part
 
 
-_DOCX = _zip_with(b"word/")
-
 # The first row that matches wins.
 _SIGNATURES = (
-    _Signature(_PDF, "a PDF file", _EXTRACT),
+    _Signature(rb"%PDF-\d", "a PDF file", _EXTRACT),
     _Signature(_OPEN_DOCUMENT + b"spreadsheet", "an OpenDocument spreadsheet (ods)", _SAVE_SHEET),
     _Signature(_OPEN_DOCUMENT, "an OpenDocument file (odt or odp)", _SAVE_DOCUMENT),
     _Signature(ZIP + rb".{26}mimetype.{0,64}application/epub", "an EPUB book", _SAVE_DOCUMENT),
     _Signature(ZIP, "a Word document (docx)", _EXTRACT, "docx"),
     _Signature(ZIP, "a PowerPoint file (pptx)", "Save it as PDF, and read that with --extract.", "pptx"),
     _Signature(ZIP, "a binary Excel workbook (xlsb)", _SAVE_SHEET, "xlsb"),
-    _Signature(_DOCX, "a Word document (docx)", _EXTRACT),
+    _Signature(_zip_with(b"word/"), "a Word document (docx)", _EXTRACT),
     _Signature(_zip_with(b"xl/"), "an Excel workbook", "Name it as an input of its own, uncompressed.", "xls[xm]"),
     _Signature(ZIP + rb"|PK\x05\x06", "a zip archive", _UNPACK),
     _Signature(_OLD_OFFICE, "an old Word document (doc)", _SAVE_DOCUMENT, "doc"),
@@ -113,11 +110,6 @@ _ANY = re.compile(b"|".join(b"(?:" + row.start + b")" for row in _SIGNATURES if 
 
 def starts_with(signature: bytes, start: bytes) -> bool:
     return re.match(signature, start, re.DOTALL) is not None
-
-
-def is_document(start: bytes) -> bool:
-    """Tell whether a file is PDF or docx, which `extract` reads."""
-    return starts_with(_PDF, start) or starts_with(_DOCX, start)
 
 
 def refusal_for(start: bytes, name: str, *, as_records: bool = False) -> str | None:

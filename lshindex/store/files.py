@@ -23,11 +23,12 @@ _LEAST_MAP = 32 << 30
 
 def open_lmdb(path: str, needed: int, **options: Any) -> lmdb.Environment:
     """Open with a map of more than `needed` bytes: a far larger one, unless the address space is capped."""
+    name: Any = os.fsencode(path)  # as a str, it would have to be UTF-8
     options |= {"lib_version": 0, "max_readers": _MOST_READERS, "mode": 0o666, "create": False}
     if not system.address_space_is_capped():
         with contextlib.suppress(lmdb.MemoryError):
-            return lmdb.open(path, map_size=_whole_megabytes(max(4 * needed, _LEAST_MAP)), **options)
-    return lmdb.open(path, map_size=_whole_megabytes(needed + needed // 8 + (16 << 20)), **options)
+            return lmdb.open(name, map_size=_whole_megabytes(max(4 * needed, _LEAST_MAP)), **options)
+    return lmdb.open(name, map_size=_whole_megabytes(needed + needed // 8 + (16 << 20)), **options)
 
 
 def _whole_megabytes(size: int) -> int:

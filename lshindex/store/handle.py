@@ -8,7 +8,7 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
-from lshindex import arguments
+from lshindex import arguments, system
 from lshindex.errors import InvalidTypeError, InvalidValueError, StorageError, brief
 from lshindex.guard import Guard
 from lshindex.settings import Settings
@@ -104,7 +104,7 @@ def path_name(path: object) -> str:
     if not isinstance(path, str | os.PathLike):
         raise InvalidTypeError(f"The path of an index must be a str or a Path, not {brief(path)}.")
     name = os.path.expanduser(os.fsdecode(path))
-    if not name or "\0" in name:
+    if not name or not system.can_be_path(name):
         raise InvalidValueError(f"{name!r} is not a path. Give the name of a folder.")
     if name == ":memory:":
         raise InvalidValueError('":memory:" would be the name of a folder. For a temporary index, use Index().')

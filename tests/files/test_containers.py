@@ -19,6 +19,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+import lshindex
 from lshindex.errors import InvalidValueError, StorageError
 from lshindex.files import limits
 from lshindex.files.folders import partition_of
@@ -288,3 +289,30 @@ def test_a_document_that_is_named_alone_is_one_record():
     assert as_workers_read(inputs) == read(inputs)
     with pytest.raises(InvalidValueError, match="Give its full path"):
         inputs.parts()[0]._replace(folder=os.path.abspath("pages"), path=Path("a.html")).require_same_keys(True)
+
+
+@pytest.mark.parametrize("name", ["a.jsonl", "folder/a.jsonl", "folder/a.txt"])
+def test_paths_that_are_not_utf8_work(name):
+    odd = os.fsdecode(b"\xff")
+    path = Path(odd + name.replace("/", f"/{odd}"))
+    try:
+        write(path, '{"text": "red fox"}')
+    except OSError:
+        pytest.skip("This file system takes only UTF-8 names.")
+    keep(opened(path.parts[0]), [1], f"{odd}kept.jsonl")
+    assert "red fox" in texts(opened(f"{odd}kept.jsonl"))[0]
+    with lshindex.Index(f"{odd}.lsh") as index:
+        index.add_many(lshindex.read(path.parts[0]))
+    with lshindex.Index(f"{odd}.lsh") as index:
+        assert [odd in key for key in index] == [True]
+
+
+@pytest.mark.parametrize("name", ["\ud800.csv", "\0.csv"])
+def test_a_name_that_no_file_can_have_gives_an_error_of_ours(name):
+    write("a.jsonl", LINES)
+    with pytest.raises(StorageError, match="does not exist"):
+        lshindex.read(name)
+    with pytest.raises(InvalidValueError, match="a path cannot hold"):
+        lshindex.dedup(lshindex.read("a.jsonl"), output=name)
+    with pytest.raises(InvalidValueError, match="is not a path"):
+        lshindex.Index(name)

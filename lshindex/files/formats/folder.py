@@ -19,8 +19,6 @@ from lshindex.files.streams import decoding
 from lshindex.files.streams.compression import decompressed, format_suffix
 from lshindex.files.streams.stamp import Stamp
 
-PARQUET_MAGIC = b"PAR1\x15"
-
 # Opening a file costs about as much as reading this many bytes, so tiny files fill a block too.
 _FILE_COST = 1024
 

@@ -9,7 +9,7 @@ from typing import IO, Any
 
 from lshindex.errors import InvalidValueError, LshIndexError, StorageError
 from lshindex.files.streams.compression import compressed
-from lshindex.system import sync_descriptor
+from lshindex.system import can_be_path, sync_descriptor
 
 _BUFFER_BYTES = 1 << 20
 """Records are written one at a time, and reach the system a megabyte at a time."""
@@ -24,6 +24,9 @@ def is_stream(path: Path) -> bool:
 
 def check_outputs(outputs: Sequence[Path], inputs: Iterable[Path]) -> None:
     """Refuse outputs that would replace an input, under any of its names, or each other."""
+    for path in outputs:
+        if not can_be_path(str(path)):
+            raise InvalidValueError(f"{str(path)!r} has a character that a path cannot hold. Choose another name.")
     files = [path for path in outputs if not path.is_char_device()]
     targets = [os.path.realpath(path) for path in files]
     for path, target in zip(files, targets, strict=True):
