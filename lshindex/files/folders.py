@@ -150,9 +150,9 @@ def _without_bookkeeping(folder: Path, names: list[str]) -> tuple[list[str], lis
     present = set(names)
     unwanted, splits = set(), []
     for state in (PurePosixPath(name) for name in names if name.rpartition("/")[2] == "state.json"):
-        arrows = {name for name in names if name.endswith(".arrow") and PurePosixPath(name).parent == state.parent}
         if str(state.with_name("dataset_info.json")) not in present:
             continue
+        arrows = {name for name in names if name.endswith(".arrow") and PurePosixPath(name).parent == state.parent}
         try:
             listed = {str(state.parent / each["filename"]) for each in _loaded(folder / state)["_data_files"]}
         except (ValueError, LookupError, TypeError, RecursionError):
