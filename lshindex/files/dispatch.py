@@ -147,7 +147,7 @@ def _json_reader(file: StoredFile, fields: Fields, suffix: str) -> Reader | None
             return None
         if shapes.is_spread(file) and not shapes.has_list_lines(file):
             return JsonArrayReader(file, fields)
-    if shapes.may_wrap_records(file) and (reader := JsonArrayReader(file, fields)).wrapped is not None:
+    if (reader := JsonArrayReader(file, fields)).wrapped is not None:
         return reader
     return jsonl.JsonLinesReader(file, fields)
 

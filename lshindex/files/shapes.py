@@ -10,7 +10,6 @@ _SPREAD_OBJECT = re.compile(r"\s*\{[ \t]*[\r\n]")
 _ARRAY_OF_OBJECTS = re.compile(r"\s*\[\s*(\{|\]\s*$)")
 # The first text may be longer than what is looked at.
 _ARRAY_OF_TEXTS = re.compile(r'\s*\[\s*"(?:[^"\\\n]|\\.)*+(?:"\s*(?:,|\]\s*$|$)|\\?$)')
-_LIST_IN_OBJECT = re.compile(r'"\s*:\s*\[\s*(?:[{"]|$)')
 
 
 def starts_object(file: StoredFile) -> bool:
@@ -39,11 +38,6 @@ def is_spread(file: StoredFile) -> bool:
 def has_object_lines(file: StoredFile) -> bool:
     """Tell whether an object on the first line is followed by another."""
     return starts_object(file) and _line_break(file) == "}{"
-
-
-def may_wrap_records(file: StoredFile) -> bool:
-    """Tell whether a file starts with an object and has a list, as {"data": [...]} does."""
-    return starts_object(file) and bool(_LIST_IN_OBJECT.search(file.opening))
 
 
 def _line_break(file: StoredFile) -> str:
