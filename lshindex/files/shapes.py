@@ -26,8 +26,8 @@ def is_array_of_texts(file: StoredFile) -> bool:
 
 
 def has_list_lines(file: StoredFile) -> bool:
-    """Tell whether a list on the first line is followed by another."""
-    return file.opening.lstrip().startswith("[") and _line_break(file) == "]["
+    """Tell whether the first line is a whole list of texts, and other lines follow."""
+    return bool(_ARRAY_OF_TEXTS.match(file.opening)) and _line_break(file).startswith("]")
 
 
 def is_spread(file: StoredFile) -> bool:

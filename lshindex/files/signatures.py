@@ -14,7 +14,7 @@ ZIP = rb"PK\x03\x04"
 _OLD_OFFICE = rb"\xd0\xcf\x11\xe0"
 _OPEN_DOCUMENT = ZIP + rb".{26}mimetype.{0,64}application/vnd\.oasis\.opendocument\."
 _WARC = rb"WARC/\d\.\d+\r?\n"
-_FENCE = rb"(?:```|~~~)[\w ]*\r?\n\s*[\[{]"
+_FENCE = rb'(?:```|~~~)[\w ]*\r?\n\s*(?:\{\s*["}]|\[\s*["{\]])'
 _BYTE_ORDER_MARK = rb"(?:\xef\xbb\xbf)?"
 
 _UNPACK = "Unpack it, and give the files or their folder."

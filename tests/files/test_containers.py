@@ -275,6 +275,15 @@ def test_a_list_on_each_line_is_not_taken_for_texts():
         read(opened("a.json", '["red", "fox"]\n["grey", "owl"]\n'))
 
 
+def test_arrays_that_were_joined_are_read_even_if_the_first_is_empty():
+    assert texts(opened("a.json", '[]\n[{"text": "owl"}]\n')) == ["owl"]
+
+
+@pytest.mark.parametrize("lines", [['["a", "b"]', "red fox"], ["```", "[a link](b)", "```"]])
+def test_lines_that_only_start_like_json_are_text(lines):
+    assert texts(opened("a.md", "\n".join(lines))) == lines
+
+
 @pytest.mark.parametrize("name", ["a.json", "a.jsonl"])
 def test_a_lone_record_that_holds_a_list_is_still_copied_as_a_line(name):
     line = b'{"id": 1, "text": "a", "tags": [{"text": "b"}]} \n'
