@@ -64,4 +64,4 @@ def _write_shard(part: Part, reading: Reading, mask: np.ndarray, path: Path, esc
     inputs.adopt(reading)
     write = inputs.writer(path)
     with output_file(path) as file:
-        return write_watched(functools.partial(write, mask), file, path, escape=escape_formulas)
+        return write_watched(functools.partial(write, mask), file, escape=escape_formulas)

@@ -97,7 +97,7 @@ class Outputs:
         def fill(job: Job, outcome: Outcome, cluster: "Cluster | None") -> None:
             with job.display.waiting("Writing"):
                 write = partial(write_kept, outcome.result.mask)
-                findings = write_watched(write, file, path, escape=self._options.escape_formulas)
+                findings = write_watched(write, file, escape=self._options.escape_formulas)
             log_findings(path, [findings])
 
         return fill

@@ -198,3 +198,11 @@ def test_a_batch_is_remembered_when_the_reader_of_its_results_has_seen_enough(ru
 def test_duplicates_in_a_json_file_are_an_array(run, news, threshold, keys):
     assert run("dedup", "news.jsonl", "-t", threshold, "--duplicates", "dropped.json").status == 0
     assert [row["key"] for row in json.loads(Path("dropped.json").read_text())] == keys
+
+
+@pytest.mark.parametrize("suffix", ["json", "jsonl.xz", "csv.bz2", "tsv", "xlsx", "parquet", "arrow", "feather"])
+def test_each_output_format_is_written_quietly_and_read_back(run, save, story, suffix):
+    save("in.jsonl", {"a": story(1, 50), "b": story(1, 50), "c": story(100, 150)})
+    [summary] = run("dedup", "in.jsonl", "-o", f"kept.{suffix}").err.splitlines()
+    assert summary.startswith("Read 3 records")
+    assert run("pairs", f"kept.{suffix}", "in.jsonl").rows("a", "b") == [("a", "a"), ("a", "b"), ("c", "c")]

@@ -4,15 +4,12 @@ import logging
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import IO, NamedTuple, cast
+from typing import IO, Any, NamedTuple, cast
 
 from lshindex.errors import counted
-from lshindex.files.streams.compression import format_suffix
 
 _log = logging.getLogger("lshindex")
 
-_UNWATCHED_SUFFIXES = (".parquet", ".pq", ".xlsx", ".jsonl", ".ndjson", ".json")
-"""These never hold CSV. A pipe, whose name tells nothing, may."""
 _SIGN = rb"[ \t\r\n]*+[=+@-]"
 # A number with a sign, however its country writes it, is not run. Nor are signs alone, such as a dash for "none".
 _HARMLESS = rb"\s*+(?:[+-](?:\$|\xc2\xa3|\xe2\x82\xac)?[.,]?[0-9][0-9.,]*+(?:[eE][+-]?[0-9]+)?%?|[=+@-]++)\s*+"
@@ -32,8 +29,11 @@ class _Watched:
     """Stands in for a binary stream. What is written passes unseen until `row_sink` says that it is a table."""
 
     def __init__(self, output: IO[bytes], escape: bool) -> None:
-        self.write, self.writelines, self.flush = output.write, output.writelines, output.flush
+        self._output, self.write = output, output.write
         self.escape, self.formulas, self.garbled = escape, 0, False
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._output, name)
 
     def row_sink(self, delimiter: str, ascii_only: bool) -> Callable[[bytes], object]:
         between = re.escape(delimiter.encode())
@@ -65,11 +65,8 @@ def row_sink(output: IO[bytes], delimiter: str, *, ascii_only: bool) -> Callable
     return output.row_sink(delimiter, ascii_only) if isinstance(output, _Watched) else output.write
 
 
-def write_watched(write: Callable[[IO[bytes]], None], output: IO[bytes], path: Path, *, escape: bool) -> Findings:
+def write_watched(write: Callable[[IO[bytes]], None], output: IO[bytes], *, escape: bool) -> Findings:
     """Have `write` fill an output of any format. With `escape`, a formula in CSV or TSV gets an apostrophe first."""
-    if format_suffix(path) in _UNWATCHED_SUFFIXES:
-        write(output)
-        return Findings()
     watched = _Watched(output, escape)
     write(cast(IO[bytes], watched))
     return Findings(watched.formulas, watched.garbled)
