@@ -76,6 +76,10 @@ class Reader(ABC):
     def records(self, rows: RowNumbers | None = None) -> Iterator[Record]:
         """Read the input again, and yield whole records: those at some rows, or all that can be parsed."""
 
+    def compared_records(self, rows: RowNumbers, *, other_texts: bool) -> Iterator[Record]:
+        """As `records`, but only the fields that were compared need be there, and those with `other_texts`."""
+        return self.records(rows)
+
     def spans(self, size: int) -> list[Span]:
         """Cut the input into parts of about `size` bytes that can be read apart, if its format allows."""
         return []

@@ -16,7 +16,6 @@ from lshindex.errors import BadRecordError, counted
 from lshindex.files.choosing import simplified
 from lshindex.files.fields import DEFAULT_TEXT, Fields, Record, listed
 from lshindex.files.inputs import Inputs
-from lshindex.files.reader import Reader
 from lshindex.settings import Shingler
 
 _SAMPLE = 200
@@ -72,21 +71,20 @@ def _reread(inputs: Inputs, positions: list[int], total: int) -> dict[int, _Rere
     for reader, rows in inputs.selection(mask):
         own = list(itertools.islice(remaining, len(rows)))
         if own:
+            fields = getattr(reader, "fields", Fields((DEFAULT_TEXT,)))
+            guessed = not getattr(reader, "asked", fields).text and list(map(simplified, fields.text)) != [DEFAULT_TEXT]
             # zip stops at the last position, and so does the reading.
-            for position, record in zip(own, reader.records(rows), strict=False):
-                if (described := _described(reader, record)) is not None:
+            for position, record in zip(own, reader.compared_records(rows, other_texts=guessed), strict=False):
+                if (described := _described(record, fields, guessed)) is not None:
                     found[position] = described
     return found
 
 
-def _described(reader: Reader, record: Record) -> _Reread | None:
-    fields = getattr(reader, "fields", Fields((DEFAULT_TEXT,)))
+def _described(record: Record, fields: Fields, guessed: bool) -> _Reread | None:
     try:
         text = fields.item(record)
     except BadRecordError:  # as for a set of items a line
         return None
-    asked = getattr(reader, "asked", fields)
-    guessed = not asked.text and list(map(simplified, fields.text)) != [DEFAULT_TEXT]
     others = [name for name, value in record.items() if guessed and isinstance(value, str) and _has_words(value)]
     return _Reread(record, str(text), [name for name in others if name not in fields.names()])
 

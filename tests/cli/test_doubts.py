@@ -3,6 +3,8 @@
 import json
 from pathlib import Path
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 
@@ -39,6 +41,24 @@ def test_a_guessed_field_is_doubted_if_another_tells_the_records_apart(run, stor
     assert '1 dropped record differs from the kept one in "question", which was not compared' in found.err
     assert 'compares "<bdi>context</bdi>"' in Path("report.html").read_text()
     assert run("dedup", name, "--text", "context").err.startswith("Read 3 records")
+
+
+@pytest.mark.parametrize("field", ["context", "meta.body", "turns[].content", None])
+def test_doubts_are_raised_beside_columns_that_only_parquet_can_hold(run, story, field):
+    texts = [f"{story(1, 100)} {sign}" for sign in "+="]
+    columns = [
+        ("content" if field is None else "context", texts),
+        ("question", pa.array(["Who came?", "Why not?"]).dictionary_encode()),
+        ("meta", [{"body": text} for text in texts]),
+        ("turns", [[{"content": text}] for text in texts]),
+        ("far", pa.array([1 << 60] * 2, pa.timestamp("us"))),
+        ("fine", pa.array([1, 2], pa.duration("ns"))),
+        *[("twice", [1, 2])] * 2,
+    ]
+    pq.write_table(pa.table([values for _, values in columns], [name for name, _ in columns]), "a.parquet")
+    found = run("dedup", "a.parquet", *(("--text", field) if field else ()))
+    assert found.rows("key") == [("a.parquet:2",)] and "only in symbols" in found.err
+    assert ('in "question", which was not compared' in found.err) == (field is None)
 
 
 def test_formulas_in_a_csv_output_are_counted_or_escaped(run, story):

@@ -95,11 +95,11 @@ class ArrowReader(Reader):
         for start, stop in cuts(row_bytes):
             yield first + start, batch.slice(start, stop - start)
 
-    def batches(self, rows: RowNumbers | None) -> Iterator[pa.RecordBatch]:
-        """Read the input again, and yield every column of the records at some rows."""
+    def batches(self, rows: RowNumbers | None, names: Sequence[str] | None = None) -> Iterator[pa.RecordBatch]:
+        """Read the input again, and yield some columns, or all, of the records at some rows."""
         if rows is not None and self._is_long:
             rows = self._long.every_row(rows)
-        for first, batch, _ in self.read_batches(None):
+        for first, batch, _ in self.read_batches(names):
             if rows is None:
                 yield batch
                 continue
@@ -114,6 +114,16 @@ class ArrowReader(Reader):
                 raise InvalidValueError(f'{self.path} has {count} columns called "{name}". {cure}')
         for batch in self.batches(rows):
             yield from self._as_records(batch, with_times_spelled, cure)
+
+    def compared_records(self, rows: RowNumbers, *, other_texts: bool) -> Iterator[Record]:
+        # The remaining columns may be large, or hold what Python cannot.
+        columns = self.columns
+        texts = [field.name for field in columns if other_texts and is_text(field.type)]
+        others = [name for name in texts if columns.names.count(name) == 1]
+        for batch in self.batches(rows, [*(column_of(columns, name) for name in self.fields.names()), *others]):
+            beside = {name: batch[name].to_pylist() for name in others}
+            for place, record in enumerate(self._chosen_records(batch)):
+                yield {name: values[place] for name, values in beside.items()} | record
 
     def _as_records(self, batch: pa.RecordBatch, convert: Callable[[pa.Array], pa.Array], cure: str) -> list[Record]:
         names, columns = batch.schema.names, []
