@@ -308,3 +308,15 @@ def test_a_closed_index_says_so(index):
     for attempt in (lambda: index.add("a", {1}), lambda: index.query({1}), lambda: len(index)):
         with pytest.raises(LshIndexError, match="closed"):
             attempt()
+
+
+def test_what_cannot_be_a_key_is_not_in_an_index():
+    with Index() as index:
+        index.add(1, {1})
+        assert [key in index for key in (1, 1.5, None, [1])] == [True, False, False, False]
+
+
+def test_a_closed_index_can_still_be_shown():
+    with Index() as index:
+        assert "0 sets" in repr(index)
+    assert ": closed, " in repr(index)

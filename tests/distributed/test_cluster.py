@@ -3,6 +3,7 @@
 import gzip
 import json
 import logging
+import lzma
 import os
 import signal
 import sys
@@ -14,6 +15,8 @@ import distributed
 import numpy as np
 import pandas as pd
 import psutil
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import lshindex
@@ -98,6 +101,25 @@ def test_matching_that_cannot_be_spread_is_announced_once(client, files, options
     caplog.set_level(logging.WARNING, "lshindex")  # Dask silences the capture when it starts a cluster
     dedup(files, scheduler=client, **options)
     assert caplog.text.count("one worker must hold all 2,420 records") == (0 if spreads else 1)
+
+
+def test_workers_read_and_write_fields_as_one_machine_does(client, tmp_path):
+    """Paths, repeated ids, a partition's field, xz, a formula, and two protected sources."""
+    chats = [{"id": 1, "turns": [{"content": text}]} for text in PASSAGES[:5]]
+    (tmp_path / "chats/year=2020").mkdir(parents=True)
+    pq.write_table(pa.Table.from_pylist(chats[:3]), tmp_path / "chats/year=2020/part-0.parquet")
+    (tmp_path / "more.jsonl.xz").write_bytes(lzma.compress("\n".join(map(json.dumps, chats[2:])).encode()))
+    (tmp_path / "sums.csv").write_text("turns[].content\n=1+1\n")
+    paths = [tmp_path / name for name in ("chats", "more.jsonl.xz", "sums.csv")]
+    records = lshindex.read(paths, text="turns[].content", id=False)
+    against = [lshindex.read(pa.table({"text": [PASSAGES[n]]})) for n in (0, 4)]
+    found = dedup(records, against=against, scheduler=client, output=tmp_path / "kept", escape_formulas=True)
+    assert_same(found, dedup(records, against=against))
+    assert found.mask.tolist() == [False, True, True, False, True, False, True]
+    first, second, third = sorted((tmp_path / "kept").iterdir())
+    assert pq.read_table(first).to_pylist() == [chat | {"year": "2020"} for chat in chats[1:3]]
+    assert json.loads(lzma.decompress(second.read_bytes())) == chats[3]
+    assert third.read_text().splitlines()[1] == "'=1+1"
 
 
 def test_a_frame_gives_the_result_of_one_machine(client, records):

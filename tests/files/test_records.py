@@ -1,5 +1,6 @@
 """`lshindex.read`, of paths and of tables."""
 
+import gzip
 import io
 import json
 import pickle
@@ -13,6 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from lshindex import Index, LshIndexError, dedup, read
+from lshindex.files import limits
 
 COLUMNS = {"url": ["/a", "/b", "/c"], "text": ["red fox", None, "Red Fox"], "tags": [[1, 2], [], [3]]}
 
@@ -118,3 +120,46 @@ def test_a_mistake_is_named(message):
     with pytest.raises(LshIndexError, match=message):
         MISTAKES[message]()
     assert list(Path().iterdir()) == []
+
+
+def test_records_show_their_source_and_the_fields_that_were_named():
+    Path("in.csv").touch()
+    assert repr(read("in.csv", id="url")) == "<Records of ['in.csv'], id='url'>"
+    assert repr(read(FRAME, set="a")) == "<Records of a table, set='a'>"
+
+
+@pytest.mark.parametrize(
+    ("value", "message"), [("tru", "is not valid JSON"), ("[" * 100_000, "nest"), ("9" * 5000, "more digits")], ids=len
+)
+def test_a_value_that_cannot_be_parsed_in_an_array_is_named(value, message):
+    Path("in.json").write_text(f'[\n{{"text": "a"}},\n{{"text": "b", "x": {value}}}\n]')
+    with pytest.raises(LshIndexError, match=rf"in\.json .*{message}"):
+        list(read("in.json").items())
+
+
+@pytest.mark.parametrize("weight", [-1.0, float("nan"), float("inf"), None])
+def test_a_bad_weight_in_a_long_table_is_named_or_skipped(weight):
+    table = pa.table({"id": [1, 1, 2], "film": ["a", "b", "a"], "stars": [2.0, weight, 3.0]})
+    with pytest.raises(LshIndexError, match=r'row 1.*"stars"'):
+        list(read(table, set="film", weight="stars").items())
+    assert dict(read(table, set="film", weight="stars", skip_bad=True).items()) == {1: {"a": 2.0}, 2: {"a": 3.0}}
+
+
+def test_a_folder_s_files_are_decoded_and_its_bad_ones_are_left_out_of_the_output(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_RECORD_BYTES", 1000)
+    files = {
+        "a.txt": "café au lait".encode("cp1252"),
+        "b.txt": "thé vert".encode("utf-16"),
+        "cut.txt.gz": gzip.compress(b"red fox")[:12],
+        "large.txt": b"a" * 1001,
+        "large.txt.gz": gzip.compress(b"a" * 1001),
+    }
+    Path("texts").mkdir()
+    for name, data in files.items():
+        Path("texts", name).write_bytes(data)
+    with pytest.raises(LshIndexError, match=r"cut\.txt\.gz"):
+        dedup(read("texts"))
+    records = read("texts", skip_bad=True)
+    dedup(records, output="kept.jsonl", report="report.html")
+    assert list(read("kept.jsonl").items()) == [("a.txt", "café au lait"), ("b.txt", "thé vert")]
+    assert records.skipped == 3 and "Windows-1252" in records.notes[0]

@@ -54,3 +54,12 @@ def test_misuse_is_explained_before_anything_is_iterated(index):
     ):
         with pytest.raises(LshIndexError, match=message):
             call()
+
+
+def test_an_exact_index_paired_with_one_of_sketches_gives_estimates():
+    with Index(exact=True) as exact, Index(exact=False) as sketched:
+        exact.add("a", range(1000))
+        sketched.add("b", range(100, 1100))
+        with pytest.warns(UserWarning, match="Only one of the two indexes is exact"):
+            [(a, b, score, error)] = exact.pairs(0.5, other=sketched)
+    assert (a, b) == ("a", "b") and error > 0 and score == pytest.approx(9 / 11, abs=4 * error)
