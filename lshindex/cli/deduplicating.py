@@ -11,7 +11,7 @@ from lshindex.cli import options
 from lshindex.cli.indexes import index_or_records
 from lshindex.cli.messages import say
 from lshindex.cli.progress import terminal_display
-from lshindex.cli.reading import Reading, inputs_after_against
+from lshindex.cli.reading import Reading, inputs_after_against, naming_other_options
 from lshindex.cli.showing import quiet_closed_pipe, show
 from lshindex.duplicates.options import DedupOptions
 from lshindex.errors import counted
@@ -132,7 +132,10 @@ def dedup(
 
     from lshindex.jobs.dedup import deduplicate
 
-    with quiet_closed_pipe(f"{index} is unchanged, since an output was closed early." if index else ""):
+    with (
+        quiet_closed_pipe(f"{index} is unchanged, since an output was closed early." if index else ""),
+        naming_other_options(paths, against or []),
+    ):
         result = deduplicate(records, None, asked, terminal_display(), before_commit=show_duplicates)
     if closed_pipe:
         raise closed_pipe

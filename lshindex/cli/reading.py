@@ -1,13 +1,16 @@
 """The options that say how to read records, as arguments of `lshindex.read`."""
 
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from fnmatch import fnmatchcase
 from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
-from lshindex.errors import UsageError
-from lshindex.files.records import Records, read
+from lshindex.errors import InvalidValueError, UsageError
+from lshindex.files.records import Records, read, without_absent_id
 
 _ALIKE_NAMES = 3
 """Files whose names start with this many of the same characters may have come from one pattern."""
@@ -22,11 +25,13 @@ class Reading(NamedTuple):
     encoding: str | None
     skip_bad: bool
     extract: bool
+    borrowed_id: bool = False
+    """Whether `id` was named for the first side, so that this one need not have it."""
 
     def __call__(self, paths: Sequence[Path]) -> Records:
         if self.no_id and self.id is not None:
             raise UsageError("--id names the field with the keys, and --no-id says that there is none. Give one.")
-        return read(
+        records = read(
             paths,
             text=self.text,
             set=self.set,
@@ -36,15 +41,32 @@ class Reading(NamedTuple):
             skip_bad=self.skip_bad,
             extract=self.extract,
         )
+        return without_absent_id(records) if self.borrowed_id else records
 
     def for_other(self, text: list[str] | None, set: str | None, id: str | None) -> "Reading":
         """The same, but for the options --other-text, --other-set and --other-id where they are given."""
         if text and set is not None:
             raise UsageError("A record is compared as a text or as a set. Give --other-text or --other-set, not both.")
-        other = self if id is None else self._replace(id=id, no_id=False)
+        other = self._replace(borrowed_id=True) if id is None else self._replace(id=id, no_id=False)
         if text:
             return other._replace(text=text, set=None, weight=None)
         return other if set is None else other._replace(text=None, set=set)
+
+
+@contextmanager
+def naming_other_options(inputs: Sequence[Path], others: Sequence[Path]) -> Iterator[None]:
+    """Make an error about a file of the other side advise --other-text, where it would advise --text, and so on."""
+    try:
+        yield
+    except InvalidValueError as error:
+        if _is_about(str(error), others) and not _is_about(str(error), inputs):
+            error.args = (re.sub(r"(?<= --)(?=(text|set|id)\b)", "other-", str(error)),)
+        raise
+
+
+def _is_about(message: str, paths: Sequence[Path]) -> bool:
+    """An error about a file starts with its path, or has that after a colon. A path may be a pattern, or a folder."""
+    return any(fnmatchcase(f": {message}", f"*: {path}[ /]*") for path in paths)
 
 
 def inputs_after_against(arguments: Sequence[str], inputs: Sequence[Path]) -> list[str]:

@@ -12,7 +12,7 @@ from lshindex.cli.indexes import index_or_records, open_index, stored_key
 from lshindex.cli.messages import say
 from lshindex.cli.options import ResultFormat
 from lshindex.cli.progress import terminal_display
-from lshindex.cli.reading import Reading
+from lshindex.cli.reading import Reading, naming_other_options
 from lshindex.cli.showing import chosen_format, show
 from lshindex.progress import SILENT
 from lshindex.results import Match, Pair
@@ -144,13 +144,15 @@ def pairs(
     first, second = index_or_records(path, reader), None
     if other is not None:
         # A path that is given twice is read through one object, since it may be a pipe.
-        second = first if (other, other_reader) == (path, reader) else index_or_records(other, other_reader)
+        is_same = other == path and other_reader._replace(borrowed_id=False) == reader
+        second = first if is_same else index_or_records(other, other_reader)
 
     from lshindex.jobs.pairs import PairsOptions, find_pairs
 
     settings = chosen_settings(shingles=shingles, registers=registers, seed=seed, exact=exact)
     asked = PairsOptions(threshold=threshold, measure=measure.value, recall=recall, settings=settings, workers=workers)
     display = terminal_display(only_reading=True)  # the bar of the join would be drawn over the results
-    found = find_pairs(first, None, second, asked, display)
+    with naming_other_options([path], [other] if other else []):
+        found = find_pairs(first, None, second, asked, display)
     if not show(Pair._fields, found, result_format) and sys.stdout.isatty():
         say(f"No pair scores {threshold:g} or more.")

@@ -186,22 +186,41 @@ def open_records(records: Records) -> "Inputs":
 def preferring(records: Records, text: tuple[str, ...], set: str | None, weight: str | None) -> Records:
     """The same records, read from some fields if the caller named none, and the first records have those."""
     source, asked = records._source, records._fields
-    # A pipe cannot be looked at first.
-    is_pipe = isinstance(source, list) and not all(path.is_file() or path.is_dir() for path in source)
-    if asked.text or asked.set is not None or text == (DEFAULT_TEXT,) or is_pipe:
-        return records
     fields = asked._replace(text=text, set=set, weight=weight)
-    try:
-        trial = open_records(Records(source, fields, records._encoding, skip_bad=True))
-        for load in itertools.islice(trial.loaders(), 1):
-            load()
-    except InvalidValueError:
-        return records
-    if not trial.fields_read():
+    if asked.text or asked.set is not None or text == (DEFAULT_TEXT,) or not _starts_with_fields(records, fields):
         return records
     named = listed(fields._replace(id=None).names())
     _log.info(f"The queries are read from {named}, as the index's records were. Choose another field with --text.")
     return Records(source, fields, records._encoding, records._skip_bad)
+
+
+def without_absent_id(records: Records) -> Records:
+    """The same records with their usual keys, if the first of them lack the field that was named as the id.
+
+    The id of sets stays, since in a long table it decides which rows form a set.
+    """
+    asked = records._fields
+    if asked.id is None or asked.set is not None or _is_pipe(records) or _starts_with_fields(records, asked):
+        return records
+    return Records(records._source, asked._replace(id=None), records._encoding, records._skip_bad)
+
+
+def _is_pipe(records: Records) -> bool:
+    source = records._source
+    return isinstance(source, list) and not all(path.is_file() or path.is_dir() for path in source)
+
+
+def _starts_with_fields(records: Records, fields: Fields) -> bool:
+    """Tell whether any of the first records can be read with some fields. A pipe cannot be looked at first."""
+    if _is_pipe(records):
+        return False
+    try:
+        trial = open_records(Records(records._source, fields, records._encoding, skip_bad=True))
+        for load in itertools.islice(trial.loaders(), 1):
+            load()
+    except InvalidValueError:
+        return False
+    return bool(trial.fields_read())
 
 
 def encoding_name(name: str) -> str:

@@ -1,5 +1,6 @@
 """Several protected sources, and a second input whose fields differ from the first's."""
 
+import json
 from pathlib import Path
 
 import pyarrow as pa
@@ -62,6 +63,28 @@ def test_the_other_side_has_its_own_fields(run, news, story):
     other = ("--other-text", "question", "--other-id", "name")
     assert run("dedup", "news.jsonl", "--against", "questions.csv", "--no-within", *other).rows("kept") == [("q1",)]
     assert run("pairs", "news.jsonl", "questions.csv", *other).rows("a", "b") == [("z", "q1")]
+
+
+@pytest.mark.parametrize("name", ["exam.jsonl", "exam.csv"])
+@pytest.mark.parametrize(("column", "key"), [("url", "q"), ("id", "q"), ("note", None)])
+def test_the_other_side_need_not_have_the_first_s_id_field(run, story, name, column, key):
+    Path("a.csv").write_text(f"url,text\n/a,{story(1, 50)}\n")
+    as_json = json.dumps({column: "q", "text": story(1, 50)})
+    Path(name).write_text(f"{column},text\nq,{story(1, 50)}" if name == "exam.csv" else f"\n{as_json}")
+    expected = [("/a", key or f"{name}:2")]
+    assert run("dedup", "a.csv", "--id", "url", "--against", name).rows("key", "kept") == expected
+    assert run("pairs", "a.csv", name, "--id", "url").rows("a", "b") == expected
+
+
+@pytest.mark.parametrize("other", ["exam/a.jsonl", "exam/*.jsonl", "exam"])
+@pytest.mark.parametrize("command", [("dedup", "news.jsonl", "--against"), ("pairs", "news.jsonl")])
+def test_an_error_advises_the_option_of_the_side_that_it_is_about(run, news, command, other):
+    Path("exam").mkdir()
+    Path("exam/a.jsonl").write_text('{"question": "Who wrote the play about Hamlet?"}\n')
+    assert "with --other-text or --other-set." in run(*command, other, "--text", "text").error()
+    assert "with --other-text or --other-set." in run(*command, other, "--text", "text", "--skip-bad").error()
+    assert "with --other-id." in run(*command, other, "--other-text", "question", "--other-id", "url").error()
+    assert "with --text or --set." in run(*command, other, "--text", "question").error()
 
 
 def test_one_file_is_paired_with_another_of_its_own_fields(run):
