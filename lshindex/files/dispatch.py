@@ -165,7 +165,9 @@ def _untyped_reader(file: StoredFile, fields: Fields, suffix: str) -> Reader:
         reader, kind = SetLinesReader(file, fields), "a set of items a line"
     else:
         reader, kind = LinesReader(file, fields), "plain text, a record a line"
-    if not named or not isinstance(reader, LinesReader):
+    if not named and is_page(file.opening, suffix):
+        reader.note(f"{file.path} is a web page, and is read as {kind}. To compare its visible text, add --extract.")
+    elif not named or not isinstance(reader, LinesReader):
         reader.note(f"{file.path} is read as {kind}.")
     elif fields.weight is not None or (fields.set is not None and suffix == ".txt"):
         option = "--set" if fields.weight is None else "--set and --weight"

@@ -50,7 +50,8 @@ def survey(folder: Path, fields: Fields, encoding: str | None) -> Contents:
     shards = [name for name in records if name in found]
     others = [name for name in records if name not in found and name not in described]
     if shards and (fields.names() or not others):
-        notes.insert(0, f"The files in {folder} are read as files of records, and not as a text each.")
+        if not fields.names() and not found.isdisjoint(unsure):
+            notes.insert(0, f"The files in {folder} are read as files of records, and not as a text each.")
         if others:
             notes.append(f"Left out of {folder}, as not holding records: {_some(others)}.")
         contents = Contents(shards, True, notes + _lost_partitions(folder, shards))

@@ -103,6 +103,13 @@ _SIGNATURES = (
         "jsonl?|ndjson",
         is_text=True,
     ),
+    _Signature(
+        _BYTE_ORDER_MARK + rb"\s*(?:```|~~~)[\w ]*\r?\n",
+        "a table inside a Markdown fence",
+        "Delete the lines that open and close the fence (```).",
+        "csv|tsv|tab",
+        is_text=True,
+    ),
 )
 _ANY = re.compile(b"|".join(b"(?:" + row.start + b")" for row in _SIGNATURES if not row.is_text), re.DOTALL)
 """One test that clears an ordinary text, since a folder may hold millions."""

@@ -166,6 +166,18 @@ def test_a_markdown_fence_is_named_in_a_file_of_records_and_is_fine_in_a_text(na
     assert refusal_for(data, name) is None
 
 
+@pytest.mark.parametrize("name", ["a.csv", "a.tsv"])
+def test_a_markdown_fence_around_a_table_is_named(name):
+    with pytest.raises(InvalidValueError, match=r"a table inside a Markdown fence\. Delete"):
+        opened(name, "```csv\ntext\nred fox\n```\n")
+
+
+@pytest.mark.parametrize("name", ["a.html", "a"])
+def test_a_web_page_that_is_read_by_lines_is_noted_with_the_cure(name):
+    [note] = opened(name, "<html>\n<p>red fox</p>\n</html>\n").notes
+    assert "is a web page" in note and "--extract" in note
+
+
 @pytest.mark.parametrize("line", ["BZh9 is a start", "WARC/1.0 is a format", "PK", "ORC\torc", "```", '["a"] said he'])
 def test_a_text_that_starts_a_little_like_a_format_is_read(line):
     assert texts(opened("a.txt", f"{line}\nred fox\n")) == [line, "red fox"]
@@ -188,6 +200,8 @@ def test_json_lines_named_json_are_shards(suffix, text):
     write("data/b.json", '{"text":"alone"}')
     write("data/dataset_info.json", "{\n}")
     assert texts(opened("data")) == [text, text, "alone"]
+    assert "read as files of records" in opened("data").notes[0]
+    assert opened("data", text=("text",)).notes == []
     assert as_workers_read(opened("data")) == read(opened("data"))
 
 
@@ -233,7 +247,7 @@ def test_partitions_are_fields_here_and_on_workers(kind):
     inputs = opened("data", text=("year",))
     assert texts(inputs) == ["2020", "2020", "2021", "2021"]
     assert as_workers_read(inputs) == read(inputs)
-    assert len(inputs.notes) == 1
+    assert inputs.notes == []
     assert pq.read_table(keep(opened("data"), [1, 0, 0, 1], "b.parquet"))["year"].to_pylist() == ["2020", "2021"]
 
 
@@ -253,7 +267,7 @@ def test_a_saved_hugging_face_data_set_is_read_without_its_caches():
     assert list(Path("data/train").glob("cache-*.arrow"))
     assert read(opened("data/train")) == RECORDS
     assert read(inputs := opened("data")) == [("c", "cat"), *RECORDS]
-    assert "2 splits, which are read as one, in this order: test, train" in inputs.notes[1]
+    assert "2 splits, which are read as one, in this order: test, train" in inputs.notes[0]
     assert as_workers_read(inputs) == read(inputs)
     Path("data/train/data-00001-of-00002.arrow").unlink()
     with pytest.raises(StorageError, match=r"data-00001-of-00002\.arrow is missing"):
