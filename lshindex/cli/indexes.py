@@ -1,10 +1,10 @@
 """What the paths and keys on a command line stand for."""
 
 import re
-from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from lshindex.cli.reading import Reading
 from lshindex.files.records import Records
 from lshindex.results import Key
 
@@ -19,7 +19,7 @@ def open_index(path: Path, *, readonly: bool = True, workers: int | None = None)
     return open_existing(path, readonly=readonly, workers=workers)
 
 
-def index_or_records(path: Path, read: Callable[[Sequence[Path]], Records]) -> Path | Records:
+def index_or_records(path: Path, read: Reading) -> Path | Records:
     """Leave the path of an index as it is, even of a missing or damaged one, and read any other."""
     from lshindex.files.dispatch import holds_index
 
