@@ -12,7 +12,7 @@ import pytest
 
 import lshindex
 from lshindex.files import limits
-from lshindex.files.formats import quoted
+from lshindex.files.formats import quoted, xlsx
 from lshindex.files.inputs import open_part
 from lshindex.files.reader import Caution
 from tests.files.saving import keep, opened, read
@@ -163,6 +163,14 @@ def test_faults_in_a_workbook_s_looks_do_not_matter(part, old, new):
     book.save("in.xlsx")
     edit("in.xlsx", part, old, new)
     assert read(opened("in.xlsx", text=("code", "day"))) == [("1", "007\n2020-02-03")]
+
+
+def test_a_workbook_with_too_much_text_is_refused_and_not_called_damaged(monkeypatch):
+    with zipfile.ZipFile(saved("in.xlsx", [("text",), ("a",)]), "a") as book:
+        book.writestr("xl/sharedStrings2.xml", " " * 2000)
+    monkeypatch.setattr(xlsx, "_MAX_STRINGS_BYTES", 1000)
+    with pytest.raises(lshindex.LshIndexError, match=r"^in\.xlsx is over the limit"):
+        read(opened("in.xlsx"))
 
 
 def test_a_workbook_that_cannot_be_understood_is_named():
