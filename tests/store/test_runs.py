@@ -185,7 +185,7 @@ def test_a_merge_with_large_pages(page_size, store):
 def test_a_merge_of_nothing_but_removed_rows_is_given_up(store):
     store.begin_merge(steps=3)
     store.remove(list(store.numbers))
-    assert manifest_of(store.index)[1:] == ((), None)
+    assert (manifest_of(store.index).runs, manifest_of(store.index).merge) == ((), None)
     assert_no_garbage(store.index)
 
 
