@@ -23,16 +23,17 @@ SLOW_TESTS := tests/compiled tests/distributed tests/laws \
 	$(patsubst %,tests/test_%.py,docs hypothesis_profiles measures weights) \
 	$(patsubst %,tests/cli/test_%.py,demo progress report signals) \
 	$(patsubst %,tests/duplicates/test_%.py,giant_bucket originals) \
-	$(patsubst %,tests/files/test_%.py,inputs jsonl_scan limits) \
+	$(patsubst %,tests/files/test_%.py,containers extracting inputs jsonl_scan limits nested_scan) \
 	tests/ingest/test_shingling.py tests/search/test_complete.py tests/search/test_ties.py \
 	$(patsubst %,tests/sketches/test_%.py,laws setsketch setsketch_paper) \
-	$(patsubst %,tests/store/test_%.py,damage every_step other_systems ownership sharing state_machine transactions)
+	$(patsubst %,tests/store/test_%.py,damage damaged_runs every_step format1 other_systems ownership runs sharing) \
+	tests/store/test_state_machine.py tests/store/test_transactions.py
 
 quick: .venv/.dev
 	$(PYTEST) --quiet $(addprefix --ignore=,$(SLOW_TESTS))
 
 # The kernels' tests, with a page that faults when touched after every NumPy array, and then before it.
-KERNEL_TESTS ?= tests/batches tests/estimators tests/hashing tests/ingest tests/search tests/sketches tests/files/test_jsonl_scan.py \
+KERNEL_TESTS ?= tests/batches tests/estimators tests/hashing tests/ingest tests/search tests/sketches tests/files/test_*_scan.py \
 	tests/test_dedup.py tests/test_format.py tests/test_index.py tests/test_measures.py tests/test_weights.py
 
 guarded: .venv/.dev
