@@ -16,6 +16,7 @@ from lshindex.files.fields import Fields
 from lshindex.files.formats import json_array, jsonl
 from lshindex.files.inputs import Inputs
 from lshindex.files.streams import stored
+from lshindex.progress import SILENT
 from lshindex.source import Chunk
 
 FIELDS = (
@@ -76,4 +77,5 @@ def kept(path: Path, fields: Fields, suffix: str, encoding: str | None = None) -
 
 
 def _load(inputs: Inputs) -> list[tuple[Any, Any]]:
-    return [record for load in inputs.loaders() for record in records_of(load())]
+    with inputs.watched(SILENT):  # as every job does. It refuses a file in which no record is good
+        return [record for load in inputs.loaders() for record in records_of(load())]

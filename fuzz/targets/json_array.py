@@ -20,6 +20,7 @@ def seeds() -> Iterator[bytes]:
     yield b'\0\0{"text":"a"}'  # This loads the JSON Lines kernel, which could later pass for a hang.
     yield b'\0\0{\n"text": "a"\n}\n{\n"text": "b"\n}'
     yield b'\0\2{"n":{"a":[1]},"data":[{"text":"a"},{"text":"b"}],"tags":["x"]}'
+    yield b'\0\0}\7\0[\n{"t":"a\1\0\1\0"}\n"\r\xff'  # Its one record, copied alone, looks like UTF-16.
     yield b'\0\3["a", null, 1.0, "b"]'
     yield b'\0\1\xef\xbb\xbf[12345.678e-9, -Infinity, "\\ud83d\\ude00", {"text": "a"}] []'
 
