@@ -49,7 +49,7 @@ def test_an_index_takes_records_as_the_command_adds_and_asks_for_them(run, index
 
 
 def test_what_the_command_says_reaches_the_log(run, caplog):
-    Path("in.jsonl").write_text('{"body": "red fox"}\nbroken\n')
+    Path("in.jsonl").write_text('{"body": "red fox"}\n{"body": "grey owl"}\nbroken\n')
     run("add", "x.lsh", "in.jsonl", "--skip-bad")
     *said, _ = run("add", "x.lsh", "in.jsonl", "--skip-bad").err.splitlines()
     caplog.clear()
