@@ -22,10 +22,10 @@ test: .venv/.dev
 SLOW_TESTS := tests/compiled tests/distributed tests/laws \
 	$(patsubst %,tests/test_%.py,docs hypothesis_profiles measures weights) \
 	$(patsubst %,tests/cli/test_%.py,demo progress report signals) \
-	$(patsubst %,tests/duplicates/test_%.py,giant_bucket originals) \
+	$(patsubst %,tests/duplicates/test_%.py,giant_bucket originals same_batch_again) \
 	$(patsubst %,tests/files/test_%.py,containers extracting inputs jsonl_scan limits nested_scan) \
-	tests/ingest/test_shingling.py tests/search/test_complete.py tests/search/test_ties.py \
-	$(patsubst %,tests/sketches/test_%.py,laws setsketch setsketch_paper) \
+	tests/ingest/test_shingling.py $(patsubst %,tests/search/test_%.py,blocks complete ties) \
+	$(patsubst %,tests/sketches/test_%.py,hyperloglog laws maxloghash minhash setsketch setsketch_paper) \
 	$(patsubst %,tests/store/test_%.py,damage damaged_runs every_step format1 other_systems ownership runs sharing) \
 	tests/store/test_state_machine.py tests/store/test_transactions.py
 
