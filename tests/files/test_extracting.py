@@ -43,6 +43,15 @@ def extracted(name, data, **options):
     return text
 
 
+def deduplicated(files, **options):
+    return lshindex.dedup(lshindex.read(folder(files), extract=True), **options)
+
+
+@pytest.fixture
+def one_file_a_block(monkeypatch):
+    monkeypatch.setattr("lshindex.files.formats.folder.BLOCK_BYTES", 1)
+
+
 def encrypted(password, algorithm):
     writer = pypdf.PdfWriter(clone_from=io.BytesIO(pdf(shown(FOX))))
     writer.encrypt(password, "owner", algorithm=algorithm)
@@ -66,8 +75,7 @@ def test_pages_that_share_a_style_sheet_both_stay():
     assert visible.notes == []
 
 
-def test_the_note_on_markup_counts_over_all_blocks_and_on_workers(monkeypatch):
-    monkeypatch.setattr("lshindex.files.formats.folder.BLOCK_BYTES", 1)
+def test_the_note_on_markup_counts_over_all_blocks_and_on_workers(one_file_a_block):
     records = lshindex.read(
         folder({"a.htm": "a", "b": page("b"), "c.html.gz": gzip.compress(b"c"), "d.md": "<p>d</p>"})
     )
@@ -86,7 +94,7 @@ def test_a_text_matches_in_every_format_and_is_written_as_extracted():
     files = {"a.pdf": pdf(shown(FOX)), "b.docx": docx(paragraph(FOX)), "c.html": page(FOX), "d.txt": FOX}
     files |= {f"{name}-unnamed": data for name, data in zip("efg", files.values(), strict=False)}
     files["h.PDF.gz"] = gzip.compress(files["a.pdf"])
-    result = lshindex.dedup(lshindex.read(folder(files), extract=True), output="kept.jsonl")
+    result = deduplicated(files, output="kept.jsonl")
     assert result.groups == {"a.pdf": sorted(files)[1:]}
     assert json.loads(Path("kept.jsonl").read_text()) == {"id": "a.pdf", "text": FOX}
 
@@ -96,18 +104,17 @@ def test_workers_extract_too():
     assert [load().items for load in open_part(part).loaders()] == [[FOX]]
 
 
-def test_threads_do_not_mix_documents(monkeypatch):
-    monkeypatch.setattr("lshindex.files.formats.folder.BLOCK_BYTES", 1)
+def test_threads_do_not_mix_documents(one_file_a_block):
     files = {}
     for n in range(20):
         text = " ".join(f"w{n}x{place}" for place in range(50))
         files |= {f"{n}.docx": docx(paragraph(text)), f"{n}.html": page(text), f"{n}.pdf": pdf(shown(text))}
-    result = lshindex.dedup(lshindex.read(folder(files), extract=True), workers=4)
+    result = deduplicated(files, workers=4)
     assert result.groups == {f"{n}.docx": [f"{n}.html", f"{n}.pdf"] for n in range(20)}
 
 
 def test_scans_are_empty_records_and_not_copies():
-    result = lshindex.dedup(lshindex.read(folder({"a.pdf": pdf(b"/I Do"), "b.pdf": pdf(b"q /I Do Q")}), extract=True))
+    result = deduplicated({"a.pdf": pdf(b"/I Do"), "b.pdf": pdf(b"q /I Do Q")})
     assert (result.kept, result.empty_count) == (["a.pdf", "b.pdf"], 2)
 
 

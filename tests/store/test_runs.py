@@ -6,6 +6,7 @@ import multiprocessing
 import random
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import pytest
 
@@ -59,10 +60,16 @@ def test_the_segments_of_one_batch_share_their_tables(store, monkeypatch, held_b
     store.verify()
 
 
-def test_a_very_large_batch_combines_its_tables_as_it_goes(store, monkeypatch):
-    monkeypatch.setattr(publishing, "_HELD_RUNS", 3)
-    with store.index.transaction():
-        store.add_in_chunks(range(7 * ROWS))
+@contextlib.contextmanager
+def adding_a_very_large_batch(store, segments):
+    """An open transaction that has added more segments than it may hold tables for."""
+    with mock.patch.object(publishing, "_HELD_RUNS", 3), store.index.transaction():
+        store.add_in_chunks(range(segments * ROWS))
+        yield
+
+
+def test_a_very_large_batch_combines_its_tables_as_it_goes(store):
+    with adding_a_very_large_batch(store, segments=7):
         assert_answers(store.index, store.numbers)
         store.index.check()
     assert run_sizes(store.index) == [1, 3, 3]
@@ -86,10 +93,8 @@ def test_a_savepoint_outlives_the_combining_of_its_tables(store, monkeypatch, he
     store.verify()
 
 
-def test_a_transaction_may_remove_a_segment_that_it_added(store, monkeypatch):
-    monkeypatch.setattr(publishing, "_HELD_RUNS", 3)
-    with store.index.transaction():
-        store.add_in_chunks(range(5 * ROWS))
+def test_a_transaction_may_remove_a_segment_that_it_added(store):
+    with adding_a_very_large_batch(store, segments=5):
         store.remove([*batch(0), *batch(3), 45, 165])
     store.finish_upkeep()
 
