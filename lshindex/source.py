@@ -1,10 +1,10 @@
 """The form in which keyed records stream from a reader into the ingest."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from lshindex.progress import Advance, Display
 
@@ -36,6 +36,19 @@ class TextCounts(NamedTuple):
     """Those that are shorter than a shingle."""
     shortest: int
     """The units in the shortest of those, or else in a shingle."""
+
+
+class ItemFields(Protocol):
+    """The fields of a record that its item is read from. `files.fields.Fields` is one, and says what each means."""
+
+    @property
+    def text(self) -> tuple[str, ...]: ...
+
+    @property
+    def set(self) -> str | None: ...
+
+    @property
+    def weight(self) -> str | None: ...
 
 
 class Source(ABC):
@@ -71,8 +84,8 @@ class Source(ABC):
         several at once, and do the parsing. Of several errors, the earliest in the input is raised.
         """
 
-    def fields_read(self) -> list[Any]:
-        """The different `Fields` that the loaded records were read from, if they came from a file or a table."""
+    def fields_read(self) -> Sequence[ItemFields]:
+        """The different fields that the loaded records were read from, if they came from a file or a table."""
         return []
 
     def likely_records(self) -> int | None:

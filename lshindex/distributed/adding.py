@@ -2,7 +2,7 @@
 
 import collections
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -16,7 +16,7 @@ from lshindex.operations import writing
 from lshindex.operations.sources import opened
 from lshindex.progress import Advance, Display, display_for
 from lshindex.settings import Settings
-from lshindex.source import Chunk, Items, Source
+from lshindex.source import Chunk, ItemFields, Items, Source
 
 
 class _Parts(Source):
@@ -46,7 +46,7 @@ class _Parts(Source):
         inputs = self._shards.inputs
         return super().watched(display) if inputs is None else inputs.watched(display, shingles, then)
 
-    def fields_read(self) -> list[Any]:
+    def fields_read(self) -> Sequence[ItemFields]:
         return [] if self._shards.inputs is None else self._shards.inputs.fields_read()
 
     def locate(self, position: int) -> str:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from lshindex.errors import InvalidValueError
+from lshindex.errors import BadRecordError, InvalidValueError
 from lshindex.files.fields import DEFAULT_ID, DEFAULT_TEXT, Fields, Record, listed
 from lshindex.files.paths import parse_path, paths_in
 
@@ -31,6 +31,13 @@ def simplified(name: str) -> str:
     return " ".join(name.replace("_", " ").casefold().split())
 
 
+def has_preferred(asked: Fields, names: Sequence[str]) -> bool:
+    """Tell whether some fields are preferred, and are all among a table's columns."""
+    if asked.preferred is None:
+        return False
+    return set(map(simplified, asked.preferred.names())) <= set(map(simplified, names))
+
+
 def choose_fields(
     asked: Fields,
     names: Sequence[str],
@@ -44,7 +51,7 @@ def choose_fields(
     """Spell the fields as the file does. Unless its `names` are `fixed`, a later record may have others.
 
     `names` holds the paths into nested fields too, where a format has those. An error lists them all, or else
-    those that are `shown`.
+    those that are `shown`. If no field is named, the preferred ones come first, then "text", and then a guess.
     """
 
     def find(name: str) -> str | None:
@@ -63,13 +70,24 @@ def choose_fields(
             )
         return name if found is None else found
 
+    def spelled(named: Fields) -> Fields:
+        if named.set is None:
+            return named._replace(text=tuple(require(name, "--text") for name in named.text))
+        weight = None if named.weight is None else require(named.weight, "--weight")
+        return named._replace(set=require(named.set, "--set"), weight=weight)
+
     key = None if asked.no_id else find(DEFAULT_ID) if asked.id is None else require(asked.id, "--id")
-    keyed = asked._replace(id=key)
-    if asked.set is not None:
-        weight = None if asked.weight is None else require(asked.weight, "--weight")
-        return keyed._replace(set=require(asked.set, "--set"), weight=weight)
-    if asked.text:
-        return keyed._replace(text=tuple(require(name, "--text") for name in asked.text))
+    keyed = asked._replace(id=key, preferred=None)
+    if asked.names_item:
+        return spelled(keyed)
+    if asked.preferred is not None and (not fixed or has_preferred(asked, names)):
+        preferred = spelled(asked._replace(id=key).as_preferred())
+        if fixed or any(_holds_item(record, preferred) for record in sample):
+            notes.append(
+                f"The queries are read from {listed(asked.preferred.names())}, as the index's records were. "
+                "Choose another field with --text."
+            )
+            return preferred
     if text := find(DEFAULT_TEXT):
         return keyed._replace(text=(text,))
     if text := _obvious_text([name for name in names if name != key], sample):
@@ -78,6 +96,14 @@ def choose_fields(
     raise InvalidValueError(
         f'{path} has no field "{DEFAULT_TEXT}"; it has {listed(shown or names)}. Choose one with --text or --set.'
     )
+
+
+def _holds_item(record: Record, fields: Fields) -> bool:
+    try:
+        fields.item(record)
+    except BadRecordError:
+        return False
+    return True
 
 
 def _obvious_text(names: Sequence[str], sample: Sequence[Record]) -> str | None:

@@ -2,15 +2,17 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 from lshindex.errors import InvalidValueError, StorageError
 from lshindex.files import shapes, signatures
+from lshindex.files.choosing import has_preferred
 from lshindex.files.extracting.recognising import document_kind, is_page
 from lshindex.files.fields import Fields
-from lshindex.files.folders import ARROW_SUFFIXES, PARQUET_SUFFIXES, TABLE_SUFFIXES, partition_of, survey
+from lshindex.files.folders import ARROW_SUFFIXES, PARQUET_SUFFIXES, TABLE_SUFFIXES, Contents, partition_of, survey
 from lshindex.files.formats import delimited, jsonl
 from lshindex.files.formats.document import DocumentReader
 from lshindex.files.formats.folder import FolderReader
@@ -55,7 +57,10 @@ def open_readers(paths: Sequence[Path], fields: Fields, encoding: str | None, wh
 
 
 def _folder_readers(folder: Path, fields: Fields, encoding: str | None, whole_paths: bool) -> list[Reader]:
-    names, are_shards, notes = survey(folder, fields, encoding)
+    contents = survey(folder, fields, encoding)
+    if fields.preferred is not None and not contents.are_shards:
+        contents = _preferred_shards(folder, fields, encoding) or contents
+    names, are_shards, notes = contents
     readers: list[Reader]
     if are_shards:
         readers = [_file_reader(StoredFile(folder / name, encoding), fields) for name in names]
@@ -65,6 +70,18 @@ def _folder_readers(folder: Path, fields: Fields, encoding: str | None, whole_pa
     for note in notes:
         readers[0].note(note)
     return readers
+
+
+def _preferred_shards(folder: Path, fields: Fields, encoding: str | None) -> Contents | None:
+    """The files that naming the preferred fields would make shards, such as CSV files, if the first has them."""
+    named = fields.as_preferred()
+    with suppress(InvalidValueError):
+        contents = survey(folder, named, encoding)
+        if contents.are_shards:
+            found = _file_reader(StoredFile(folder / contents.names[0], encoding), fields).fields
+            if found is not None and has_preferred(fields, found.names()):
+                return contents
+    return None
 
 
 def _named_reader(file: StoredFile, fields: Fields, encoding: str | None) -> Reader:
@@ -157,9 +174,10 @@ def _untyped_reader(file: StoredFile, fields: Fields, suffix: str) -> Reader:
     _, header = delimited.sniff(file, fields)
     named = suffix in (".txt", ".dat")
     reader: Reader
-    if (header.known and header.regularity > MOSTLY_REGULAR and (fields.names() or not header.position)) or (
-        fields.names() and not named
-    ):
+    is_regular = header.known and header.regularity > MOSTLY_REGULAR
+    # A table of one column has no delimiter to show it. Only a field that is named or preferred can.
+    is_expected = fields.names() or has_preferred(fields, file.opening.splitlines()[:1])
+    if (is_regular and (fields.names() or not header.position)) or (is_expected and not named):
         reader, kind = delimited.DelimitedReader(file, fields), "a table with a header"
     elif suffix == ".dat" or (not named and _NUMBERS.fullmatch(file.opening[:1024])):
         reader, kind = SetLinesReader(file, fields), "a set of items a line"

@@ -38,6 +38,19 @@ class Fields(NamedTuple):
     weight: str | None = None
     no_id: bool = False
     extract: bool = False
+    preferred: "Fields | None" = None
+    """Set only with no `text` or `set`: the item's fields to read from an input that has them, before any guess."""
+
+    @property
+    def names_item(self) -> bool:
+        """Whether the item's fields are named, and so are not for a reader to choose."""
+        return bool(self.text) or self.set is not None
+
+    def as_preferred(self) -> "Fields":
+        """The same, as if the preferred fields had been named."""
+        if (item := self.preferred) is None:
+            return self
+        return self._replace(text=item.text, set=item.set, weight=item.weight, preferred=None)
 
     def names(self) -> list[str]:
         """List the fields that are named."""

@@ -94,9 +94,7 @@ class Inputs(Source):
 
     @property
     def has_ids(self) -> bool:
-        return not any(
-            reader.numbered for reader, blocks in self._loaded.items() if any(len(block.rows) for block in blocks)
-        )
+        return not any(reader.numbered for reader in self.readers_used())
 
     @property
     def count(self) -> int:
@@ -184,7 +182,9 @@ class Inputs(Source):
         """Read the inputs again for the texts or the elements of a few keys. Unknown keys are left out."""
         wanted = set(keys)
         found: dict[Key, Any] = {}
-        for reader, block in ((each, block) for each in self._readers for block in each.blocks()) if wanted else ():
+        if not wanted:
+            return found
+        for reader, block in ((each, block) for each in self._readers for block in each.blocks()):
             chunk = self._parsed(reader, block.parse).chunk
             found |= {key: item_at(chunk, place) for place, key in enumerate(keys_of(chunk)) if key in wanted}
             if len(found) == len(wanted):
@@ -230,10 +230,13 @@ class Inputs(Source):
         for reader in self._readers:
             reader.verify()
 
+    def readers_used(self) -> list[Reader]:
+        """The inputs from which a record has been loaded."""
+        return [reader for reader, blocks in self._loaded.items() if any(len(block.rows) for block in blocks)]
+
     def fields_read(self) -> list[Fields]:
         """The fields that the loaded records were read from, as the inputs spell them. Some inputs have none."""
-        used = (reader for reader, blocks in self._loaded.items() if any(len(block.rows) for block in blocks))
-        return list(dict.fromkeys(reader.fields for reader in used if hasattr(reader, "fields")))
+        return list(dict.fromkeys(reader.fields for reader in self.readers_used() if reader.fields is not None))
 
     def selection(self, mask: NDArray[np.bool_]) -> Iterator[tuple[Reader, RowNumbers]]:
         """The rows of each input that a mask chooses. That has a place for each loaded record."""

@@ -9,13 +9,15 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, cast
 
 from lshindex.errors import InvalidValueError
-from lshindex.files.dispatch import PARQUET_SUFFIXES, output_suffix
+from lshindex.files.dispatch import output_suffix
+from lshindex.files.fields import Record
+from lshindex.files.folders import PARQUET_SUFFIXES
 from lshindex.files.formats import delimited, jsonl
 from lshindex.files.formats.json_array import JsonArrayReader, as_array
 from lshindex.files.formats.lines import LinesReader, SetLinesReader
 from lshindex.files.formats.table import TableReader
 from lshindex.files.reader import Reader, RowNumbers, batched
-from lshindex.files.streams.compression import format_suffix, names_compression
+from lshindex.files.streams.compression import format_suffix
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -24,6 +26,7 @@ Selection = Sequence[tuple[Reader, RowNumbers]]
 Writer = Callable[[Selection, IO[bytes]], None]
 
 _ARROW_SUFFIXES = (".arrow", ".feather")
+"""Those that are written. More are read."""
 _SUFFIXES = (*jsonl.SUFFIXES, ".json", ".csv", ".tsv", *PARQUET_SUFFIXES, *_ARROW_SUFFIXES, ".xlsx", ".txt", ".dat")
 _CELL_TYPES = (
     str,
@@ -42,8 +45,7 @@ def kept_writer(path: Path, readers: Sequence[Reader]) -> Writer:
     """Check that the readers' records can be written to a path, and return what writes a selection of them."""
     suffix = output_suffix(path, _SUFFIXES) or _own_suffix(readers)
     for reader in readers:
-        if hasattr(reader, "agree_with"):
-            reader.agree_with(readers)
+        reader.agree_with(readers)
     if suffix in (*PARQUET_SUFFIXES, *_ARROW_SUFFIXES):
         return _columns_writer(path, suffix in PARQUET_SUFFIXES, readers)
     if suffix in (".csv", ".tsv", ".xlsx"):
@@ -54,8 +56,8 @@ def kept_writer(path: Path, readers: Sequence[Reader]) -> Writer:
                 raise _lossy(path, reader, "a line has no place for its fields", ".jsonl")
         return _write_lines
     for reader in readers:
-        if hasattr(reader, "schema"):
-            for field in reader.schema:
+        if (schema := reader.schema) is not None:
+            for field in schema:
                 if _holds_bytes(field.type):
                     raise _lossy(path, reader, f'"{field.name}" holds bytes', ".parquet")
             # Columns that cannot become a record at all fail on the first one.
@@ -131,7 +133,7 @@ def _flat_columns(path: Path, reader: Reader) -> list[str]:
         return reader.heading.unique
     if names := reader.text_columns():
         return names
-    schema = getattr(reader, "schema", None)
+    schema = reader.schema
     columns = dict.fromkeys([] if schema is None else schema.names)
     for record in reader.records():
         for name, value in record.items():
@@ -151,8 +153,6 @@ def _columns_writer(path: Path, is_parquet: bool, readers: Sequence[Reader]) -> 
             schema = arrow_types.changed_schema(schema, arrow_types.with_wide_codes)
         schema = arrow_types.changed_schema(schema, arrow_types.for_parquet)
         return partial(_write_columns, parquet.write_batches, "Parquet", schema)
-    if names_compression(path):
-        raise InvalidValueError(f"{path} would be unreadable inside a compressed file. Leave out {path.suffix}.")
     # An Arrow file has one dictionary for all the batches of a column, which only another such file is sure to fit.
     if len(readers) != 1 or not isinstance(readers[0], feather.FeatherReader) or readers[0].is_stream:
         schema = arrow_types.changed_schema(schema, arrow_types.without_dictionaries)
@@ -174,7 +174,7 @@ def _common_schema(path: Path, readers: Sequence[Reader]) -> "pa.Schema":
     if common is None:
         return pa.schema([])
     # An input that lacks a column has nulls there, and only Parquet and Arrow say which columns it has.
-    if not all(hasattr(reader, "schema") and reader.schema.names == common.names for reader in readers):
+    if not all((own := reader.schema) is not None and own.names == common.names for reader in readers):
         return pa.schema([field.with_nullable(True) for field in common])
     return common
 
@@ -202,8 +202,8 @@ def _unified(one: "pa.Schema", other: "pa.Schema") -> "pa.Schema":
 def _schemas(reader: Reader) -> Iterator["pa.Schema"]:
     import pyarrow as pa
 
-    if hasattr(reader, "schema"):
-        yield reader.schema
+    if (schema := reader.schema) is not None:
+        yield schema
     elif (names := reader.text_columns()) is not None:
         yield pa.schema([(name, pa.string()) for name in names])
     else:
@@ -225,7 +225,7 @@ def _booleans_among_floats(values: list[Any], kind: "pa.DataType") -> bool:
     return pa.types.is_floating(kind) and bool in map(type, values)
 
 
-def _record_batches(reader: Reader, rows: RowNumbers | None) -> Iterator[list[Any]]:
+def _record_batches(reader: Reader, rows: RowNumbers | None) -> Iterator[list[Record]]:
     return batched(reader.records(rows), lambda record: sum(len(v) for v in record.values() if type(v) is str))
 
 

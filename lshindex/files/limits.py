@@ -10,3 +10,4 @@ MAX_RECORD_BYTES = 256 << 20
 
 TOO_LARGE = "is over the limit of 256 MiB for a record. Cut it into parts, or look for a missing line break or quote."
 TOO_DEEP = "is nested too deeply: the limit is about 1,000 levels."
+TOO_MANY_DIGITS = "has an integer with more digits than Python is set to convert."

@@ -2,9 +2,9 @@
 
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any, NamedTuple, TypeVar
+from typing import IO, TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +13,11 @@ from lshindex.errors import BadRecordError, InvalidValueError
 from lshindex.files.fields import Fields, Record
 from lshindex.files.limits import BLOCK_BYTES, BLOCK_ROWS
 from lshindex.files.streams.stored import StoredFile
+from lshindex.results import Key
 from lshindex.source import Chunk
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 RowNumbers = NDArray[np.int64]
 """Ascending places of records in one input, in its format's own terms: lines, rows, or files of a folder."""
@@ -54,11 +58,23 @@ class Reader(ABC):
     path: Path
     size: int
     notes: list[str]
+    asked = Fields()
+    """The fields as the user named them."""
 
     @property
-    @abstractmethod
+    def fields(self) -> Fields | None:
+        """The fields that are read, as the input spells them. Plain lines and folders of texts have none."""
+        return None
+
+    @property
+    def schema(self) -> "pa.Schema | None":
+        """The names and types of the fields of whole records, if the format declares them."""
+        return None
+
+    @property
     def numbered(self) -> bool:
         """Whether keys are made from the file and the row, for want of ids."""
+        return self.fields is None or self.fields.id is None
 
     @abstractmethod
     def blocks(self) -> Iterator[Block]:
@@ -87,6 +103,9 @@ class Reader(ABC):
     def verify(self) -> None:  # noqa: B027
         """Refuse a file that has changed since it was found. Other inputs have nothing to check here."""
 
+    def agree_with(self, readers: Sequence[object]) -> None:  # noqa: B027
+        """Give whole records the form that they need to be written along with those of other readers."""
+
     def note(self, sentence: str) -> None:
         if sentence not in self.notes:
             self.notes.append(sentence)
@@ -108,7 +127,7 @@ class Reader(ABC):
 
 
 class FileReader(Reader):
-    """An input that is one file. `asked` are the fields as the user named them."""
+    """An input that is one file."""
 
     unit = "line"
     span: Span | None = None
@@ -128,7 +147,7 @@ class FileReader(Reader):
         self.file.verify()
 
 
-def parse_each(entries: Iterable[tuple[int, _T]], parse: Callable[[int, _T], tuple[Any, Any]]) -> Parsed:
+def parse_each(entries: Iterable[tuple[int, _T]], parse: Callable[[int, _T], tuple[Key, Any]]) -> Parsed:
     """Make a block's keys and items one at a time, from each row and what it holds."""
     keys, items, rows, faults = [], [], [], []
     for row, entry in entries:

@@ -3,7 +3,6 @@
 import codecs
 import glob
 import itertools
-import logging
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -11,14 +10,12 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from lshindex import arguments
 from lshindex.errors import InvalidTypeError, InvalidValueError, StorageError, UsageError, brief
-from lshindex.files.fields import DEFAULT_TEXT, Fields, listed
+from lshindex.files.fields import DEFAULT_TEXT, Fields
 from lshindex.progress import SILENT
 from lshindex.results import Key
 
 if TYPE_CHECKING:
     from lshindex.files.inputs import Inputs
-
-_log = logging.getLogger("lshindex")
 
 Table: TypeAlias = Any
 """A pandas or Polars DataFrame, an Arrow table or a `datasets.Dataset`. None of them need be installed."""
@@ -168,30 +165,24 @@ def read(
     return Records(source if is_table else _paths(source), fields, encoding, skip_bad)
 
 
-def open_records(records: Records) -> "Inputs":
-    """Start a use of some records: find the files as they are now."""
+def open_records(records: Records, preferred: Fields | None = None) -> "Inputs":
+    """Start a use of some records: find the files as they are now.
+
+    If the caller named no field for the item, each input that has the `preferred` fields is read from those.
+    """
     from lshindex.files.inputs import Inputs
 
-    source, latest = records._source, records._latest
+    source, fields, latest = records._source, records._fields, records._latest
     if latest is not None and latest.pipes():
-        return latest  # a pipe cannot be read again, but this holds a copy of it
+        return latest  # a pipe cannot be read again, but this holds a copy of it, and the fields chosen for it
+    if preferred is not None and not fields.names_item and preferred.text != (DEFAULT_TEXT,):
+        fields = fields._replace(preferred=preferred)
     if not isinstance(source, list):
         from lshindex.files.formats.in_memory import InMemoryReader
 
-        source = InMemoryReader(source, records._fields)
-    records._latest = Inputs(source, records._fields, skip_bad=records._skip_bad, encoding=records._encoding)
+        source = InMemoryReader(source, fields)
+    records._latest = Inputs(source, fields, skip_bad=records._skip_bad, encoding=records._encoding)
     return records._latest
-
-
-def preferring(records: Records, text: tuple[str, ...], set: str | None, weight: str | None) -> Records:
-    """The same records, read from some fields if the caller named none, and the first records have those."""
-    source, asked = records._source, records._fields
-    fields = asked._replace(text=text, set=set, weight=weight)
-    if asked.text or asked.set is not None or text == (DEFAULT_TEXT,) or not _starts_with_fields(records, fields):
-        return records
-    named = listed(fields._replace(id=None).names())
-    _log.info(f"The queries are read from {named}, as the index's records were. Choose another field with --text.")
-    return Records(source, fields, records._encoding, records._skip_bad)
 
 
 def without_absent_id(records: Records) -> Records:
@@ -200,7 +191,7 @@ def without_absent_id(records: Records) -> Records:
     The id of sets stays, since in a long table it decides which rows form a set.
     """
     asked = records._fields
-    if asked.id is None or asked.set is not None or _is_pipe(records) or _starts_with_fields(records, asked):
+    if asked.id is None or asked.set is not None or _is_pipe(records) or _starts_readably(records):
         return records
     return Records(records._source, asked._replace(id=None), records._encoding, records._skip_bad)
 
@@ -210,12 +201,10 @@ def _is_pipe(records: Records) -> bool:
     return isinstance(source, list) and not all(path.is_file() or path.is_dir() for path in source)
 
 
-def _starts_with_fields(records: Records, fields: Fields) -> bool:
-    """Tell whether any of the first records can be read with some fields. A pipe cannot be looked at first."""
-    if _is_pipe(records):
-        return False
+def _starts_readably(records: Records) -> bool:
+    """Tell whether any of the first records can be read from the fields that are named. This would use up a pipe."""
     try:
-        trial = open_records(Records(records._source, fields, records._encoding, skip_bad=True))
+        trial = open_records(Records(records._source, records._fields, records._encoding, skip_bad=True))
         for load in itertools.islice(trial.loaders(), 1):
             load()
     except InvalidValueError:

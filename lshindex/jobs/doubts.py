@@ -16,6 +16,7 @@ from lshindex.errors import BadRecordError, counted
 from lshindex.files.choosing import simplified
 from lshindex.files.fields import DEFAULT_TEXT, Fields, Record, listed
 from lshindex.files.inputs import Inputs
+from lshindex.files.reader import Reader
 from lshindex.settings import Shingler
 
 _SAMPLE = 200
@@ -38,6 +39,10 @@ def warn_of_doubtful_drops(inputs: Inputs, result: DedupResult, shingles: str) -
     drops = list(itertools.islice(((at, each) for at, each in dropped if each.source == "input"), _SAMPLE))
     if not drops or any(fields.set is not None or fields.extract for fields in inputs.fields_read()):
         return
+    shingler = Shingler.parse(shingles)
+    may_differ_in_symbols = not shingler.symbols and any(each.score == 1.0 for _, each in drops)
+    if not may_differ_in_symbols and not any(map(_is_guessed, inputs.readers_used())):
+        return
     kept = positions_of_kept(result, {each.kept for _, each in drops}, drops[-1][0])
     pairs = [(at, kept[each.kept], each.score) for at, each in drops if each.kept in kept]
     records = _reread(inputs, sorted({at for pair in pairs for at in pair[:2]}), len(result.mask))
@@ -56,12 +61,17 @@ def warn_of_doubtful_drops(inputs: Inputs, result: DedupResult, shingles: str) -
             "Name each field that matters with --text."
         )
     equal = [(records[copy].text, records[original].text) for copy, original, score in pairs if score == 1.0]
-    shingler = Shingler.parse(shingles)
     if not shingler.symbols and (count := sum(_symbols(a) != _symbols(b) for a, b in equal if a != b)):
         _log.warning(
             f"{share(count)} from the kept one only in symbols, such as + and #, which {shingles} ignores. "
             f"To tell them apart, use --shingles {shingler._replace(symbols=True)}."
         )
+
+
+def _is_guessed(reader: Reader) -> bool:
+    """Whether the text is read from a field that the user did not name, and that is not called "text"."""
+    fields = reader.fields
+    return fields is not None and not reader.asked.text and list(map(simplified, fields.text)) != [DEFAULT_TEXT]
 
 
 def _reread(inputs: Inputs, positions: list[int], total: int) -> dict[int, _Reread]:
@@ -71,8 +81,7 @@ def _reread(inputs: Inputs, positions: list[int], total: int) -> dict[int, _Rere
     for reader, rows in inputs.selection(mask):
         own = list(itertools.islice(remaining, len(rows)))
         if own:
-            fields = getattr(reader, "fields", Fields((DEFAULT_TEXT,)))
-            guessed = not getattr(reader, "asked", fields).text and list(map(simplified, fields.text)) != [DEFAULT_TEXT]
+            fields, guessed = reader.fields or Fields((DEFAULT_TEXT,)), _is_guessed(reader)
             # zip stops at the last position, and so does the reading.
             for position, record in zip(own, reader.compared_records(rows, other_texts=guessed), strict=False):
                 if (described := _described(record, fields, guessed)) is not None:

@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 
 from lshindex.batches.keys import decode_keys
-from lshindex.files.records import Records, open_records
+from lshindex.files.records import Records
 from lshindex.index import Index, internals
 from lshindex.operations import querying
 from lshindex.operations.source_fields import with_remembered_fields
+from lshindex.operations.sources import opened
 from lshindex.progress import Display
 from lshindex.results import Key, Match
 from lshindex.search.plan import ask
@@ -25,6 +26,6 @@ def answer_each(
     """`Index.query_many`, but yield each record's key and matches in turn."""
     handle, sketcher, threads = internals(index)
     question = ask(handle.settings, threshold, k, measure, recall)
-    inputs = open_records(with_remembered_fields(handle.environment, records))
+    inputs = opened(with_remembered_fields(handle.environment, records))
     chunks = querying.answers(handle.environment, sketcher, inputs, question, threads, display)
     return (answer for keys, found in chunks for answer in zip(decode_keys(keys), found.matches(), strict=True))

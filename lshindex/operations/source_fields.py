@@ -2,7 +2,8 @@
 
 import json
 
-from lshindex.files.records import Records, preferring
+from lshindex.files.fields import Fields
+from lshindex.files.records import Records, open_records
 from lshindex.source import Items, Source
 from lshindex.store.draft import Draft
 from lshindex.store.environment import Environment
@@ -16,8 +17,8 @@ def remember(draft: Draft, source: Source) -> None:
 
 
 def with_remembered_fields(store: Environment, items: Items) -> Items:
-    """A batch of queries. If it is `Records` whose text would be guessed, the remembered fields come first."""
+    """A batch of queries. If it is `Records` and some fields are remembered, it is opened to prefer those."""
     if not isinstance(items, Records) or not (stored := store.read(lambda snapshot: snapshot.manifest.source_fields)):
         return items
     fields = json.loads(stored)
-    return preferring(items, tuple(fields["text"]), fields["set"], fields["weight"])
+    return open_records(items, Fields(tuple(fields["text"]), fields["set"], weight=fields["weight"]))

@@ -25,6 +25,13 @@ def test_case_and_ordinary_punctuation_are_no_cause_for_doubt(run, story):
     assert run("dedup", "a.txt").err.startswith("Read 2 records")
 
 
+@pytest.mark.parametrize(("last", "shingles"), [(99, "word:5"), (100, "word:5+symbols")])
+def test_nothing_is_read_again_if_no_warning_can_follow(run, save, story, monkeypatch, last, shingles):
+    monkeypatch.setattr("lshindex.jobs.doubts._reread", lambda *_: pytest.fail("the drops were read again"))
+    save("a.jsonl", {1: story(1, 100), 2: story(1, last)})
+    assert run("dedup", "a.jsonl", "--shingles", shingles).rows("key") == [(2,)]
+
+
 def test_of_many_drops_a_sample_is_counted(run, story):
     Path("a.txt").write_text("".join(f"{story(1, 9)} {'+' * (row % 2)}\n" for row in range(500)))
     assert "Of a sample of 200 dropped records, 100 differ from" in run("dedup", "a.txt").err

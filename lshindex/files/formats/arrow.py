@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from lshindex.errors import BadRecordError, InvalidValueError
 from lshindex.files import limits
-from lshindex.files.choosing import SAMPLE_RECORDS, choose_fields
+from lshindex.files.choosing import SAMPLE_RECORDS, choose_fields, has_preferred
 from lshindex.files.fields import DEFAULT_TEXT, Fields, Record
 from lshindex.files.formats.arrow_long import long_table
 from lshindex.files.formats.arrow_paths import LINE_BREAK, column_of, names_in, steps_of, texts_at, type_at, values_at
@@ -46,7 +46,6 @@ class NumberedBatch(NamedTuple):
 class ArrowReader(Reader):
     """Only the chosen columns are read. If `--set` names one that is not of lists, the table is a long one."""
 
-    asked: Fields
     first_row: int
     """The number of the first row: 1 in a file, as people count, and 0 in memory, as Python does."""
     constants: Collection[str] = ()
@@ -62,9 +61,6 @@ class ArrowReader(Reader):
         """The columns as whole records have them. Unlike `columns`, this may take a look at the values."""
         return self.columns
 
-    def agree_with(self, readers: Sequence[object]) -> None:
-        """Give whole records the form that they need to be written along with those of other readers."""
-
     @abstractmethod
     def read_batches(self, names: Sequence[str] | None, *, whole: bool = False) -> Iterator[NumberedBatch]:
         """Yield some columns, or all, in blocks. `whole` reads past the span that this reader is limited to."""
@@ -72,10 +68,6 @@ class ArrowReader(Reader):
     @abstractmethod
     def keys_without_ids(self, rows: RowNumbers) -> list[Key]:
         """Make the keys of some rows, for a table that has no field for them."""
-
-    @property
-    def numbered(self) -> bool:
-        return self.fields.id is None
 
     def blocks(self) -> Iterator[Block]:
         if self._is_long:
@@ -140,7 +132,8 @@ class ArrowReader(Reader):
     def fields(self) -> Fields:
         """The fields that are read, as the table spells them."""
         sample, columns = [], self.columns
-        if not self.asked.text and self.asked.set is None and DEFAULT_TEXT not in columns.names:
+        names = names_in(columns, self.asked.as_preferred().names())
+        if not (self.asked.names_item or DEFAULT_TEXT in columns.names or has_preferred(self.asked, names)):
             # The choice depends on whether there are lists or objects, but not on what they hold.
             nested: Record = {field.name: [] for field in columns if pa.types.is_nested(field.type)}
             texts = [field.name for field in columns if is_text(field.type) and field.name not in self.constants]
@@ -149,7 +142,7 @@ class ArrowReader(Reader):
                     [place for place, name in enumerate(first.batch.schema.names) if name in texts]
                 )
                 sample = [record | nested for record in start.slice(0, SAMPLE_RECORDS).to_pylist()]
-        return choose_fields(self.asked, names_in(columns, self.asked.names()), sample, self.path, self.notes)
+        return choose_fields(self.asked, names, sample, self.path, self.notes)
 
     @cached_property
     def _is_long(self) -> bool:

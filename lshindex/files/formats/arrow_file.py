@@ -138,7 +138,7 @@ class ArrowFileReader(ArrowReader, FileReader):
             (index,) = pandas["index_columns"]
             labels = range(index["start"], index["stop"], index["step"])
             fits = len(labels) == self._rows and isinstance(pandas["columns"], list)
-            np.array([labels.start, labels.stop, labels.step], np.int64)
+            np.array([labels.start, labels.stop, labels.step], np.int64)  # raises if they do not fit in 64 bits
         except LshIndexError:
             raise
         except (KeyError, OverflowError, RecursionError, TypeError, ValueError):

@@ -24,6 +24,7 @@ class FeatherReader(ArrowFileReader):
 
     @cached_property
     def stored_schema(self) -> pa.Schema:
+        # Opening the file unpacks its dictionaries, so their size is checked first.
         self._messages  # noqa: B018
         with self.opened() as file:
             return checked(self._reader(file).schema)

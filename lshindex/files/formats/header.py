@@ -29,7 +29,7 @@ class Header(NamedTuple):
 
 def find_header(rows: Sequence[Sequence[Any]], asked: Fields) -> Header:
     """Choose among rows, none of them blank. Each row above a header is a comment, or is less full than it."""
-    wanted = USUAL_NAMES | {simplified(name) for name in asked.names()}
+    wanted = USUAL_NAMES | {simplified(name) for name in asked.as_preferred().names()}
     best = most = fullest_above = 0
     for position, row in enumerate(rows):
         known = len(wanted & {simplified(spelled(cell)[:_LONGEST_NAME]) for cell in row})

@@ -72,7 +72,8 @@ class InMemoryReader(ArrowReader):
             usable = index.nlevels == 1 and index.is_unique and index.inferred_type in ("integer", "string")
             self._row_labels, keyed = index if usable and not index.hasnans else None, True
         if index.name is None and index.dtype.kind in "iu":
-            self._row_labels = self._row_labels if self.asked.no_id else index
+            if not self.asked.no_id:
+                self._row_labels = index
         elif index.nlevels > 1 and not keyed:
             raise InvalidValueError("The frame has a MultiIndex, whose labels cannot be keys. Name a column with id=.")
         else:

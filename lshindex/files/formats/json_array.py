@@ -20,6 +20,7 @@ from lshindex.files.formats import json_wrapper
 from lshindex.files.limits import BLOCK_BYTES
 from lshindex.files.reader import Block, FileReader, RowNumbers, batched, parse_each, selected
 from lshindex.files.streams import decoding
+from lshindex.results import Key
 
 _SPACE = re.compile(r"[ \t\r\n\ufeff]*")
 # JSON has line breaks only between tokens, where they can be dropped.
@@ -39,10 +40,6 @@ class JsonArrayReader(FileReader):
     """Past a fault in the syntax nothing marks the next record, so that fault cannot be skipped."""
 
     unit = "record"
-
-    @property
-    def numbered(self) -> bool:
-        return self.fields.id is None
 
     @cached_property
     def fields(self) -> Fields:
@@ -102,9 +99,13 @@ class JsonArrayReader(FileReader):
                 output.write(b"}\n")
         self.file.verify()
 
-    def _beside_records(self, element: _Element) -> bytes:
+    def _require_decoded(self, element: _Element) -> None:
         if decoding.MARK in element.source:
             raise BadRecordError(decoding.undecodable(self._encoding))
+
+    def _beside_records(self, element: _Element) -> bytes:
+        """Spell a name or a value of the wrapper, which is copied with the records."""
+        self._require_decoded(element)
         return _on_one_line(element)
 
     @cached_property
@@ -129,9 +130,8 @@ class JsonArrayReader(FileReader):
     def _as_record(self, value: Any) -> Any:
         return {DEFAULT_TEXT: value} if self._of_strings else value
 
-    def _parse(self, fields: Fields, row: int, element: _Element) -> tuple[Any, Any]:
-        if decoding.MARK in element.source:
-            raise BadRecordError(decoding.undecodable(self._encoding))
+    def _parse(self, fields: Fields, row: int, element: _Element) -> tuple[Key, Any]:
+        self._require_decoded(element)
         if self._of_strings and type(element.value) in (list, dict, bool):
             raise BadRecordError(f"is {describe(element.value)}, but the array is one of texts. Make it a text.")
         record = self._as_record(element.value)
@@ -243,7 +243,7 @@ class _Window:
             except RecursionError:
                 raise BadRecordError(limits.TOO_DEEP) from None
             except ValueError:
-                raise BadRecordError("has an integer with more digits than Python is set to convert.") from None
+                raise BadRecordError(limits.TOO_MANY_DIGITS) from None
             # A number may go on in the part that is still to be read.
             if type(value) not in (int, float) or end < len(self._text) - _LONGEST_TOKEN or not self._extend():
                 start, self._at = self._at, end

@@ -13,21 +13,23 @@ MOST_MEMBERS = 1000
 
 def marks_record(name: str, is_list: bool, asked: Fields) -> bool:
     """Whether an object with this member has its own text or set, and so is a record."""
-    wanted = asked.text if asked.set is None else (asked.set,)
-    if wanted:
-        return simplified(name) in {simplified(str(form)) for each in wanted for form in (each, parse_path(each)[0])}
-    return not is_list and simplified(name) in {DEFAULT_TEXT, *TEXT_NAMES}
+    named = asked.as_preferred()
+    wanted = named.text if named.set is None else (named.set,)
+    if simplified(name) in {simplified(str(form)) for each in wanted for form in (each, parse_path(each)[0])}:
+        return True
+    return not asked.names_item and not is_list and simplified(name) in {DEFAULT_TEXT, *TEXT_NAMES}
 
 
 def list_of_records(lists: Mapping[str, list[Any]], alone: bool, asked: Fields) -> str | None:
     """Choose among an object's lists, given the first element of each. `alone` means that it has one member."""
+    named = asked.as_preferred()
 
     def holds_records(name: str, first: Any) -> bool:
         if not isinstance(first, dict):
             return alone and isinstance(first, str)
         # Messages are the parts of one chat, unless a field of theirs is asked for.
         return simplified(name) not in CHAT_NAMES or (
-            bool(asked.text) and any(marks_record(inner, False, asked) for inner in first)
+            bool(named.text) and any(marks_record(inner, False, named) for inner in first)
         )
 
     found = [

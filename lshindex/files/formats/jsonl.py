@@ -30,10 +30,6 @@ _NEWLINE = ord("\n")
 class JsonLinesReader(FileReader):
     """JSON is UTF-8 unless it is marked or said to be otherwise, so no pass is spent on finding the encoding."""
 
-    @property
-    def numbered(self) -> bool:
-        return self.fields.id is None
-
     def blocks(self) -> Iterator[Block]:
         fields = self.fields
         for line, data in self._whole_lines(self.span):
@@ -170,7 +166,7 @@ def _parse_slowly(line: bytes) -> Record:
     except RecursionError:
         raise BadRecordError(limits.TOO_DEEP) from None
     except ValueError:
-        raise BadRecordError("has an integer with more digits than Python is set to convert.") from None
+        raise BadRecordError(limits.TOO_MANY_DIGITS) from None
 
 
 def _as_record(value: object) -> Record:

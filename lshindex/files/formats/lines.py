@@ -16,10 +16,6 @@ from lshindex.source import Chunk
 class LinesReader(FileReader):
     """Plain text. A row is a line's number."""
 
-    @property
-    def numbered(self) -> bool:
-        return True
-
     def blocks(self) -> Iterator[Block]:
         for batch in batched(self._lines(), lambda entry: len(entry[1])):
             yield Block(partial(self._parse, batch), self.file.tell())

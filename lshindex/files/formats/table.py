@@ -47,10 +47,6 @@ class TableReader(FileReader):
         """Whether Excel shows the letters of this file rightly, as it does not those of UTF-8 with no mark."""
         return True
 
-    @property
-    def numbered(self) -> bool:
-        return self.fields.id is None
-
     @cached_property
     def heading(self) -> Heading:
         first = list(islice(self.rows(), SEARCHED_ROWS))
@@ -80,7 +76,7 @@ class TableReader(FileReader):
             yield Block(partial(parse_each, batch, self._parse), self.tell())
 
     def records(self, rows: RowNumbers | None = None) -> Iterator[Record]:
-        if rows is not None and self.asked.set is not None:
+        if rows is not None and self.heading.names and self.fields.set is not None:
             rows = self._long.every_row(rows)
         yield from self._records(rows)
         self.file.verify()

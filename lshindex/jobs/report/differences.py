@@ -57,8 +57,12 @@ def side_by_side(left: Any, right: Any) -> list[Row]:
     if isinstance(left, str) and isinstance(right, str):
         return _text_rows(left, right)
     if isinstance(left, str) or isinstance(right, str):
-        return [Row([Piece(excerpt(left))], [Piece(excerpt(right))])]
+        return [_starts(left, right)]
     return _set_rows(_members(left), _members(right))
+
+
+def _starts(left: Any, right: Any) -> Row:
+    return Row([Piece(excerpt(left))], [Piece(excerpt(right))])
 
 
 def _note(text: str) -> Row:
@@ -67,10 +71,10 @@ def _note(text: str) -> Row:
 
 def _text_rows(left: str, right: str) -> list[Row]:
     if left == right:
-        return [Row([Piece(excerpt(left))], [Piece(excerpt(right))]), _note("The texts are identical.")]
+        return [_starts(left, right), _note("The texts are identical.")]
     spans, complete = _spans(left, right)
     if complete and not any(span.differs for span in spans):
-        return [Row([Piece(excerpt(left))], [Piece(excerpt(right))]), _note("The texts differ only in spacing.")]
+        return [_starts(left, right), _note("The texts differ only in spacing.")]
     rows, shown = [Row([], [])], 0
 
     def show(left: str, right: str, marked: bool = False) -> None:
