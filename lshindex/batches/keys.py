@@ -26,6 +26,7 @@ MAX_KEY_BYTES = 1 << 20
 BELOW_TAG, INTEGER_TAG, ABOVE_TAG, TEXT_TAG = 1, 2, 3, 4
 _INTEGER_PREFIX, _TEXT_PREFIX = bytes([INTEGER_TAG]), bytes([TEXT_TAG])
 _BIAS = 1 << 63
+_SLACK = np.frombuffer(SLACK, np.uint8)
 _WORTH_IMPORTING_ARROW = 100_000
 """Python sorts fewer keys than this in about the time that Arrow takes to import."""
 
@@ -71,6 +72,9 @@ def encode_integers(keys: np.ndarray) -> Keys:
 
 def encode_keys(keys: Sequence[Any]) -> Keys:
     """Encode a batch. All but the smallest batches of one type go without a call in Python for each key."""
+    if len(keys) == 1:
+        only = bytearray(encode_key(keys[0]))
+        return Keys(np.array((0, len(only))), np.frombuffer(only, np.uint8))
     kinds = set(map(type, keys)) if len(keys) > 8 else None
     if kinds == {int} and min(keys) >= -_BIAS and max(keys) < _BIAS:
         return encode_integers(np.array(keys, np.int64))
@@ -87,7 +91,7 @@ def decode_keys(keys: Keys) -> list[Key]:
 
 
 def hash_keys(keys: Keys) -> np.ndarray:
-    return hash_packed(np.concatenate([keys.data, np.frombuffer(SLACK, np.uint8)]), keys.starts)
+    return hash_packed(np.concatenate([keys.data, _SLACK]), keys.starts)
 
 
 def join_keys(parts: Sequence[Keys]) -> Keys:

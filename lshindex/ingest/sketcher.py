@@ -71,6 +71,8 @@ class Sketcher:
         if isinstance(item, str):
             return self.from_hashes(*texts.hash_string(item, self.shingler))
         item = self.collect(item)
+        if isinstance(item, list | np.ndarray):
+            return self.from_hashes(hash_elements(item), np.array((0, len(item))))
         return self._sketch_alike(_kind(item), [item])
 
     def sketch(self, items: Any, counts: list[TextCounts] | None = None) -> Sets:

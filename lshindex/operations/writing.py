@@ -35,7 +35,7 @@ _KEYS_AT_ONCE = 1 << 16
 def add(handle: Handle, sketcher: Sketcher, key: Key, item: Any, workers: int) -> None:
     rows = Rows(encode_keys([key]), sketcher.sketch_one(item))
     with handle.transaction(workers) as draft:
-        draft.add([rows])
+        draft.add_segment([rows])
 
 
 class Added(NamedTuple):

@@ -66,7 +66,7 @@ def build_segment(settings: Settings, format: int, parts: Sequence[Rows], worker
     hashes = hash_keys(keys)
     fill_inner_tables(entry, where, arrays, hashes, workers)
     entry = Entry(entry.id, rows, key_bytes, elements, checksum(data), tables=tables)
-    return Built(entry._replace(held=Segment(settings, entry, data)), keys, hashes)
+    return Built(Entry(*entry[:-1], Segment(settings, entry, data)), keys, hashes)
 
 
 def fill_inner_tables(
@@ -84,7 +84,7 @@ def row_hashes(arrays: dict[str, np.ndarray], key_hashes: np.ndarray) -> list[Ro
     """What a segment's rows put in each kind of table."""
     numbers = np.arange(len(key_hashes) + 1)
     order = numbers[:-1]
-    bands = RowHashes(band_hashes(arrays["registers"]).ravel(), BANDS * numbers, order)
+    bands = RowHashes(band_hashes(arrays["registers"]).ravel(), np.arange(0, BANDS * len(numbers), BANDS), order)
     lists = [RowHashes(arrays["elements"], arrays["starts"], order)] if len(arrays["starts"]) else []
     return [bands, RowHashes(key_hashes, numbers, order), *lists]
 

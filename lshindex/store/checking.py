@@ -45,8 +45,7 @@ def check(environment: Environment, workers: int, advance: Advance) -> None:
     with contextlib.nullcontext() if locked else Guard(WriteLock(environment)):
         environment.use(check_pages)
     environment.use(MappedFile.verify_header)
-    environment.use(MappedFile.verify_manifest)
-    environment.read(check_contents)
+    environment.use(lambda file: file.read_afresh(check_contents, environment.own_draft()))
 
 
 def _require(holds: object, segment: Segment, what: str) -> None:

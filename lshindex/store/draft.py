@@ -91,12 +91,12 @@ class Draft:
             places = snapshot.find(new.keys, new.key_hashes)
             if source is not None:
                 source.admit(snapshot, new, repeats, places)
-            return snapshot.without(places) if places.max() >= 0 else self.manifest
+            return snapshot.without(places) if _any_found(places) else self.manifest
 
         manifest, run = self._environment.read(without_replaced, self.manifest), self._run_of(new)
         if repeats:
             run = run.with_members((new.entry.without([earlier for earlier, _ in repeats]),))
-        self.manifest = manifest._replace(runs=(*manifest.runs, run))
+        self.manifest = manifest.with_runs((*manifest.runs, run))
         self._writer.changed_entries += run.table_entries
         self.publisher.limit_memory()
         return run.rows
@@ -115,7 +115,7 @@ class Draft:
 
         def without(snapshot: Snapshot) -> int:
             places = snapshot.find(keys)
-            if not len(places) or places.max() < 0:
+            if not _any_found(places):
                 return 0
             self.manifest = snapshot.without(places)
             removed = snapshot.live_rows - sum(run.live_rows for run in self.manifest.runs)
@@ -128,13 +128,20 @@ class Draft:
     def merge_small_segments(self) -> None:
         rewritten = 0.0
         while chosen := segments_to_merge(self._settings, self.manifest, rewritten):
-            merged = self._environment.read(lambda snapshot: self._merged(snapshot, chosen), self.manifest)
+            # What is held needs no snapshot. Without it, the draft is often the last commit, which has one already.
+            written = self.manifest.with_runs(tuple(run for run in self.manifest.runs if not run.held_bytes))
+            merged = self._environment.read(lambda snapshot: self._merged(snapshot, chosen), written)
             self.manifest = self.manifest.replacing(chosen, self._run_of(merged))
             rewritten += live_fill(self._settings, merged.entry)
             del merged
             self.publisher.limit_memory()
 
     def _merged(self, snapshot: Snapshot, chosen: list[Run]) -> building.Built:
-        segments = [each.parts[0] for each in snapshot.runs if each.run in chosen]
-        parts = [rows for entry, stored in segments for rows in stored.live_views(entry)]
+        written = {entry.id: stored for entry, stored in snapshot.parts}
+        entries = [run.members[0] for run in chosen]
+        parts = [rows for entry in entries for rows in (entry.held or written[entry.id]).live_views(entry)]
         return building.build_segment(self._settings, self.manifest.format, parts, self._workers)
+
+
+def _any_found(places: np.ndarray) -> bool:
+    return bool(places[0] >= 0 if len(places) == 1 else (places >= 0).any())  # a reduction is slow to start

@@ -24,6 +24,7 @@ _ENTRY_1, _ENTRY = struct.Struct("<6Q"), struct.Struct("<7Q")  # the first field
 _SHAPES = f"{4 * KINDS}s"  # four bytes for each kind of table: its bucket, slice, known and row bits, or zeros
 _RUN = struct.Struct(f"<QI{_SHAPES}")  # its id, and its number of members
 _MERGE = struct.Struct(f"<QIII{_SHAPES}")  # its id, inputs, slices done, and number of dropped ids
+_NO_MERGE = bytes(_MERGE.size)
 
 Getter = Callable[[bytes], Any]
 
@@ -108,13 +109,14 @@ def encode(manifest: Manifest) -> bytes:
     runs = [run.encoded or _encode_run(run, manifest.format) for run in manifest.runs]
     if manifest.format == 1:
         return seal(b"".join(runs))
-    merge = manifest.merge or Merge(0, 0, (), ())
+    if (merge := manifest.merge) is None:
+        return seal(b"".join([_NO_MERGE, *runs]))
     head = _MERGE.pack(merge.id, merge.inputs, merge.done, len(merge.dropped), _encode_shapes(merge.shapes))
     return seal(b"".join([head, struct.pack(f"<{len(merge.dropped)}Q", *merge.dropped), *runs]))
 
 
 def _encode_shapes(shapes: tuple[Shape, ...]) -> bytes:
-    return bytes(bits for shape in shapes for bits in shape[:4])
+    return bytes([bits for shape in shapes for bits in shape[:4]])
 
 
 def _encode_run(run: Run, format: int) -> bytes:
@@ -154,7 +156,7 @@ class _Reader:
 
     def merge(self) -> Merge | None:
         id, inputs, done, dropped, shapes = _MERGE.unpack(self._take(_MERGE.size))
-        ids = struct.unpack(f"<{dropped}Q", self._take(8 * dropped))
+        ids = struct.unpack(f"<{dropped}Q", self._take(8 * dropped)) if dropped else ()
         return Merge(id, inputs, _decode_shapes(shapes), ids, done) if inputs else None
 
     def runs(self) -> tuple[Run, ...]:
@@ -170,7 +172,7 @@ class _Reader:
             if (run := self._known.get(id)) is None or run.encoded != encoded:
                 tables = Tables.IN_RUN if any(shapes) else Tables.INSIDE
                 stored = _ENTRY.iter_unpack(encoded[_RUN.size :])
-                entries = (Entry(*fields)._replace(tables=tables) for fields in stored)
+                entries = (Entry._make((*fields, tables, None, None)) for fields in stored)
                 run = Run(id, self._with_removals(entries, run), _decode_shapes(shapes))
                 run.encoded = encoded
                 _require_sound(run)
@@ -187,7 +189,9 @@ class _Reader:
         return tuple(runs)
 
     def _with_removals(self, entries: Iterator[Entry], before: Run | None) -> tuple[Entry, ...]:
-        unchanged = {} if before is None else {entry[:7]: entry for entry in before.members}
+        if before is None:
+            return tuple([_with_dead(self._get, entry) for entry in entries])
+        unchanged = {entry[:7]: entry for entry in before.members}
         return tuple(unchanged.get(entry[:7]) or _with_dead(self._get, entry) for entry in entries)
 
 

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import lmdb
+import numpy as np
 
 from lshindex import system
 from lshindex.errors import InvalidValueError, StorageError
@@ -69,6 +70,10 @@ class Environment:
         """The committed manifest, whatever the caller's transaction has changed since."""
         return self.use(lambda file: file.read(lambda snapshot: snapshot.manifest, None))
 
+    def keep_copies(self, values: dict[bytes, np.ndarray]) -> None:
+        """Spare the next read from finding some values that were just committed."""
+        self._file.just_written = values
+
     @property
     def data_file(self) -> DataFile:
         """It is valid during a `write`."""
@@ -81,8 +86,13 @@ class Environment:
 
     def write(self, action: Callable[[lmdb.Transaction], object], size: int = 0) -> None:
         """Commit an action on an LMDB transaction, which adds about `size` bytes. Hold the writer's lock."""
-        self.use(lambda file: file.write(action), size)
-        self.require_in_place()  # or the commit went to a file that nobody will open again
+
+        def commit(file: MappedFile) -> None:
+            file.write(action)
+            if not file.is_in_place():  # the commit went to a file that nobody will open again
+                raise replaced_error(self.name)
+
+        self.use(commit, size)
 
     def require_in_place(self) -> None:
         if not self.use(MappedFile.is_in_place):

@@ -63,12 +63,13 @@ class Handle:
 
     def for_writing(self) -> Environment:
         """The environment, unless this hold is read-only or the path now leads to another folder."""
-        if self.readonly:
-            raise StorageError(f"{self.environment.name} was opened read-only. Open it without readonly=True.")
         environment = self.environment
-        with Explaining(environment.name):
-            if not leads_to(self.folder, environment.folder.identity):
-                raise replaced_error(environment.name)
+        if self.readonly:
+            raise StorageError(f"{environment.name} was opened read-only. Open it without readonly=True.")
+        if self.folder != environment.folder.path:  # its own path is checked whenever the writer's lock is taken
+            with Explaining(environment.name):
+                if not leads_to(self.folder, environment.folder.identity):
+                    raise replaced_error(environment.name)
         return environment
 
     def transaction(self, workers: int) -> Guard[Draft]:

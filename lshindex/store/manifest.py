@@ -94,8 +94,8 @@ class Run:
         """The tables, until they are written. Whatever is **held** belongs to a draft, and is not in LMDB yet."""
         self.encoded: bytes | None = None
         """Its part of the stored manifest, once that has been worked out."""
-        self.fill: float | None = None
-        """The `live_fill` of its only member, once that has been worked out."""
+        self.tier: int | None = None
+        """The tier in which its only member is merged (see `merging.py`), once that has been worked out."""
         self.rows = self.live_rows = self.gone_rows = self.table_entries = self.held_bytes = 0
         self.most_dead = 0.0
         """The greatest share of removed rows in a member that is not gone."""
@@ -161,9 +161,12 @@ class Manifest(NamedTuple):
         """The first hash that the run at a position still has in its table of a kind."""
         return self.merge.edge(kind) if self.merge is not None and position < self.merge.inputs else 0
 
+    def with_runs(self, runs: tuple[Run, ...]) -> "Manifest":
+        return Manifest(self.format, runs, *self[2:])
+
     def replacing(self, old: "list[Run]", new: Run) -> "Manifest":
         """With a run in place of some others, none of which is being merged."""
-        return self._replace(runs=(*(run for run in self.runs if run not in old), new))
+        return self.with_runs((*(run for run in self.runs if run not in old), new))
 
     def without_rows(self, rows: dict[int, np.ndarray], holders: set[int]) -> "Manifest":
         """`rows` has those to remove for the id of each segment, and `holders` the positions of their runs."""
@@ -176,4 +179,4 @@ class Manifest(NamedTuple):
                 del runs[position]
         if merging and not any(run.live_rows for run in runs[:merging]):  # nothing is left to merge
             return self._replace(runs=tuple(runs[merging:]), merge=None)
-        return self._replace(runs=tuple(runs))
+        return self.with_runs(tuple(runs))

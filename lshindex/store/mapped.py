@@ -5,12 +5,13 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import lmdb
+import numpy as np
 
 from lshindex.guard import finally_call
 from lshindex.settings import Settings
 from lshindex.store import encoding, files, pages
 from lshindex.store.folder import DATA, READERS, Folder, leads_to
-from lshindex.store.locating import Located
+from lshindex.store.locating import Find, Located
 from lshindex.store.manifest import DamageError, Manifest
 from lshindex.store.semaphores import WriteSemaphore
 from lshindex.store.snapshot import Snapshot
@@ -35,6 +36,8 @@ class MappedFile:
         self._latest: tuple[int, Snapshot | None] = (-1, None)
         """The number of the last commit that was read, and its snapshot."""
         self._located = Located({}, {})
+        self.just_written: dict[bytes, np.ndarray] = {}
+        """The values of the last small write. To read these copies saves a single add a twentieth of its time."""
         self.is_open = False
 
     def open(self, growth: int, durable: bool) -> None:
@@ -80,10 +83,11 @@ class MappedFile:
             pages.require_sound_tree(self._folder.file(DATA), self._page_size, encoding.BULK_PREFIXES)
             self.settings = encoding.read_settings(txn.get, self._name)
 
-    def verify_manifest(self) -> None:
-        """Read the manifest afresh, trusting nothing that was read before."""
+    def read_afresh(self, action: Callable[[Snapshot], Result], draft: Manifest | None) -> Result:
+        """As `read`, but from the file alone, trusting nothing that was read or written before."""
         with self._env.begin(buffers=True) as txn:
-            encoding.decode(txn.get)
+            committed = encoding.decode(txn.get)
+            return action(Snapshot(self.settings, draft or committed, self._finder(txn, {}), Located({}, {})))
 
     def read(self, action: Callable[[Snapshot], Result], draft: Manifest | None) -> Result:
         """Run an action on the last commit, or on the manifest of an open transaction."""
@@ -99,10 +103,13 @@ class MappedFile:
 
     def _snapshot(self, txn: lmdb.Transaction, manifest: Manifest) -> Snapshot:
         latest = self._latest[1]
-        if latest is not None and latest.manifest is manifest:
+        if latest is not None and latest.manifest == manifest:
             return latest
+        return Snapshot(self.settings, manifest, self._finder(txn, self.just_written), self._located)
+
+    def _finder(self, txn: lmdb.Transaction, copies: dict[bytes, np.ndarray]) -> Find:
         values = pages.ValueFinder(txn, self._page_size, lambda: self.status().st_size, encoding.SLICE_PREFIX)
-        return Snapshot(self.settings, manifest, values.find, self._located)
+        return lambda key: copies[key] if key in copies else values.find(key)
 
     def write(self, action: Callable[[lmdb.Transaction], object]) -> None:
         """Commit an action on an LMDB transaction."""

@@ -4,8 +4,8 @@ So each row is rewritten about once for each fourfold growth of the index, and t
 """
 
 import collections
-import itertools
 import math
+import operator
 
 from lshindex.search.tables.layout import MAX_ROWS
 from lshindex.settings import Settings
@@ -23,6 +23,8 @@ _BUSY_COMMIT = 0.25
 """A commit is busy once it has rewritten this share of a full segment."""
 _FORMAT_1_SMALL = 0.5
 """With no runs to merge, format 1 merges any segments that can make a full one."""
+_TOO_LARGE = -1
+"""In place of a tier."""
 
 
 def live_fill(settings: Settings, entry: Entry) -> float:
@@ -37,22 +39,27 @@ def segments_to_merge(settings: Settings, manifest: Manifest, rewritten: float) 
     `rewritten` is how many full segments this commit has made. What they replace is freed only afterwards, so a
     decayed segment waits for a commit that is not busy, until it is badly decayed.
     """
-    small = _FORMAT_1_SMALL if manifest.format == 1 else segment.SMALL
+    decayed = DECAYED if rewritten < _BUSY_COMMIT else _BADLY_DECAYED
     tiers = collections.defaultdict(list)
     for run in manifest.runs:
         if run.shapes:
             continue
-        if run.most_dead >= (DECAYED if rewritten < _BUSY_COMMIT else _BADLY_DECAYED):
+        if run.most_dead >= decayed:
             return [run]
-        if run.fill is None:
-            run.fill = live_fill(settings, run.members[0])
-        if run.fill <= small:
-            # Tier 0 is the largest. It merges in twos, which keeps the longest rewrite short.
-            tier = int(math.log(small / run.fill, _FAN_IN))
-            tiers[tier].append(run)
-            if len(tiers[tier]) == (_FAN_IN if tier else 2):
-                return tiers[tier]
+        if (tier := run.tier) is None:
+            tier = run.tier = _tier(settings, manifest.format, run.members[0])
+        alike = tiers[tier]
+        alike.append(run)
+        # The largest tier merges in twos, which keeps the longest rewrite short.
+        if tier != _TOO_LARGE and len(alike) == (_FAN_IN if tier else 2):
+            return alike
     return []
+
+
+def _tier(settings: Settings, format: int, entry: Entry) -> int:
+    """Tier 0 has the largest segments that are still merged by copying, and each next one a quarter of the size."""
+    small, fill = _FORMAT_1_SMALL if format == 1 else segment.SMALL, live_fill(settings, entry)
+    return int(math.log(small / fill, _FAN_IN)) if fill <= small else _TOO_LARGE
 
 
 def decayed_member(manifest: Manifest) -> Entry | None:
@@ -65,10 +72,11 @@ def decayed_member(manifest: Manifest) -> Entry | None:
 
 def runs_to_merge(manifest: Manifest) -> list[Run]:
     """The most runs that together are nearly four times their largest; or a decayed one, to merge alone; or none."""
-    runs = sorted((run for run in manifest.runs if run.shapes), key=lambda run: run.table_entries)
-    entries = list(itertools.accumulate(run.table_entries for run in runs))
-    rows = list(itertools.accumulate(run.rows for run in runs))
-    for last in reversed(range(len(runs))):
-        if entries[last] >= _NEARLY_FAN_IN * runs[last].table_entries and rows[last] <= MAX_ROWS:
-            return runs[: last + 1]
-    return [run for run in runs if run.gone_rows >= DECAYED * run.rows][:1]
+    runs = [run for run in manifest.runs if run.shapes]
+    runs.sort(key=operator.attrgetter("table_entries"))
+    entries = rows = most = 0
+    for count, run in enumerate(runs, 1):
+        entries, rows = entries + run.table_entries, rows + run.rows
+        if entries >= _NEARLY_FAN_IN * run.table_entries and rows <= MAX_ROWS:
+            most = count
+    return runs[:most] or [run for run in runs if run.gone_rows >= DECAYED * run.rows][:1]

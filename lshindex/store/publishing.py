@@ -34,6 +34,8 @@ _HELD_RUNS = 32
 """The tables of this many segments wait to be merged, so that those of a large batch are written only once."""
 _LARGE_WRITE = 1 << 18
 """A write of more bytes than this is worth an extra commit, which lets it reuse the pages that the last one freed."""
+_SMALL_WRITE = 1 << 14
+"""A write of a row or two. Its copy stays in memory until its segment is merged, which is soon."""
 
 Values = dict[bytes, np.ndarray]
 """Segments and slices, under their keys in LMDB."""
@@ -48,10 +50,11 @@ class Publisher:
     def limit_memory(self) -> None:
         """Stage what the draft holds, if that has become much."""
         runs = self._writer.manifest.runs
-        if sum(run.held_bytes for run in runs) > _HELD_BYTES:
+        holders = [run for run in runs if run.held_bytes or run.held]
+        if sum([run.held_bytes for run in holders]) > _HELD_BYTES:
             self._stage(self._held_segments())
             self._writer.manifest = self._writer.manifest._replace(runs=tuple(map(_without_held_segments, runs)))
-        if sum(bool(run.held) for run in runs) >= _HELD_RUNS:
+        if sum([bool(run.held) for run in holders]) >= _HELD_RUNS:
             combined, slices = self._combine_held_tables()
             self._stage(slices)
             self._writer.manifest = combined
@@ -73,8 +76,8 @@ class Publisher:
                 self._environment.write(lambda txn: self._sweep(txn, encoding.decode(txn.get)))
 
     def _held_segments(self) -> Values:
-        holders = (run for run in self._writer.manifest.runs if run.held_bytes)
-        return {segment_key(entry): entry.held.data for run in holders for entry in run.members if entry.held}
+        held = [entry for run in self._writer.manifest.runs if run.held_bytes for entry in run.members if entry.held]
+        return {segment_key(entry): entry.held.data for entry in held}
 
     def _combine_held_tables(self) -> tuple[Manifest, Values]:
         """The draft with one run in place of all whose tables are held, and that run's slices that are not staged."""
@@ -109,10 +112,11 @@ class Publisher:
             # file need not grow.
             self._environment.write(_change_nothing)
         self._environment.write(put, size)
+        self._environment.keep_copies(values if size <= _SMALL_WRITE else {})
 
     def _publish(self, txn: lmdb.Transaction, before: Manifest, after: Manifest) -> None:
         """Store a manifest with its records of removals, and delete what only the one before it needed."""
-        unchanged = set(before.runs) & set(after.runs)
+        unchanged = set(before.runs).intersection(after.runs)
         old_runs = [run for run in before.runs if run not in unchanged]
         old = {entry.id: entry for run in old_runs for entry in run.members if entry.live_rows}
         for run in after.runs:

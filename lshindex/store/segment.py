@@ -1,6 +1,7 @@
 """The bytes of a segment: its rows' arrays, end to end, and then its tables if it has them inside it."""
 
 import array
+import ctypes
 import functools
 import math
 import struct
@@ -51,6 +52,7 @@ _WORTH_READING_AHEAD = 1 << 18
 """In bytes."""
 _NO_STARTS = np.zeros(MOST_SEGMENT_ROWS + 1, np.int64)
 """The offsets of the elements in an index that keeps none."""
+_EMPTY = {kind: np.empty(0, kind) for kind in (np.uint8, np.int64, np.uint64, np.float64)}
 _ADDRESSED = (*Sets._fields, "key_starts", "key_data")
 _RECORD = struct.Struct(f"={SEGMENT.itemsize // 8}q")
 
@@ -114,7 +116,10 @@ def layout_of(settings: Settings, entry: Entry) -> Layout:
 
 
 def arrays_in(data: np.ndarray, where: Layout) -> dict[str, np.ndarray]:
-    return {name: np.ndarray(shape, kind, data, offset) for name, (offset, kind, shape) in where.sections.items()}
+    return {
+        name: np.ndarray(shape, kind, data, offset) if shape[0] else _EMPTY[kind]
+        for name, (offset, kind, shape) in where.sections.items()
+    }
 
 
 def rows_in(arrays: dict[str, np.ndarray]) -> Rows:
@@ -168,22 +173,18 @@ class Segment:
         self.id, self.data, self.mapped = entry.id, data, mapped
         self._checksum, self.layout = entry.checksum, layout_of(settings, entry)
         self._counts = (entry.rows, entry.elements, entry.key_bytes)
-
-    @functools.cached_property
-    def _addresses(self) -> tuple[list[int], "array.array[int]"]:
-        """Those of its arrays, and its `TableView.slices`. Most segments of a draft are written without them."""
-        address, slices = self.data.ctypes.data, array.array("q")
+        self._address, self._slices = ctypes.addressof(ctypes.c_char.from_buffer(data)), array.array("q")
         for directory, entries, count in self.layout.slices:
-            slices.extend((address + directory, address + entries, count))
-        return [address + self.layout.sections[name][0] for name in _ADDRESSED], slices
+            self._slices.extend((self._address + directory, self._address + entries, count))
 
     def record(self, first_row: int, dead: np.ndarray | None) -> bytes:
         """A `SegmentView`."""
-        return _RECORD.pack(*self._addresses[0], 0 if dead is None else dead.ctypes.data, first_row, *self._counts)
+        addresses = [self._address + self.layout.sections[name][0] for name in _ADDRESSED]
+        return _RECORD.pack(*addresses, 0 if dead is None else dead.ctypes.data, first_row, *self._counts)
 
     def table_records(self, first_row: int) -> list[bytes]:
         """A `TableView` of each table inside it."""
-        records, slices, rows = [], self._addresses[1].buffer_info()[0], self._counts[0]
+        records, slices, rows = [], self._slices.buffer_info()[0], self._counts[0]
         for shape, implied_bits in zip(self.layout.shapes, self.layout.implied_bits, strict=True):
             records.append(TABLE_RECORD.pack(slices, 0, EVERY_HASH, first_row, rows, implied_bits, *shape))
             slices += SLICE_RECORD_BYTES << shape.slice_bits

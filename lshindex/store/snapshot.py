@@ -58,7 +58,7 @@ class Snapshot:
         """The tables that the merge is making, if there is one."""
         if merge is not None:
             records.append(self._locate_merged(merge, find, known))
-        self.tables = table_views([each[kind] for kind in range(KINDS) for each in records]).reshape(KINDS, -1)
+        self.tables = table_views([b"".join(kind) for kind in zip(*records, strict=True)]).reshape(KINDS, -1)
         self.searchable = Searchable(self.segments, self.tables[BAND_TABLE], self.tables[LIST_TABLE], places)
 
     def _locate_merged(self, merge: Merge, find: Find, known: Located) -> list[bytes]:
