@@ -40,7 +40,7 @@ def segments_to_merge(settings: Settings, manifest: Manifest, rewritten: float) 
     decayed segment waits for a commit that is not busy, until it is badly decayed.
     """
     decayed = DECAYED if rewritten < _BUSY_COMMIT else _BADLY_DECAYED
-    tiers = collections.defaultdict(list)
+    tiers: dict[int, list[Run]] = collections.defaultdict(list)
     for run in manifest.runs:
         if run.shapes:
             continue

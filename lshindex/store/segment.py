@@ -173,7 +173,7 @@ class Segment:
         self.id, self.data, self.mapped = entry.id, data, mapped
         self._checksum, self.layout = entry.checksum, layout_of(settings, entry)
         self._counts = (entry.rows, entry.elements, entry.key_bytes)
-        self._address, self._slices = ctypes.addressof(ctypes.c_char.from_buffer(data)), array.array("q")
+        self._address, self._slices = ctypes.addressof(ctypes.c_char.from_buffer(data.data)), array.array("q")
         for directory, entries, count in self.layout.slices:
             self._slices.extend((self._address + directory, self._address + entries, count))
 
