@@ -19,7 +19,7 @@ def allowance(size: int, floor: int) -> int:
 
 def expands_past(allowed: int) -> str:
     return (
-        f"expands past {allowed / (1 << 20):,.0f} MiB, the limit for a document of its size. "
+        f"expands past {allowed / (1 << 20):,.3g} MiB, the limit for a document of its size. "
         "Cut it into parts, or save it as plain text."
     )
 

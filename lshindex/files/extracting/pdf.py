@@ -20,8 +20,8 @@ from lshindex.errors import BadRecordError
 from lshindex.files import limits
 from lshindex.files.extracting.bounds import ENCRYPTED, allowance, damaged, expands_past
 
-_FLOOR_BYTES = 4 << 20
-"""Any PDF may expand to this much, which takes some seconds to parse."""
+_FLOOR_BYTES = 1 << 19
+"""Any PDF may expand to this much. At worst that takes a second or two to parse."""
 _USE_BYTES = 256
 """Starting on a page or a form costs about as much as parsing this many bytes, so that empty ones count too."""
 _SHOWS_TEXT = re.compile(rb"[)>\]]\s*+T[jJ]\b")
@@ -87,7 +87,7 @@ class _Reader(pypdf.PdfReader):
     """Counts a stream's unpacked bytes before they are parsed. pypdf fetches every stream through `get_object`."""
 
     def __init__(self, data: bytes, allowed: int) -> None:
-        self._allowed, self._spent = allowed, 0
+        self._allowed, self._spent, self._characters = allowed, 0, 0
         self._counted: set[int] = set()
         super().__init__(io.BytesIO(data))
 
@@ -97,12 +97,7 @@ class _Reader(pypdf.PdfReader):
         if not pages or (isinstance(declared, int) and len(pages) < declared):
             raise _Refusal(damaged("PDF", "some pages are missing"))
         self._count_contents(pages)
-        texts, length = [], 0
-        for page in pages:
-            texts.append(page.extract_text().strip())
-            length += len(texts[-1])
-            if length > self._allowed:  # a font can spell one byte as a long text
-                raise _Refusal(expands_past(self._allowed))
+        texts = [page.extract_text(visitor_text=self._count_text).strip() for page in pages]
         # A font can also give half a surrogate pair, which no output could hold.
         return "\n".join(filter(None, texts)).encode("utf-16", "surrogatepass").decode("utf-16", "replace")
 
@@ -135,6 +130,12 @@ class _Reader(pypdf.PdfReader):
                 if id(stream) in used:
                     self._spend(len(stream.get_data()))
                 used.add(id(stream))
+
+    def _count_text(self, text: str, *_: object) -> None:
+        """A font can spell one byte as a long text, so the text has an allowance of its own."""
+        self._characters += len(text)
+        if self._characters > self._allowed:
+            raise _Refusal(expands_past(self._allowed))
 
     def _check_deflate(self, stream: StreamObject) -> None:
         """pypdf would keep what it can of a damaged stream, and the rest of the text would be lost unseen."""
