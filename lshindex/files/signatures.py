@@ -43,6 +43,7 @@ def _zip_with(part: bytes) -> bytes:
 # The first row that matches wins.
 _SIGNATURES = (
     _Signature(rb"%PDF-\d", "a PDF file", _EXTRACT),
+    _Signature(_BYTE_ORDER_MARK + rb"\s*%PDF-\d", "a PDF file", _EXTRACT, "pdf"),
     _Signature(_OPEN_DOCUMENT + b"spreadsheet", "an OpenDocument spreadsheet (ods)", _SAVE_SHEET),
     _Signature(_OPEN_DOCUMENT, "an OpenDocument file (odt or odp)", _SAVE_DOCUMENT),
     _Signature(ZIP + rb".{26}mimetype.{0,64}application/epub", "an EPUB book", _SAVE_DOCUMENT),
@@ -63,6 +64,10 @@ _SIGNATURES = (
     _Signature(rb"7z\xbc\xaf\x27\x1c", "a 7z archive", _UNPACK),
     _Signature(rb"Rar!\x1a\x07", "a RAR archive", _UNPACK),
     _Signature(rb"\x04\x22\x4d\x18", "compressed with LZ4", "Unpack it with lz4 -d."),
+    # The format has no signature. These are the settings that its tools write, then a dictionary's size.
+    _Signature(
+        rb"\x5d\0\0..(?:\xff{8}|.{5}\0\0\0)\0", "compressed with LZMA, the format before xz", "Unpack it with unlzma."
+    ),
     _Signature(
         rb"\x1f\x8b\x08|\x28\xb5\x2f\xfd|\xfd7zXZ\0|BZh[1-9]1AY&SY",
         "compressed twice",

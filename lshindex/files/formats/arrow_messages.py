@@ -87,7 +87,7 @@ class _Table:
 def _of_file(source: _Source) -> Iterator[Message]:
     end = source.size - len(FILE_MAGIC) - 4
     if source.read(end + 4, len(FILE_MAGIC)) != FILE_MAGIC:
-        raise OSError("it is cut short")
+        raise OSError("it is cut short, or more follows its end")
     length = source.integer(end, 4)
     footer = _Table(source.read(end - length, length))
     for field in (_FOOTER_DICTIONARIES, _FOOTER_BATCHES):

@@ -36,6 +36,12 @@ class _Element(NamedTuple):
     source: str
 
 
+def _are_strings(values: list[Any]) -> bool:
+    """Tell whether an array that starts so is one of texts. Among objects, a string is a bad record."""
+    kinds = set(map(type, values))
+    return str in kinds and dict not in kinds
+
+
 class JsonArrayReader(FileReader):
     """Past a fault in the syntax nothing marks the next record, so that fault cannot be skipped."""
 
@@ -46,9 +52,12 @@ class JsonArrayReader(FileReader):
         """The fields that are read. A string in an array of strings is the field "text"."""
         if self.wrapped is not None:
             self.note(f'The records of {self.path} are taken from its list "{self.wrapped}".')
+        # The sample is parsed once for both uses, and is not kept.
+        first = self._first_values
+        self._of_strings = _are_strings(first)
         if self._of_strings:
             return choose_json_fields(self.asked, [{DEFAULT_TEXT: ""}], self.path, self.notes, alone=False)
-        sample = [value for value in self._first_values if type(value) is dict]
+        sample = [value for value in first if type(value) is dict]
         alone = self.wrapped is None and self._starts_with_object
         return choose_json_fields(self.asked, sample, self.path, self.notes, alone=alone)
 
@@ -123,9 +132,7 @@ class JsonArrayReader(FileReader):
 
     @cached_property
     def _of_strings(self) -> bool:
-        """Among objects, a string is a bad record."""
-        kinds = set(map(type, self._first_values))
-        return str in kinds and dict not in kinds
+        return _are_strings(self._first_values)
 
     def _as_record(self, value: Any) -> Any:
         return {DEFAULT_TEXT: value} if self._of_strings else value
