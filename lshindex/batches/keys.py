@@ -86,6 +86,9 @@ def encode_keys(keys: Sequence[Any]) -> Keys:
 
 
 def decode_keys(keys: Keys) -> list[Key]:
+    if np.array_equal(keys.starts, np.arange(0, len(keys.data) + 1, 9)) and (keys.data[::9] == INTEGER_TAG).all():
+        biased = np.ascontiguousarray(keys.data[: keys.starts[-1]].reshape(-1, 9)[:, 1:]).view(">u8").ravel()
+        return list((biased ^ np.uint64(_BIAS)).view(np.int64).tolist())
     data = keys.data.tobytes()
     return [decode_key(data[start:end]) for start, end in itertools.pairwise(keys.starts.tolist())]
 

@@ -14,6 +14,19 @@ WORST_ON_TOP: Any = np.False_
 """Not Python's constants, for each of which numba would compile the heap anew."""
 
 
+@inlined
+def replace_least(heap: np.ndarray, size: int, value: float) -> None:
+    """Put a number in place of the least one in a heap, which is on top."""
+    at, child = 0, 1
+    while child < size:
+        child += child + 1 < size and heap[child + 1] < heap[child]
+        if heap[child] >= value:
+            break
+        heap[at] = heap[child]
+        at, child = child, 2 * child + 1
+    heap[at] = value
+
+
 @subkernel
 def kth_best(space: Space, state: int, k: int) -> float:
     """The k-th best score among the candidates in a state, or 0 if they are fewer."""
@@ -25,14 +38,7 @@ def kth_best(space: Space, state: int, k: int) -> float:
     for c in range(count):
         score = candidates[c].score
         if candidates[c].state == state and score > heap[0]:
-            at, child = 0, 1
-            while child < k:
-                child += child + 1 < k and heap[child + 1] < heap[child]
-                if heap[child] >= score:
-                    break
-                heap[at] = heap[child]
-                at, child = child, 2 * child + 1
-            heap[at] = score
+            replace_least(heap, k, score)
     return heap[0]
 
 

@@ -1,19 +1,24 @@
 """Searching a snapshot for each query of a batch, and turning the results into matches."""
 
+import functools
+import itertools
 import threading
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from lshindex.batches.keys import decode_key
+from lshindex.batches.keys import Keys, decode_key, decode_keys
 from lshindex.batches.sets import Sets
 from lshindex.compiled.jit import inlined, kernel, of_fixed_types
+from lshindex.compiled.machine import address_of
 from lshindex.errors import DamagedIndexError
 from lshindex.results import Match, collection_paused
 from lshindex.search.bands.stages import search_bands
 from lshindex.search.candidates import deliver
 from lshindex.search.plan import Plan, is_complete
 from lshindex.search.postings.searching import search_lists
+from lshindex.search.postings.sizes import new_size_classes
 from lshindex.search.postings.tally import Tally, new_tally
 from lshindex.search.space import BEYOND_REACH, DAMAGED, FULL, RESULT, UNRESOLVED, Progress, Space, new_space
 from lshindex.search.views import query_view
@@ -21,11 +26,14 @@ from lshindex.search.views import query_view
 _FIRST_RESULTS = 1 << 15
 _GROWTH = 8
 """A search that fills its space starts again, so the next space is far larger."""
+_WORTH_BULK = 64
+"""For fewer results, the calls of NumPy cost more than they save."""
 _KEPT_RESULTS, _KEPT_ELEMENTS = 1 << 18, 1 << 20
 """A larger space, of more than about 30 MB, is given back after its search."""
 
 
-class Searchable(NamedTuple):
+@dataclass
+class Searchable:
     """Stored sets, as the kernels take them."""
 
     segments: np.ndarray
@@ -35,6 +43,10 @@ class Searchable(NamedTuple):
     """The `TableView`s of each kind."""
     places: int
     """One more than the last place."""
+
+    @functools.cached_property
+    def size_classes(self) -> np.ndarray:
+        return new_size_classes(self.places)
 
 
 class Found(NamedTuple):
@@ -48,16 +60,25 @@ class Found(NamedTuple):
     """See the flags of these names."""
 
     def matches(self) -> list[list[Match]]:
-        matches, start, keys, new = [], 0, self.keys, tuple.__new__
         try:
-            for score, error, end in self.records.tolist():
-                matches.append(new(Match, (decode_key(keys[start:end]), score, error)))
-                start = end
+            matches = self._in_bulk() if len(self.records) >= _WORTH_BULK else self._one_by_one()
         except UnicodeDecodeError:
             raise _damaged() from None
         if len(self.ends) == 1:
             return [matches]
         return [matches[first:stop] for first, stop in zip([0, *self.ends], self.ends, strict=False)]
+
+    def _one_by_one(self) -> list[Match]:
+        matches, start, keys, new = [], 0, self.keys, tuple.__new__
+        for score, error, end in self.records.tolist():
+            matches.append(new(Match, (decode_key(keys[start:end]), score, error)))
+            start = end
+        return matches
+
+    def _in_bulk(self) -> list[Match]:
+        keys = decode_keys(Keys(np.append(0, self.records["key_end"]), np.frombuffer(self.keys, np.uint8)))
+        fields = zip(keys, self.records["score"].tolist(), self.records["error"].tolist(), strict=True)
+        return list(map(tuple.__new__, itertools.repeat(Match), fields))
 
 
 def _damaged() -> DamagedIndexError:
@@ -126,7 +147,9 @@ def _by_lists(
     ends: np.ndarray,
     space: Space,
     tally: Tally,
+    size_classes: np.ndarray,
 ) -> int:
+    tally.state[0].size_classes = address_of(size_classes)
     plan, progress = plans[0], _begin(plans[0], space)
     for row in range(len(ends)):
         query, progress.candidates = query_view(sets, row), 0
@@ -142,7 +165,7 @@ def search(stored: Searchable, plan: np.ndarray, sets: Sets, own: int = -1) -> F
     while True:
         space, tally = _spaces.get(stored.places, len(sets.elements), results)
         if is_complete(plan):
-            flags = _by_lists(stored.segments, stored.lists, plan, sets, own, ends, space, tally)
+            flags = _by_lists(stored.segments, stored.lists, plan, sets, own, ends, space, tally, stored.size_classes)
         else:
             flags = _by_bands(stored.segments, stored.bands, plan, sets, own, ends, space)
         if not flags & FULL:

@@ -56,3 +56,22 @@ def test_pairs_within_one_side():
     pairs = zip(common.row[wanted].tolist(), common.col[wanted].tolist(), scores[wanted].tolist(), strict=True)
     assert sorted(pair[:3] for pair in lshindex.pairs(sets, threshold=0.25, registers=64)) == sorted(pairs)
     assert wanted.sum() > 1000
+
+
+def test_counters_are_cleared_before_they_overflow():
+    """With weights, each query raises the counters' zero by over 2^20, so these would take it past 2^32."""
+    with Index(exact=True, weighted=True) as index:
+        index.add_many(range(2000), [{n % 50: 1, 100 + n: 3} for n in range(2000)])
+        found = index.query_many([{n % 2000 % 50: 1, 100 + n % 2000: 1} for n in range(10_000)], k=1)
+    assert [[match[:2] for match in each] for each in found] == [[(n % 2000, 0.5)] for n in range(10_000)]
+
+
+def test_remembered_sizes_do_not_outlast_their_rows():
+    """After `compact`, small sets have the places at which earlier queries met large ones."""
+    with Index(exact=True) as index:
+        index.add_many(range(2000), [{0, *range(50 * n + 1, 50 * n + 50)} for n in range(2000)])
+        assert index.query({0}, k=1)[0][:2] == (0, 1 / 50)
+        index.add_many(range(2000), [{0, n + 1} for n in range(2000)])
+        index.compact()
+        for _ in range(2):  # the second time, their sizes are remembered
+            assert len(index.query({0}, threshold=0.5, recall=1)) == 2000

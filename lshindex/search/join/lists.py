@@ -118,7 +118,7 @@ def _link_shortlist(
     segment, plan, verified = join.segments[0], join.plans[0], 0
     for i in range(tally.state[0].shortlisted):
         other = tally.shortlist[i].place
-        if join.dropped[other] | space.seen[other]:
+        if not max(rank + 1, join.split) <= other < len(join.order) or join.dropped[other] | space.seen[other]:
             continue
         stored = stored_view(segment, join.order[other], plan)
         if len(join.parities):

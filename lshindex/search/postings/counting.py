@@ -1,18 +1,18 @@
 """Counting a query's postings for each row of one block. `tally.py` defines the terms."""
 
 import numpy as np
-from numpy import uint64
+from numpy import uint8, uint32, uint64
 
 from lshindex.compiled.jit import inlined, subkernel
-from lshindex.compiled.machine import int64, load_word, prefetch
+from lshindex.compiled.machine import load_word, pointer, prefetch
 from lshindex.search.postings.tally import BLOCK_BITS, BLOCK_ROWS, NONE, LongList, Tally, term_at
 from lshindex.search.registers import CACHE_LINE
 from lshindex.search.tables import lookup
 from lshindex.search.tables.layout import TableView
 
 _IN_BLOCK = uint64(BLOCK_ROWS - 1)
-_CLEARED_AT_ONCE = 8
-"""The consecutive counters that one instruction clears."""
+_HIGHEST_ZERO = 1 << 30
+"""Past this the counters are cleared after all. That leaves room in their 32 bits for the counts of any set."""
 _LINES_AHEAD = 4
 """Of a list, for the next block. The CPU sees for itself how a longer piece goes on."""
 
@@ -22,38 +22,49 @@ def begin_block(block: int, tally: Tally) -> None:
     """Count a block's loose postings."""
     state, number, touched = tally.state[0], tally.first_loose[block], uint64(0)
     state.block, state.terms_counted, state.waiting_units = block, 0, state.term_units
+    if state.next_zero > _HIGHEST_ZERO:
+        state.next_zero = 0
+        for i in range(BLOCK_ROWS):
+            tally.counters[i] = 0
+    state.zero, state.next_zero = state.next_zero, state.next_zero + state.units
     while number != NONE:
         posting = tally.loose[uint64(number)]
         row = uint64(posting.place) & _IN_BLOCK
-        tally.counters[row] += posting.units
+        tally.counters[row] = max(tally.counters[row], state.zero) + posting.units
         tally.touched[touched & _IN_BLOCK] = row
         number, touched = posting.next, touched + uint64(1)
-    state.touched = touched
+    state.counted = state.touched = touched
 
 
-@subkernel
-def count_next_term(tables: np.ndarray, tally: Tally) -> None:
+@inlined
+def _count_term(tables: np.ndarray, noting: bool, tally: Tally) -> None:
     state, counters, rows = tally.state[0], tally.counters, tally.touched
     term, first_place = term_at(tally, state.terms_counted), state.block << BLOCK_BITS
     # Fields are copied, as the compiler cannot tell that no store changes them.
-    units, touched = term.units, uint64(state.touched)
+    units, zero, touched = uint32(term.units), uint32(state.zero), uint64(state.touched)
     for number in range(term.first_list, term.stop_list):
         listed = tally.lists[uint64(number)]
         table = tables[uint64(listed.table)]
         if not first_place - table.rows < table.first_row < first_place + BLOCK_ROWS:
             continue
         _skip_to(first_place, table, listed)
-        entry_bytes, row_mask, before = table.entry_bytes, uint64((1 << table.row_bits) - 1), touched
-        address, end = listed.address + entry_bytes * listed.read, listed.address + entry_bytes * listed.length
-        first_row, stop = uint64(table.first_row), uint64(min(first_place + BLOCK_ROWS, table.first_row + table.rows))
-        while address < end:
-            place = first_row + (load_word(address) & row_mask)
-            if place >= stop:
+        entry_bytes, row_mask, count = table.entry_bytes, uint64((1 << table.row_bits) - 1), 0
+        address, left = listed.address + entry_bytes * listed.read, listed.length - listed.read
+        offset = uint64(table.first_row - first_place)  # from a row of the table to one of the block
+        stop = uint64(min(BLOCK_ROWS, table.first_row + table.rows - first_place))
+        while count < left:
+            row = (load_word(address) & row_mask) + offset
+            if row >= stop:
                 break
-            counters[place & _IN_BLOCK] += units
-            rows[touched & _IN_BLOCK] = place & _IN_BLOCK
-            address, touched = address + entry_bytes, touched + uint64(1)
-        listed.read += int64(touched - before)
+            if noting:
+                counters[row] = max(counters[row], zero) + units
+                rows[touched & _IN_BLOCK] = row
+                touched += uint64(1)
+            else:
+                counters[row] += units
+            address, count = address + entry_bytes, count + 1
+        listed.read += count
+        state.counted += count
         for line in range(1, _LINES_AHEAD + 1):
             prefetch(address + CACHE_LINE * line)
     state.touched = touched
@@ -62,36 +73,50 @@ def count_next_term(tables: np.ndarray, tally: Tally) -> None:
 
 
 @subkernel
-def make_shortlist(tally: Tally, least: int) -> None:
-    """List the rows with a count of `least`, which is over 0, or more. Clear the counters."""
+def count_needed_term(tables: np.ndarray, tally: Tally) -> None:
+    """Count the next term, and note its rows. This must not follow `count_further_term` in a block."""
+    _count_term(tables, True, tally)
+
+
+@subkernel
+def count_further_term(tables: np.ndarray, tally: Tally) -> None:
+    """Count the next term, rightly only for the rows that have been noted. No other row can pass."""
+    _count_term(tables, False, tally)
+
+
+@subkernel
+def make_shortlist(tally: Tally, least: int, by_class: bool) -> None:
+    """List the rows that can still reach `least` units or, `by_class`, their `Tally.class_units`.
+
+    If all the counters are read, an earlier block's false hits can list a row that has no posting, or does not exist.
+    """
     state, counters, rows, shortlist = tally.state[0], tally.counters, tally.touched, tally.shortlist
-    fits, first_place, count = state.touched <= BLOCK_ROWS, state.block << BLOCK_BITS, uint64(0)
-    for i in range(min(state.touched, BLOCK_ROWS)):
-        row = uint64(rows[uint64(i)]) if fits else uint64(i)
-        units = counters[row]
-        counters[row] = 0  # so a row that was touched again is not listed twice
-        shortlist[count].place, shortlist[count].units = first_place + int64(row), units
-        count += uint64(units >= least)  # a branchless append: it is always written, and counted only if it passes
-    state.shortlisted, state.touched = count, 0
+    for i in range(BLOCK_ROWS if state.touched > BLOCK_ROWS else 0):
+        rows[i] = i
+    first_place, zero, postings = state.block << BLOCK_BITS, state.zero, min(state.touched, BLOCK_ROWS)
+    classes, base, count = pointer(state.size_classes + first_place, uint8), zero - state.waiting_units, uint64(0)
+    for i in range(postings):
+        row = rows[uint64(i)]
+        needed = tally.class_units[classes[row]] if by_class else least
+        if counters[row] - base >= needed and counters[row] > zero:
+            shortlist[count].place, shortlist[count].units = first_place + row, counters[row] - zero
+            count += uint64(1)
+            counters[row] = zero  # so a row that was noted again is not listed twice
+    state.shortlisted = count
 
 
 @subkernel
 def add_to_shortlist(tally: Tally, least: int) -> None:
-    """Add the counters to the shortlisted rows, and keep those that then have `least` units. Clear the counters."""
+    """Move the shortlisted rows' new counts to the shortlist, and keep those that then have `least` units."""
     state, counters, shortlist, kept = tally.state[0], tally.counters, tally.shortlist, 0
     for i in range(state.shortlisted):
         place = shortlist[uint64(i)].place
-        units = shortlist[uint64(i)].units + counters[uint64(place) & _IN_BLOCK]
+        units = shortlist[uint64(i)].units + counters[uint64(place) & _IN_BLOCK] - state.zero
+        counters[uint64(place) & _IN_BLOCK] = state.zero
         if units >= least:
             shortlist[uint64(kept)].place, shortlist[uint64(kept)].units = place, units
             kept += 1
-    if state.touched > BLOCK_ROWS // _CLEARED_AT_ONCE:
-        for row in range(BLOCK_ROWS):
-            counters[row] = 0
-    else:
-        for i in range(state.touched):
-            counters[tally.touched[uint64(i)]] = 0
-    state.shortlisted, state.touched = kept, 0
+    state.shortlisted = kept
 
 
 @inlined

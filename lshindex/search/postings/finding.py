@@ -61,8 +61,9 @@ def _begin(plan: Plan, query: SetView, tally: Tally) -> None:
     for block in range(state.first_block, state.stop_block):  # those of the last query
         tally.first_loose[block] = NONE
     state.first_block, state.stop_block = len(tally.first_loose), 0
-    state.terms = state.term_units = 0
+    state.terms, state.term_units, state.weighed_score = 0, 0, NONE
     state.unit = query.size / _UNITS_IN_A_SET if plan.weighted else 1.0
+    state.units = query.length + (_UNITS_IN_A_SET if plan.weighted else 0)  # each weight is rounded up
 
 
 @inlined

@@ -7,9 +7,9 @@ Like sets are often added together, so the search starts where the query's rares
 import numpy as np
 from numpy import float32, uint32
 
-from lshindex.compiled.jit import inlined, subkernel
+from lshindex.compiled.jit import subkernel
 from lshindex.compiled.machine import int64, prefetch
-from lshindex.search.candidates import keep_if_among_best, loses_tie
+from lshindex.search.candidates import keep_if_among_best, loses_tie, replace_least
 from lshindex.search.plan import Plan
 from lshindex.search.postings.counting import rewind
 from lshindex.search.postings.finding import find_lists
@@ -69,18 +69,6 @@ def _likeliest_block(tables: np.ndarray, tally: Tally) -> int:
     return best
 
 
-@inlined
-def _replace_least(heap: np.ndarray, size: int, word: int) -> None:
-    at, child = 0, 1
-    while child < size:
-        child += child + 1 < size and heap[child + 1] < heap[child]
-        if heap[child] >= word:
-            break
-        heap[at] = heap[child]
-        at, child = child, 2 * child + 1
-    heap[at] = word
-
-
 @subkernel
 def _verify_most_promising(
     segments: np.ndarray, plan: Plan, score_to_beat: float, query: SetView, own: int, space: Space, tally: Tally
@@ -99,7 +87,7 @@ def _verify_most_promising(
         if bits > heap[0] >> 32:
             s, row = live_row(segments, shortlist[i].place, s)
             if row >= 0 and shortlist[i].place != own:
-                _replace_least(heap, plan.k, bits << 32 | i)
+                replace_least(heap, plan.k, bits << 32 | i)
     count = 0
     for i in range(plan.k):
         if heap[i]:

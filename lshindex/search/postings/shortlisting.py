@@ -11,18 +11,29 @@ Costs here are in postings counted.
 import math
 
 import numpy as np
-from numpy import float64, uint64
+from numpy import float64, uint8, uint64
 
 from lshindex.compiled.jit import inlined, subkernel
 from lshindex.compiled.machine import pointer, prefetch
-from lshindex.search.measures import CONTAINMENT, COSINE, COVERAGE, ROUNDING, denominator
+from lshindex.search.measures import CONTAINMENT, COSINE, COVERAGE, ROUNDING, denominator, needed_intersection
 from lshindex.search.plan import Plan
-from lshindex.search.postings.counting import add_to_shortlist, begin_block, count_next_term, make_shortlist
-from lshindex.search.postings.tally import NONE, ROWS_AT_ONCE, QueryState, Tally, term_at
+from lshindex.search.postings.counting import (
+    add_to_shortlist,
+    begin_block,
+    count_further_term,
+    count_needed_term,
+    make_shortlist,
+)
+from lshindex.search.postings.sizes import UNKNOWN, least_size, size_class
+from lshindex.search.postings.tally import NONE, ROWS_AT_ONCE, SIZE_CLASSES, QueryState, Tally, term_at
 from lshindex.search.views import SetView, segment_of
 
 _LEAST_LIMITING_SCORE = 1e-6
 """A lower score, such as 0, is taken to allow any size, so that nothing overflows."""
+_OUT_OF_REACH = 2.0**32
+"""More units than a counter holds."""
+_WORTH_CLASSES = 64
+"""With fewer postings noted in a block, to read their size classes costs about as much as it saves."""
 _WEIGHING_COST = 2
 """To weigh a shortlisted row by its size. Any value from 1 to 8 gives times within a tenth of each other."""
 _VERIFYING_COST = 128
@@ -63,22 +74,36 @@ def count_block(
     least, blocks = least_units(plan, score, query, state), state.stop_block - state.first_block
     begin_block(block, tally)
     for _ in range(_terms_to_count(tally, least)):
-        count_next_term(tables, tally)
-    counted = state.touched
-    make_shortlist(tally, least - state.waiting_units)
+        if state.waiting_units >= least:
+            count_needed_term(tables, tally)
+        else:
+            count_further_term(tables, tally)
+    by_class = state.size_classes != 0 and plan.measure != CONTAINMENT and state.touched >= _WORTH_CLASSES
+    if by_class and score != state.weighed_score:
+        _weigh_classes(plan, score, query, least, tally)
+    make_shortlist(tally, least, by_class)
     narrow(segments, plan, score, query, tally)
     # To count more terms typically spares half of the verifying.
     while state.terms_counted < state.terms:
         postings_here = term_at(tally, state.terms_counted).postings / blocks  # if they are spread evenly
         if 2 * postings_here >= state.shortlisted * verifying_cost(query):
             break
-        count_next_term(tables, tally)
-        while state.terms_counted < state.terms and state.touched < _WEIGHING_COST * state.shortlisted:
-            count_next_term(tables, tally)
-        counted += state.touched
+        enough = state.counted + _WEIGHING_COST * state.shortlisted
+        while state.terms_counted < state.terms and state.counted < enough:
+            count_further_term(tables, tally)
         add_to_shortlist(tally, least - state.waiting_units)
         narrow(segments, plan, score, query, tally)
-    return counted
+    return state.counted
+
+
+@subkernel
+def _weigh_classes(plan: Plan, score: float, query: SetView, least: int, tally: Tally) -> None:
+    """Work out `Tally.class_units`. A larger row never needs fewer."""
+    measure, unit = plan.measure, tally.state[0].unit
+    for class_ in range(SIZE_CLASSES):
+        units = needed_intersection(measure, score, query.size, least_size(class_)) / unit
+        tally.class_units[class_] = max(least, math.ceil(min(units, _OUT_OF_REACH)))
+    tally.state[0].weighed_score = score
 
 
 @inlined
@@ -107,6 +132,7 @@ def narrow(segments: np.ndarray, plan: Plan, score: float, query: SetView, tally
     state, shortlist, sizes, kept, s = tally.state[0], tally.shortlist, tally.sizes, 0, 0
     by_size, waiting, unit = plan.measure != CONTAINMENT, state.waiting_units, state.unit
     quadratic, linear, constant = _size_limit(plan.measure, score, query.size)
+    classes = state.size_classes if by_size and state.touched >= _WORTH_CLASSES else 0
     for first in range(0, state.shortlisted, ROWS_AT_ONCE):
         count = min(ROWS_AT_ONCE, state.shortlisted - first)
         first_row = rows = address = 0  # of the present segment
@@ -122,6 +148,8 @@ def narrow(segments: np.ndarray, plan: Plan, score: float, query: SetView, tally
             listed = shortlist[uint64(first + i)]
             size = pointer(sizes[uint64(i)], float64)[0] if by_size else query.size
             common = (listed.units + waiting) * unit
+            if classes and pointer(classes, uint8)[listed.place] == UNKNOWN:
+                pointer(classes, uint8)[listed.place] = size_class(size)
             if size <= (quadratic * common + linear) * common + constant:  # most fail this, which needs no division
                 best = best_score(plan, query, listed.units + waiting, state, size)
                 if best >= score:

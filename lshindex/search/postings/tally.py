@@ -10,7 +10,8 @@ their blocks at the start, as **loose postings**.
 Counts are in **units**. Without weights, an element is one unit. A weight is rounded up to whole units, and counts in
 full for every row that holds the element, so that a count is still an upper bound.
 
-The rows whose counts are high enough make the block's **shortlist**, and only those are looked at again.
+A row that passes must have a loose posting or one of a **needed** term, so the rows of those postings are **noted**.
+The noted rows whose counts are high enough make the block's **shortlist**, and only those are looked at again.
 """
 
 from typing import NamedTuple
@@ -26,6 +27,8 @@ BLOCK_ROWS = 1 << BLOCK_BITS
 """Their counters take 128 kB."""
 ROWS_AT_ONCE = 64
 """Rows whose sizes are fetched together, so that the cache misses overlap."""
+SIZE_CLASSES = 256
+"""See `sizes.py`."""
 NONE = -1
 
 
@@ -63,8 +66,14 @@ class Shortlisted:
 class QueryState:
     """How far one query has got."""
 
+    size_classes: Address
+    """See `sizes.py`. It is 0 if there are none."""
     unit: float
     """The weight of a unit."""
+    weighed_score: float
+    """The score that `Tally.class_units` are for, or NONE."""
+    units: int
+    """At least those of all its elements together."""
     terms: int
     term_units: int
     """Those of all its terms together."""
@@ -74,8 +83,15 @@ class QueryState:
 
     # The rest is about the present block.
     block: int
+    zero: int
+    """The value of a counter that stands for no units, as does any lower one. It rises from each block to the next by
+    as much as a row can count, which spares clearing the counters."""
+    next_zero: int
+    """That of the next block."""
+    counted: int
+    """How many postings are in the counters."""
     touched: int
-    """How many postings are in the counters. It can be more than `Tally.touched` holds."""
+    """How many of them have been noted. It can be more than `Tally.touched` holds."""
     terms_counted: int
     waiting_units: int
     """Those of the terms that have not been counted."""
@@ -97,10 +113,12 @@ class Tally(NamedTuple):
     first_loose: np.ndarray
     """For each block, the number of one of its loose postings, or NONE."""
     counters: np.ndarray
-    """The units of each row of the block. All are 0 between blocks."""
+    """The units of each row of the block, above `QueryState.zero`."""
     touched: np.ndarray
-    """The row in the block of each posting that is in the counters, to find them again. If there are more than fit, the
-    list wraps round and is not used: it is then quicker to read all the counters."""
+    """The row in the block of each posting that is noted, to find them again. If there are more than fit, the list
+    wraps round and is not used: it is then quicker to read all the counters."""
+    class_units: np.ndarray
+    """For each size class, the fewest units with which its rows reach a score."""
     shortlist: np.ndarray
     sizes: np.ndarray
     """The addresses of a few sizes that are on their way into the cache."""
@@ -117,6 +135,7 @@ def new_tally(places: int, lists: int, loose: int) -> Tally:
         first_loose=np.full(places // BLOCK_ROWS + 1, NONE, np.int64),
         counters=np.zeros(BLOCK_ROWS, np.uint32),
         touched=np.empty(BLOCK_ROWS, np.uint16),
+        class_units=np.empty(SIZE_CLASSES, np.int64),
         shortlist=np.empty(BLOCK_ROWS + 1, _SHORTLISTED),  # a branchless append writes one past the end
         sizes=np.empty(ROWS_AT_ONCE, np.int64),
     )
