@@ -9,6 +9,7 @@ batch never change an answer. A query has an original if, and only if, a search 
 """
 
 import threading
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -94,7 +95,7 @@ class _Buckets:
                 self._purged = purged_table(snapshot, kind)
         views = table_views([self._purged.record(0)])
         stored = snapshot.searchable
-        return stored._replace(lists=views) if kind == LIST_TABLE else stored._replace(bands=views)
+        return replace(stored, lists=views) if kind == LIST_TABLE else replace(stored, bands=views)
 
 
 def _crowd_of(snapshot: Snapshot, places: np.ndarray) -> _Crowd:
