@@ -1,5 +1,6 @@
 """Arrays that move to a temporary file once they are large, so that memory stays bounded."""
 
+import collections
 import contextlib
 import mmap
 import tempfile
@@ -12,6 +13,7 @@ from lshindex import system
 from lshindex.batches.keys import Keys
 from lshindex.batches.rows import Rows
 from lshindex.batches.sets import Sets
+from lshindex.batches.values import Values, absent_values
 from lshindex.errors import StorageError
 
 _HELD_BYTES = 4 << 20
@@ -135,6 +137,25 @@ def key_columns() -> _Columns:
     return _Columns(np.uint8)
 
 
+class ValueColumns(_Columns):
+    """Any number of one field's values, gathered batch by batch."""
+
+    def __init__(self) -> None:
+        super().__init__(np.uint8, np.uint8, np.int64)
+
+    def extend(self, values: Values) -> None:
+        self.append(values.starts, values.data, values.kinds, values.numbers)
+
+    def pad(self, rows: int) -> None:
+        """Make the field absent from further rows, until there are so many."""
+        while len(self) < rows:
+            self.extend(absent_values(min(rows - len(self), _HELD_BYTES // 8)))
+
+    def values(self) -> Values:
+        starts, data, kinds, numbers = self.finish()
+        return Values(kinds, numbers, starts, data)
+
+
 class Corpus:
     """Any number of keyed sets, gathered batch by batch into one `Rows`."""
 
@@ -142,11 +163,15 @@ class Corpus:
         self._registers = registers
         self._keys = key_columns()
         self._sets = _Columns(np.uint64, np.float64, np.uint16, np.float64, np.uint64)
+        self._fields: dict[str, ValueColumns] = collections.defaultdict(ValueColumns)
 
     def __len__(self) -> int:
         return len(self._keys)
 
     def append(self, rows: Rows) -> None:
+        for name, values in rows.fields.items():
+            self._fields[name].pad(len(self))
+            self._fields[name].extend(values)
         self._keys.append(*rows.keys)
         sets = rows.sets
         self._sets.append(sets.starts, sets.elements, sets.weights, sets.registers, sets.sizes, sets.fingerprints)
@@ -154,12 +179,14 @@ class Corpus:
     def finish(self) -> Rows:
         starts, elements, weights, registers, sizes, fingerprints = self._sets.finish()
         sets = Sets(registers.reshape(-1, self._registers), sizes, fingerprints, starts, elements, weights)
-        return Rows(Keys(*self._keys.finish()), sets)
+        for columns in self._fields.values():
+            columns.pad(len(self))
+        return Rows(Keys(*self._keys.finish()), sets, {name: each.values() for name, each in self._fields.items()})
 
     def release(self) -> None:
-        self._keys.release()
-        self._sets.release()
+        for columns in (self._keys, self._sets, *self._fields.values()):
+            columns.release()
 
     def close(self) -> None:
-        self._keys.close()
-        self._sets.close()
+        for columns in (self._keys, self._sets, *self._fields.values()):
+            columns.close()

@@ -36,7 +36,7 @@ class _Parts(Source):
             rows, reading = cluster.result(building.popleft())
             rows = owned(rows)
             self._shards.count(rows.length, reading)
-            yield from (functools.partial(Chunk, *part) for part in rows.parts(np.arange(rows.length)))
+            yield from (functools.partial(Chunk, *part[:2]) for part in rows.parts(np.arange(rows.length)))
 
     @property
     def has_ids(self) -> bool:
