@@ -34,3 +34,9 @@ def test_bytes_after_an_arrow_file_are_named(tmp_path):
     path.write_bytes(path.read_bytes() + b"\n")
     with pytest.raises(LshIndexError, match="more follows its end"):
         list(lshindex.read(path).items())
+
+
+def test_zeros_that_pad_a_web_page_are_not_its_text(tmp_path):
+    (tmp_path / "a.html").write_bytes(b"<p>red fox</p>" * 500 + bytes(512))
+    ((_, text),) = lshindex.read(tmp_path / "a.html", extract=True).items()
+    assert text == "\n".join(["red fox"] * 500)

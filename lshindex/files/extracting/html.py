@@ -31,7 +31,7 @@ def visible_text(html: str) -> str:
     """Return what a browser would show without scripts or style sheets, a line for each block."""
     from lxml import etree
 
-    data = _NEWER_VOID.sub("<img", html).encode("utf-8", "replace")
+    data = _NEWER_VOID.sub("<img", html.replace("\0", "")).encode("utf-8", "replace")
     # A parser cannot be shared between threads. Without huge_tree, it would stop at a large embedded image.
     parser = etree.HTMLParser(target=_VisibleText(), encoding="utf-8", huge_tree=True)
     try:

@@ -132,7 +132,8 @@ def narrow(segments: np.ndarray, plan: Plan, score: float, query: SetView, tally
     state, shortlist, sizes, kept, s = tally.state[0], tally.shortlist, tally.sizes, 0, 0
     by_size, waiting, unit = plan.measure != CONTAINMENT, state.waiting_units, state.unit
     quadratic, linear, constant = _size_limit(plan.measure, score, query.size)
-    classes = state.size_classes if by_size and state.touched >= _WORTH_CLASSES else 0
+    classes, notes_classes = pointer(state.size_classes, uint8), by_size and state.touched >= _WORTH_CLASSES
+    notes_classes &= state.size_classes != 0
     for first in range(0, state.shortlisted, ROWS_AT_ONCE):
         count = min(ROWS_AT_ONCE, state.shortlisted - first)
         first_row = rows = address = 0  # of the present segment
@@ -148,8 +149,8 @@ def narrow(segments: np.ndarray, plan: Plan, score: float, query: SetView, tally
             listed = shortlist[uint64(first + i)]
             size = pointer(sizes[uint64(i)], float64)[0] if by_size else query.size
             common = (listed.units + waiting) * unit
-            if classes and pointer(classes, uint8)[listed.place] == UNKNOWN:
-                pointer(classes, uint8)[listed.place] = size_class(size)
+            if notes_classes and classes[listed.place] == UNKNOWN:
+                classes[listed.place] = size_class(size)
             if size <= (quadratic * common + linear) * common + constant:  # most fail this, which needs no division
                 best = best_score(plan, query, listed.units + waiting, state, size)
                 if best >= score:
