@@ -43,6 +43,9 @@ def dedup(
         Path | None,
         Option(metavar="FILE.html", readable=False, help="Write a page that shows what was dropped, and why."),
     ] = None,
+    mark: Annotated[
+        bool, Option("--mark", help="Write every record to -o, with the fields dedup_group and dedup_kept.")
+    ] = False,
     escape_formulas: Annotated[
         bool, Option("--escape-formulas", help="In CSV or TSV output, make text of what Excel would run.")
     ] = False,
@@ -116,6 +119,7 @@ def dedup(
         output=output,
         duplicates=duplicates,
         report=report,
+        mark=mark,
         escape_formulas=escape_formulas,
         workers=workers,
         scheduler=scheduler,

@@ -11,6 +11,7 @@ import typer
 
 from lshindex.cli.messages import printable, say
 from lshindex.cli.options import ResultFormat
+from lshindex.files.formats.result_values import SCORE_COLUMNS, as_text
 from lshindex.files.streams.output import discard_writes
 
 # A table is laid out in memory, so a long one is printed in pages.
@@ -78,19 +79,21 @@ def _show_table(columns: Sequence[str], rows: Iterator[Sequence[Any]]) -> None:
     console = Console(width=None if sys.stdout.isatty() else 1 << 20)
     while page := list(islice(rows, _PAGE_ROWS)):
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-        for name, value in zip(columns, page[0], strict=True):
-            number = isinstance(value, float)
-            table.add_column(name, justify="right" if number else "left", no_wrap=number, overflow="fold")
+        for name in columns:
+            number = name in SCORE_COLUMNS
+            heading = Text(_displayable(name))
+            table.add_column(heading, justify="right" if number else "left", no_wrap=number, overflow="fold")
         for row in page:
-            table.add_row(*(Text(_cell(value)) for value in row))
+            table.add_row(*map(Text, map(cell, columns, row)))
         # Rich would handle a closed pipe itself, by exiting with a failure.
         with console.capture() as capture:
             console.print(table)
         sys.stdout.write(capture.get())
 
 
-def _cell(value: object) -> str:
-    if not isinstance(value, float):
-        return _displayable(str(value))
+def cell(column: str, value: object) -> str:
+    """Spell a value for a table. Only scores are rounded."""
+    if column not in SCORE_COLUMNS or not isinstance(value, float):
+        return _displayable(as_text(value))
     # A score of 1 means equal sets, so rounding must not produce it.
     return f"{min(value, 0.999) if value < 1 else value:.3f}"

@@ -34,6 +34,7 @@ class DedupOptions:
     output: OutputPath | None = None
     duplicates: OutputPath | None = None
     report: OutputPath | None = None
+    mark: bool = False
     escape_formulas: bool = False
     workers: int | None = None
     scheduler: object = None
@@ -45,6 +46,11 @@ class DedupOptions:
         arguments.flag("exact", self.exact)
         arguments.flag("within", self.within)
         arguments.flag("escape_formulas", self.escape_formulas)
+        if arguments.flag("mark", self.mark) and self.output is None:
+            raise UsageError(
+                "--mark adds two fields to the records of an output, and none is named. Give -o (output=), "
+                "or in Python use the result's labels and mask."
+            )
         for name in ("output", "duplicates", "report"):
             if not isinstance(path := getattr(self, name), str | os.PathLike | None):
                 raise InvalidTypeError(f"{name} must be the path of a file to write, not {brief(path)}.")

@@ -4,12 +4,15 @@ import functools
 import heapq
 import html
 from collections import Counter
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lshindex.batches.keys import Keys, decode_keys, take_keys
 from lshindex.errors import brief, counted
+from lshindex.files.formats.result_values import are_integers, arrow_column, text_column
 from lshindex.results import Duplicate, Key
 
 if TYPE_CHECKING:
@@ -42,6 +45,8 @@ class DedupResult:
     """Each dropped item, with the kept one that it copies."""
     empty_count: int
     """How many inputs are empty. They match nothing, so they are kept."""
+    _shown: Mapping[str, Sequence[Any]] = MappingProxyType({})
+    """The columns that `show` adds, each with a value for each duplicate."""
 
     def __init__(self, keys: Keys, mask: np.ndarray, duplicates: list[Duplicate], empty: int) -> None:
         self._keys, self.mask, self.duplicates, self.empty_count = keys, mask, duplicates, empty
@@ -75,6 +80,23 @@ class DedupResult:
             groups.setdefault(duplicate.kept, []).append(duplicate.key)
         return groups
 
+    @functools.cached_property
+    def labels(self) -> list[Key]:
+        """For each input, the key of the record that is kept for it: its own, if it stays.
+
+        An item that was dropped for `against` or `index` has the key of its match there.
+
+        Examples:
+            >>> import lshindex
+            >>> result = lshindex.dedup([{1, 2}, {7}, {1, 2}], keys=["a", "b", "c"])
+            >>> result.labels
+            ['a', 'b', 'a']
+        """
+        labels = decode_keys(take_keys(self._keys, np.arange(len(self.mask))))
+        for row, duplicate in zip(np.flatnonzero(~self.mask).tolist(), self.duplicates, strict=True):
+            labels[row] = duplicate.kept
+        return labels
+
     def to_arrow(self) -> "pyarrow.Table":
         """Make a table of `duplicates`, which has its columns even if nothing was dropped.
 
@@ -91,13 +113,12 @@ class DedupResult:
 
         def key_column(keys: tuple[Key, ...]) -> pa.Array:
             sample = keys or decode_keys(take_keys(self._keys, np.arange(min(1, len(self.mask)))))
-            if all(isinstance(key, int) and -(1 << 63) <= key < 1 << 63 for key in sample):
-                return pa.array(keys, pa.int64())
-            return pa.array([str(key).encode("utf-8", "backslashreplace") for key in keys], pa.string())
+            return pa.array(keys, pa.int64()) if are_integers(sample) else text_column(keys)
 
         key, kept, score, error, source = zip(*self.duplicates, strict=True) if self.duplicates else [()] * 5
         numbers = [pa.array(column, pa.float64()) for column in (score, error)]
-        return pa.table([key_column(key), key_column(kept), *numbers, pa.array(source, pa.string())], Duplicate._fields)
+        columns = [key_column(key), key_column(kept), *numbers, pa.array(source, pa.string())]
+        return pa.table([*columns, *map(arrow_column, self._shown.values())], [*Duplicate._fields, *self._shown])
 
     def __repr__(self) -> str:
         dropped = len(self.duplicates)
@@ -124,6 +145,19 @@ def _html_row(duplicate: Duplicate) -> str:
     # A score of 1 means equal sets, so rounding must not produce it.
     shown = f"{min(score, 0.999) if score < 1 else score:.3f}" + (f" ± {error:.3f}" if error else "")
     return f"<tr>{''.join(f'<td>{html.escape(cell)}</td>' for cell in (brief(key), brief(kept), shown, source))}</tr>"
+
+
+def add_shown(result: DedupResult, columns: dict[str, Sequence[Any]]) -> None:
+    """Give a result the columns that `show` asks for, each with a value for each duplicate."""
+    result._shown = columns
+
+
+def as_rows(result: DedupResult) -> tuple[Sequence[str], Iterable[Sequence[Any]]]:
+    """The names of the columns of written results, and a row for each duplicate."""
+    if not result._shown:
+        return Duplicate._fields, result.duplicates
+    rows = zip(result.duplicates, *result._shown.values(), strict=True)
+    return [*Duplicate._fields, *result._shown], ((*duplicate, *shown) for duplicate, *shown in rows)
 
 
 def largest_groups(result: DedupResult, count: int) -> list[tuple[str, Key, int]]:

@@ -197,7 +197,11 @@ def _untyped_reader(file: StoredFile, fields: Fields, suffix: str) -> Reader:
 
 def row_writer(path: Path) -> RowWriter:
     """Choose how to write results to a file."""
-    suffix = output_suffix(path, (*jsonl.SUFFIXES, ".json", ".csv", ".tsv", *PARQUET_SUFFIXES))
+    suffix = output_suffix(path, (*jsonl.SUFFIXES, ".json", ".csv", ".tsv", *PARQUET_SUFFIXES, ".xlsx"))
+    if suffix == ".xlsx":
+        from lshindex.files.formats import xlsx
+
+        return xlsx.write_rows
     if suffix in PARQUET_SUFFIXES:
         from lshindex.files.formats import parquet
 

@@ -20,6 +20,7 @@ from lshindex.files.extracting.in_records import note_markup, with_visible_text
 from lshindex.files.fields import Fields
 from lshindex.files.formats.folder import FolderReader
 from lshindex.files.kept import kept_writer
+from lshindex.files.marks import Marks
 from lshindex.files.parts import PART_BYTES, Part
 from lshindex.files.reader import Caution, FileReader, Parsed, Reader, RowNumbers, Span
 from lshindex.progress import Advance, BytesRead, Display, unreported
@@ -197,7 +198,17 @@ class Inputs(Source):
         Its mask has a place for each loaded record.
         """
         write = kept_writer(path, self._readers)
-        return lambda mask, output: write(list(self.selection(mask)), output)
+        return lambda mask, output: write(list(self.selection(mask)), None, output)
+
+    def marking_writer(self, path: Path) -> Callable[[Marks, IO[bytes]], None]:
+        """As `writer`, but what it returns writes every loaded record, with its marks."""
+        write = kept_writer(path, self._readers, marked=True)
+
+        def write_all(marks: Marks, output: IO[bytes]) -> None:
+            selection = list(self.selection(np.ones(len(marks.kept), bool)))
+            write(selection, marks.for_rows(selection), output)
+
+        return write_all
 
     def parts(self) -> list[Part]:
         """The inputs, with the large ones cut up, for other processes to read with `open_part`."""

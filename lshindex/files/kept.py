@@ -15,15 +15,19 @@ from lshindex.files.folders import PARQUET_SUFFIXES
 from lshindex.files.formats import delimited, jsonl
 from lshindex.files.formats.json_array import JsonArrayReader, as_array
 from lshindex.files.formats.lines import LinesReader, SetLinesReader
+from lshindex.files.formats.result_values import as_text, text_column
 from lshindex.files.formats.table import TableReader
+from lshindex.files.marks import GROUP, KEPT, NAMES, Marks, marking, refuse_marked, refuse_marked_input
 from lshindex.files.reader import Reader, RowNumbers, batched
 from lshindex.files.streams.compression import format_suffix
+from lshindex.results import Key
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
 Selection = Sequence[tuple[Reader, RowNumbers]]
-Writer = Callable[[Selection, IO[bytes]], None]
+Writer = Callable[[Selection, Marks | None, IO[bytes]], None]
+"""The marks, if there are any, are those of each row that is written."""
 
 _ARROW_SUFFIXES = (".arrow", ".feather")
 """Those that are written. More are read."""
@@ -41,16 +45,23 @@ _CELL_TYPES = (
 )
 
 
-def kept_writer(path: Path, readers: Sequence[Reader]) -> Writer:
+def kept_writer(path: Path, readers: Sequence[Reader], *, marked: bool = False) -> Writer:
     """Check that the readers' records can be written to a path, and return what writes a selection of them."""
     suffix = output_suffix(path, _SUFFIXES) or _own_suffix(readers)
     for reader in readers:
         reader.agree_with(readers)
+        if marked:
+            refuse_marked_input(reader)
     if suffix in (*PARQUET_SUFFIXES, *_ARROW_SUFFIXES):
-        return _columns_writer(path, suffix in PARQUET_SUFFIXES, readers)
+        return _columns_writer(path, suffix in PARQUET_SUFFIXES, readers, marked)
     if suffix in (".csv", ".tsv", ".xlsx"):
-        return _table_writer(path, suffix, readers)
+        return _table_writer(path, suffix, readers, marked)
     if suffix in (".txt", ".dat"):
+        if marked:
+            raise InvalidValueError(
+                f"--mark adds two fields to each record, and a line of {path} has no place for them. "
+                "Write to a .jsonl file."
+            )
         for reader in readers:
             if type(reader) is not (LinesReader if suffix == ".txt" else SetLinesReader):
                 raise _lossy(path, reader, "a line has no place for its fields", ".jsonl")
@@ -83,25 +94,30 @@ def _holds_bytes(kind: "pa.DataType") -> bool:
     return "binary" in str(kind)
 
 
-def _write_json_lines(selection: Selection, output: IO[bytes]) -> None:
+def _write_json_lines(selection: Selection, marks: Marks | None, output: IO[bytes]) -> None:
+    remaining = None if marks is None else marks.each()
     for reader, rows in selection:
-        reader.copy(rows, output)
+        reader.copy(rows, output if remaining is None else marking(output, remaining, reader.path))
 
 
-def _write_array(selection: Selection, output: IO[bytes]) -> None:
+def _write_array(selection: Selection, marks: Marks | None, output: IO[bytes]) -> None:
     if len(selection) == 1 and isinstance(reader := selection[0][0], JsonArrayReader):
-        return reader.copy_in_shape(selection[0][1], output)
+        return reader.copy_in_shape(
+            selection[0][1], output, lambda lines: lines if marks is None else marking(lines, marks.each(), reader.path)
+        )
     with as_array(output) as array:
-        _write_json_lines(selection, array)
+        _write_json_lines(selection, marks, array)
 
 
-def _write_lines(selection: Selection, output: IO[bytes]) -> None:
+def _write_lines(selection: Selection, _: Marks | None, output: IO[bytes]) -> None:
     for reader, rows in selection:
         cast(LinesReader, reader).copy_lines(rows, output)
 
 
-def _table_writer(path: Path, suffix: str, readers: Sequence[Reader]) -> Writer:
+def _table_writer(path: Path, suffix: str, readers: Sequence[Reader], marked: bool) -> Writer:
     columns = list(dict.fromkeys(name for reader in readers for name in _flat_columns(path, reader)))
+    if marked:
+        refuse_marked(columns, "An input")
     first = readers[0]
     header = first.heading.names if isinstance(first, TableReader) and first.heading.unique == columns else columns
     write_cells: Callable[[IO[bytes], Sequence[str], Iterator[list[Any]]], None]
@@ -120,9 +136,20 @@ def _table_writer(path: Path, suffix: str, readers: Sequence[Reader]) -> Writer:
         from_excel = any(isinstance(reader, TableReader) and reader.suits_excel for reader in readers)
         write_cells = partial(delimited.write_cells, style=style._replace(from_excel=from_excel))
 
-    def write(selection: Selection, output: IO[bytes]) -> None:
+    def mark_cells(label: Key, kept: bool) -> list[Any]:
+        if suffix != ".xlsx":
+            return [label, as_text(kept)]
+        xlsx.check_row(1, [label])  # a key of a protected source has not been checked
+        return [label, kept]
+
+    def write(selection: Selection, marks: Marks | None, output: IO[bytes]) -> None:
         records = (record for reader, rows in selection for record in reader.records(rows))
-        write_cells(output, header, (list(map(record.get, columns)) for record in records))
+        cells = (list(map(record.get, columns)) for record in records)
+        if marks is None:
+            write_cells(output, header, cells)
+        else:
+            rows = (own + mark_cells(*mark) for own, mark in zip(cells, marks.each(), strict=True))
+            write_cells(output, [*header, *NAMES], rows)
 
     return write
 
@@ -144,10 +171,12 @@ def _flat_columns(path: Path, reader: Reader) -> list[str]:
     return list(columns)
 
 
-def _columns_writer(path: Path, is_parquet: bool, readers: Sequence[Reader]) -> Writer:
+def _columns_writer(path: Path, is_parquet: bool, readers: Sequence[Reader], marked: bool) -> Writer:
     from lshindex.files.formats import arrow_types, feather, parquet
 
     schema = _common_schema(path, readers)
+    if marked:
+        refuse_marked(schema.names, "An input")
     if is_parquet:
         if len(readers) > 1:
             schema = arrow_types.changed_schema(schema, arrow_types.with_wide_codes)
@@ -230,7 +259,12 @@ def _record_batches(reader: Reader, rows: RowNumbers | None) -> Iterator[list[Re
 
 
 def _write_columns(
-    write: Callable[..., None], kind: str, schema: "pa.Schema", selection: Selection, output: IO[bytes]
+    write: Callable[..., None],
+    kind: str,
+    schema: "pa.Schema",
+    selection: Selection,
+    marks: Marks | None,
+    output: IO[bytes],
 ) -> None:
     import pyarrow as pa
 
@@ -253,6 +287,26 @@ def _write_columns(
                 yield from (pa.RecordBatch.from_pylist(each, schema) for each in _record_batches(reader, rows))
 
     try:
-        write(output, schema, batches())
+        write(output, *((schema, batches()) if marks is None else _with_marks(schema, batches(), marks)))
     except (pa.ArrowInvalid, pa.ArrowTypeError, pa.ArrowNotImplementedError, UnicodeError) as error:
         raise InvalidValueError(f"A kept record does not fit in {kind} ({error}). Write to a .jsonl file.") from None
+
+
+def _with_marks(
+    schema: "pa.Schema", batches: Iterator["pa.RecordBatch"], marks: Marks
+) -> tuple["pa.Schema", Iterator["pa.RecordBatch"]]:
+    """Add the two columns. A column has one type, so labels become texts unless all are 64-bit integers."""
+    import pyarrow as pa
+
+    schema = schema.append(pa.field(GROUP, pa.int64() if marks.integers else pa.string()))
+    schema = schema.append(pa.field(KEPT, pa.bool_()))
+
+    def marked() -> Iterator[pa.RecordBatch]:
+        start = 0
+        for batch in batches:
+            labels, kept, integers = marks.part(start, start + len(batch))
+            added = [pa.array(labels, pa.int64()) if integers else text_column(labels), pa.array(kept, pa.bool_())]
+            yield pa.RecordBatch.from_arrays([*batch.columns, *added], schema=schema)
+            start += len(batch)
+
+    return schema, marked()

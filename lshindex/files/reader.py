@@ -92,6 +92,10 @@ class Reader(ABC):
     def records(self, rows: RowNumbers | None = None) -> Iterator[Record]:
         """Read the input again, and yield whole records: those at some rows, or all that can be parsed."""
 
+    def owners(self, rows: RowNumbers) -> np.ndarray:
+        """For each thing that `records(rows)` yields, its place in `rows`. In a long table, many have one place."""
+        return np.arange(len(rows))
+
     def compared_records(self, rows: RowNumbers, *, other_texts: bool) -> Iterator[Record]:
         """As `records`, but only the fields that were compared need be there, and those with `other_texts`."""
         return self.records(rows)

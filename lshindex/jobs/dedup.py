@@ -38,6 +38,7 @@ def dedup(
     output: str | os.PathLike[str] | None = None,
     duplicates: str | os.PathLike[str] | None = None,
     report: str | os.PathLike[str] | None = None,
+    mark: bool = False,
     escape_formulas: bool = False,
     shingles: str | None = None,
     registers: int | None = None,
@@ -67,8 +68,10 @@ def dedup(
         within: With False, copies inside the batch are left alone.
         output: A file for the kept records, whole and in order, in the format that its extension names. It needs
             `Records`. With `scheduler` it may be a new folder, in which the workers write shards.
-        duplicates: A file for the result's `duplicates`: .jsonl, .json, .csv, .tsv or .parquet.
+        duplicates: A file for the result's `duplicates`: .jsonl, .json, .csv, .tsv, .parquet or .xlsx.
         report: An .html file for a page that shows what was dropped, and what nearly was.
+        mark: Write every record to `output`, with two more fields: `dedup_group`, which is its entry in the result's
+            `labels`, and `dedup_kept`.
         escape_formulas: In a CSV or TSV `output`, put an apostrophe before each cell that Excel would run.
         shingles: As for `Index`. This setting and the next three default to those of `index` or `against`.
         registers: As for `Index`.
@@ -116,6 +119,7 @@ def dedup(
         output=output,
         duplicates=duplicates,
         report=report,
+        mark=mark,
         escape_formulas=escape_formulas,
         workers=workers,
         scheduler=scheduler,

@@ -6,17 +6,21 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import IO, TYPE_CHECKING, Any, Self
+
+import numpy as np
 
 from lshindex.duplicates.job import Job, Outcome
 from lshindex.duplicates.options import DedupOptions, OutputPath
+from lshindex.duplicates.result import DedupResult, as_rows
 from lshindex.errors import InvalidTypeError
 from lshindex.files.dispatch import row_writer
 from lshindex.files.formats.formulas import log_findings, write_watched
+from lshindex.files.formats.result_values import are_integers
 from lshindex.files.inputs import Inputs
-from lshindex.files.streams.output import check_outputs, is_stream, output_file
+from lshindex.files.marks import Marks
+from lshindex.files.streams.output import check_outputs, is_stream, reserved
 from lshindex.jobs.compared import Compared
-from lshindex.results import Duplicate
 from lshindex.store.handle import path_name
 
 if TYPE_CHECKING:
@@ -63,23 +67,22 @@ class Outputs:
         self._files.close()
 
     def _open_duplicates(self, path: Path) -> _Fill:
-        write_rows, file = row_writer(path), self._files.enter_context(output_file(path))
+        write_rows, filling = row_writer(path), self._files.enter_context(reserved(path))
 
         def fill(job: Job, outcome: Outcome, cluster: "Cluster | None") -> None:
-            write_rows(file, Duplicate._fields, outcome.result.duplicates)
-            file.flush()  # a full disk must show before any file takes its name
+            with filling as file:
+                write_rows(file, *as_rows(outcome.result))
 
         return fill
 
     def _open_report(self, path: Path) -> _Fill:
-        file = self._files.enter_context(output_file(path))
+        filling = self._files.enter_context(reserved(path))
 
         def fill(job: Job, outcome: Outcome, cluster: "Cluster | None") -> None:
             from lshindex.jobs.report.page import render
 
-            with job.display.waiting("Reporting"):
+            with job.display.waiting("Reporting"), filling as file:
                 file.write(render(job, outcome, self._compared, time.perf_counter() - self._started))
-            file.flush()
 
         return fill
 
@@ -92,11 +95,13 @@ class Outputs:
             )
         if self._on_cluster and not is_stream(path) and (path.is_dir() or not path.suffix):
             return self._open_kept_shards(inputs, path)
-        write_kept, file = inputs.writer(path), self._files.enter_context(output_file(path))
+        write_kept: Callable[[Any, IO[bytes]], None]
+        write_kept = inputs.marking_writer(path) if self._options.mark else inputs.writer(path)
+        filling = self._files.enter_context(reserved(path))
 
         def fill(job: Job, outcome: Outcome, cluster: "Cluster | None") -> None:
-            with job.display.waiting("Writing"):
-                write = partial(write_kept, outcome.result.mask)
+            with job.display.waiting("Writing"), filling as file:
+                write = partial(write_kept, self._chosen(outcome.result))
                 findings = write_watched(write, file, escape=self._options.escape_formulas)
             log_findings(path, [findings])
 
@@ -105,14 +110,20 @@ class Outputs:
     def _open_kept_shards(self, inputs: Inputs, folder: Path) -> _Fill:
         from lshindex.distributed.writing import shard_writer
 
-        write_shards = self._files.enter_context(shard_writer(inputs, folder, self._options.escape_formulas))
+        write_shards = self._files.enter_context(
+            shard_writer(inputs, folder, self._options.escape_formulas, marked=self._options.mark)
+        )
 
         def fill(job: Job, outcome: Outcome, cluster: "Cluster | None") -> None:
             assert cluster is not None
             with job.display.waiting("Writing"):
-                write_shards(cluster, outcome.result.mask)
+                write_shards(cluster, self._chosen(outcome.result))
 
         return fill
+
+    def _chosen(self, result: DedupResult) -> np.ndarray | Marks:
+        """What a writer of records takes: the mask of those that are kept, or the marks of them all."""
+        return Marks(result.labels, result.mask, are_integers(result.labels)) if self._options.mark else result.mask
 
 
 def _path(path: OutputPath) -> Path:

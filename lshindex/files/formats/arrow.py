@@ -107,6 +107,9 @@ class ArrowReader(Reader):
         for batch in self.batches(rows):
             yield from self._as_records(batch, with_times_spelled, cure)
 
+    def owners(self, rows: RowNumbers) -> np.ndarray:
+        return self._long.owners_among(rows) if self._is_long else super().owners(rows)
+
     def compared_records(self, rows: RowNumbers, *, other_texts: bool) -> Iterator[Record]:
         # The remaining columns may be large, or hold what Python cannot.
         columns = self.columns

@@ -15,6 +15,7 @@ from lshindex.files.fields import Fields
 from lshindex.files.formats import cells, formulas
 from lshindex.files.formats.header import MOSTLY_REGULAR, SEARCHED_ROWS, Header, find_header
 from lshindex.files.formats.quoted import RecordLines, holds_rows
+from lshindex.files.formats.result_values import as_text
 from lshindex.files.formats.table import Cells, TableReader
 from lshindex.files.reader import Caution
 from lshindex.files.streams import decoding
@@ -188,14 +189,15 @@ def write_cells(output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequen
 
 
 def write_rows(output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequence[Any]], delimiter: str = ",") -> None:
-    """Write results. A key that a spreadsheet would run gets the apostrophe that makes it text there."""
-    write_cells(output, columns, (list(map(_inert, row)) for row in rows), Style(delimiter))
+    """Write results. A text that a spreadsheet would run gets the apostrophe that makes it text there."""
+    write_cells(output, list(map(_inert, columns)), (list(map(_inert, row)) for row in rows), Style(delimiter))
 
 
 def _inert(value: Any) -> Any:
-    if isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS) and not cells.is_number(value):
-        return "'" + value
-    return value
+    if type(value) in (int, float):
+        return value
+    text = value if type(value) is str else as_text(value)
+    return "'" + text if text.lstrip().startswith(_FORMULA_STARTS) and not cells.is_number(text) else text
 
 
 class _Lines:

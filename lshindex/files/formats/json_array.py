@@ -6,7 +6,7 @@ A row is a record's position, counted from 1.
 import io
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial
 from itertools import islice
@@ -87,13 +87,17 @@ class JsonArrayReader(FileReader):
             output.write(b'{"%s":%s}\n' % (DEFAULT_TEXT.encode(), line) if self._of_strings else line + b"\n")
         self.file.verify()
 
-    def copy_in_shape(self, rows: RowNumbers, output: IO[bytes]) -> None:
-        """Write the file again with only some of its records: strings stay strings, and a wrapper stays whole."""
+    def copy_in_shape(self, rows: RowNumbers, output: IO[bytes], through: Callable[[IO[bytes]], IO[bytes]]) -> None:
+        """Write the file again with only some of its records: strings stay strings, and a wrapper stays whole.
+
+        `through` may put a file before the one that takes the records, a line each, so as to change them.
+        """
 
         def write_list(elements: Iterator[_Element]) -> None:
             with as_array(output) as array:
+                lines = through(array)
                 for element in selected(enumerate(elements, 1), rows):
-                    array.write(_on_one_line(element) + b"\n")
+                    lines.write(_on_one_line(element) + b"\n")
 
         with self._window() as window:
             if self.wrapped is None:

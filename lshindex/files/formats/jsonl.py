@@ -16,6 +16,7 @@ from lshindex.errors import BadRecordError
 from lshindex.files import limits
 from lshindex.files.choosing import SAMPLE_RECORDS, choose_json_fields
 from lshindex.files.fields import DEFAULT_ID, Fields, Record, describe
+from lshindex.files.formats.result_values import as_text
 from lshindex.files.limits import BLOCK_BYTES
 from lshindex.files.reader import Block, FileReader, Parsed, RowNumbers, Span, batched, selected
 from lshindex.files.streams.compression import format_suffix
@@ -145,10 +146,10 @@ def write_rows(output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequenc
     for row in rows:
         record = dict(zip(columns, row, strict=True))
         try:
-            line = orjson.dumps(record, option=orjson.OPT_APPEND_NEWLINE)
+            line = orjson.dumps(record, default=as_text, option=orjson.OPT_APPEND_NEWLINE)
         except orjson.JSONEncodeError:
             # A lone surrogate, or an integer past 64 bits.
-            line = json.dumps(record, separators=(",", ":")).encode() + b"\n"
+            line = json.dumps(record, separators=(",", ":"), default=as_text).encode() + b"\n"
         output.write(line)
 
 

@@ -50,6 +50,11 @@ class LongTable(NamedTuple):
         """List all the rows of the ids that start at some rows."""
         return self.rows[np.isin(self._first_rows(), first_rows)[self.owners]]
 
+    def owners_among(self, first_rows: RowNumbers) -> np.ndarray:
+        """For each of `every_row(first_rows)`, the place of its id in `first_rows`."""
+        firsts = self._first_rows()[self.owners]
+        return np.searchsorted(first_rows, firsts[np.isin(firsts, first_rows)])
+
     def _first_rows(self) -> RowNumbers:
         return self.rows[np.flatnonzero(np.diff(np.maximum.accumulate(self.owners), prepend=-1))]
 

@@ -14,6 +14,7 @@ from lshindex.files import limits
 from lshindex.files.formats.arrow_file import ArrowFileReader, checked
 from lshindex.files.formats.arrow_sizes import sizes, stored_bytes
 from lshindex.files.formats.arrow_types import converted
+from lshindex.files.formats.result_values import SCORE_COLUMNS, arrow_column
 from lshindex.files.limits import BLOCK_BYTES, BLOCK_ROWS
 from lshindex.files.reader import Span
 
@@ -177,8 +178,4 @@ def write_rows(output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequenc
 
 
 def _result_column(name: str, values: list[Any]) -> pa.Array:
-    if name in ("score", "error"):
-        return pa.array(values, pa.float64())
-    if values and all(type(value) is int and -(1 << 63) <= value < 1 << 63 for value in values):
-        return pa.array(values, pa.int64())
-    return pa.array([str(value).encode("utf-8", "backslashreplace") for value in values], pa.string())
+    return pa.array(values, pa.float64()) if name in SCORE_COLUMNS else arrow_column(values)

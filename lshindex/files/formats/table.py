@@ -81,6 +81,10 @@ class TableReader(FileReader):
         yield from self._records(rows)
         self.file.verify()
 
+    def owners(self, rows: RowNumbers) -> np.ndarray:
+        is_long = self.heading.names and self.fields.set is not None
+        return self._long.owners_among(rows) if is_long else super().owners(rows)
+
     def _records(self, rows: RowNumbers | None) -> Iterator[Record]:
         for found in selected(self._body(), rows):
             if isinstance(found, list):

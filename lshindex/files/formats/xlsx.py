@@ -7,7 +7,7 @@ import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
-from datetime import datetime, time
+from datetime import date, datetime, time
 from decimal import Decimal
 from itertools import islice
 from typing import IO, Any
@@ -20,6 +20,7 @@ from lshindex.errors import InvalidValueError, LshIndexError, StorageError, brie
 from lshindex.files import limits
 from lshindex.files.formats import cells
 from lshindex.files.formats.header import SEARCHED_ROWS, find_header
+from lshindex.files.formats.result_values import as_text
 from lshindex.files.formats.table import Cells, TableReader
 from lshindex.files.formats.xlsx_loading import load_values
 
@@ -27,6 +28,8 @@ _MAX_ROWS = 1 << 20
 _MAX_CELL_CHARACTERS = 32_767
 _MAX_EXACT_INTEGER = 10**15
 """Excel's own limits: the rows of a sheet, the length of a cell, and the 15 digits that a number keeps."""
+_FIRST_YEAR = 1900
+"""Excel shows no earlier date."""
 _MAX_STRINGS_BYTES = 4 * limits.MAX_RECORD_BYTES
 """A workbook's texts are in one table, which is read into memory whole."""
 # A workbook spells the characters that XML cannot hold as _xHHHH_, and so too an underscore that looks like that.
@@ -154,3 +157,18 @@ def write_cells(output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequen
     for row in rows:
         sheet.append(list(map(cell, row)))
     book.save(output)
+
+
+def write_rows(output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write results. All are checked first, since a sheet that is left unfinished leaves a temporary file."""
+    checked = []
+    for number, row in enumerate(rows, 1):
+        checked.append([value if _has_cell_type(value) else as_text(value) for value in row])
+        check_row(number, checked[-1])
+    write_cells(output, columns, checked)
+
+
+def _has_cell_type(value: Any) -> bool:
+    if isinstance(value, date | time):
+        return getattr(value, "tzinfo", None) is None and getattr(value, "year", _FIRST_YEAR) >= _FIRST_YEAR
+    return isinstance(value, str | int | float | Decimal | None)

@@ -3,7 +3,7 @@
 import os
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -57,13 +57,20 @@ def discard_writes(stream: IO[Any]) -> None:
 @contextmanager
 def output_file(path: Path) -> Iterator[IO[bytes]]:
     """Open a file that takes its name only if the block ends well. A bad path fails on entry."""
+    with reserved(path) as filling, filling as file:
+        yield file
+
+
+@contextmanager
+def reserved(path: Path) -> Iterator[AbstractContextManager[IO[bytes]]]:
+    """As `output_file`, in two steps, so that several files can all be complete before any takes its name.
+
+    This yields an inner block, in which the file is written, and at whose end it is whole and on the disk. Only a
+    failure in that block is put down to this file. The end of the outer block does no more than rename it.
+    """
     if is_stream(path):
-        with _naming(path), path.open("ab") as stream, compressed(stream, path) as contents:
-            try:
-                yield contents
-            except KeyboardInterrupt:
-                discard_writes(stream)  # closing it would wait for a reader that may have stopped reading
-                raise
+        with path.open("ab") as stream:
+            yield _filling_stream(stream, path)
         return
     target = Path(os.path.realpath(path)) if path.is_symlink() else path
     if target.is_dir():
@@ -72,16 +79,32 @@ def output_file(path: Path) -> Iterator[IO[bytes]]:
         raise StorageError(f"Cannot write {path}: it is read-only. Write to another file.")
     partial = partial_beside(target)
     try:
-        with _naming(path), partial.open("xb", _BUFFER_BYTES) as file:
+        with partial.open("xb", _BUFFER_BYTES) as file:
             if target.exists():
                 shutil.copymode(target, partial)
-            with compressed(file, path) as contents:
-                yield contents
-            file.flush()
-            sync_descriptor(file.fileno())
+            yield _filling_file(file, path)
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def _filling_stream(stream: IO[bytes], path: Path) -> Iterator[IO[bytes]]:
+    with _naming(path), stream, compressed(stream, path) as contents:
+        try:
+            yield contents
+        except KeyboardInterrupt:
+            discard_writes(stream)  # closing it would wait for a reader that may have stopped reading
+            raise
+
+
+@contextmanager
+def _filling_file(file: IO[bytes], path: Path) -> Iterator[IO[bytes]]:
+    with _naming(path), file:
+        with compressed(file, path) as contents:
+            yield contents
+        file.flush()
+        sync_descriptor(file.fileno())
 
 
 @contextmanager

@@ -1,0 +1,55 @@
+"""The values in results, which are keys, scores and shown fields, for formats that lack some of their types."""
+
+import datetime
+import json
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from decimal import Decimal
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+SCORE_COLUMNS = ("score", "error")
+
+_TYPED = (bool, float, Decimal, datetime.date, datetime.time, datetime.timedelta, bytes)
+"""A column whose values all have one of these types keeps it in Arrow."""
+
+
+def as_text(value: Any) -> str:
+    """Spell a value: null as nothing, dates and times in ISO 8601, and booleans, lists and objects as JSON."""
+    if value is None:
+        return ""
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    if isinstance(value, bool | list | tuple | dict):
+        return json.dumps(value, ensure_ascii=False, default=as_text)
+    return value.decode("utf-8", "backslashreplace") if isinstance(value, bytes) else str(value)
+
+
+def are_integers(values: Iterable[Any]) -> bool:
+    """Tell whether a column of 64-bit integers can hold some values."""
+    return all(type(value) is int and -(1 << 63) <= value < 1 << 63 for value in values)
+
+
+def text_column(values: Iterable[Any]) -> "pa.Array":
+    import pyarrow as pa
+
+    # A lone surrogate has no UTF-8, so it is spelled as an escape.
+    spelled = [None if value is None else as_text(value).encode("utf-8", "backslashreplace") for value in values]
+    return pa.array(spelled, pa.string())
+
+
+def arrow_column(values: Sequence[Any]) -> "pa.Array":
+    """Make a column of the one type that some values have, nulls aside. If they have several, it is of texts."""
+    import pyarrow as pa
+
+    present = [value for value in values if value is not None]
+    if present and are_integers(present):
+        return pa.array(values, pa.int64())
+    # Arrow would take a time without a zone to be in UTC, or drop a zone, to fit the first value.
+    kinds = {(type(value), getattr(value, "tzinfo", None) is None) for value in present}
+    if kinds == {(int, True), (float, True)} or (len(kinds) == 1 and isinstance(present[0], _TYPED)):
+        with suppress(pa.ArrowInvalid, OverflowError):
+            return pa.array(values)
+    return text_column(values)
