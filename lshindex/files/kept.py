@@ -15,7 +15,7 @@ from lshindex.files.folders import PARQUET_SUFFIXES
 from lshindex.files.formats import delimited, jsonl
 from lshindex.files.formats.json_array import JsonArrayReader, as_array
 from lshindex.files.formats.lines import LinesReader, SetLinesReader
-from lshindex.files.formats.result_values import as_text, text_column
+from lshindex.files.formats.result_values import text_column
 from lshindex.files.formats.table import TableReader
 from lshindex.files.marks import GROUP, KEPT, NAMES, Marks, marking, refuse_marked, refuse_marked_input
 from lshindex.files.reader import Reader, RowNumbers, batched
@@ -137,9 +137,8 @@ def _table_writer(path: Path, suffix: str, readers: Sequence[Reader], marked: bo
         write_cells = partial(delimited.write_cells, style=style._replace(from_excel=from_excel))
 
     def mark_cells(label: Key, kept: bool) -> list[Any]:
-        if suffix != ".xlsx":
-            return [label, as_text(kept)]
-        xlsx.check_row(1, [label])  # a key of a protected source has not been checked
+        if suffix == ".xlsx":
+            xlsx.check_row(1, [label])  # a key of a protected source has not been checked
         return [label, kept]
 
     def write(selection: Selection, marks: Marks | None, output: IO[bytes]) -> None:

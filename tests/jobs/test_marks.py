@@ -61,7 +61,7 @@ def test_a_label_is_the_key_that_is_kept_wherever_that_is():
 def test_every_format_gets_every_record_with_its_marks(suffix):
     inputs = [write("a.jsonl", RECORDS[:2]), write("b.jsonl", RECORDS[2:])]
     dedup(read(inputs), mark=True, output=f"out.{suffix}")
-    spelled = [(str(label), str(kept).lower()) for label, kept in MARKS]
+    spelled = [(str(label), str(kept)) for label, kept in MARKS]
     assert marks(f"out.{suffix}") == (spelled if suffix == "csv" else MARKS)
     assert list(load(f"out.{suffix}")[0]) == ["id", "text", "dedup_group", "dedup_kept"]
 

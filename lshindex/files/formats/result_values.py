@@ -17,12 +17,12 @@ _TYPED = (bool, float, Decimal, datetime.date, datetime.time, datetime.timedelta
 
 
 def as_text(value: Any) -> str:
-    """Spell a value: null as nothing, dates and times in ISO 8601, and booleans, lists and objects as JSON."""
+    """Spell a value: null as nothing, dates and times in ISO 8601, and lists and objects as JSON."""
     if value is None:
         return ""
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
-    if isinstance(value, bool | list | tuple | dict):
+    if isinstance(value, list | tuple | dict):
         return json.dumps(value, ensure_ascii=False, default=as_text)
     return value.decode("utf-8", "backslashreplace") if isinstance(value, bytes) else str(value)
 
