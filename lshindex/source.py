@@ -1,11 +1,12 @@
 """The form in which keyed records stream from a reader into the ingest."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
+from lshindex.errors import InvalidTypeError
 from lshindex.progress import Advance, Display
 
 Items: TypeAlias = Any
@@ -22,6 +23,8 @@ class Chunk(NamedTuple):
     """A list of `str` and `int`, an Arrow array of either, or the ingest's own `Keys`."""
     items: Any
     """A list of items, an Arrow array, a sparse matrix, or the ingest's own `Texts`."""
+    fields: Mapping[str, Any] = {}
+    """The `Values` of each further field that the source was asked to `carry`."""
 
 
 class TextCounts(NamedTuple):
@@ -83,6 +86,26 @@ class Source(ABC):
         The iterator runs on the caller's thread and should only read. The functions run on worker threads,
         several at once, and do the parsing. Of several errors, the earliest in the input is raised.
         """
+
+    def carry(self, names: Sequence[str], option: str = "fields") -> None:
+        """From the next pass on, deliver these fields of each record too, as well as any that were asked for before.
+
+        `option` is what named them, for messages.
+        """
+        if names:
+            raise InvalidTypeError(
+                f'{option} names the field "{names[0]}", but these items have no fields. '
+                "Give records that have, with lshindex.read(table) or lshindex.read(path)."
+            )
+
+    def type_cells(self, stay_text: Collection[str] = ()) -> None:  # noqa: B027
+        """Deliver as numbers or dates the carried columns that hold only those, in formats that have only text.
+
+        This reads such inputs once. Fields that are named in `stay_text` are left as they are.
+        """
+
+    def check_carried(self) -> None:  # noqa: B027
+        """After a pass, refuse a carried field that no record has."""
 
     def fields_read(self) -> Sequence[ItemFields]:
         """The different fields that the loaded records were read from, if they came from a file or a table."""

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from lshindex.errors import BadRecordError, InvalidValueError
@@ -38,6 +39,20 @@ def has_preferred(asked: Fields, names: Sequence[str]) -> bool:
     return set(map(simplified, asked.preferred.names())) <= set(map(simplified, names))
 
 
+def find_name(name: str, names: Sequence[str], path: Path) -> str | None:
+    """Spell a name as an input does, if that has it."""
+    found = [each for each in names if each == name] or [each for each in names if simplified(each) == simplified(name)]
+    if len(found) > 1:
+        raise InvalidValueError(f'{path} has several fields called "{name}": {listed(found)}. Rename all but one.')
+    return found[0] if found else None
+
+
+def json_names(sample: Sequence[Record]) -> list[str]:
+    """List the fields of some records, and then the paths into them."""
+    names = [name for record in sample for name in record]
+    return list(dict.fromkeys([*names, *(each for record in sample for each in paths_in(record))]))
+
+
 def choose_fields(
     asked: Fields,
     names: Sequence[str],
@@ -54,13 +69,7 @@ def choose_fields(
     those that are `shown`. If no field is named, the preferred ones come first, then "text", and then a guess.
     """
 
-    def find(name: str) -> str | None:
-        found = [each for each in names if each == name] or [
-            each for each in names if simplified(each) == simplified(name)
-        ]
-        if len(found) > 1:
-            raise InvalidValueError(f'{path} has several fields called "{name}": {listed(found)}. Rename all but one.')
-        return found[0] if found else None
+    find = partial(find_name, names=names, path=path)
 
     def require(name: str, option: str) -> str:
         found = find(name)
@@ -76,6 +85,8 @@ def choose_fields(
         weight = None if named.weight is None else require(named.weight, "--weight")
         return named._replace(set=require(named.set, "--set"), weight=weight)
 
+    unwanted = set(map(simplified, asked.not_guessed))
+    asked = asked._replace(not_guessed=())
     key = None if asked.no_id else find(DEFAULT_ID) if asked.id is None else require(asked.id, "--id")
     keyed = asked._replace(id=key, preferred=None)
     if asked.names_item:
@@ -90,7 +101,7 @@ def choose_fields(
             return preferred
     if text := find(DEFAULT_TEXT):
         return keyed._replace(text=(text,))
-    if text := _obvious_text([name for name in names if name != key], sample):
+    if text := _obvious_text([name for name in names if name != key and simplified(name) not in unwanted], sample):
         notes.append(f'The text is taken from the field "{text}". Choose another with --text.')
         return keyed._replace(text=(text,))
     raise InvalidValueError(
@@ -128,8 +139,7 @@ def choose_json_fields(asked: Fields, sample: Sequence[Record], path: Path, note
     if not sample:
         return asked._replace(text=asked.text or (DEFAULT_TEXT,))
     paths = list(dict.fromkeys(each for record in sample for each in paths_in(record)))
-    names = list(dict.fromkeys([*(name for record in sample for name in record), *paths]))
-    fields = choose_fields(asked, names, sample, path, notes, fixed=False, shown=paths)
+    fields = choose_fields(asked, json_names(sample), sample, path, notes, fixed=False, shown=paths)
     if len(sample) == 1 and alone:
         notes += _lone_record_notes(fields, sample[0], path)
     return fields

@@ -40,6 +40,8 @@ class Fields(NamedTuple):
     extract: bool = False
     preferred: "Fields | None" = None
     """Set only with no `text` or `set`: the item's fields to read from an input that has them, before any guess."""
+    not_guessed: tuple[str, ...] = ()
+    """Fields that are never guessed to be the text."""
 
     @property
     def names_item(self) -> bool:
@@ -158,7 +160,7 @@ def _digits(value: Any, name: str) -> str:
         raise BadRecordError(f'has {describe(value)} in "{name}", which may have lost digits. Save it as a text.')
     if type(value) is float and math.isfinite(value):
         return str(int(value)) if value.is_integer() else format(Decimal(repr(value)), "f")
-    if inner := _paths_inside(name, value):
+    if inner := paths_inside(name, value):
         advice = f"Give --text a path into it: {listed(inner)}."
     elif isinstance(value, list):
         advice = f'Read a list with --set, or join its texts with --text "{name}[]".'
@@ -171,7 +173,7 @@ def _is_rounded(value: object) -> bool:
     return type(value) is float and _EXACT_FLOATS <= abs(value) < math.inf
 
 
-def _paths_inside(name: str, value: object) -> list[str]:
+def paths_inside(name: str, value: object) -> list[str]:
     """List the paths that lead on from a field into the objects that it holds."""
     return [name + path.removeprefix("_") for path in paths_in({"_": value}) if path != "_"]
 
@@ -190,7 +192,7 @@ def _elements(record: Record, name: str) -> list[Any]:
     for element in elements:
         for part in element if isinstance(element, list) else [element]:
             if type(part) not in _ELEMENT_TYPES:
-                inner = _paths_inside(name, part if None in parse_path(name) else elements)
+                inner = paths_inside(name, part if None in parse_path(name) else elements)
                 raise BadRecordError(
                     f'has {describe(part)} inside "{name}". '
                     "An element must be an integer, a text, or a flat list of those."

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -12,17 +12,20 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from lshindex.batches.values import Kind
 from lshindex.errors import InvalidValueError, counted
 from lshindex.files.advice import advise_on_corpus
+from lshindex.files.cell_types import interpreted, typed_columns, with_nulls
+from lshindex.files.choosing import find_name
 from lshindex.files.chunks import item_at, keys_of
 from lshindex.files.dispatch import open_readers
 from lshindex.files.extracting.in_records import note_markup, with_visible_text
-from lshindex.files.fields import Fields
+from lshindex.files.fields import Fields, listed
 from lshindex.files.formats.folder import FolderReader
 from lshindex.files.kept import kept_writer
 from lshindex.files.marks import Marks
 from lshindex.files.parts import PART_BYTES, Part
-from lshindex.files.reader import Caution, FileReader, Parsed, Reader, RowNumbers, Span
+from lshindex.files.reader import Carried, Caution, FileReader, Parsed, Reader, RowNumbers, Span
 from lshindex.progress import Advance, BytesRead, Display, unreported
 from lshindex.results import Key
 from lshindex.source import Chunk, Source, TextCounts
@@ -31,6 +34,10 @@ _log = logging.getLogger("lshindex")
 
 _LISTED_FAULTS = _LISTED_NOTES = 10
 """Any more are only counted, so that they do not scroll the summary away."""
+_LISTED_INPUTS = 10
+"""An error lists the fields of this many inputs."""
+_SAME = "--same"
+"""A field that must be equal for records to match is not the one whose texts are to be compared."""
 _USUAL_RECORD_BYTES = 500
 """For a guess at the number of records, where a factor of ten does no harm."""
 
@@ -42,6 +49,8 @@ class _Loaded:
     rows: RowNumbers = field(default_factory=lambda: np.empty(0, np.int64))
     skipped: int = 0
     faults: list[str] = field(default_factory=list)
+    present: tuple[str, ...] = ()
+    """The carried fields that some record has."""
 
 
 class Reading(NamedTuple):
@@ -75,7 +84,11 @@ class Inputs(Source):
             whole_paths |= sum(path.is_dir() for path in source) > 1
             self._readers = open_readers(source, fields, encoding, whole_paths)
             self.names = ["standard input" if str(path) == "-" else path.name or str(path) for path in source]
-        self._part = partial(Part, fields=fields, skip_bad=skip_bad, encoding=encoding, whole_paths=whole_paths)
+        self._part = partial(Part, skip_bad=skip_bad, encoding=encoding, whole_paths=whole_paths)
+        self._fields = fields
+        self._carried: dict[str, Carried] = {}
+        self._typed: frozenset[str] | None = None
+        self._is_part = False
         self._skip_bad, self._extract = skip_bad, fields.extract
         self._needs_ids = False
         self._loaded: dict[Reader, list[_Loaded]] = {}
@@ -128,7 +141,9 @@ class Inputs(Source):
         self._loaded = {reader: [] for reader in self._readers}
         self.text_counts.clear()
         before, is_first = 0, True
+        self._require_columns()
         for reader in self._readers:
+            reader.carried = self._spelled(reader)
             for parse, end in reader.blocks():
                 loaded = _Loaded()
                 self._loaded[reader].append(loaded)
@@ -137,6 +152,58 @@ class Inputs(Source):
                 is_first = False
             before += reader.size
             self.on_progress(before)
+
+    def carry(self, names: Sequence[str], option: str = "fields") -> None:
+        for name in names:
+            self._carried.setdefault(name, Carried(name, name, option))
+        if option == _SAME:
+            self._fields = self._fields._replace(not_guessed=(*self._fields.not_guessed, *names))
+            for reader in self._readers:
+                reader.asked = reader.asked._replace(not_guessed=self._fields.not_guessed)
+
+    def carry_nothing(self) -> None:
+        """Forget the fields that an earlier use asked for."""
+        self._carried, self._typed = {}, None
+
+    def type_cells(self, stay_text: Collection[str] = ()) -> None:
+        self._require_columns()
+        names = [name for name in self._carried if name not in stay_text]
+        self._typed = frozenset(typed_columns(names, ((reader, self._spelled(reader)) for reader in self._readers)))
+
+    def check_carried(self) -> None:
+        if self._carried and not self._is_part and self.count:
+            present = {name for block in self._blocks() for name in block.present}
+            for each in self._carried.values():
+                if each.name not in present:
+                    raise self._no_such_field(each)
+
+    def _spelled(self, reader: Reader) -> list[Carried]:
+        """The carried fields, as one input spells them."""
+        names = reader.field_names(list(self._carried)) if self._carried else []
+        return [
+            each._replace(spelled=find_name(each.name, names, reader.path) or each.name)
+            for each in self._carried.values()
+        ]
+
+    def _require_columns(self) -> None:
+        """Refuse a carried field before any work, if the inputs' headers show that none has it."""
+
+        def may_have(reader: Reader, name: str) -> bool:
+            names = reader.field_names([name]) if reader.fixed_names else []
+            return not names or find_name(name, names, reader.path) is not None
+
+        for each in () if self._is_part else self._carried.values():
+            if not any(may_have(reader, each.name) for reader in self._readers):
+                raise self._no_such_field(each)
+
+    def _no_such_field(self, missing: Carried) -> InvalidValueError:
+        readers = self._readers[:_LISTED_INPUTS]
+        names = list(dict.fromkeys(name for reader in readers for name in reader.field_names([])))
+        where = readers[0].path if len(readers) == 1 else "the inputs"
+        return InvalidValueError(
+            f'No record of {where} has a field "{missing.name}"; they have {listed(names)}. '
+            f"Choose one with {missing.option}."
+        )
 
     def locate(self, position: int) -> str:
         remaining = position
@@ -212,7 +279,9 @@ class Inputs(Source):
 
     def parts(self) -> list[Part]:
         """The inputs, with the large ones cut up, for other processes to read with `open_part`."""
-        return [self._part(reader.path, os.getcwd(), span=span) for reader, span in self._spans]
+        self._require_columns()
+        part = partial(self._part, fields=self._fields, carried=tuple(self._carried.values()), typed=self._typed)
+        return [part(reader.path, os.getcwd(), span=span) for reader, span in self._spans]
 
     @cached_property
     def _spans(self) -> list[tuple[Reader, Span | None]]:
@@ -235,6 +304,8 @@ class Inputs(Source):
         for note in reading.notes:
             reader.note(note)
         self.on_progress(self.size * len(self.adopted) // len(self._spans))
+        if len(self.adopted) == len(self._spans):
+            self.check_carried()
 
     def verify(self) -> None:
         """Refuse files that have changed since they were found, which other processes cannot tell."""
@@ -275,7 +346,15 @@ class Inputs(Source):
                 "Name the field that has them with --id."
             )
         loaded.rows, loaded.skipped, loaded.faults = rows, len(faults), messages
-        return chunk
+        loaded.present = tuple(name for name, values in chunk.fields.items() if (values.kinds != Kind.ABSENT).any())
+        if self._typed is None or not len(rows):
+            return chunk
+        typed = {
+            name: (interpreted if name in self._typed else with_nulls)(chunk.fields[name])
+            for name, spelled, _ in reader.carried
+            if reader.is_untyped(spelled)
+        }
+        return chunk._replace(fields={**chunk.fields, **typed})
 
     def _blocks(self) -> Iterator[_Loaded]:
         for blocks in self._loaded.values():
@@ -291,4 +370,5 @@ def open_part(part: Part) -> Inputs:
     if isinstance(reader, FileReader):
         reader.span = part.span
     inputs._spans = [(reader, part.span)]
+    inputs._carried, inputs._typed, inputs._is_part = {each.name: each for each in part.carried}, part.typed, True
     return inputs

@@ -52,6 +52,16 @@ class Span(NamedTuple):
     first_row: int
 
 
+class Carried(NamedTuple):
+    """A further field to deliver beside each key and item."""
+
+    name: str
+    spelled: str
+    """The name as one input spells it."""
+    option: str
+    """What asked for it, for messages."""
+
+
 class Reader(ABC):
     """One input. `size` is its bytes on disk, and `notes` tell the user what was assumed about it."""
 
@@ -60,6 +70,10 @@ class Reader(ABC):
     notes: list[str]
     asked = Fields()
     """The fields as the user named them."""
+    carried: Sequence[Carried] = ()
+    """The further fields that blocks deliver."""
+    fixed_names = True
+    """Whether no record can have a field beyond `field_names`."""
 
     @property
     def fields(self) -> Fields | None:
@@ -75,6 +89,18 @@ class Reader(ABC):
     def numbered(self) -> bool:
         """Whether keys are made from the file and the row, for want of ids."""
         return self.fields is None or self.fields.id is None
+
+    def field_names(self, asked: Sequence[str]) -> list[str]:
+        """List the fields and paths that whole records have, and any of those `asked` for that lead somewhere."""
+        return self.text_columns() or []
+
+    def untyped_cells(self, names: Sequence[str]) -> Iterator[dict[str, Sequence[str]]]:
+        """Yield, in parts, the cells of those of some fields that are text only because the format has no types."""
+        return iter(())
+
+    def is_untyped(self, name: str) -> bool:
+        """Tell whether `untyped_cells` has a field."""
+        return False
 
     @abstractmethod
     def blocks(self) -> Iterator[Block]:

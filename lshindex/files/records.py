@@ -174,6 +174,7 @@ def open_records(records: Records, preferred: Fields | None = None) -> "Inputs":
 
     source, fields, latest = records._source, records._fields, records._latest
     if latest is not None and latest.pipes():
+        latest.carry_nothing()
         return latest  # a pipe cannot be read again, but this holds a copy of it, and the fields chosen for it
     if preferred is not None and not fields.names_item and preferred.text != (DEFAULT_TEXT,):
         fields = fields._replace(preferred=preferred)

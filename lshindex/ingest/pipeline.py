@@ -37,11 +37,11 @@ def sketched(
     counts = source.text_counts
 
     def work(load: Callable[[], Chunk]) -> tuple[int, Any] | _BadRecord:
-        keys, items = load()
+        keys, items, fields = load()
         if columns.is_arrow(keys):
             keys = keys.to_pylist()
         try:
-            rows = Rows(keys if isinstance(keys, Keys) else encode_keys(keys), sketcher.sketch(items, counts))
+            rows = Rows(keys if isinstance(keys, Keys) else encode_keys(keys), sketcher.sketch(items, counts), fields)
         except LshIndexError:
             if bad := _first_bad(keys, items, sketcher):
                 return bad
@@ -57,6 +57,7 @@ def sketched(
             advance(result[0])
             if result[0]:
                 yield result[1]
+        source.check_carried()
 
     with in_order(work, source.loaders(), workers) as results:
         yield checked(results)

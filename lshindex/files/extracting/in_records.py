@@ -1,5 +1,8 @@
 """HTML in a field of records, such as the "html" column of a crawl."""
 
+import numpy as np
+
+from lshindex.batches.values import take_values
 from lshindex.errors import counted
 from lshindex.files.chunks import item_at, keys_of
 from lshindex.files.extracting.extra import require_extra
@@ -29,7 +32,9 @@ def with_visible_text(parsed: Parsed) -> Parsed:
         return keys[place], visible_text(text) if is_markup(text) else text
 
     extracted = parse_each(zip(rows.tolist(), range(len(rows)), strict=True), extract)
-    return extracted._replace(faults=sorted(faults + extracted.faults))
+    good = np.searchsorted(rows, extracted.rows)
+    fields = {name: take_values(values, good) for name, values in chunk.fields.items()}
+    return Parsed(extracted.chunk._replace(fields=fields), extracted.rows, sorted(faults + extracted.faults))
 
 
 def note_markup(reader: Reader, chunk: Chunk, count: int) -> None:

@@ -10,10 +10,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from lshindex.batches.values import shifted
 from lshindex.errors import BadRecordError, InvalidValueError
 from lshindex.files import limits
+from lshindex.files.carried import with_columns
 from lshindex.files.choosing import SAMPLE_RECORDS, choose_fields, has_preferred
 from lshindex.files.fields import DEFAULT_TEXT, Fields, Record
+from lshindex.files.formats.arrow_carried import arrow_column
 from lshindex.files.formats.arrow_long import long_table
 from lshindex.files.formats.arrow_paths import LINE_BREAK, column_of, names_in, steps_of, texts_at, type_at, values_at
 from lshindex.files.formats.arrow_sizes import cuts, sizes
@@ -69,8 +72,13 @@ class ArrowReader(Reader):
     def keys_without_ids(self, rows: RowNumbers) -> list[Key]:
         """Make the keys of some rows, for a table that has no field for them."""
 
+    def field_names(self, asked: Sequence[str]) -> list[str]:
+        return names_in(self.columns, asked)
+
     def blocks(self) -> Iterator[Block]:
         if self._is_long:
+            if self.carried:
+                vars(self).pop("_long", None)  # an earlier pass may have gathered other fields
             yield from self._long.blocks(self.size)
             return
         for first, batch, end in self._chosen_batches():
@@ -156,9 +164,17 @@ class ArrowReader(Reader):
 
     def _chosen_batches(self) -> Iterator[NumberedBatch]:
         columns = self.columns
-        return self.read_batches([column_of(columns, name) for name in self.fields.names()])
+        further = [each.spelled for each in self.carried if type_at(columns, each.spelled) is not None]
+        return self.read_batches([column_of(columns, name) for name in [*self.fields.names(), *further]])
 
     def _parse(self, first: int, batch: pa.RecordBatch) -> Parsed:
+        parsed = self._keys_and_items(first, batch)
+        if not self.carried:
+            return parsed
+        places, locate = parsed.rows - first if parsed.faults else None, shifted(self.locate, first)
+        return with_columns(parsed, self.carried, [arrow_column(batch, each, places, locate) for each in self.carried])
+
+    def _keys_and_items(self, first: int, batch: pa.RecordBatch) -> Parsed:
         fields, rows = self.fields, np.arange(first, first + len(batch))
         items = self._item_column(batch)
         ids = None if fields.id is None else as_integers(plain(values_at(batch, fields.id)))
@@ -223,8 +239,9 @@ class ArrowReader(Reader):
                 raise self.refusal(
                     self.first_row, f'has {kind} in "{fields.weight}", not a number. Choose another --weight.'
                 )
-        long = long_table(((first, batch) for first, batch, _ in self._chosen_batches()), fields, key, self.path)
-        self.notes += single_rows_note(long, fields, self.path)
+        long = long_table(((first, batch) for first, batch, _ in self._chosen_batches()), fields, key, self)
+        for note in single_rows_note(long, fields, self.path):
+            self.note(note)
         return long
 
 

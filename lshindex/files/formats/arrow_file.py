@@ -64,6 +64,12 @@ class ArrowFileReader(ArrowReader, FileReader):
     def columns(self) -> pa.Schema:
         return self._completed(self.stored_schema)
 
+    def is_untyped(self, name: str) -> bool:
+        return name in self.constants
+
+    def untyped_cells(self, names: Sequence[str]) -> Iterator[dict[str, Sequence[str]]]:
+        yield {name: [self.partition[name]] for name in names if self.partition[name] != _NULL_PARTITION}
+
     def agree_with(self, readers: Sequence[object]) -> None:
         self._among_labelled = any(isinstance(each, ArrowFileReader) and each._has_labels for each in readers)
 

@@ -6,11 +6,14 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from lshindex.batches.values import Values, from_python, join_values, shifted, take_values
 from lshindex.errors import BadRecordError, InvalidValueError
 from lshindex.files.fields import Fields, checked_weight, describe
+from lshindex.files.formats.arrow_carried import arrow_column
 from lshindex.files.formats.arrow_paths import values_at
 from lshindex.files.formats.arrow_types import inexact, is_text, plain
 from lshindex.files.formats.long_table import LongTable
+from lshindex.files.reader import Reader
 
 _WAITING_BYTES = 32 << 20
 """Values are coded this much at a time, so that one that is repeated is not held once for each row."""
@@ -44,9 +47,10 @@ class _Coder:
             self._room = max(_WAITING_BYTES, coded.dictionary.nbytes)
 
 
-def long_table(batches: Iterable[tuple[int, pa.RecordBatch]], fields: Fields, key: str, path: Path) -> LongTable:
+def long_table(batches: Iterable[tuple[int, pa.RecordBatch]], fields: Fields, key: str, reader: Reader) -> LongTable:
     """Gather batches, each of which comes with its first row. `key` is the field that gathers rows into sets."""
-    owners, words = _Coder(), _Coder()
+    owners, words, path = _Coder(), _Coder(), reader.path
+    further: list[list[Values]] = [[from_python([], each.name)] for each in reader.carried]
     rows, weights, faults = [np.zeros(0, np.int64)], [np.zeros(0)], []
     for first, batch in batches:
         found: dict[int, str] = {}
@@ -56,7 +60,12 @@ def long_table(batches: Iterable[tuple[int, pa.RecordBatch]], fields: Fields, ke
         each = (
             None if fields.weight is None else _weights(values_at(batch, fields.weight), fields.weight, elements, found)
         )
+        columns = [arrow_column(batch, field, None, shifted(reader.locate, first)) for field in reader.carried]
+        for column in columns:
+            found = column.faults | found
         good = np.delete(np.arange(len(ids)), list(found))
+        for parts, column in zip(further, columns, strict=True):
+            parts.append(take_values(column.values, good))
         owners.add(ids.take(good))
         words.add(elements.take(good))
         rows.append(good + first)
@@ -64,7 +73,8 @@ def long_table(batches: Iterable[tuple[int, pa.RecordBatch]], fields: Fields, ke
         faults += [(place + first, fault) for place, fault in sorted(found.items())]
     (keys, owner_codes), (vocabulary, word_codes) = owners.finish(), words.finish()
     all_weights = None if fields.weight is None else np.concatenate(weights)
-    return LongTable(keys, vocabulary, np.concatenate(rows), owner_codes, word_codes, all_weights, faults)
+    table = LongTable(keys, vocabulary, np.concatenate(rows), owner_codes, word_codes, all_weights, faults)
+    return table.with_fields(reader.carried, list(map(join_values, further)), reader.locate)
 
 
 def _keys(batch: pa.RecordBatch, name: str, path: Path, faults: dict[int, str]) -> pa.Array:

@@ -42,16 +42,17 @@ def type_at(schema: pa.Schema, name: str) -> pa.DataType | None:
 
 def names_in(schema: pa.Schema, asked: Sequence[str]) -> list[str]:
     """List the columns, the paths to the values inside them, and those of some other paths that lead somewhere."""
-    inner = [*paths_in({field.name: _example(field.type) for field in schema})]
+    inner = [*paths_in({field.name: example_of(field.type) for field in schema})]
     inner += [name for name in asked if type_at(schema, name) is not None]
     columns = set(schema.names)
     return schema.names + [name for name in dict.fromkeys(inner) if name not in columns]
 
 
-def _example(kind: pa.DataType) -> Any:
+def example_of(kind: pa.DataType) -> Any:
+    """Make a value with the shape of a type, and None at each leaf."""
     if pa.types.is_struct(kind):
-        return {field.name: _example(field.type) for field in kind if kind.get_field_index(field.name) >= 0}
-    return [_example(kind.value_type)] if is_list(kind) else None
+        return {field.name: example_of(field.type) for field in kind if kind.get_field_index(field.name) >= 0}
+    return [example_of(kind.value_type)] if is_list(kind) else None
 
 
 def values_at(batch: pa.RecordBatch, name: str) -> pa.Array:

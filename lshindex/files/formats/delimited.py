@@ -17,7 +17,7 @@ from lshindex.files.formats.header import MOSTLY_REGULAR, SEARCHED_ROWS, Header,
 from lshindex.files.formats.quoted import RecordLines, holds_rows
 from lshindex.files.formats.result_values import as_text
 from lshindex.files.formats.table import Cells, TableReader
-from lshindex.files.reader import Caution
+from lshindex.files.reader import Caution, batched
 from lshindex.files.streams import decoding
 from lshindex.files.streams.compression import format_suffix
 from lshindex.files.streams.stored import StoredFile
@@ -67,6 +67,14 @@ class DelimitedReader(TableReader):
 
     def text_columns(self) -> list[str]:
         return self.heading.unique
+
+    def is_untyped(self, name: str) -> bool:
+        return name in self._places
+
+    def untyped_cells(self, names: Sequence[str]) -> Iterator[dict[str, Sequence[str]]]:
+        good = (found for _, found in self._body() if isinstance(found, list))
+        for batch in batched(good, lambda found: sum(map(len, found))):
+            yield {name: self._column(batch, name) or [] for name in names}
 
     def tell(self) -> int:
         return self.file.tell()

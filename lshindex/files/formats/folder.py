@@ -7,6 +7,7 @@ from pathlib import Path
 
 from lshindex.errors import BadRecordError, counted
 from lshindex.files import limits
+from lshindex.files.carried import with_own_fields
 from lshindex.files.extracting.documents import document_text
 from lshindex.files.extracting.extra import require_extra
 from lshindex.files.extracting.html import declared_encoding, visible_text
@@ -86,7 +87,7 @@ class FolderReader(Reader):
                 f"The markup of {counted(len(self._markup), 'HTML file')} in {self.path} is compared, so pages that "
                 "share a template may match. To compare only their visible text, add --extract."
             )
-        return parsed
+        return with_own_fields(parsed, self.carried, "text")
 
     def _read(self, row: int, path: Path) -> tuple[str, str]:
         data, suffix = self._contents(row, path), format_suffix(path)

@@ -6,7 +6,7 @@ A row is a record's position, counted from 1.
 import io
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial
 from itertools import islice
@@ -14,11 +14,13 @@ from typing import IO, Any, NamedTuple, cast
 
 from lshindex.errors import BadRecordError, InvalidValueError
 from lshindex.files import limits
-from lshindex.files.choosing import SAMPLE_RECORDS, choose_json_fields
+from lshindex.files.carried import with_fields
+from lshindex.files.choosing import SAMPLE_RECORDS, choose_json_fields, json_names
 from lshindex.files.fields import DEFAULT_TEXT, Fields, Record, describe
 from lshindex.files.formats import json_wrapper
 from lshindex.files.limits import BLOCK_BYTES
-from lshindex.files.reader import Block, FileReader, RowNumbers, batched, parse_each, selected
+from lshindex.files.paths import take
+from lshindex.files.reader import Block, FileReader, Parsed, RowNumbers, batched, parse_each, selected
 from lshindex.files.streams import decoding
 from lshindex.results import Key
 
@@ -46,6 +48,7 @@ class JsonArrayReader(FileReader):
     """Past a fault in the syntax nothing marks the next record, so that fault cannot be skipped."""
 
     unit = "record"
+    fixed_names = False
 
     @cached_property
     def fields(self) -> Fields:
@@ -71,10 +74,13 @@ class JsonArrayReader(FileReader):
             return _wrapped_list(_Window(text), self.asked)
         return None
 
+    def field_names(self, asked: Sequence[str]) -> list[str]:
+        return json_names([each for each in map(self._as_record, self._first_values) if type(each) is dict])
+
     def blocks(self) -> Iterator[Block]:
-        parse = partial(self._parse, self.fields)
+        fields = self.fields
         for batch in batched(self._elements(), lambda entry: len(entry[1].source)):
-            yield Block(partial(parse_each, batch, parse), self.file.tell())
+            yield Block(partial(self._parse_block, fields, batch), self.file.tell())
 
     def records(self, rows: RowNumbers | None = None) -> Iterator[Record]:
         values = (self._as_record(value) for value, _ in selected(self._elements(), rows))
@@ -140,6 +146,14 @@ class JsonArrayReader(FileReader):
 
     def _as_record(self, value: Any) -> Any:
         return {DEFAULT_TEXT: value} if self._of_strings else value
+
+    def _parse_block(self, fields: Fields, batch: list[tuple[int, _Element]]) -> Parsed:
+        parsed = parse_each(batch, partial(self._parse, fields))
+
+        def values_of(name: str) -> list[Any]:
+            return [take(self._as_record(value), name) for value, _ in selected(batch, parsed.rows)]
+
+        return with_fields(parsed, self.carried, values_of)
 
     def _parse(self, fields: Fields, row: int, element: _Element) -> tuple[Key, Any]:
         self._require_decoded(element)

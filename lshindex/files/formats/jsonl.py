@@ -14,11 +14,13 @@ import orjson
 
 from lshindex.errors import BadRecordError
 from lshindex.files import limits
-from lshindex.files.choosing import SAMPLE_RECORDS, choose_json_fields
+from lshindex.files.carried import with_fields
+from lshindex.files.choosing import SAMPLE_RECORDS, choose_json_fields, json_names
 from lshindex.files.fields import DEFAULT_ID, Fields, Record, describe
 from lshindex.files.formats.result_values import as_text
 from lshindex.files.limits import BLOCK_BYTES
-from lshindex.files.reader import Block, FileReader, Parsed, RowNumbers, Span, batched, selected
+from lshindex.files.paths import take
+from lshindex.files.reader import Block, Carried, FileReader, Parsed, RowNumbers, Span, batched, selected
 from lshindex.files.streams.compression import format_suffix
 from lshindex.files.streams.decoding import decode
 from lshindex.source import Chunk
@@ -26,15 +28,22 @@ from lshindex.source import Chunk
 SUFFIXES = (".jsonl", ".ndjson")
 
 _NEWLINE = ord("\n")
+_LEAST_ROUNDED = 2.0**63
+"""orjson makes a float of an integer that does not fit in 64 bits."""
 
 
 class JsonLinesReader(FileReader):
     """JSON is UTF-8 unless it is marked or said to be otherwise, so no pass is spent on finding the encoding."""
 
+    fixed_names = False
+
+    def field_names(self, asked: Sequence[str]) -> list[str]:
+        return json_names(list(_good_records(next(batched(self._first_lines(), len), []))))
+
     def blocks(self) -> Iterator[Block]:
         fields = self.fields
         for line, data in self._whole_lines(self.span):
-            yield Block(partial(parse_block, data, fields, str(self.path), line), self.file.tell())
+            yield Block(partial(parse_block, data, fields, str(self.path), line, self.carried), self.file.tell())
 
     def records(self, rows: RowNumbers | None = None) -> Iterator[Record]:
         yield from _good_records(selected(self._lines(self.span), rows))
@@ -70,10 +79,13 @@ class JsonLinesReader(FileReader):
     @cached_property
     def fields(self) -> Fields:
         """The fields that are read. If one of the first records has an id, a record without one is a fault."""
-        lines = islice((line for _, line in self._lines(None) if not line.isspace()), SAMPLE_RECORDS)
+        lines = self._first_lines()
         first = next(batched(lines, len), [])
         alone = len(first) == 1 and format_suffix(self.path) not in SUFFIXES and next(lines, None) is None
         return choose_json_fields(self.asked, list(_good_records(first)), self.path, self.notes, alone=alone)
+
+    def _first_lines(self) -> Iterator[bytes]:
+        return islice((line for _, line in self._lines(None) if not line.isspace()), SAMPLE_RECORDS)
 
     def _lines(self, span: Span | None) -> Iterator[tuple[int, bytes]]:
         for first, data in self._whole_lines(span):
@@ -102,13 +114,15 @@ class JsonLinesReader(FileReader):
                 line += int(np.count_nonzero(np.frombuffer(data, np.uint8) == _NEWLINE))
 
 
-def parse_block(data: bytes, fields: Fields, file: str, first_line: int) -> Parsed:
+def parse_block(data: bytes, fields: Fields, file: str, first_line: int, carried: Sequence[Carried] = ()) -> Parsed:
     """Parse whole lines, the first of which has the number `first_line` in `file`."""
-    return _scan_block(data, fields, file, first_line) or _parse_lines(data, fields, file, first_line)
+    return _scan_block(data, fields, file, first_line, carried) or _parse_lines(data, fields, file, first_line, carried)
 
 
-def _scan_block(data: bytes, fields: Fields, file: str, first_line: int) -> Parsed | None:
-    if fields.set is not None or len(fields.text) != 1:
+def _scan_block(
+    data: bytes, fields: Fields, file: str, first_line: int, carried: Sequence[Carried] = ()
+) -> Parsed | None:
+    if carried or fields.set is not None or len(fields.text) != 1:
         return None
     from lshindex.files.formats.jsonl_scan import scan
 
@@ -120,8 +134,8 @@ def _scan_block(data: bytes, fields: Fields, file: str, first_line: int) -> Pars
     return Parsed(Chunk(keys, found.texts), rows, [])
 
 
-def _parse_lines(data: bytes, fields: Fields, file: str, first_line: int) -> Parsed:
-    keys, items, rows, faults = [], [], [], []
+def _parse_lines(data: bytes, fields: Fields, file: str, first_line: int, carried: Sequence[Carried] = ()) -> Parsed:
+    keys, items, rows, faults, records = [], [], [], [], []
     for row, line in enumerate(BytesIO(data), first_line):
         try:
             record = _as_record(orjson.loads(line))
@@ -138,7 +152,18 @@ def _parse_lines(data: bytes, fields: Fields, file: str, first_line: int) -> Par
         keys.append(key)
         items.append(item)
         rows.append(row)
-    return Parsed(Chunk(keys, items), np.array(rows, np.int64), faults)
+        if carried:
+            records.append((record, line))
+    parsed = Parsed(Chunk(keys, items), np.array(rows, np.int64), faults)
+    return with_fields(parsed, carried, lambda name: [_exact_value(record, line, name) for record, line in records])
+
+
+def _exact_value(record: Record, line: bytes, name: str) -> Any:
+    value = take(record, name)
+    if type(value) is float and abs(value) >= _LEAST_ROUNDED:
+        with suppress(BadRecordError):
+            return take(_parse_slowly(line), name)
+    return value
 
 
 def write_rows(output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

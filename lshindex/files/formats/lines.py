@@ -1,11 +1,12 @@
 """Files with a record on each line that is not blank: texts, or sets of items between spaces."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import IO, Any
 
 from lshindex.errors import BadRecordError
+from lshindex.files.carried import with_own_fields
 from lshindex.files.fields import Record
 from lshindex.files.formats import cells
 from lshindex.files.reader import Block, FileReader, Parsed, RowNumbers, batched, parse_each, selected
@@ -42,7 +43,7 @@ class LinesReader(FileReader):
         return {"id": key, "text": line}
 
     def _parse(self, batch: list[tuple[int, str]]) -> Parsed:
-        return parse_each(batch, self._parse_line)
+        return with_own_fields(parse_each(batch, self._parse_line), self.carried, "text")
 
     def _parse_line(self, row: int, line: str) -> tuple[str, str]:
         if decoding.MARK in line:
@@ -56,12 +57,15 @@ class SetLinesReader(LinesReader):
     def text_columns(self) -> None:
         return None
 
+    def field_names(self, asked: Sequence[str]) -> list[str]:
+        return ["id", "set"]
+
     def _record(self, key: str, line: str) -> Record:
         return {"id": key, "set": _elements(line)}
 
     def _parse(self, batch: list[tuple[int, str]]) -> Parsed:
-        (keys, lines), rows, faults = super()._parse(batch)
-        return Parsed(Chunk(keys, _sets(lines)), rows, faults)
+        (keys, lines, _), rows, faults = parse_each(batch, self._parse_line)
+        return with_own_fields(Parsed(Chunk(keys, _sets(lines)), rows, faults), self.carried, "set")
 
 
 def _elements(line: str) -> list[int | str]:

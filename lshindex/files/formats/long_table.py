@@ -1,15 +1,16 @@
 """Tables with one (id, element) a row. An id's rows may be anywhere, so the two columns are held in memory."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lshindex.errors import InvalidValueError
+from lshindex.batches.values import NO_FIELDS, FieldValues, Values, take_values, to_python
+from lshindex.errors import InvalidValueError, brief
 from lshindex.files.fields import Fields, heaviest, listed
 from lshindex.files.limits import BLOCK_BYTES, BLOCK_ROWS
-from lshindex.files.reader import Block, Parsed, RowNumbers
+from lshindex.files.reader import Block, Carried, Parsed, RowNumbers
 from lshindex.source import Chunk
 
 _BLOCK_ELEMENTS = BLOCK_BYTES // 8
@@ -27,6 +28,29 @@ class LongTable(NamedTuple):
     """Positions in the vocabulary, or -1 where the cell is empty."""
     weights: np.ndarray | None
     faults: list[tuple[int, str]]
+    fields: FieldValues = NO_FIELDS
+    """The further fields, with a value for each id."""
+
+    def with_fields(
+        self, carried: Sequence[Carried], columns: Sequence[Values], locate: Callable[[int], str]
+    ) -> "LongTable":
+        """Give each set the values that its rows have, which must agree. `columns` have one for each good row."""
+        if not carried:
+            return self
+        firsts, fields = self._firsts(), {}
+        own_first = firsts[self.owners]
+        for field, values in zip(carried, columns, strict=True):
+            differs = (values.kinds != values.kinds[own_first]) | (values.numbers != values.numbers[own_first])
+            for place in np.flatnonzero(differs)[:1].tolist():
+                here, there = to_python(take_values(values, np.array([place, own_first[place]])))
+                raise InvalidValueError(
+                    f'{locate(int(self.rows[place]))} has {_shown(here)} in "{field.spelled}", but the same id, '
+                    f"{brief(self.keys[self.owners[place]])}, has {_shown(there)} at "
+                    f"{locate(int(self.rows[own_first[place]]))}. A set has one value for {field.option}, so give "
+                    "all of its rows the same, or choose another field."
+                )
+            fields[field.name] = take_values(values, firsts)
+        return self._replace(fields=fields)
 
     def blocks(self, size: int) -> Iterator[Block]:
         """Yield the sets. The row of each is the first of its id."""
@@ -42,7 +66,8 @@ class LongTable(NamedTuple):
             items = self._items(
                 vocabulary, order[starts[first] : starts[stop]], starts[first : stop + 1] - starts[first]
             )
-            chunk = Chunk(self.keys[first:stop], items)
+            fields = {name: take_values(values, np.arange(first, stop)) for name, values in self.fields.items()}
+            chunk = Chunk(self.keys[first:stop], items, fields)
             yield Block(partial(Parsed, chunk, first_rows[first:stop], []), size * stop // len(self.keys))
             first = stop
 
@@ -56,7 +81,11 @@ class LongTable(NamedTuple):
         return np.searchsorted(first_rows, firsts[np.isin(firsts, first_rows)])
 
     def _first_rows(self) -> RowNumbers:
-        return self.rows[np.flatnonzero(np.diff(np.maximum.accumulate(self.owners), prepend=-1))]
+        return self.rows[self._firsts()]
+
+    def _firsts(self) -> np.ndarray:
+        """The place of each id's first row among the good rows."""
+        return np.flatnonzero(np.diff(np.maximum.accumulate(self.owners), prepend=-1))
 
     def _vocabulary_column(self) -> Any:
         """The vocabulary in Arrow, if it is all of one type there and no weights go with it."""
@@ -80,6 +109,10 @@ class LongTable(NamedTuple):
             return [elements[span] for span in spans]
         weights = self.weights[places].tolist()
         return [heaviest(elements[span], weights[span]) for span in spans]
+
+
+def _shown(value: object) -> str:
+    return "nothing" if value in (None, "") else brief(value) if isinstance(value, str) else str(value)
 
 
 def require_id(fields: Fields, names: Sequence[str], path: object) -> str:

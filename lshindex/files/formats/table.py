@@ -2,20 +2,22 @@
 
 from abc import abstractmethod
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from lshindex.errors import BadRecordError
+from lshindex.files.carried import column_from, with_fields
 from lshindex.files.choosing import SAMPLE_RECORDS, choose_fields
 from lshindex.files.fields import Fields, Record
 from lshindex.files.formats import cells
 from lshindex.files.formats.header import SEARCHED_ROWS, find_header
 from lshindex.files.formats.long_table import LongTable, require_id, single_rows_note
-from lshindex.files.reader import Block, FileReader, RowNumbers, batched, parse_each, selected
+from lshindex.files.paths import MISSING
+from lshindex.files.reader import Block, FileReader, Parsed, RowNumbers, batched, parse_each, selected
 
 Cells = list[Any] | BadRecordError
 """A row, or why it cannot be split into cells."""
@@ -66,14 +68,19 @@ class TableReader(FileReader):
             unique[name] = None
         return Heading(row, names, list(unique))
 
+    def field_names(self, asked: Sequence[str]) -> list[str]:
+        return self.heading.names
+
     def blocks(self) -> Iterator[Block]:
         if not self.heading.names:
             return
         if self.fields.set is not None:
+            if self.carried:
+                vars(self).pop("_long", None)  # an earlier pass may have gathered other fields
             yield from self._long.blocks(self.size)
             return
         for batch in batched(self._body(), _length):
-            yield Block(partial(parse_each, batch, self._parse), self.tell())
+            yield Block(partial(self._parse_block, batch), self.tell())
 
     def records(self, rows: RowNumbers | None = None) -> Iterator[Record]:
         if rows is not None and self.heading.names and self.fields.set is not None:
@@ -130,6 +137,17 @@ class TableReader(FileReader):
             return key
         raise BadRecordError(f'has nothing in "{self.fields.id}". Fill it in, or choose another column with --id.')
 
+    def _parse_block(self, batch: list[tuple[int, Cells]]) -> Parsed:
+        parsed = parse_each(batch, self._parse)
+        if not self.carried:
+            return parsed
+        good = list(selected(batch, parsed.rows)) if parsed.faults else [found for _, found in batch]
+        return with_fields(parsed, self.carried, partial(self._column, good))
+
+    def _column(self, good: Sequence[Any], name: str) -> list[Any] | None:
+        place = self._places.get(name)
+        return None if place is None else [found[place] for found in good]
+
     def _parse(self, row: int, found: Cells) -> tuple[str, str]:
         return self._key(row, found), "\n".join([self._cell(found, name) for name in self.fields.text])
 
@@ -140,6 +158,7 @@ class TableReader(FileReader):
         keys: dict[str, int] = {}
         words: dict[str, int] = {}
         rows, owners, elements, weights, faults = array("q"), array("i"), array("i"), array("d"), []
+        further: list[tuple[int | None, list[Any]]] = [(self._places.get(each.spelled), []) for each in self.carried]
         for row, found in self._body():
             try:
                 key, word = self._key(row, found), self._cell(found, fields.set).strip()
@@ -151,6 +170,8 @@ class TableReader(FileReader):
             rows.append(row)
             owners.append(keys.setdefault(key, len(keys)))
             elements.append(words.setdefault(word, len(words)) if word else -1)
+            for place, column in further:
+                column.append(MISSING if place is None else cast(list[Any], found)[place])
         table = LongTable(
             list(keys),
             list(map(cells.element, words)),
@@ -160,8 +181,10 @@ class TableReader(FileReader):
             None if fields.weight is None else np.asarray(weights),
             faults,
         )
-        self.notes += single_rows_note(table, fields, self.path)
-        return table
+        for note in single_rows_note(table, fields, self.path):
+            self.note(note)
+        values = [column_from(column, each).values for each, (_, column) in zip(self.carried, further, strict=True)]
+        return table.with_fields(self.carried, values, self.locate)
 
 
 def _length(entry: tuple[int, Cells]) -> int:
