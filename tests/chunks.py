@@ -4,7 +4,7 @@ from lshindex.ingest.texts import Texts
 
 def records_of(chunk):
     """A chunk's keys and items as Python's own values, whichever form its reader chose."""
-    keys, items = chunk
+    keys, items, _ = chunk
     if isinstance(keys, Keys):
         keys = decode_keys(keys)
     if isinstance(items, Texts):
