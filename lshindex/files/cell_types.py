@@ -25,7 +25,7 @@ def read_cells(values: Values, *, forms_matter: bool = True) -> tuple[np.ndarray
     """
     kinds, numbers, forms = values.kinds.copy(), values.numbers.copy(), np.full(len(values.kinds), CANONICAL, np.uint8)
     if (kinds == Kind.TEXT).any():
-        starts, data = (np.require(each, requirements="CAW") for each in (values.starts, values.data))
+        starts, data = (np.require(each, requirements=["C", "A", "W"]) for each in (values.starts, values.data))
         scan_cells(data, starts, kinds, numbers, numbers.view(np.float64), forms)
     if len(rows := np.flatnonzero(forms == UNSURE)):
         texts = take_values(values, rows)

@@ -77,7 +77,7 @@ class ArrowReader(Reader):
 
     def blocks(self) -> Iterator[Block]:
         if self._is_long:
-            if self.carried:
+            if self.carried or self._long.fields:
                 vars(self).pop("_long", None)  # an earlier pass may have gathered other fields
             yield from self._long.blocks(self.size)
             return

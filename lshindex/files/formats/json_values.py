@@ -70,6 +70,14 @@ def skip_digits(at: Address) -> Address:
     return at
 
 
+@inlined
+def is_named(start: Address, stop: Address, name: np.ndarray) -> bool:
+    same = stop - start == len(name)
+    for i in range(len(name) if same else 0):
+        same &= byte_at(start + i) == name[i]
+    return same
+
+
 @subkernel
 def _is_utf8(start: Address, stop: Address) -> bool:
     """Whether the bytes are strict UTF-8: with no character cut short, longer than it need be, or a surrogate."""

@@ -122,16 +122,18 @@ def parse_block(data: bytes, fields: Fields, file: str, first_line: int, carried
 def _scan_block(
     data: bytes, fields: Fields, file: str, first_line: int, carried: Sequence[Carried] = ()
 ) -> Parsed | None:
-    if carried or fields.set is not None or len(fields.text) != 1:
+    if fields.set is not None or len(fields.text) != 1:
         return None
     from lshindex.files.formats.jsonl_scan import scan
 
-    found = scan(data, fields.text[0], None if fields.no_id else DEFAULT_ID if fields.id is None else fields.id)
+    id_field = None if fields.no_id else DEFAULT_ID if fields.id is None else fields.id
+    found = scan(data, fields.text[0], id_field, [each.spelled for each in carried])
     if found is None or (found.keys is None and fields.id is not None):
         return None
     rows = found.lines + first_line
     keys = [fields.key({}, file, row) for row in rows.tolist()] if found.keys is None else found.keys
-    return Parsed(Chunk(keys, found.texts), rows, [])
+    further = {each.name: values for each, values in zip(carried, found.carried, strict=True)}
+    return Parsed(Chunk(keys, found.texts, further), rows, [])
 
 
 def _parse_lines(data: bytes, fields: Fields, file: str, first_line: int, carried: Sequence[Carried] = ()) -> Parsed:

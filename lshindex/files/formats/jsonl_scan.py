@@ -4,12 +4,15 @@ It accepts only strictly valid lines that have those two fields, and reads them 
 anything else it gives up on the block, and the library reads that, and words the errors.
 """
 
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy import uint8
 
 from lshindex.batches.keys import INTEGER_TAG, MAX_KEY_BYTES, TEXT_TAG, Keys
+from lshindex.batches.values import Values
 from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.machine import BLOCK, address_of, pointer
 from lshindex.compiled.records import Address
@@ -23,6 +26,7 @@ from lshindex.files.formats.json_values import (
     QUOTE,
     ZERO,
     byte_at,
+    is_named,
     read_name,
     read_string,
     skip_digits,
@@ -30,6 +34,7 @@ from lshindex.files.formats.json_values import (
     skip_space,
     skip_value,
 )
+from lshindex.files.formats.jsonl_carried import read_values
 from lshindex.files.paths import Steps, parse_path
 from lshindex.ingest.texts import Texts
 
@@ -44,7 +49,10 @@ _NO_NAME = b"\xff"
 """No field has this name, since it is not UTF-8."""
 _COLUMNS = 4
 _TEXT_START, _TEXT_END, _KEY_END, _LINE = range(_COLUMNS)
-"""The numbers that are written for each record. The first three are offsets into the copied texts and keys."""
+"""The numbers that are written for each record. The first three are offsets into the copied texts and keys.
+
+Two more follow for each further field: the addresses that `read_values` starts from.
+"""
 
 _input = Scratch(np.uint8)
 _keys = Scratch(np.uint8)
@@ -57,6 +65,8 @@ class Scanned(NamedTuple):
     texts: Texts
     lines: np.ndarray
     """The line of each record, counted from 0."""
+    carried: list[Values]
+    """The further fields, in the order in which they were named."""
 
 
 class _Path(NamedTuple):
@@ -71,24 +81,30 @@ class _Path(NamedTuple):
     """A bit for each step, the first lowest, which is 1 for `[]`."""
 
 
-def scan(data: bytes, text_field: str, id_field: str | None) -> Scanned | None:
+def scan(data: bytes, text_field: str, id_field: str | None, carried: Sequence[str] = ()) -> Scanned | None:
     """Read a block of whole lines. Return None if any line is not of the usual kind, or only some have a key."""
     text_steps, id_steps = _steps(text_field, data), _steps(id_field, data)
     if text_field == id_field or None in id_steps or max(len(text_steps), len(id_steps)) > _MOST_STEPS:
         return None
+    paths = list(map(parse_path, carried))
     size, most = len(data), len(data) // _SHORTEST_RECORD + 2
+    if carried:  # a closer bound, since each record now takes more room
+        most = int(np.count_nonzero(np.frombuffer(data, np.uint8) == _NEWLINE)) + 2
+    members = [each for name, steps in zip(carried, paths, strict=True) for each in (name, _first_step(steps))]
+    wanted, width = _names(tuple(members)), _COLUMNS + len(members)
     source = _input.get(size + 1 + 2 * BLOCK)
     source[:size] = np.frombuffer(data, np.uint8)
     source[size] = _NEWLINE
     # A text is never longer than its JSON. An integer key takes 9 bytes, which is less than twice its line.
     texts, keys = np.empty(size + 2 * BLOCK, np.uint8), _keys.get(2 * size + 2 * BLOCK)
-    records = _numbers.get(_COLUMNS * most)[: _COLUMNS * most].reshape(most, _COLUMNS)
+    records = _numbers.get(width * most)[: width * most].reshape(most, width)
+    records[:, _COLUMNS:] = 0
     if len(text_steps) == len(id_steps) == 1:
         text, key = (np.frombuffer(_spelled(name), np.uint8) for name in (text_field, id_field))
-        count = _scan_lines(source[: size + 1], text, key, texts, keys, records)
+        count = _scan_lines(source[: size + 1], text, key, wanted, texts, keys, records)
     else:
         text_path, id_path = _path(text_field, text_steps), _path(id_field, id_steps)
-        count = _scan_nested_lines(source[: size + 1], text_path, id_path, texts, keys, records)
+        count = _scan_nested_lines(source[: size + 1], text_path, id_path, wanted, texts, keys, records)
     if count <= 0:
         return None
     records = records[:count]
@@ -97,7 +113,29 @@ def scan(data: bytes, text_field: str, id_field: str | None) -> Scanned | None:
     if starts[-1] and not 0 < lengths.min() <= lengths.max() <= MAX_KEY_BYTES:
         return None
     found = Keys(starts, keys[: starts[-1]].copy()) if starts[-1] else None
-    return Scanned(found, Texts(texts, records[:, _TEXT_START : _TEXT_END + 1].copy()), records[:, _LINE].copy())
+    columns = []
+    for place, steps in enumerate(paths):
+        whole, first = (records[:, _COLUMNS + 2 * place + each].copy() for each in (0, 1))
+        inner = _names(steps[1:])
+        # A path into a list gives a list, which is a fault.
+        if (None in steps and first[whole == 0].any()) or not (
+            values := read_values(whole, first, inner.names, inner.starts, size)
+        ):
+            return None
+        columns.append(values)
+    spans = records[:, _TEXT_START : _TEXT_END + 1].copy()
+    return Scanned(found, Texts(texts, spans), records[:, _LINE].copy(), columns)
+
+
+def _first_step(steps: Steps) -> str | None:
+    return steps[0] if len(steps) > 1 else None
+
+
+@lru_cache(maxsize=256)
+def _names(names: Steps) -> _Path:
+    """Pack some names as if they were the steps of a path."""
+    spelled = list(map(_spelled, names))
+    return _Path(np.frombuffer(b"".join(spelled), np.uint8), np.cumsum([0, *map(len, spelled)]), len(names), 0)
 
 
 def _spelled(name: str | None) -> bytes:
@@ -140,11 +178,16 @@ def _read_key(at: Address, out: Address) -> tuple[Address, Address]:
 
 
 @inlined
-def _is_named(start: Address, stop: Address, name: np.ndarray) -> bool:
-    same = stop - start == len(name)
-    for i in range(len(name) if same else 0):
-        same &= byte_at(start + i) == name[i]
-    return same
+def _is_step(start: Address, stop: Address, path: _Path, step: int) -> bool:
+    return is_named(start, stop, path.names[path.starts[step] : path.starts[step + 1]])
+
+
+@inlined
+def _note_member(start: Address, stop: Address, at: Address, wanted: _Path, record: np.ndarray) -> None:
+    """Note where a member's value is, under each of the `wanted` names that it has."""
+    for place in range(wanted.steps):
+        if _is_step(start, stop, wanted, place):
+            record[_COLUMNS + place] = at
 
 
 @kernel
@@ -152,6 +195,7 @@ def _scan_lines(
     source: np.ndarray,
     text_field: np.ndarray,
     id_field: np.ndarray,
+    wanted: _Path,
     texts: np.ndarray,
     keys: np.ndarray,
     records: np.ndarray,
@@ -170,10 +214,11 @@ def _scan_lines(
                 at, name_end = read_name(at + 1, out)
                 if at == FAILED:
                     return FAILED
-                if _is_named(out, name_end, text_field):
+                _note_member(out, name_end, at, wanted, records[count])
+                if is_named(out, name_end, text_field):
                     text_start = out
                     at, out = (skip_scalar(at), out) if byte_at(at) == ord("n") else read_string(at, out)
-                elif _is_named(out, name_end, id_field):
+                elif is_named(out, name_end, id_field):
                     at, key_end = _read_key(at, key_start)
                 else:
                     at = skip_value(at, out)
@@ -191,13 +236,8 @@ def _scan_lines(
 
 
 @inlined
-def _is_step(start: Address, stop: Address, path: _Path, step: int) -> bool:
-    return _is_named(start, stop, path.names[path.starts[step] : path.starts[step + 1]])
-
-
-@inlined
 def _read_nested(
-    at: Address, out: Address, key_start: Address, text: _Path, key: _Path
+    at: Address, out: Address, key_start: Address, text: _Path, key: _Path, wanted: _Path, record: np.ndarray
 ) -> tuple[Address, Address, Address]:
     """Copy out one record's texts, a line each, and its key, as `paths.take` finds them. Return the three ends.
 
@@ -261,6 +301,8 @@ def _read_nested(
             at, end = read_name(at, out)
             if at == FAILED:
                 return failure
+            if depth == 0:
+                _note_member(out, end, at, wanted, record)
             if depth == 0 and (_is_step(out, end, text, text.steps) or _is_step(out, end, key, key.steps)):
                 return failure
             if text_depth == depth and _is_step(out, end, text, depth):
@@ -276,7 +318,7 @@ def _read_nested(
 
 @kernel
 def _scan_nested_lines(
-    source: np.ndarray, text: _Path, key: _Path, texts: np.ndarray, keys: np.ndarray, records: np.ndarray
+    source: np.ndarray, text: _Path, key: _Path, wanted: _Path, texts: np.ndarray, keys: np.ndarray, records: np.ndarray
 ) -> int:
     """Do as `_scan_lines` does, where the text or the key is at the end of a path."""
     at, out, key_end, count, line = address_of(source), address_of(texts), address_of(keys), 0, 0
@@ -284,7 +326,7 @@ def _scan_nested_lines(
         at = skip_space(at)
         if byte_at(at) != _NEWLINE:
             text_start = out
-            at, out, key_end = _read_nested(at, out, key_end, text, key)
+            at, out, key_end = _read_nested(at, out, key_end, text, key, wanted, records[count])
             if at == FAILED or byte_at(skip_space(at)) != _NEWLINE:
                 return FAILED
             records[count, _TEXT_START] = text_start - address_of(texts)

@@ -75,7 +75,7 @@ class TableReader(FileReader):
         if not self.heading.names:
             return
         if self.fields.set is not None:
-            if self.carried:
+            if self.carried or self._long.fields:
                 vars(self).pop("_long", None)  # an earlier pass may have gathered other fields
             yield from self._long.blocks(self.size)
             return
