@@ -32,6 +32,14 @@ def share(name: str, value: object) -> float:
     return number
 
 
+def shown_fields(show: object) -> tuple[str, ...]:
+    """The names in the argument `show`, each once."""
+    names = () if show is None else show if isinstance(show, list | tuple) else (show,)
+    if not all(isinstance(name, str) for name in names):
+        raise InvalidTypeError(f"show must be the name of a field, or a list of names, not {brief(show)}.")
+    return tuple(dict.fromkeys(names))
+
+
 def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool) and type(value).__name__ != "bool":  # NumPy's has the same name
         raise InvalidTypeError(f"{name} must be True or False, not {brief(value)}.")

@@ -7,19 +7,21 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Context, Exit, Option
 
+from lshindex.arguments import shown_fields
 from lshindex.cli import options
+from lshindex.cli.first_screen import show_listing
 from lshindex.cli.indexes import index_or_records
 from lshindex.cli.messages import say
 from lshindex.cli.progress import terminal_display
 from lshindex.cli.reading import Reading, inputs_after_against, naming_other_options
-from lshindex.cli.showing import quiet_closed_pipe, show
+from lshindex.cli.showing import quiet_closed_pipe
 from lshindex.duplicates.options import DedupOptions
 from lshindex.errors import counted
-from lshindex.results import Duplicate
 from lshindex.settings import chosen_settings
 
 if TYPE_CHECKING:
     from lshindex.duplicates.result import DedupResult
+    from lshindex.jobs.listing import Listing
 
 
 class Keep(StrEnum):
@@ -46,6 +48,7 @@ def dedup(
     mark: Annotated[
         bool, Option("--mark", help="Write every record to -o, with the fields dedup_group and dedup_kept.")
     ] = False,
+    shown: options.ShownFields = None,
     escape_formulas: Annotated[
         bool, Option("--escape-formulas", help="In CSV or TSV output, make text of what Excel would run.")
     ] = False,
@@ -120,17 +123,18 @@ def dedup(
         duplicates=duplicates,
         report=report,
         mark=mark,
+        show=shown_fields(shown),
         escape_formulas=escape_formulas,
         workers=workers,
         scheduler=scheduler,
     )
     closed_pipe = None
 
-    def show_duplicates(result: "DedupResult") -> None:
+    def show_duplicates(listing: "Listing") -> None:
         nonlocal closed_pipe
         if result_format or not duplicates:
             try:
-                show(Duplicate._fields, result.duplicates, result_format)
+                show_listing(listing, result_format, "--duplicates")
             except Exit as ending:
                 closed_pipe = ending  # a reader that has had enough is a success, so the index may still commit
 

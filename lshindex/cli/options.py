@@ -123,6 +123,10 @@ Recall = Annotated[
     Option(metavar="P", callback=_recall, help="The chance of examining a match right at the threshold."),
 ]
 
+ShownFields = Annotated[
+    list[str] | None,
+    Option("--show", metavar="FIELD", help="Add this field of both records to the results. Repeat it for several."),
+]
 Format = Annotated[
     ResultFormat | None,
     Option("--format", help="For standard output. Default: a table on a terminal, JSON Lines in a pipe."),

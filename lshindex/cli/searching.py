@@ -1,5 +1,6 @@
 """The `query` and `pairs` commands."""
 
+import dataclasses
 import os
 import sys
 from pathlib import Path
@@ -7,15 +8,17 @@ from typing import Annotated, Any
 
 from typer import Argument, Context, Option
 
+from lshindex.arguments import shown_fields
 from lshindex.cli import options
+from lshindex.cli.first_screen import show_listing
 from lshindex.cli.indexes import index_or_records, open_index, stored_key
 from lshindex.cli.messages import say
 from lshindex.cli.options import ResultFormat
 from lshindex.cli.progress import terminal_display
 from lshindex.cli.reading import Reading, naming_other_options
-from lshindex.cli.showing import chosen_format, show
+from lshindex.cli.showing import chosen_format, quiet_closed_pipe, show
 from lshindex.progress import SILENT
-from lshindex.results import Match, Pair
+from lshindex.results import Match
 from lshindex.settings import chosen_settings
 
 _ANSWER_COLUMNS = ("query", *Match._fields)
@@ -107,6 +110,11 @@ def pairs(
         Argument(metavar="OTHER", readable=False, help="Pair the first with this, not with itself."),
     ] = None,
     threshold: options.Threshold = options.DEFAULT_THRESHOLD,
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", metavar="FILE", readable=False, help="List the pairs in this file, not on stdout."),
+    ] = None,
+    shown: options.ShownFields = None,
     text: options.TextFields = None,
     set_field: options.SetField = None,
     id_field: options.IdField = None,
@@ -147,12 +155,15 @@ def pairs(
         is_same = other == path and other_reader._replace(borrowed_id=False) == reader
         second = first if is_same else index_or_records(other, other_reader)
 
-    from lshindex.jobs.pairs import PairsOptions, find_pairs
+    from lshindex.jobs.pairs import PairsOptions, list_pairs
 
     settings = chosen_settings(shingles=shingles, registers=registers, seed=seed, exact=exact)
     asked = PairsOptions(threshold=threshold, measure=measure.value, recall=recall, settings=settings, workers=workers)
-    display = terminal_display(only_reading=True)  # the bar of the join would be drawn over the results
-    with naming_other_options([path], [other] if other else []):
-        found = find_pairs(first, None, second, asked, display)
-    if not show(Pair._fields, found, result_format) and sys.stdout.isatty():
+    asked = dataclasses.replace(asked, show=shown_fields(shown), output=output)
+    display = terminal_display(only_reading=output is None)  # the bar of the join would be drawn over the results
+    with quiet_closed_pipe(), naming_other_options([path], [other] if other else []):
+        found = list_pairs(first, None, second, asked, display, hold=bool(output and result_format))
+    if output and not result_format:
+        return
+    if not show_listing(found, result_format, "-o") and sys.stdout.isatty():
         say(f"No pair scores {threshold:g} or more.")

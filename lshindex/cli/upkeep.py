@@ -24,7 +24,8 @@ def info(path: options.IndexPath, result_format: options.Format = None) -> None:
     with open_index(path) as index:
         facts = index.info()
     if chosen_format(result_format) is ResultFormat.TABLE:
-        show(("name", "value"), facts.items(), result_format)
+        spelled = ((name, f"{value:.3f}" if isinstance(value, float) else value) for name, value in facts.items())
+        show(("name", "value"), spelled, result_format)
     else:
         show(list(facts), [list(facts.values())], result_format)
     if facts["format"] == 1:

@@ -60,8 +60,10 @@ class OnCluster:
         with self._shards.watched(job.settings.shingles):
             keys = self._gather_keys()
         self._mask = np.ones(len(keys.starts) - 1, bool)
+        protected_drops = []
         for store in job.against:
             self._drop_protected_copies(store)
+            protected_drops.append(np.flatnonzero(~self._mask))
         if job.options.within and len(self._mask):
             self._match_groups(*self._group())
         if self._unresolved:
@@ -74,7 +76,7 @@ class OnCluster:
             each._replace(key=key, kept=next(kept) if each.source == "input" else each.kept)
             for key, each in zip(dropped, found, strict=True)
         ]
-        return Outcome(DedupResult(keys, self._mask, duplicates, self._empty))
+        return Outcome(DedupResult(keys, self._mask, duplicates, self._empty), None, protected_drops)
 
     def _results(self, label: str, work: list[Task]) -> Iterator[Any]:
         with self._job.display.step(label, len(work)) as advance:

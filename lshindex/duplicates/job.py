@@ -2,8 +2,10 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from lshindex import arguments, opening
 from lshindex.duplicates.near_misses import NearMisses
@@ -52,6 +54,8 @@ class Outcome(NamedTuple):
     result: DedupResult
     near_misses: NearMisses | None = None
     """Looked for only if there is to be a report."""
+    protected_drops: Sequence[np.ndarray] = ()
+    """For each protected source, the rows that had been dropped once it had been searched."""
 
 
 @contextlib.contextmanager

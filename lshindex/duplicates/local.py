@@ -62,8 +62,10 @@ class _Passes:
         job, rows, index, survivors = self._job, self._batch.rows, self._index, self._survivors
         already_stored = np.zeros(rows.length, bool) if index is None else index.already_stored()
 
+        protected_drops = []
         for store in job.against:
             survivors.drop_stored_copies(store, "against")
+            protected_drops.append(np.flatnonzero(~survivors.mask))
         if index is not None:
             index.drop_copies_of_other_batches(survivors, already_stored)
         drops_before_pass_3 = survivors.drop_count
@@ -85,7 +87,9 @@ class _Passes:
 
         self._batch.corpus.release()
         empty = int((rows.sets.sizes == 0).sum())
-        return Outcome(DedupResult(rows.keys, survivors.mask, survivors.duplicates(), empty), near_misses)
+        return Outcome(
+            DedupResult(rows.keys, survivors.mask, survivors.duplicates(), empty), near_misses, protected_drops
+        )
 
     def _drop_copies_within_batch(self, already_stored: np.ndarray) -> None:
         """Pass 3. With `within=False`, rows that are already stored still drop their copies, as the index's sets do."""

@@ -35,6 +35,7 @@ class DedupOptions:
     duplicates: OutputPath | None = None
     report: OutputPath | None = None
     mark: bool = False
+    show: tuple[str, ...] = ()
     escape_formulas: bool = False
     workers: int | None = None
     scheduler: object = None

@@ -102,6 +102,7 @@ class DedupResult:
 
         Returns:
             A column for each field of `Duplicate`. A column of keys is int64 if they all fit, and text otherwise.
+            Then come the columns of `show`, which are text too if their values are not of one type.
 
         Examples:
             >>> import lshindex

@@ -38,6 +38,8 @@ _LISTED_INPUTS = 10
 """An error lists the fields of this many inputs."""
 _SAME = "--same"
 """A field that must be equal for records to match is not the one whose texts are to be compared."""
+NEAR_BYTES, NEAR_RECORDS = 64 << 20, 250_000
+"""How much is worth reading again for a look at some texts: about a second's worth of CSV."""
 _USUAL_RECORD_BYTES = 500
 """For a guess at the number of records, where a factor of ten does no harm."""
 
@@ -95,6 +97,10 @@ class Inputs(Source):
         self.adopted: list[Reading] = []
         self.weighted = fields.weight is not None
         self.on_progress: BytesRead = unreported
+
+    @property
+    def readers(self) -> Sequence[Reader]:
+        return self._readers
 
     @property
     def size(self) -> int:
@@ -246,17 +252,25 @@ class Inputs(Source):
         """Make it an error, in the next pass, for a key to be made from a file and a row."""
         self._needs_ids = True
 
-    def fetch(self, keys: Iterable[Key]) -> dict[Key, Any]:
-        """Read the inputs again for the texts or the elements of a few keys. Unknown keys are left out."""
+    def fetch(self, keys: Iterable[Key], *, near: bool = False) -> dict[Key, Any]:
+        """Read the inputs again for the texts or the elements of a few keys. Unknown keys are left out.
+
+        With `near`, so are those that lie far into a large input.
+        """
         wanted = set(keys)
         found: dict[Key, Any] = {}
         if not wanted:
             return found
-        for reader, block in ((each, block) for each in self._readers for block in each.blocks()):
-            chunk = self._parsed(reader, block.parse).chunk
-            found |= {key: item_at(chunk, place) for place, key in enumerate(keys_of(chunk)) if key in wanted}
-            if len(found) == len(wanted):
-                break
+        records = before = 0
+        for reader in self._readers:
+            end = 0
+            for parse, end in reader.blocks_with(wanted):
+                chunk, rows, _ = self._parsed(reader, parse)
+                found |= {key: item_at(chunk, place) for place, key in enumerate(keys_of(chunk)) if key in wanted}
+                records += len(rows)
+                if len(found) == len(wanted) or (near and (records >= NEAR_RECORDS or before + end >= NEAR_BYTES)):
+                    return found
+            before += end
         return found
 
     def writer(self, path: Path) -> Callable[[NDArray[np.bool_], IO[bytes]], None]:

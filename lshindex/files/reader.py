@@ -2,7 +2,7 @@
 
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -117,6 +117,10 @@ class Reader(ABC):
     @abstractmethod
     def records(self, rows: RowNumbers | None = None) -> Iterator[Record]:
         """Read the input again, and yield whole records: those at some rows, or all that can be parsed."""
+
+    def blocks_with(self, keys: Collection[Key]) -> Iterator[Block]:
+        """As `blocks`, but the records of other keys may be left out."""
+        return self.blocks()
 
     def owners(self, rows: RowNumbers) -> np.ndarray:
         """For each thing that `records(rows)` yields, its place in `rows`. In a long table, many have one place."""

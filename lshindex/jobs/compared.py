@@ -61,10 +61,27 @@ class Compared(NamedTuple):
         """Find some keys' texts, lists of elements or dicts of weights. What cannot be read again is left out."""
         if source == "input":
             return _fetch(self.items, self.keys, wanted, weighted)
-        found = [_fetch(each, None, wanted, weighted) for each in self.against if not opening.is_index(each)]
-        # A drop does not say which protected source it names, so a key that several have is not shown.
-        holders = collections.Counter(key for items in found for key in items)
-        return {key: item for items in found for key, item in items.items() if holders[key] == 1}
+        found: dict[Key, Any] = {}
+        for side, keys in self.sole_holders(wanted):
+            found |= {} if opening.is_index(side) else _fetch(side, None, keys, weighted)
+        return found
+
+    def sole_holders(self, wanted: Collection[Key]) -> Iterator[tuple[Items, Collection[Key]]]:
+        """Each protected source, with those of some keys that it alone has.
+
+        The report names a record by its source and its key, so one that several sources have is not shown.
+        """
+        held = [wanted] if len(self.against) == 1 else [_held(each, wanted) for each in self.against]
+        holders = collections.Counter(key for keys in held for key in keys)
+        for side, keys in zip(self.against, held, strict=True):
+            yield side, {key for key in keys if holders[key] == 1}
+
+
+def _held(side: Items, wanted: Collection[Key]) -> Collection[Key]:
+    if not opening.is_index(side):
+        return _fetch(side, None, wanted, False)
+    with opening.for_reading(side, "against") as index:
+        return [key for key in wanted if key in index]
 
 
 def protected_sources(against: Items) -> "list[Items]":

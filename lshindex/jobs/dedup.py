@@ -2,9 +2,10 @@
 
 import dataclasses
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
+from lshindex import arguments
 from lshindex.duplicates.job import Outcome, open_job
 from lshindex.duplicates.local import on_this_machine
 from lshindex.duplicates.options import DedupOptions
@@ -13,7 +14,9 @@ from lshindex.errors import InvalidValueError
 from lshindex.index import Index
 from lshindex.jobs.compared import Compared, protected_sources
 from lshindex.jobs.doubts import warn_of_doubtful_drops
+from lshindex.jobs.listing import Listing
 from lshindex.jobs.outputs import Outputs
+from lshindex.jobs.shown_duplicates import list_duplicates, require_shown_fields
 from lshindex.operations.sources import as_source, opened, with_weights
 from lshindex.progress import Display, display_for
 from lshindex.results import Key
@@ -39,6 +42,7 @@ def dedup(
     duplicates: str | os.PathLike[str] | None = None,
     report: str | os.PathLike[str] | None = None,
     mark: bool = False,
+    show: str | Sequence[str] | None = None,
     escape_formulas: bool = False,
     shingles: str | None = None,
     registers: int | None = None,
@@ -72,6 +76,8 @@ def dedup(
         report: An .html file for a page that shows what was dropped, and what nearly was.
         mark: Write every record to `output`, with two more fields: `dedup_group`, which is its entry in the result's
             `labels`, and `dedup_kept`.
+        show: Fields to add to the `duplicates` file, the result's `to_arrow` and the report. For "title", the columns
+            are `key.title` and `kept.title`. A record of an index shows its stored field, and one without has null.
         escape_formulas: In a CSV or TSV `output`, put an apostrophe before each cell that Excel would run.
         shingles: As for `Index`. This setting and the next three default to those of `index` or `against`.
         registers: As for `Index`.
@@ -120,6 +126,7 @@ def dedup(
         duplicates=duplicates,
         report=report,
         mark=mark,
+        show=arguments.shown_fields(show),
         escape_formulas=escape_formulas,
         workers=workers,
         scheduler=scheduler,
@@ -132,11 +139,11 @@ def deduplicate(
     keys: Iterable[Key] | None,
     options: DedupOptions,
     display: Display,
-    before_commit: Callable[[DedupResult], None] = lambda result: None,
+    before_commit: Callable[[Listing], None] = lambda listing: None,
 ) -> DedupResult:
     """Do a whole deduplication.
 
-    `before_commit` gets the result once the files are in place. If it fails, the index stays as it was.
+    `before_commit` gets the duplicates once the files are in place. If it fails, the index stays as it was.
     """
     spread = options.scheduler is not None or hasattr(items, "npartitions")  # as a Dask collection has
     if spread:
@@ -154,8 +161,9 @@ def deduplicate(
         def deliver(outcome: Outcome, cluster: "Cluster | None" = None) -> None:
             if compared.inputs is not None:
                 warn_of_doubtful_drops(compared.inputs, outcome.result, job.settings.shingles)
+            listing = list_duplicates(job, outcome, compared)
             outputs.write(job, outcome, cluster)
-            before_commit(outcome.result)
+            before_commit(listing)
 
         if spread:
             return on_cluster(job, Shards(compared.items, compared.keys), deliver).result
@@ -165,6 +173,7 @@ def deduplicate(
 def _open_batches(items: Items, keys: Iterable[Key] | None, options: DedupOptions) -> Compared:
     compared = Compared(opened(items, keys), keys, list(map(opened, protected_sources(options.against))))
     compared.refuse_overlap()
+    require_shown_fields(options, compared)
     if options.index is not None:
         if compared.inputs is not None:
             compared.inputs.require_ids()

@@ -2,14 +2,21 @@
 
 import contextlib
 import dataclasses
+import itertools
 import os
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, cast
 
 from lshindex import arguments, opening
-from lshindex.errors import InvalidValueError
+from lshindex.errors import InvalidTypeError, InvalidValueError, UsageError, brief
+from lshindex.files.dispatch import row_writer
+from lshindex.files.inputs import Inputs
+from lshindex.files.streams.output import check_outputs, reserved
 from lshindex.index import Index, internals
 from lshindex.ingest.sketcher import Sketcher
+from lshindex.jobs.listing import Listing
+from lshindex.jobs.sides import require_fields
 from lshindex.operations import listing
 from lshindex.operations.sources import as_source, opened, with_weights
 from lshindex.progress import Display, display_for
@@ -31,6 +38,8 @@ class PairsOptions:
     settings: dict[str, Any]
     """Those that the caller gave, from `chosen_settings`. The others are an index's, or the defaults."""
     workers: int | None
+    show: tuple[str, ...] = ()
+    output: str | os.PathLike[str] | None = None
 
 
 def pairs(
@@ -41,6 +50,8 @@ def pairs(
     threshold: float = 0.8,
     measure: str = "jaccard",
     exact: bool | None = None,
+    output: str | os.PathLike[str] | None = None,
+    show: str | Sequence[str] | None = None,
     shingles: str | None = None,
     registers: int | None = None,
     seed: int | None = None,
@@ -60,6 +71,10 @@ def pairs(
         measure: "jaccard", "cosine", "containment" (the share of `a` that lies in `b`) or "coverage" (the reverse).
             With the last two, a pair within one batch may come in both directions.
         exact: Verify each score on the elements. By default they are, unless an index holds sketches alone.
+        output: A file for the pairs: .jsonl, .json, .csv, .tsv, .parquet or .xlsx. It is complete when the call
+            returns, so the pairs are then all found at once, and held in memory.
+        show: Fields to add to `output`. For "title", the columns are `a.title` and `b.title`. A record of an index
+            shows its stored field, and one without has null.
         shingles: As for `Index`. This setting and the next three default to those of an index that is given.
         registers: As for `Index`.
         seed: As for `Index`.
@@ -86,7 +101,50 @@ def pairs(
     """
     settings = chosen_settings(shingles=shingles, registers=registers, seed=seed, exact=exact, weighted=weighted)
     options = PairsOptions(threshold=threshold, measure=measure, recall=recall, settings=settings, workers=workers)
-    return find_pairs(items, keys, other, options, display_for(progress))
+    options = dataclasses.replace(options, show=arguments.shown_fields(show), output=output)
+    if not isinstance(output, str | os.PathLike | None):
+        raise InvalidTypeError(f"output must be the path of a file to write, not {brief(output)}.")
+    if output is None:
+        if options.show:
+            raise UsageError("show adds columns to a file of pairs, and a Pair has no place for them. Give output.")
+        return find_pairs(items, keys, other, options, display_for(progress))
+    listed = list_pairs(items, keys, other, options, display_for(progress), hold=True)
+    return iter(cast(list[Pair], listed.results))
+
+
+def list_pairs(
+    items: Items,
+    keys: Iterable[Key] | None,
+    other: Items | None,
+    options: PairsOptions,
+    display: Display,
+    *,
+    hold: bool = False,
+) -> Listing:
+    """Find the pairs, and write them if there is an output. That uses them up, unless they are to be held."""
+    sides = [opened(items, keys), *([] if other is None else [opened(other)])]
+    require_fields(sides, options.show)
+
+    def find() -> Listing:
+        found = find_pairs(sides[0], keys, None if other is None else sides[1], options, display)
+        return Listing(
+            fields=Pair._fields,
+            results=list(found) if hold else found,
+            sides=sides,
+            second_sides=itertools.repeat(len(sides) - 1),
+            show=options.show,
+        )
+
+    if options.output is None:
+        return find()
+    path = Path(os.path.expanduser(options.output))
+    check_outputs([path], (file for side in sides if isinstance(side, Inputs) for file in side.files()))
+    write_rows = row_writer(path)
+    with reserved(path) as filling:
+        listed = find()
+        with filling as file:
+            write_rows(file, listed.columns, listed.rows())
+    return listed
 
 
 def find_pairs(

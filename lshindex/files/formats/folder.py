@@ -1,7 +1,7 @@
 """A folder of text files or documents: a record a file. A row is a file's position in the sorted listing."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -19,6 +19,7 @@ from lshindex.files.signatures import refusal_for
 from lshindex.files.streams import decoding
 from lshindex.files.streams.compression import decompressed, format_suffix
 from lshindex.files.streams.stamp import Stamp
+from lshindex.results import Key
 
 # Opening a file costs about as much as reading this many bytes, so tiny files fill a block too.
 _FILE_COST = 1024
@@ -57,6 +58,11 @@ class FolderReader(Reader):
             if cost >= BLOCK_BYTES or stop == len(self._stamps):
                 yield Block(partial(self._parse, range(first, stop)), end)
                 first, cost = stop, 0
+
+    def blocks_with(self, keys: Collection[Key]) -> Iterator[Block]:
+        for row in range(len(self._names)):
+            if self._key(row) in keys:
+                yield Block(partial(parse_each, [(row, self._file(row))], self._read), 0)
 
     def locate(self, row: int) -> str:
         return str(self._file(row))

@@ -9,14 +9,18 @@ from markupsafe import Markup
 
 from lshindex.duplicates.job import Job, Outcome
 from lshindex.duplicates.near_misses import NearMisses
+from lshindex.files.formats.result_values import as_text
 from lshindex.jobs.compared import Compared
 from lshindex.jobs.report.differences import Piece, Row, clipped, excerpt, side_by_side
 from lshindex.jobs.report.histogram import histogram
 from lshindex.jobs.report.samples import sample_groups, sample_pairs
+from lshindex.jobs.sides import fields_of
 from lshindex.results import Duplicate, Key
 
 # Controls, the marks that reorder a line, and surrogates, which cannot be encoded.
 _UNSEEN = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+_FIELD_CHARACTERS = 300
+"""A shown field is cut short after a few lines."""
 
 
 class Comparison(NamedTuple):
@@ -25,6 +29,8 @@ class Comparison(NamedTuple):
     pair: Duplicate
     rows: list[Row]
     absent: str
+    fields: list[tuple[str, str, str]]
+    """The name of each shown field, and its value in each record."""
 
 
 def render(job: Job, outcome: Outcome, compared: Compared, seconds: float) -> bytes:
@@ -37,13 +43,19 @@ def render(job: Job, outcome: Outcome, compared: Compared, seconds: float) -> by
     wanted |= {(pair.source, pair.kept) for pair in dropped + near}
     wanted |= {(group.source, group.kept) for group in groups}
     items = _fetch(wanted, compared, job.settings.weighted)
+    values = _fetch_fields(wanted, compared, job) if job.options.show else {}
+
+    def shown(source: str, key: Key) -> list[str]:
+        found = values.get((source, key), [None] * len(job.options.show))
+        return [excerpt(as_text(value), _FIELD_CHARACTERS) for value in found]
 
     def comparison(pair: Duplicate) -> Comparison:
         kept, own = items.get((pair.source, pair.kept)), items.get(("input", pair.key))
+        fields = list(zip(job.options.show, shown(pair.source, pair.kept), shown("input", pair.key), strict=True))
         if kept is not None and own is not None:
-            return Comparison(pair, side_by_side(kept, own), "")
+            return Comparison(pair, side_by_side(kept, own), "", fields)
         left, right = ([] if item is None else [Piece(excerpt(item))] for item in (kept, own))
-        return Comparison(pair, [Row(left, right)], absence(pair.source) if kept is None else "")
+        return Comparison(pair, [Row(left, right)], absence(pair.source) if kept is None else "", fields)
 
     def absence(source: str) -> str:
         if compared.has_contents(source):
@@ -63,6 +75,7 @@ def render(job: Job, outcome: Outcome, compared: Compared, seconds: float) -> by
         estimates=not job.settings.exact or any(pair.error for pair in dropped),
         skipped=0 if inputs is None else inputs.skipped,
         seconds=seconds,
+        fields_of=lambda group: zip(job.options.show, shown(group.source, group.kept), strict=True),
         misses=misses,
         bins=histogram(result.duplicates, misses, threshold),
         groups=[(group, preview(group.source, group.kept), absence(group.source)) for group in groups],
@@ -83,6 +96,16 @@ def _fetch(wanted: set[tuple[str, Key]], compared: Compared, weighted: bool) -> 
         keys = {key for place, key in wanted if place == source}
         items |= {(source, key): item for key, item in compared.fetch(source, keys, weighted).items()}
     return items
+
+
+def _fetch_fields(wanted: set[tuple[str, Key]], compared: Compared, job: Job) -> dict[tuple[str, Key], list[Any]]:
+    values: dict[tuple[str, Key], list[Any]] = {}
+    for source in {source for source, _ in wanted}:
+        keys = {key for place, key in wanted if place == source}
+        only = compared.items if source == "input" else job.index
+        for side, own in compared.sole_holders(keys) if source == "against" else [(only, keys)]:
+            values |= {(source, key): found for key, found in fields_of(side, own, job.options.show).items()}
+    return values
 
 
 def _template() -> jinja2.Template:

@@ -1,0 +1,52 @@
+"""The fields of the records on one side of a comparison, by key.
+
+A side is opened `Records`, an index or the path of one, or any other batch, whose items have no fields.
+"""
+
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from typing import Any
+
+from lshindex import opening
+from lshindex.errors import InvalidValueError
+from lshindex.files import lookup
+from lshindex.files.fields import listed
+from lshindex.files.inputs import Inputs
+from lshindex.index import Index
+from lshindex.results import Key
+from lshindex.source import Items
+
+
+def require_fields(sides: Sequence[Items], names: Sequence[str]) -> None:
+    """Refuse a name to show that no side has."""
+    if not names:
+        return
+    readers = [reader for side in sides if isinstance(side, Inputs) for reader in side.readers]
+    stored = [name for side in sides if opening.is_index(side) for name in _stored_names(side)]
+    for name in names:
+        if name in stored or any(lookup.has_field(reader, name) for reader in readers):
+            continue
+        known = list(dict.fromkeys([*(each for reader in readers for each in lookup.field_names(reader)), *stored]))
+        if known:
+            cure = f"The fields are {listed(known)}. Choose among those."
+        else:
+            cure = "Only records from lshindex.read have fields, and an index that was built with add --store."
+        raise InvalidValueError(f'--show names "{name}", and no record has that field. {cure}')
+
+
+def fields_of(side: Items, keys: Collection[Key], names: Sequence[str]) -> dict[Key, list[Any]]:
+    """Find the value of each name for some keys, or None where a record has none. A key may be left out."""
+    if isinstance(side, Inputs):
+        return lookup.fields_by_key(side.readers, keys, names)
+    found = {}
+    if opening.is_index(side):
+        with opening.for_reading(side, "index") as index:
+            for key in keys:
+                with suppress(KeyError):  # another writer may have removed it
+                    found[key] = list(map(index.fields(key).get, names))
+    return found
+
+
+def _stored_names(side: Index | opening.IndexPath) -> list[str]:
+    with opening.for_reading(side, "index") as index:
+        return list(index.info().get("fields", ()))
