@@ -19,7 +19,6 @@ import sys
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import NamedTuple
-from unittest import mock
 
 from lshindex.cli import main
 
@@ -89,7 +88,7 @@ def _run_in_process(command: str) -> tuple[int, str]:
     """Standard output is a terminal, so results are tables. Standard error is not, so there are no progress bars."""
     shown = io.BytesIO()
     out, err = _Screen(shown, terminal=True), _Screen(shown, terminal=False)
-    with redirect_stdout(out), redirect_stderr(err), mock.patch.dict(os.environ, COLUMNS="80", LINES="24"):
+    with redirect_stdout(out), redirect_stderr(err):
         status = main(shlex.split(command)[1:])
     return status, re.sub(r"\x1b\[[\d;]*m", "", shown.getvalue().decode())
 
