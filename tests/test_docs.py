@@ -24,6 +24,7 @@ def each(pages):
 def sample_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(ROOT / "examples" / "data", tmp_path / "data"))
     monkeypatch.setenv("COLUMNS", "120")
+    monkeypatch.setenv("LINES", "24")
 
 
 @each(WITH_EXAMPLES)

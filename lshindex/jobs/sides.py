@@ -39,7 +39,7 @@ def fields_of(side: Items, keys: Collection[Key], names: Sequence[str]) -> dict[
     if isinstance(side, Inputs):
         return lookup.fields_by_key(side.readers, keys, names)
     found = {}
-    if opening.is_index(side):
+    if opening.is_index(side) and set(names) & set(_stored_names(side)):
         with opening.for_reading(side, "index") as index:
             for key in keys:
                 with suppress(KeyError):  # another writer may have removed it

@@ -80,7 +80,7 @@ def test_a_repeated_id_names_its_place_and_nothing_is_written(run, news, save):
         ("-o x.jsonl --duplicates x.jsonl", "two outputs"),
         ("-o nowhere/x.jsonl --duplicates y.jsonl", "no folder nowhere"),
         ("-o x.docx", "does not name a format"),
-        ("--duplicates x.xlsx", "does not name a format"),
+        ("--duplicates x.ods", "does not name a format"),
         ("-o .", "is a folder"),
     ],
 )
