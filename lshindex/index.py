@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
 from lshindex import arguments
@@ -12,7 +12,7 @@ from lshindex.errors import InvalidTypeError, LshIndexError
 from lshindex.files.records import Records
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.ingest.texts import shingles_of
-from lshindex.operations import listing, querying, writing
+from lshindex.operations import listing, querying, storing_fields, writing
 from lshindex.operations.source_fields import with_remembered_fields
 from lshindex.operations.sources import as_source
 from lshindex.progress import display_for
@@ -23,6 +23,7 @@ from lshindex.settings import chosen_settings
 from lshindex.source import Items
 from lshindex.store import checking, maintenance
 from lshindex.store.environment import Environment
+from lshindex.store.field_names import described
 from lshindex.store.handle import CallersTransaction, Handle, path_name
 from lshindex.store.mapped import MappedFile
 from lshindex.threads import worker_count
@@ -83,17 +84,19 @@ class Index:
         self._handle = Handle(path, chosen, arguments.flag("readonly", readonly))
         self._sketcher = Sketcher(self._handle.settings)
 
-    def add(self, key: Key, item: Any) -> None:
-        """Store a text or a set. A key that is already there gets the new one.
+    def add(self, key: Key, item: Any, *, fields: Mapping[str, Any] | None = None) -> None:
+        """Store a text or a set. A key that is already there gets the new one, and only the new fields.
 
         Each call is a commit of its own. For many items, use `add_many` or `transaction`.
 
         Args:
             key: A str or an int. 7 and "7" are different keys.
             item: A text, a set, or on a weighted index a mapping from element to weight.
+            fields: Values to keep with it, by name: texts, integers, floats, booleans, dates, times or None.
 
         Raises:
-            TypeError: The key, the item or one of its elements has a type that cannot be used.
+            TypeError: The key, the item, one of its elements or a field has a type that cannot be used.
+            ValueError: The fields are over a limit, or the index has format 1, which `compact` upgrades.
             OSError: The index is read-only, or the disk is full.
 
         Examples:
@@ -103,20 +106,25 @@ class Index:
             >>> "primes" in index
             True
         """
-        writing.add(self._handle, self._sketcher, key, item, self._workers)
+        writing.add(self._handle, self._sketcher, key, item, fields, self._workers)
 
-    def add_many(self, keys: Iterable[Key] | Records, items: Items = None, *, progress: bool = False) -> None:
+    def add_many(
+        self, keys: Iterable[Key] | Records, items: Items = None, *, fields: Any = None, progress: bool = False
+    ) -> None:
         """Store a batch, on all cores: all of it, or none. A key that is already there gets the new item.
 
         Args:
             keys: A key for each item. Or `Records`, which bring both keys and items.
             items: An iterable of items, a column, or a sparse matrix with a set in each row. If a key comes twice, the
                 later item wins.
+            fields: What to keep with each item, as for `add`: a dict for each, or a table (pandas, Polars or Arrow)
+                with a row for each. With `Records`, a list of the names of their fields.
             progress: Show a progress bar.
 
         Raises:
-            TypeError: A key or an item has a type that cannot be used.
+            TypeError: A key, an item or a field has a type that cannot be used.
             ValueError: There are more keys than items or fewer, or `Records` repeat a key or hold a bad record.
+                Or the fields cannot be stored, as for `add`.
             OSError: The index is read-only, or the disk is full.
 
         Examples:
@@ -129,18 +137,11 @@ class Index:
             >>> list(index)
             ['a', 'b', 'c']
         """
-        if isinstance(keys, Records) and items is None:
-            source = as_source(keys, None, self._sketcher)
-        elif keys is None or isinstance(keys, Records):
-            raise InvalidTypeError(f"keys must hold a key for each item, such as range(len(items)), not {keys!r}.")
-        elif items is None:
-            raise InvalidTypeError("add_many takes keys and items, or Records from lshindex.read. Give the items too.")
-        else:
-            source = as_source(items, keys, self._sketcher)
+        source = storing_fields.source_to_add(self._handle, self._sketcher, keys, items, fields)
         writing.add_source(self._handle, self._sketcher, source, self._workers, display_for(progress))
 
     def extend(self, key: Key, elements: Any) -> None:
-        """Add elements to a stored set, or start one.
+        """Add elements to a stored set, or start one. Its fields stay as they are.
 
         Unless the index is exact, the set's size is an estimate from then on.
 
@@ -206,7 +207,7 @@ class Index:
         return writing.remove_many(self._handle, keys, self._workers, display_for(progress))
 
     def merge(self, other: "Index | str | os.PathLike[str]", *, progress: bool = False) -> None:
-        """Add every set of another index. Where both have a key, the other's set wins.
+        """Add every set of another index, with its fields. Where both have a key, the other's set wins.
 
         Args:
             other: An `Index`, or the path of one. It is only read.
@@ -408,6 +409,28 @@ class Index:
             settings = listing.common_settings(stores)
             return listing.pairs(stores, settings, question, self._workers, display_for(progress))
 
+    def fields(self, key: Key) -> dict[str, Any]:
+        """Fetch the fields that were stored with a set.
+
+        Args:
+            key: The set's key.
+
+        Returns:
+            A new dict, in the order of its names, which is empty if there are none. A datetime with a zone comes back
+                as the same instant in UTC, and NaN as None.
+
+        Raises:
+            KeyError: The key is not stored.
+
+        Examples:
+            >>> import lshindex
+            >>> index = lshindex.Index(exact=True)
+            >>> index.add("primes", {2, 3, 5, 7}, fields={"title": "Small primes", "year": 2024})
+            >>> index.fields("primes")
+            {'title': 'Small primes', 'year': 2024}
+        """
+        return storing_fields.stored_under(self._handle.environment, key)
+
     def compare(self, key_a: Key, key_b: Key) -> Overlap:
         """Say how two stored sets overlap.
 
@@ -473,6 +496,7 @@ class Index:
             Its `path`, its storage `format` and its five settings; the number of `sets`; how many `removed` ones still
                 take space; the number of `segments`; its size in `bytes`; and `lowest_covered_score`, the lowest
                 Jaccard that the hash tables find at the default recall. If the format is 1, `compact` upgrades it.
+                `fields` has each name that a field has ever been stored under, with the kinds of its values.
 
         Raises:
             ValueError: The index is closed.
@@ -485,18 +509,19 @@ class Index:
             (3, 'word:5')
         """
         store = self._handle.environment
-        format, sets, rows, segments = store.read(
-            lambda snapshot: (snapshot.manifest.format, snapshot.live_rows, snapshot.rows, len(snapshot.parts))
+        manifest, sets, rows, segments = store.read(
+            lambda snapshot: (snapshot.manifest, snapshot.live_rows, snapshot.rows, len(snapshot.parts))
         )
         return {
             "path": self._handle.folder,
-            "format": format,
+            "format": manifest.format,
             **store.settings.as_dict(),
             "sets": sets,
             "removed": rows - sets,
             "segments": segments,
             "bytes": store.use(MappedFile.status).st_size,
             "lowest_covered_score": round(reach(1, 0.99), 3),
+            "fields": described(manifest.field_kinds),
         }
 
     def check(self, *, progress: bool = False) -> None:

@@ -1,5 +1,6 @@
 """A reader of both formats that follows docs/format.md, and uses nothing of lshindex."""
 
+import datetime as dt
 import json
 import struct
 from types import SimpleNamespace
@@ -56,8 +57,8 @@ def read_manifest(data, format):
         return [shape for shape in (take("4B") for _ in range(3)) if any(shape)]
 
     def member():
-        names = ["id", "rows", "key_bytes", "elements", "checksum", "removed"]
-        fields = dict(zip(names, take("<6Q" if format == 1 else "<7Q"), strict=False))
+        names = ["id", "rows", "key_bytes", "elements", "checksum", "removed", "field_bytes"]
+        fields = dict(zip(names, (*take("<6Q"), 0) if format == 1 else take("<7Q"), strict=True))
         return SimpleNamespace(**fields, live=fields["rows"] - fields["removed"])
 
     merge, runs = SimpleNamespace(inputs=0), []
@@ -88,6 +89,8 @@ def read_segment(values, member, settings, format, has_tables):
         arrays |= {"entries": take("<u8", 33, n), "buckets": take("<u8", 33, 2 ** arrays["B"] + 1)}
     arrays |= {"starts": take("<i8", n + 1 if exact else 0), "elements": take("<u8", member.elements)}
     take("<f8", member.elements if settings["weighted"] else 0)
+    listed = json.loads(unsealed(values[b"fields"])) if b"fields" in values else {}
+    arrays["fields"] = read_fields(take("u1", member.field_bytes).tobytes(), n, listed)
     for kind, entries in enumerate([32 * n, n, member.elements][: 2 + exact] if format == 2 and has_tables else ()):
         width, row_bits = ENTRY_BITS[kind], max(n - 1, 1).bit_length()
         bucket_bits = max(1, (max(entries - 1, 0) // 12).bit_length(), LEAST_BITS[kind] - (width - row_bits))
@@ -96,6 +99,44 @@ def read_segment(values, member, settings, format, has_tables):
         arrays["tables"].append((take("u1", size).tobytes(), shape))
     assert len(data) == max(at, 4080)
     return arrays
+
+
+def read_fields(data, n, listed):
+    """A dict for each row. Each column's hashes and order are checked on the way."""
+    records, at = [{} for _ in range(n)], 0
+
+    def take(code, count):
+        nonlocal at
+        items = struct.unpack_from(f"<{count}{code}", data, at)
+        at += struct.calcsize(f"<{count}{code}")
+        return items
+
+    for column in range(int.from_bytes(data[:8], "little")):
+        name_hash, at, cells, text_bytes, name_bytes = struct.unpack_from("<5Q", data, 8 + 40 * column)
+        numbers, order = take("q", cells), take("I", cells)
+        rows = take("I", cells) if cells < n else range(n)
+        starts = take("I", cells + 1) if text_bytes else [0] * (cells + 1)
+        kinds, (texts,), (name,) = take("B", cells), take("s", text_bytes), take("s", name_bytes)
+        assert hash_bytes(name) == name_hash
+        name, ranks = name.decode("utf-8", "surrogatepass"), []
+        for cell, (row, kind, number) in enumerate(zip(rows, kinds, numbers, strict=True)):
+            text = texts[starts[cell] : starts[cell + 1]]
+            if kind:
+                assert kind in listed[name]
+                records[row][name] = value_of(kind, number, text)
+            ranks.append((kind, text if kind == 9 else records[row][name] if kind == 4 else number))
+        assert list(order) == sorted(range(cells), key=ranks.__getitem__)
+    return records
+
+
+def value_of(kind, number, text):
+    if kind == 9:
+        assert number % WORD == hash_bytes(text)
+        return text.decode("utf-8", "surrogatepass")
+    if kind <= 4:
+        return [None, bool(number), number, *struct.unpack("<d", struct.pack("<q", number))][kind - 1]
+    time = dt.datetime(1970, 1, 1) + dt.timedelta(**{"days" if kind == 5 else "microseconds": number})
+    return [time.date(), time, time.replace(tzinfo=dt.UTC), time.time()][kind - 5]
 
 
 def rows_of(values, member, arrays):
@@ -107,7 +148,12 @@ def rows_of(values, member, arrays):
         if len(arrays["starts"]):
             hashes += [(2, each) for each in arrays["elements"][slice(*arrays["starts"][number : number + 2])].tolist()]
         yield SimpleNamespace(
-            number=number, key=key_of(key), key_bytes=key, size=arrays["sizes"][number], hashes=hashes
+            number=number,
+            key=key_of(key),
+            key_bytes=key,
+            size=arrays["sizes"][number],
+            hashes=hashes,
+            fields=arrays["fields"][number],
         )
 
 

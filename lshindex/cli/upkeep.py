@@ -23,6 +23,8 @@ def info(path: options.IndexPath, result_format: options.Format = None) -> None:
     """
     with open_index(path) as index:
         facts = index.info()
+    if fields := facts.pop("fields"):
+        facts["fields"] = ", ".join(f"{name} ({' or '.join(kinds)})" for name, kinds in fields.items())
     if chosen_format(result_format) is ResultFormat.TABLE:
         spelled = ((name, f"{value:.3f}" if isinstance(value, float) else value) for name, value in facts.items())
         show(("name", "value"), spelled, result_format)

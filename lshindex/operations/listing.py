@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
@@ -26,11 +26,11 @@ _DECODED_AT_ONCE = 1 << 14
 """Keys become Python objects a megabyte or so at a time, however many the index has."""
 
 
-def copy_rows(store: Environment, corpus: Corpus, elements: bool) -> None:
-    """Append an index's live rows to a corpus, with their elements or without."""
+def copy_rows(store: Environment, corpus: Corpus, elements: bool, names: Collection[str] | None = ()) -> None:
+    """Append an index's live rows to a corpus, with their elements or without, and some fields (None for all)."""
 
     def copy(snapshot: Snapshot) -> None:
-        for rows in snapshot.live_parts():
+        for rows in snapshot.live_parts(names):
             corpus.append(rows if elements else rows._replace(sets=without_elements(rows.sets)))
 
     store.read(copy)

@@ -20,6 +20,7 @@ from lshindex.ingest.pipeline import repeated_key, sketched
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.operations.listing import copy_rows
 from lshindex.operations.source_fields import remember
+from lshindex.operations.storing_fields import of_key
 from lshindex.progress import Advance, Display, unreported
 from lshindex.results import Key
 from lshindex.source import Source
@@ -32,8 +33,10 @@ _KEYS_AT_ONCE = 1 << 16
 """Keys to remove are taken in parts, so that an endless supply of them needs only a few megabytes."""
 
 
-def add(handle: Handle, sketcher: Sketcher, key: Key, item: Any, workers: int) -> None:
+def add(handle: Handle, sketcher: Sketcher, key: Key, item: Any, fields: Any, workers: int) -> None:
     rows = Rows(encode_keys([key]), sketcher.sketch_one(item))
+    if fields is not None:
+        rows = rows._replace(fields=of_key(key, fields))
     with handle.transaction(workers) as draft:
         draft.add_segment([rows])
 
@@ -82,7 +85,10 @@ def extend(handle: Handle, sketcher: Sketcher, key: Key, elements: Any, workers:
     more = sketcher.sketch_stream(elements)
     with handle.transaction(workers) as draft:
         stored = store.read(lambda snapshot: [snapshot.set_at(p) for p in snapshot.find(keys).tolist() if p >= 0])
-        draft.add([Rows(keys, sketcher.union(stored[0], more) if stored else more)])
+        fields = of_key(
+            key, store.read(lambda snapshot: snapshot.fields_of(key) if snapshot.manifest.field_kinds else None)
+        )
+        draft.add([Rows(keys, sketcher.union(stored[0], more) if stored else more, fields)])
 
 
 def remove(handle: Handle, key: Key, workers: int) -> None:
@@ -108,7 +114,7 @@ def merge(handle: Handle, other: Environment, workers: int, display: Display) ->
     if other is store:
         return
     with contextlib.closing(Corpus(store.settings.registers)) as corpus:
-        copy_rows(other, corpus, store.settings.exact)
+        copy_rows(other, corpus, store.settings.exact, None)
         rows = corpus.finish()
     with handle.transaction(workers) as draft, display.step("Merging", rows.length) as advance:
         draft.add(in_parts(rows, np.arange(rows.length), corpus, advance))

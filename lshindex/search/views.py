@@ -29,6 +29,8 @@ class SegmentView:
     weights: Address
     key_starts: Address
     key_data: Address
+    fields: Address
+    """See `stored_fields.py`."""
     dead: Address
     """A bit for each row, set if it is removed. 0 if none is."""
     first_row: int
@@ -36,6 +38,7 @@ class SegmentView:
     rows: int
     element_count: int
     key_bytes: int
+    field_bytes: int
 
 
 SEGMENT = record_type(SegmentView)

@@ -18,6 +18,7 @@ from lshindex.search.tables.layout import Shape, Table, table_views
 from lshindex.search.tables.merging import LEFT_OUT, SAME_ROWS, TableMerge
 from lshindex.settings import Settings
 from lshindex.store import format1, segment
+from lshindex.store.columns import encode_section
 from lshindex.store.encoding import sealed_slice, slice_key
 from lshindex.store.manifest import Entry, Run, Tables, checksum
 from lshindex.store.segment import Segment, arrays_in, table_shapes
@@ -41,16 +42,19 @@ class Built(NamedTuple):
 
 def build_segment(settings: Settings, format: int, parts: Sequence[Rows], workers: int) -> Built:
     """Make one segment of some rows. Unless its tables are inside it, it needs `tables_for` too."""
-    rows = key_bytes = elements = 0
+    rows = key_bytes = elements = names = 0
     for part in parts:
+        names += len(part.fields)
         rows, key_bytes, elements = (
             rows + part.length,
             key_bytes + len(part.keys.data),
             elements + len(part.sets.elements),
         )
-    small = segment.fill(settings, rows, key_bytes + elements * segment.element_bytes(settings)) <= segment.SMALL
+    fields = encode_section(parts) if names else b""
+    variable_bytes = key_bytes + elements * segment.element_bytes(settings) + len(fields)
+    small = segment.fill(settings, rows, variable_bytes) <= segment.SMALL
     tables = Tables.INSIDE_AS_FORMAT_1 if format == 1 else Tables.INSIDE if small else Tables.IN_RUN
-    entry = Entry(new_id(), rows, key_bytes, elements, 0, tables=tables)
+    entry = Entry(new_id(), rows, key_bytes, elements, 0, 0, len(fields), tables)
     where = segment.layout_of(settings, entry)
     if where.size > _GREATEST_VALUE:
         raise InvalidValueError("A set has over 2 GB of hashes, which is too many to store. Use exact=False for it.")
@@ -62,10 +66,12 @@ def build_segment(settings: Settings, format: int, parts: Sequence[Rows], worker
             arrays[name][:] = column[0]
         elif len(arrays[name]):
             (join_starts if name.endswith("starts") else np.concatenate)(column, out=arrays[name])
+    if fields:
+        arrays["fields"][:] = np.frombuffer(fields, np.uint8)
     keys = Keys(arrays["key_starts"], arrays["key_data"])
     hashes = hash_keys(keys)
     fill_inner_tables(entry, where, arrays, hashes, workers)
-    entry = Entry(entry.id, rows, key_bytes, elements, checksum(data), tables=tables)
+    entry = Entry(entry.id, rows, key_bytes, elements, checksum(data), 0, len(fields), tables)
     return Built(Entry(*entry[:-1], Segment(settings, entry, data)), keys, hashes)
 
 

@@ -7,14 +7,17 @@ import numpy as np
 
 from lshindex.batches.keys import decode_keys, hash_keys
 from lshindex.batches.rows import Rows
+from lshindex.batches.values import Values, impossible, with_hashes
 from lshindex.guard import Guard
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.progress import Advance
 from lshindex.store.building import fill_inner_tables
 from lshindex.store.checking_tables import check_run_tables
+from lshindex.store.columns import encode_section
 from lshindex.store.environment import Environment
+from lshindex.store.field_names import kinds_in
 from lshindex.store.folder import DATA
-from lshindex.store.manifest import DamageError, Entry
+from lshindex.store.manifest import DamageError, Entry, FieldKinds
 from lshindex.store.mapped import MappedFile
 from lshindex.store.segment import TABLE_NAMES, Segment, rows_in
 from lshindex.store.snapshot import Snapshot
@@ -33,6 +36,7 @@ def check(environment: Environment, workers: int, advance: Advance) -> None:
     def check_contents(snapshot: Snapshot) -> None:
         for entry, segment in snapshot.parts:
             _check_segment(Sketcher(environment.settings), entry, segment, workers)
+            _check_fields(segment, snapshot.manifest.field_kinds)
             advance(entry.live_rows)
         check_run_tables(snapshot)
         for position in range(len(snapshot.parts)):
@@ -56,7 +60,7 @@ def _require(holds: object, segment: Segment, what: str) -> None:
 def _check_segment(sketcher: Sketcher, entry: Entry, segment: Segment, workers: int) -> None:
     segment.verify()
     arrays = segment.arrays()
-    rows = keys, sets = rows_in(arrays)
+    rows = keys, sets, _ = rows_in(arrays)
     for starts, values, least in ((*keys, 1), (sets.starts, sets.elements, 0)):
         ordered = starts[0] == 0 and starts[-1] == len(values) and np.diff(starts).min() >= least
         _require(ordered, segment, "offsets are out of order")
@@ -68,6 +72,27 @@ def _check_segment(sketcher: Sketcher, entry: Entry, segment: Segment, workers: 
     _require(agree, segment, "the tables disagree with the rows")
     if sketcher.settings.exact:
         _require(_follows_from_elements(sketcher, rows), segment, "sketches disagree with their elements")
+
+
+def _check_fields(segment: Segment, known: FieldKinds) -> None:
+    """The values are possible and listed, and to write them again gives the same hashes, order and bytes."""
+    rows = segment.all_rows()
+    for name, values in rows.fields.items():
+        _require(
+            not impossible(values).any() and _is_utf8(values), segment, f"the field {name!r} has an impossible value"
+        )
+        _require(kinds_in(values) <= known.get(name, frozenset()), segment, f"the field {name!r} is not listed")
+    again = encode_section([rows._replace(fields={name: with_hashes(*each) for name, each in rows.fields.items()})])
+    _require(again == segment.arrays()["fields"].tobytes(), segment, "the fields disagree with their hashes or order")
+
+
+def _is_utf8(values: Values) -> bool:
+    """The texts decode as a whole, and none starts inside a character, where a byte's top bits are 10."""
+    try:
+        str(values.data.data, "utf-8", "surrogatepass")
+    except UnicodeDecodeError:
+        return False
+    return not (values.data[values.starts[values.starts < len(values.data)]] >> 6 == 0b10).any()
 
 
 def _follows_from_elements(sketcher: Sketcher, rows: Rows) -> bool:

@@ -12,6 +12,7 @@ from lshindex.results import Key
 from lshindex.store import building, segment
 from lshindex.store.environment import Environment
 from lshindex.store.faults import Explaining
+from lshindex.store.field_names import admit_fields
 from lshindex.store.manifest import Manifest, Run, Tables
 from lshindex.store.merging import live_fill, segments_to_merge
 from lshindex.store.publishing import Publisher
@@ -83,6 +84,10 @@ class Draft:
 
     def add_segment(self, parts: list[Rows], source: _Input | None = None) -> int:
         """Add rows that fit in one segment, and count them. The list is emptied, to save memory."""
+        if any(part.fields for part in parts):
+            known = admit_fields(self.manifest, parts, self._environment.name)
+            if known != self.manifest.field_kinds:
+                self.manifest = self.manifest._replace(field_kinds=known)
         new = building.build_segment(self._settings, self.manifest.format, parts, self._workers)
         parts.clear()
         repeats = repeated_rows(new.keys, new.key_hashes) if new.entry.rows > 1 else []

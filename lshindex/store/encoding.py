@@ -1,5 +1,6 @@
 """The keys of an index's LMDB database, and its small values as bytes. `docs/format.md` specifies them."""
 
+import functools
 import json
 import struct
 from collections.abc import Callable, Iterator
@@ -7,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from lshindex.batches.values import Kind
 from lshindex.errors import LshIndexError, StorageError
 from lshindex.search.tables.layout import EVERY_HASH, KINDS, MAX_ROWS, SPARE_BYTES, Shape, shape_with
 from lshindex.settings import BASE, Settings, chosen_settings
-from lshindex.store.manifest import FORMAT, DamageError, Entry, Manifest, Merge, Run, Tables, checksum
+from lshindex.store.manifest import FORMAT, DamageError, Entry, FieldKinds, Manifest, Merge, Run, Tables, checksum
 
 FORMAT_KEY, SETTINGS_KEY, MANIFEST_KEY, STAGED_KEY = b"format", b"settings", b"manifest", b"uncommitted"
-SOURCE_KEY = b"source"
+SOURCE_KEY, FIELDS_KEY = b"source", b"fields"
 SEGMENT_PREFIX, DEAD_PREFIX, SLICE_PREFIX = b"S", b"D", b"T"
 BULK_PREFIXES = (SEGMENT_PREFIX, SLICE_PREFIX)
 """Of the values that hold nearly all the bytes. Each is written once, and never changed."""
@@ -105,6 +107,18 @@ def encode_dead(entry: Entry) -> bytes:
     return seal(entry.dead.tobytes())
 
 
+def encode_field_kinds(known: FieldKinds) -> bytes:
+    return seal(json.dumps({name: sorted(kinds) for name, kinds in known.items()}).encode())
+
+
+@functools.lru_cache(16)
+def _decode_field_kinds(data: bytes) -> FieldKinds:
+    try:
+        return {name: frozenset(map(Kind, kinds)) for name, kinds in json.loads(data).items()}
+    except (ValueError, TypeError, AttributeError):
+        raise DamageError("the list of stored fields cannot be read") from None
+
+
 def encode(manifest: Manifest) -> bytes:
     runs = [run.encoded or _encode_run(run, manifest.format) for run in manifest.runs]
     if manifest.format == 1:
@@ -138,7 +152,12 @@ def decode(get: Getter, known: Manifest | None = None) -> Manifest:
         if format == 1:
             return Manifest(1, reader.runs_of_format_1(), None, fields)
         merge = reader.merge()
-        return _require_consistent(Manifest(format, reader.runs(), merge, fields))
+        kinds = (
+            {}
+            if get(FIELDS_KEY) is None
+            else _decode_field_kinds(_unsealed(get, FIELDS_KEY, "the list of stored fields"))
+        )
+        return _require_consistent(Manifest(format, reader.runs(), merge, fields, kinds))
     except struct.error:
         raise DamageError("the list of segments is cut short") from None
 

@@ -92,6 +92,8 @@ def write_new(
     manifest = fill(put)
     if manifest.source_fields:
         put({encoding.SOURCE_KEY: encoding.seal(manifest.source_fields)})
+    if manifest.field_kinds:
+        put({encoding.FIELDS_KEY: encoding.encode_field_kinds(manifest.field_kinds)})
     put({**encoding.header_values(settings, manifest.format), encoding.MANIFEST_KEY: encoding.encode(manifest)})
     if like is not None:
         system.copy_access(like, path)

@@ -43,7 +43,7 @@ class _Rewriting:
         groups = segment.packed(self._settings, snapshot.live_parts())
         while self._write_run(itertools.islice(groups, MAX_ROWS // segment.MAX_ROWS), put):
             pass
-        return Manifest(self._format, tuple(self._runs), None, snapshot.manifest.source_fields)
+        return snapshot.manifest._replace(format=self._format, runs=tuple(self._runs), merge=None)
 
     def _write_run(self, groups: Iterator[list[Rows]], put: files.Put) -> bool:
         """Write some segments, and then the tables that cover them. Tell whether there were any."""

@@ -9,17 +9,21 @@ In format 1, every segment is of that sort.
 """
 
 import enum
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import xxhash
 
+from lshindex.batches.values import Kind
 from lshindex.search.plan import BANDS
 from lshindex.search.tables.layout import EVERY_HASH, Shape, Table
 
 FORMAT = 2
 """That of a new index."""
+
+FieldKinds = Mapping[str, frozenset[Kind]]
+_NO_KINDS: FieldKinds = {}
 
 
 class DamageError(Exception):
@@ -52,7 +56,7 @@ class Entry(NamedTuple):
     dead_rows: int = 0
     """If all are, the segment is **gone**: it is deleted, but keeps its place among the rows of its run's tables."""
     field_bytes: int = 0
-    """Reserved for stored fields, and always 0."""
+    """The size of its section of fields, which is 0 if no row has any."""
     tables: Tables = Tables.IN_RUN
     dead: np.ndarray | None = None
     """A bit for each row, set if it is removed."""
@@ -152,6 +156,8 @@ class Manifest(NamedTuple):
     merge: Merge | None = None
     source_fields: bytes = b""
     """The fields that the last batch from a file or a table was read from. To the store they are only bytes."""
+    field_kinds: FieldKinds = _NO_KINDS
+    """Each name under which a field has ever been stored, with the kinds of its values."""
 
     def entries(self) -> Iterator[Entry]:
         """The segments that are not gone."""

@@ -132,6 +132,8 @@ class Publisher:
             self._delete(txn, key)
         if after.source_fields != before.source_fields:
             txn.put(encoding.SOURCE_KEY, encoding.seal(after.source_fields))
+        if after.field_kinds != before.field_kinds:
+            txn.put(encoding.FIELDS_KEY, encoding.encode_field_kinds(after.field_kinds))
         txn.put(MANIFEST_KEY, encoding.encode(after))
         self._sweep(txn, after)
 

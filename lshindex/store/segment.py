@@ -3,9 +3,10 @@
 import array
 import ctypes
 import functools
+import itertools
 import math
 import struct
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -30,6 +31,7 @@ from lshindex.search.tables.layout import (
 from lshindex.search.views import SEGMENT
 from lshindex.settings import Settings
 from lshindex.store import format1
+from lshindex.store.columns import Section
 from lshindex.store.encoding import MOST_SEGMENT_ROWS
 from lshindex.store.manifest import DamageError, Entry, Tables, checksum
 
@@ -53,7 +55,7 @@ _WORTH_READING_AHEAD = 1 << 18
 _NO_STARTS = np.zeros(MOST_SEGMENT_ROWS + 1, np.int64)
 """The offsets of the elements in an index that keeps none."""
 _EMPTY = {kind: np.empty(0, kind) for kind in (np.uint8, np.int64, np.uint64, np.float64)}
-_ADDRESSED = (*Sets._fields, "key_starts", "key_data")
+_ADDRESSED = (*Sets._fields, "key_starts", "key_data", "fields")
 _RECORD = struct.Struct(f"={SEGMENT.itemsize // 8}q")
 
 
@@ -134,16 +136,26 @@ def element_bytes(settings: Settings) -> int:
 
 
 def fill(settings: Settings, rows: float, variable_bytes: float) -> float:
-    """How much of a full segment some rows make, given the bytes of their keys and elements."""
+    """How much of a full segment some rows make, given the bytes of their keys, elements and fields."""
     return max(rows / MAX_ROWS, (rows * (2 * settings.registers + _ROW_OVERHEAD) + variable_bytes) / MAX_BYTES)
+
+
+def _field_bytes(batch: Rows) -> int:
+    """In memory, which is about as much as they take in a segment, or more if they are sparse."""
+    return sum([values.nbytes for values in batch.fields.values()])
+
+
+def _divided(batch: Rows) -> Iterable[Rows]:
+    """A batch is sized by its items, so its fields may be too much for one segment."""
+    return batch.parts(np.arange(batch.length)) if _field_bytes(batch) > SMALL * MAX_BYTES else [batch]
 
 
 def packed(settings: Settings, batches: Iterable[Rows]) -> Iterator[list[Rows]]:
     """Group batches into full segments."""
     group: list[Rows] = []
     rows = size = 0
-    for batch in batches:
-        more = len(batch.keys.data) + batch.sets.elements.nbytes + batch.sets.weights.nbytes
+    for batch in itertools.chain.from_iterable(map(_divided, batches)):
+        more = len(batch.keys.data) + batch.sets.elements.nbytes + batch.sets.weights.nbytes + _field_bytes(batch)
         if group and fill(settings, rows + batch.length, size + more) > 1.0:
             yield group
             group.clear()  # the consumer's name for the list would keep a whole segment's rows alive
@@ -172,7 +184,7 @@ class Segment:
     def __init__(self, settings: Settings, entry: Entry, data: np.ndarray, mapped: bool = False) -> None:
         self.id, self.data, self.mapped = entry.id, data, mapped
         self._checksum, self.layout = entry.checksum, layout_of(settings, entry)
-        self._counts = (entry.rows, entry.elements, entry.key_bytes)
+        self._counts = (entry.rows, entry.elements, entry.key_bytes, entry.field_bytes)
         self._address, self._slices = ctypes.addressof(ctypes.c_char.from_buffer(data.data)), array.array("q")
         for directory, entries, count in self.layout.slices:
             self._slices.extend((self._address + directory, self._address + entries, count))
@@ -192,6 +204,19 @@ class Segment:
 
     def arrays(self) -> dict[str, np.ndarray]:
         return arrays_in(self.data, self.layout)
+
+    @functools.cached_property
+    def fields(self) -> Section:
+        offset, _, (size,) = self.layout.sections["fields"]
+        return Section(self.data[offset : offset + size], self._counts[0], self.id)
+
+    def all_rows(self, names: Collection[str] | None = None) -> Rows:
+        """Views of the rows, with the fields of some names, or else with all."""
+        rows = rows_in(self.arrays())
+        if not self._counts[-1]:
+            return rows
+        chosen = [name for name in self.fields.columns if names is None or name in names]
+        return rows._replace(fields={name: self.fields.values(name) for name in chosen})
 
     def verify(self) -> None:
         if reading_through([self.data] if self.mapped else [], lambda: checksum(self.data)) != self._checksum:
@@ -219,13 +244,13 @@ class Segment:
             raise DamageError(f"segment {self.id:x} has an impossible size or weight")
         return sets
 
-    def parts(self, rows: np.ndarray) -> Iterator[Rows]:
+    def parts(self, rows: np.ndarray, names: Collection[str] | None = None) -> Iterator[Rows]:
         """Copy some rows, a part at a time. Damage must not spread, so the checksum comes first."""
         self.verify()
-        return rows_in(self.arrays()).parts(rows)
+        return self.all_rows(names).parts(rows)
 
-    def live_parts(self, entry: Entry) -> Iterator[Rows]:
-        return self.parts(np.flatnonzero(~entry.dead_mask()))
+    def live_parts(self, entry: Entry, names: Collection[str] | None = None) -> Iterator[Rows]:
+        return self.parts(np.flatnonzero(~entry.dead_mask()), names)
 
     def live_keys(self, entry: Entry) -> Keys:
         rows = np.flatnonzero(~entry.dead_mask())
@@ -236,4 +261,4 @@ class Segment:
         if entry.dead_rows:
             return self.live_parts(entry)
         self.verify()
-        return [rows_in(self.arrays())]
+        return [self.all_rows()]

@@ -4,18 +4,19 @@ Rows are named by their places (see `search/views.py`), which hold only for one 
 """
 
 import bisect
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from typing import Any
 
 import numpy as np
 
-from lshindex.batches.keys import Keys, encode_keys, hash_keys
+from lshindex.batches.keys import Keys, encode_key, encode_keys, hash_keys
 from lshindex.batches.rows import Rows
 from lshindex.batches.sets import Sets
 from lshindex.errors import MissingKeyError
 from lshindex.results import Key
 from lshindex.search.plan import Question, expects_scan, make_plan
 from lshindex.search.queries import Found, Searchable, search
-from lshindex.search.tables.keys import find_keys
+from lshindex.search.tables.keys import find_key, find_keys
 from lshindex.search.tables.layout import BAND_TABLE, KEY_TABLE, KINDS, LIST_TABLE, NO_TABLE, table_views
 from lshindex.search.views import SEGMENT
 from lshindex.settings import Settings
@@ -100,6 +101,11 @@ class Snapshot:
         position = int(self.segments["first_row"].searchsorted(place, "right")) - 1
         return self.parts[position][1].sets_at(place - self.segments["first_row"][position : position + 1])
 
+    def fields_of(self, key: Key) -> dict[str, Any] | None:
+        """A key's fields in the order of their names, or None if it is not stored."""
+        position, row = find_key(self.segments, self.tables, encode_key(key))
+        return None if row < 0 else self.parts[position][1].fields.record(row)
+
     def fingerprints_at(self, places: np.ndarray) -> np.ndarray:
         found = np.zeros(len(places), np.uint64)
         for position, chosen, rows in self.by_segment(places):
@@ -122,6 +128,7 @@ class Snapshot:
             holders.add(bisect.bisect_right(run_firsts, places[chosen[0]]) - 1)
         return self.manifest.without_rows(rows, holders)
 
-    def live_parts(self) -> Iterator[Rows]:
+    def live_parts(self, names: Collection[str] | None = None) -> Iterator[Rows]:
+        """Copies of the rows that are not removed, with the fields of some names, or else with all."""
         for entry, segment in self.parts:
-            yield from segment.live_parts(entry)
+            yield from segment.live_parts(entry, names)

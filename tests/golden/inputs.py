@@ -1,5 +1,6 @@
 """What the golden files were made from."""
 
+import datetime as dt
 import gzip
 import hashlib
 from pathlib import Path
@@ -64,3 +65,17 @@ def fill(index):
 def answers(index):
     found = [index.query(item, k=3) for item in (STORY, range(90), ITEMS["scripts"], ITEMS[0])]
     return {"keys": list(index), "queries": found, "pairs": list(index.pairs(0.3))}
+
+
+EVERY_KIND = {
+    "null": None,
+    "boolean": True,
+    "integer": -(2**63),
+    "float": -1.5,
+    "date": dt.date(1969, 12, 31),
+    "datetime": dt.datetime(2020, 2, 29, 23, 59, 59, 999_999),
+    "zoned datetime": dt.datetime(2020, 1, 1, tzinfo=dt.UTC),
+    "time": dt.time(12, 30),
+    "text": "Łódź",
+}
+"""A field of each kind, under the kind's name."""

@@ -121,6 +121,7 @@ def test_info_describes_the_index(index, path):
         "segments": 1,
         "bytes": (path / "data.mdb").stat().st_size,
         "lowest_covered_score": 0.14,
+        "fields": {},
     }
 
 
