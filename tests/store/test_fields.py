@@ -4,6 +4,7 @@ import datetime as dt
 import decimal
 import json
 import math
+import tempfile
 from unittest import mock
 
 import numpy as np
@@ -47,11 +48,12 @@ def spelt(record):
 @settings(max_examples=30)
 @given(st.lists(st.dictionaries(st.sampled_from(["a", "é", "\ud800"]), values), max_size=12))
 def test_values_come_back_as_they_went_in_and_are_stored_as_specified(records):
-    with Index() as index:
+    with tempfile.TemporaryDirectory() as folder, Index(folder) as index:
         add_all(index, records)
         index.check()
         assert [spelt(index.fields(key)) for key in index] == list(map(spelt, records))
-        assert [spelt(row.fields) for row in plain_reader.live_rows(index.info()["path"])] == list(map(spelt, records))
+        index.close()
+        assert [spelt(row.fields) for row in plain_reader.live_rows(folder)] == list(map(spelt, records))
 
 
 @pytest.mark.parametrize(
