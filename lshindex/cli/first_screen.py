@@ -16,6 +16,7 @@ _OTHER_LINES = 7
 _FEWEST_ROWS = 5
 _GAP = 3
 """The spaces between two columns of a table."""
+_NEVER_CUT = ("score", "error", "source")
 _READABLE_WIDTH = 14
 """Keys are shortened only if they would leave a text less room than this, which is two or three words."""
 _LONGEST_START = 1000
@@ -69,16 +70,15 @@ def _fitted(columns: Mapping[str, list[str]], keys: Sequence[str], width: int) -
     headed = {name: [cell("", name), *cells] for name, cells in columns.items()}
     natural = {name: max(map(cell_len, cells)) for name, cells in headed.items()}
 
-    def limit(name: str, most: int) -> int:
-        if name in ("score", "error", "source") or (name in keys and most >= _READABLE_WIDTH):
-            return natural[name]
-        return min(natural[name], most)
+    def widths(most: int, whole: Sequence[str]) -> dict[str, int]:
+        return {name: own if name in (*_NEVER_CUT, *whole) else min(own, most) for name, own in natural.items()}
 
-    def fits(most: int) -> bool:
-        return sum(limit(name, most) + _GAP for name in headed) - _GAP <= width
-
-    most = next(filter(fits, range(width, 1, -1)), 2)
-    return [[_cut(each, limit(name, most), name in keys) for each in cells] for name, cells in headed.items()]
+    layouts = [
+        *(widths(most, keys) for most in range(width, _READABLE_WIDTH - 1, -1)),
+        *(widths(most, ()) for most in range(max(width, 2), 1, -1)),
+    ]
+    chosen = next((each for each in layouts if sum(each.values()) + _GAP * (len(each) - 1) <= width), layouts[-1])
+    return [[_cut(each, chosen[name], name in keys) for each in cells] for name, cells in headed.items()]
 
 
 def _cut(text: str, width: int, is_key: bool) -> str:

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -95,8 +95,7 @@ class Outputs:
             )
         if self._on_cluster and not is_stream(path) and (path.is_dir() or not path.suffix):
             return self._open_kept_shards(inputs, path)
-        write_kept: Callable[[Any, IO[bytes]], None]
-        write_kept = inputs.marking_writer(path) if self._options.mark else inputs.writer(path)
+        write_kept: Callable[..., None] = inputs.marking_writer(path) if self._options.mark else inputs.writer(path)
         filling = self._files.enter_context(reserved(path))
 
         def fill(job: Job, outcome: Outcome, cluster: "Cluster | None") -> None:

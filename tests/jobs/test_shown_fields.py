@@ -161,3 +161,10 @@ def test_the_first_screen_does_not_read_a_large_input_to_its_end(run, monkeypatc
     titled("in.jsonl", (1, FOX), (2, OWL), (3, "other"), (4, FOX.upper()))
     out = run("pairs", "in.jsonl", terminal=True).out
     assert (FOX in out, FOX.upper() in out) == (True, False)
+
+
+def test_long_keys_keep_their_ends_and_the_screen_is_filled(run, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "120")
+    titled("in.jsonl", *(("folder/" * 9 + name, FOX * 9) for name in ("a.txt", "b.txt")))
+    row = run("pairs", "in.jsonl", terminal=True).out.splitlines()[2]
+    assert ("/a.txt" in row, "/b.txt" in row, 116 < len(row) <= 120) == (True, True, True)
