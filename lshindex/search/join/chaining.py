@@ -10,7 +10,7 @@ from lshindex.compiled.jit import inlined, kernel
 from lshindex.compiled.machine import int64, pointer
 from lshindex.compiled.records import Address
 from lshindex.hashing.functions import GOLDEN, mix
-from lshindex.search.join.state import JoinState
+from lshindex.search.join.state import JoinState, salt
 from lshindex.search.plan import BANDS, collision_depth
 from lshindex.search.sorting import sort_entries
 from lshindex.search.views import registers_at
@@ -39,7 +39,8 @@ def hash_bands(join: JoinState, first: int, stop: int) -> None:
         for band in range(BANDS):
             for rank in range(tile, min(tile + _ROWS_IN_CACHE, stop)):
                 registers = registers_at(segment, join.order[rank], plan)
-                join.chains[band, rank] = uint32(chain_hash(registers, plan.registers, band, depth))
+                hash_ = chain_hash(registers, plan.registers, band, depth)
+                join.chains[band, rank] = uint32(hash_ + salt(join, rank))
 
 
 def link_band(chain: np.ndarray, split: int) -> None:

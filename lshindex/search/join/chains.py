@@ -7,7 +7,7 @@ keeps an account of its work and gives up when that runs out.
 from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.machine import address_of
 from lshindex.search.join import parities
-from lshindex.search.join.state import JoinSpace, JoinState, match_row, write_link
+from lshindex.search.join.state import JoinSpace, JoinState, match_row, partners, write_link
 from lshindex.search.measures import needed_intersection
 from lshindex.search.plan import BANDS, covers, covers_every_size
 from lshindex.search.registers import ROWS_AHEAD, count_equal, prefetch_registers
@@ -28,8 +28,9 @@ FIRST_BUDGET, GREATEST_BUDGET = 4, 32
 
 @inlined
 def scan_cost(join: JoinState, rank: int, live: float) -> int:
-    """What it costs to scan for one rank, if the share `live` of the later ranks are not dropped."""
-    return int(live * (len(join.order) - max(rank, join.split))) + _SCAN_SET_UP_COST
+    """What it costs to scan for one rank, if the share `live` of its partners are not dropped."""
+    start, stop = partners(join, rank)
+    return int(live * (stop - start)) + _SCAN_SET_UP_COST
 
 
 @kernel
@@ -45,10 +46,10 @@ def follow_chains(join: JoinState, first: int, stop: int, live: float, space: Jo
     """
     segment, plan, rank, found = join.segments[0], join.plans[0], first, 0
     covered = covers_every_size(plan)
-    earning = scan_cost(join, first, live)
-    budget = FIRST_BUDGET * earning
+    budget = FIRST_BUDGET * scan_cost(join, first, live)
     while rank < stop:
         if not join.dropped[rank] | space.seen[rank]:
+            earning = scan_cost(join, rank, live)
             budget = min(budget + earning, GREATEST_BUDGET * earning)
             count, cost = _list_collisions(join, rank, space, budget)
             budget -= cost
@@ -99,11 +100,12 @@ def _list_collisions(join: JoinState, rank: int, space: JoinSpace, budget: int) 
 
 @subkernel
 def _add_uncovered(join: JoinState, rank: int, query: SetView, space: JoinSpace, count: int) -> int:
-    """Add the later ranks whose size the chains do not cover to the `count` hits, and return the new count."""
+    """Add the partners whose size the chains do not cover to the `count` hits, and return the new count."""
     segment, plan, listed = join.segments[0], join.plans[0], count
     for i in range(listed):
         space.seen[space.hits[i]] = 1
-    for other in range(max(rank + 1, join.split), len(join.order)):
+    start, stop = partners(join, rank)
+    for other in range(start, stop):
         row = join.order[other]
         size = size_at(segment, row)
         if not covers(plan, plan.threshold, query.size, size):
@@ -120,6 +122,7 @@ def _link_hits(join: JoinState, rank: int, query: SetView, count: int, space: Jo
     """Write a link for each hit that matches, after the `found` links so far. Return how many there now are."""
     segment, plan, hits = join.segments[0], join.plans[0], space.hits
     least = equal_needed_at_any_size(plan, plan.threshold)
+    start, stop = partners(join, rank)
     if len(join.parities):
         listed, count = count, 0
         for i in range(listed):
@@ -133,7 +136,7 @@ def _link_hits(join: JoinState, rank: int, query: SetView, count: int, space: Jo
             continue
         row = join.order[hits[i]]
         equal = count_equal(query.registers, registers_at(segment, row, plan), plan.registers)
-        if equal >= least:
+        if equal >= least and start <= hits[i] < stop:
             score, error = match_row(segment, plan, query, row, equal, space.table)
             if score != REJECTED:
                 write_link(space.links[found], rank, hits[i], score, error)

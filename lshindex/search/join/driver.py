@@ -8,6 +8,7 @@ quick where most rows have little in common. Where it is not, a block of ranks i
 
 import contextlib
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from lshindex.batches import spill
 from lshindex.batches.sets import Sets
 from lshindex.compiled.records import record_in
 from lshindex.progress import Advance
-from lshindex.search.join import chaining, chains, lists, parities, scan
+from lshindex.search.join import chaining, chains, groups, lists, parities, scan
 from lshindex.search.join.state import LINK, JoinSpace, JoinState
 from lshindex.search.plan import ALWAYS_SCANNED, BANDS, collision_depth, is_complete
 from lshindex.search.postings.tally import Tally, new_tally
@@ -50,6 +51,11 @@ _RANKS_WORTH_A_THREAD, _RANKS_WORTH_SORTING_THREADS, _RANKS_WORTH_TRIMMING = 1 <
 """Below these, the step takes less time than to start a thread, or leaves too little memory to hand back."""
 _SAMPLE = 256
 """The ranks that are looked at to tell what share has been dropped."""
+_PARTNERS_WORTH_CHAINS = 128
+"""To hash, sort and link a rank's 32 bands takes about as long as to scan this many pairs."""
+_PARTNERS_WORTH_LISTS = 2
+"""To verify a rank against so few takes less time than to list its elements and look them up."""
+_NO_GROUPS = np.zeros(0, np.int64)
 
 
 class _Followed(NamedTuple):
@@ -68,6 +74,9 @@ class Join:
     A rank's matches are the later ranks, from `split` on. With `drops`, each rank that is not yet dropped
     survives, and drops its matches: so a group of copies is searched once. `release` hands back the pages of
     `sets` that have been read.
+
+    With `labels`, one for each row of `sets`, only ranks with equal labels match. The ranks on each side of the split
+    then take their turns group by group, in the order of the labels.
     """
 
     def __init__(
@@ -80,19 +89,24 @@ class Join:
         release: Callable[[], None],
         split: int = 0,
         drops: bool = False,
+        labels: np.ndarray | None = None,
     ) -> None:
         self._sets, self._workers, self._release = sets, workers, release
         self._largest_set = int(np.diff(sets.starts).max(initial=0))
         self._spaces: list[tuple[JoinSpace, Tally]] = []
         self._scans = 0
-        self._has_chains = collision_depth(record_in(plan)) > 0 and len(order) > 0
+        self._groups = grouped = None if labels is None else groups.arrange(labels[order], split)
+        partners = math.inf if grouped is None else grouped.mean_partners()
+        self._has_chains = collision_depth(record_in(plan)) > 0 and len(order) > 0 and partners > _PARTNERS_WORTH_CHAINS
         self._state = JoinState(
             segments=describe(sets),
             plans=plan,
-            order=order,
+            order=order if grouped is None else order[grouped.given],
             chains=spill.blank((BANDS, len(order) if self._has_chains else 0), np.uint32, _HELD_BYTES),
             dropped=np.zeros(len(order), np.uint8),
             parities=np.empty((0, parities.WORDS), np.int64),
+            groups=_NO_GROUPS if grouped is None else grouped.numbers,
+            group_starts=_NO_GROUPS if grouped is None else grouped.starts,
             split=split,
             drops=drops,
         )
@@ -100,25 +114,33 @@ class Join:
             self._build_chains()
         self._lists = None
         # Without weights, the parities make a scan of few sets as quick as lists.
-        if is_complete(plan) and len(order) > max(split, 0 if len(sets.weights) else ALWAYS_SCANNED):
-            self._lists = lists.BuiltLists(sets, order, split, workers)
+        few = len(order) <= max(split, 0 if len(sets.weights) else ALWAYS_SCANNED) or partners <= _PARTNERS_WORTH_LISTS
+        if is_complete(plan) and not few:
+            self._lists = lists.BuiltLists(sets, self._state, workers)
             self._release()
 
     def links(self, stop: int, advance: Advance) -> Iterator[np.ndarray]:
-        """Yield the links of the ranks before `stop`. Each array has all those of some consecutive ranks, in no order.
+        """Yield the links of the ranks before `stop`. Each array has all those of the next few turns, in no order.
 
-        To join two parts, and not the second with itself too, stop at the split.
+        To join two parts, and not the second with itself too, stop at the split. With labels, stop there or at the end.
         """
         rank = 0
         while rank < stop:
             needs_scan = True
             if self._has_chains or self._lists is not None:
                 rank, links, needs_scan = self._follow_on_threads(rank, stop, advance)
-                yield links
+                yield self._as_given(links)
             if needs_scan:
                 first, rank = rank, min(rank + (scan.BLOCK if self._scans else _FIRST_BLOCK), stop)
-                yield self._scan(first, rank)
+                yield self._as_given(self._scan(first, rank))
                 advance(rank - first)
+
+    def _as_given(self, links: np.ndarray) -> np.ndarray:
+        """Name the ends of some links by the caller's ranks, in place."""
+        if self._groups is not None:
+            for end in ("first", "second"):
+                links[end] = self._groups.given[links[end]]
+        return links
 
     def _build_chains(self) -> None:
         state, count = self._state, len(self._state.order)
@@ -144,14 +166,15 @@ class Join:
         try:
             space, tally = self._spaces.pop()
         except IndexError:
+            elements = 0 if self._lists is None else self._largest_set
             space = JoinSpace(
                 seen=np.zeros(count, np.uint8),
                 hits=np.empty(count + scan.TILE_ITEMS, np.int64),
                 heads=np.empty((BANDS, 2), np.int64),
                 table=new_query_table(self._largest_set),
+                salted=np.empty(0 if self._groups is None else elements, np.uint64),
                 links=np.empty(max(count, _LEAST_LINK_ROOM), LINK),
             )
-            elements = 0 if self._lists is None else self._largest_set
             tally = new_tally(count, elements, SMALL_BUCKET * elements)
         yield space, tally
         self._spaces.append((space, tally))
@@ -233,8 +256,11 @@ class Join:
 
         # The block is compared with itself first, so that only its survivors are compared with the rest.
         parts = [compare_with((max(first, state.split), stop))]
-        start = max(stop, state.split)
-        workers = max(1, min(self._workers, (count - start) // _RANKS_WORTH_A_THREAD))
-        edges = np.linspace(start, count, workers + 1).astype(int).tolist()
+        start, end = max(stop, state.split), count
+        if self._groups is not None:
+            numbers = state.groups[first:stop]
+            start, end = max(stop, int(state.group_starts[numbers.min()])), int(state.group_starts[numbers.max() + 1])
+        workers = max(1, min(self._workers, (end - start) // _RANKS_WORTH_A_THREAD))
+        edges = [start + (end - start) * part // workers for part in range(workers + 1)]
         parts += all_at_once(compare_with, list(itertools.pairwise(edges)), workers)
         return np.concatenate([np.zeros(0, LINK), *itertools.chain.from_iterable(parts)])

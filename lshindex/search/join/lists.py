@@ -8,18 +8,20 @@ as `chains.py` does, and gives up when that runs out.
 from typing import NamedTuple
 
 import numpy as np
+from numpy import uint64
 
 from lshindex.batches import spill
+from lshindex.batches.ragged import starts_from
 from lshindex.batches.sets import Sets
-from lshindex.compiled.jit import kernel, subkernel
-from lshindex.compiled.machine import address_of
+from lshindex.compiled.jit import inlined, kernel, subkernel
+from lshindex.compiled.machine import address_of, pointer
 from lshindex.search.join import parities
 from lshindex.search.join.chains import FIRST_BUDGET, GREATEST_BUDGET, scan_cost
-from lshindex.search.join.state import JoinSpace, JoinState, write_link
+from lshindex.search.join.state import JoinSpace, JoinState, partners, salt, write_link
 from lshindex.search.measures import needed_intersection
 from lshindex.search.postings.finding import find_lists
 from lshindex.search.postings.shortlisting import count_block, least_units, may_have_postings, verifying_cost
-from lshindex.search.postings.tally import Tally, term_at
+from lshindex.search.postings.tally import BLOCK_BITS, Tally, term_at
 from lshindex.search.scoring import REJECTED, score_pair
 from lshindex.search.tables.building import RowHashes, build_slices
 from lshindex.search.tables.layout import LIST_TABLE, Table, shape_for, table_views
@@ -43,12 +45,36 @@ class JoinLists(NamedTuple):
 class BuiltLists:
     """Builds `JoinLists`, as `view`, and owns their memory."""
 
-    def __init__(self, sets: Sets, order: np.ndarray, split: int, workers: int) -> None:
+    def __init__(self, sets: Sets, join: JoinState, workers: int) -> None:
+        order, split = join.order, join.split
         listed = order[split:]
-        shape = shape_for(LIST_TABLE, len(listed), int((sets.starts[listed + 1] - sets.starts[listed]).sum()))
-        slices = build_slices(RowHashes(sets.elements, sets.starts, listed), shape, workers)
+        starts = starts_from(sets.starts[listed + 1] - sets.starts[listed])
+        shape = shape_for(LIST_TABLE, len(listed), int(starts[-1]))
+        hashes = RowHashes(sets.elements, sets.starts, listed)
+        if len(join.groups):
+            hashes = RowHashes(spill.blank((int(starts[-1]),), np.uint64, _HELD_BYTES), starts, np.arange(len(listed)))
+            _salt_listed(join, starts, hashes.hashes)
+        slices = build_slices(hashes, shape, workers)
         self._table, self._sizes = Table(shape, len(listed), spill.spilled(slices, _HELD_BYTES)), sets.sizes[order]
         self.view = JoinLists(table_views([self._table.record(split)]), describe(sets._replace(sizes=self._sizes)))
+
+
+@inlined
+def _salted(join: JoinState, rank: int, query: SetView, out: np.ndarray) -> SetView:
+    """A rank's set as the lists know it. If there are groups, its elements are written to `out`."""
+    elements, added = query.elements, salt(join, rank)
+    if len(join.groups):
+        for i in range(query.length):
+            out[i] = pointer(query.elements, uint64)[i] + added
+        elements = address_of(out)
+    return SetView(query.registers, query.size, query.fingerprint, elements, query.weights, query.length)
+
+
+@kernel
+def _salt_listed(join: JoinState, starts: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(starts) - 1):
+        rank = join.split + i
+        _salted(join, rank, stored_view(join.segments[0], join.order[rank], join.plans[0]), out[starts[i] :])
 
 
 @kernel
@@ -57,12 +83,13 @@ def follow_lists(
 ) -> tuple[int, int, bool]:
     """As `chains.follow_chains`. The tally needs room for a long list, or a short one, for each element of a set."""
     segment, plan, rank, found = join.segments[0], join.plans[0], first, 0
-    earning = _POSTINGS_A_PAIR * scan_cost(join, first, live)
-    budget = FIRST_BUDGET * earning
-    while rank < min(stop, len(join.order) - 1):
-        if not join.dropped[rank] | space.seen[rank]:
+    budget = FIRST_BUDGET * _POSTINGS_A_PAIR * scan_cost(join, first, live)
+    while rank < stop:
+        low, high = partners(join, rank)
+        if low < high and not join.dropped[rank] | space.seen[rank]:
             query = stored_view(segment, join.order[rank], plan)
-            find_lists(lists.tables, plan, query, max(rank + 1 - join.split, 0), tally)
+            find_lists(lists.tables, plan, _salted(join, rank, query, space.salted), low - join.split, tally)
+            earning = _POSTINGS_A_PAIR * scan_cost(join, rank, live)
             budget = min(budget + earning, GREATEST_BUDGET * earning)
             # A scan has no quick bound for weighted sets, so there the lists are always the better way.
             if not plan.weighted and _unavoidable_postings(join, query, tally) > budget:
@@ -75,8 +102,6 @@ def follow_lists(
         rank += 1
     for i in range(found):
         space.seen[space.links[i].second] = 0
-    if rank >= len(join.order) - 1:  # the last rank has no later one
-        rank = stop
     return rank, found, budget < 0 and rank < stop
 
 
@@ -98,7 +123,8 @@ def _link_rank(
 ) -> tuple[int, int]:
     """Write a rank's links after the `found` so far. Return their new number, or -1 for lack of room, and the cost."""
     plan, state, now_found, spent = join.plans[0], tally.state[0], found, 0
-    for block in range(state.first_block, state.stop_block):
+    last_block = (partners(join, rank)[1] - 1) >> BLOCK_BITS
+    for block in range(state.first_block, min(state.stop_block, last_block + 1)):
         if may_have_postings(block, tally):
             spent += count_block(lists.ranks, lists.tables, plan, plan.threshold, query, block, tally)
             if now_found + state.shortlisted > len(space.links):
@@ -116,9 +142,10 @@ def _link_shortlist(
 ) -> tuple[int, int]:
     """Write a link for each match, after the `found` so far. Return the new number, and how many were verified."""
     segment, plan, verified = join.segments[0], join.plans[0], 0
+    start, stop = partners(join, rank)
     for i in range(tally.state[0].shortlisted):
         other = tally.shortlist[i].place
-        if not max(rank + 1, join.split) <= other < len(join.order) or join.dropped[other] | space.seen[other]:
+        if join.dropped[other] | space.seen[other] or not start <= other < stop:
             continue
         stored = stored_view(segment, join.order[other], plan)
         if len(join.parities):

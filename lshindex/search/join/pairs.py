@@ -11,6 +11,7 @@ from lshindex.progress import Advance
 from lshindex.results import Key, Pair, collection_paused
 from lshindex.search import resolution
 from lshindex.search.join.driver import Join
+from lshindex.search.join.groups import NO_LABEL, by_first_rank
 from lshindex.search.measures import MIRRORED
 from lshindex.search.plan import Question, make_plan
 from lshindex.settings import Settings
@@ -20,15 +21,29 @@ _DECODED_AT_ONCE = 1 << 16
 
 
 class PairJoin:
-    """The pairs within `rows` or, with `left_rows`, between that many first rows and the rest."""
+    """The pairs within `rows` or, with `left_rows`, between that many first rows and the rest.
 
-    def __init__(self, rows: Rows, left_rows: int | None, settings: Settings, question: Question) -> None:
+    With `labels`, one for each row, only rows with equal labels are paired. The pairs then come group by group, and the
+    groups in the order of their first keys.
+    """
+
+    def __init__(
+        self,
+        rows: Rows,
+        left_rows: int | None,
+        settings: Settings,
+        question: Question,
+        labels: np.ndarray | None = None,
+    ) -> None:
         order = key_order(rows.keys)
+        if labels is not None:
+            order = order[labels[order] != NO_LABEL]
         left = right = order = order[rows.sets.sizes[order] > 0]  # an empty set matches nothing
         if left_rows is not None:
             left, right = order[order < left_rows], order[order >= left_rows]
             order = np.concatenate([left, right])
         self._rows, self._order, self._left_count = rows, order, len(left)
+        self._labels = None if labels is None else by_first_rank(labels, order)
         self._split = 0 if left_rows is None else len(left)
 
         plan = make_plan(settings, question, rows.length)
@@ -45,10 +60,12 @@ class PairJoin:
 
     def batches(self, workers: int, release: Callable[[], None], advance: Advance) -> Iterator[list[Pair]]:
         """Yield the pairs, in lists. `release` is called now and then, to hand back the pages of rows on disk."""
+        sets, order, labels = self._rows.sets, self._order, self._labels
         for plan, a_end, b_end in self._passes:
-            join = Join(self._rows.sets, plan, self._order, workers=workers, release=release, split=self._split)
+            join = Join(sets, plan, order, workers=workers, release=release, split=self._split, labels=labels)
             for links in join.links(self._left_count, advance):
-                links = links[np.lexsort((links["second"], -links["score"], links["first"]))]
+                group = () if labels is None else (labels[order[links["first"]]],)
+                links = links[np.lexsort((links["second"], -links["score"], links["first"], *group))]
                 for start in range(0, len(links), _DECODED_AT_ONCE):
                     yield self._as_pairs(links[start : start + _DECODED_AT_ONCE], a_end, b_end)
 

@@ -12,7 +12,7 @@ from numpy import float64
 from lshindex.compiled.jit import kernel
 from lshindex.compiled.machine import address_of, int64, pointer
 from lshindex.search.join import parities
-from lshindex.search.join.state import JoinSpace, JoinState, match_row, write_link
+from lshindex.search.join.state import JoinSpace, JoinState, match_row, partners, write_link
 from lshindex.search.measures import needed_intersection
 from lshindex.search.registers import count_equal
 from lshindex.search.scoring import REJECTED, equal_needed_at_any_size
@@ -28,7 +28,7 @@ _COLUMN_BYTES = 8 * TILE
 
 @kernel
 def scan_block(join: JoinState, first: int, stop: int, start: int, end: int, space: JoinSpace) -> tuple[int, int]:
-    """Compare the block of ranks from `first` to `stop` with the later ones from `start` to `end`.
+    """Compare the block of ranks from `first` to `stop` with their partners from `start` to `end`.
 
     It stops when the links of one more tile might not fit. Return where to go on from, and the count of links.
     Drops are final at once, so threads that share a block must have ranges of their own.
@@ -52,7 +52,8 @@ def scan_block(join: JoinState, first: int, stop: int, start: int, end: int, spa
         if count == 0:
             continue
         for rank in range(first, stop):
-            if join.dropped[rank]:
+            low, high = partners(join, rank)
+            if join.dropped[rank] or high <= max(low, tile) or low >= tile + TILE:
                 continue
             query, passed = stored_view(segment, join.order[rank], plan), 0
             if len(join.parities):
@@ -66,7 +67,7 @@ def scan_block(join: JoinState, first: int, stop: int, start: int, end: int, spa
                     passed += count_equal(query.registers, addresses[i], registers) >= least
             for i in range(passed):
                 other, equal = ranks[may_match[i]], count_equal(query.registers, addresses[may_match[i]], registers)
-                if equal >= least and other > rank and not join.dropped[other]:
+                if equal >= least and low <= other < high and not join.dropped[other]:
                     score, error = match_row(segment, plan, query, join.order[other], equal, space.table)
                     if score != REJECTED:
                         write_link(space.links[found], rank, other, score, error)

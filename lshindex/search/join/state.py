@@ -1,16 +1,19 @@
 """What the kernels of a join share, and how they judge a pair.
 
 A join puts its rows in an order. A row's **rank** is its position there, and each rank looks only for matches of a
-later rank, so that a pair is met once. A **link** is a pair of ranks that match. `search/plan.py` defines
-bands, collisions and candidates, and `batches/sets.py` what is known of each set.
+later rank, so that a pair is met once. Those that it may match are its **partners**: all the later ranks from the
+join's split on, or only those of its group (see `groups.py`). A **link** is a pair of ranks that match.
+`search/plan.py` defines bands, collisions and candidates, and `batches/sets.py` what is known of each set.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy import uint64
 
 from lshindex.compiled.jit import inlined, subkernel
 from lshindex.compiled.records import record_type
+from lshindex.hashing.functions import GOLDEN
 from lshindex.search.measures import JACCARD
 from lshindex.search.plan import Plan, collision_depth, covers
 from lshindex.search.registers import agreement
@@ -44,6 +47,9 @@ class JoinState(NamedTuple):
     """A byte for each rank."""
     parities: np.ndarray
     """A row for each rank (see `parities.py`), or no rows until a scan needs them."""
+    groups: np.ndarray
+    group_starts: np.ndarray
+    """The `numbers` and `starts` of `Groups`. Both are empty if any rank may match any other."""
     split: int
     """Matches are looked for from this rank on."""
     drops: bool
@@ -64,8 +70,28 @@ class JoinSpace(NamedTuple):
     """For each chain that is being followed, its band and its next rank."""
     table: np.ndarray
     """Space for a hash table of one set's elements: see `new_query_table`."""
+    salted: np.ndarray
+    """Space for one set's elements as its group's lists know them, if there are groups and lists."""
     links: np.ndarray
     """The output."""
+
+
+@inlined
+def partners(join: JoinState, rank: int) -> tuple[int, int]:
+    """The range of the ranks that one may match."""
+    if len(join.groups):
+        group = join.groups[rank]
+        return max(rank + 1, join.group_starts[group]), join.group_starts[group + 1]
+    return max(rank + 1, join.split), len(join.order)
+
+
+@inlined
+def salt(join: JoinState, rank: int) -> uint64:
+    """What is added to a rank's hashes, so that other groups stay out of its chains and lists.
+
+    That only saves time. Hashes can still collide, so every link is checked against `partners`.
+    """
+    return uint64(join.groups[rank]) * GOLDEN if len(join.groups) else uint64(0)
 
 
 @inlined
