@@ -15,6 +15,8 @@ FAMILIES = {
     "true or false": (Kind.BOOLEAN,),
 }
 """The kinds that can be compared with each other."""
+_PRINTED_ALIKE = (1e-4, 1e9)
+"""Between these sizes, neither Python nor Arrow writes a float with an exponent."""
 
 
 def read_cells(values: Values, *, forms_matter: bool = True) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -28,19 +30,27 @@ def read_cells(values: Values, *, forms_matter: bool = True) -> tuple[np.ndarray
         starts, data = (np.require(each, requirements=["C", "A", "W"]) for each in (values.starts, values.data))
         scan_cells(data, starts, kinds, numbers, numbers.view(np.float64), forms)
     if len(rows := np.flatnonzero(forms == UNSURE)):
-        texts = take_values(values, rows)
-        numbers[rows] = (floats := _long_floats(texts)).view(np.int64)
-        if forms_matter:
-            forms[rows] = list(map(_float_form, to_python(texts), floats.tolist()))
+        numbers[rows], forms[rows] = _long_floats(take_values(values, rows), forms_matter)
     return kinds, numbers, forms
 
 
-def _long_floats(texts: Values) -> np.ndarray:
+def _long_floats(texts: Values, forms_matter: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the bits and the forms of floats that the kernel has left."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
     column = pa.LargeStringArray.from_buffers(len(texts.kinds), pa.py_buffer(texts.starts), pa.py_buffer(texts.data))
-    return np.asarray(pc.ascii_trim(column, " +").cast(pa.float64()).to_numpy())
+    parsed = pc.ascii_trim(column, " +").cast(pa.float64())
+    floats, forms = parsed.to_numpy(), np.full(len(column), UNSURE, np.uint8)
+    if forms_matter:
+        # Arrow prints several times as fast as Python, and in this range it prints a fraction in the same way.
+        usual = (
+            (np.abs(floats) >= _PRINTED_ALIKE[0]) & (np.abs(floats) < _PRINTED_ALIKE[1]) & (floats != np.floor(floats))
+        )
+        forms[:] = np.where(pc.equal(parsed.cast(column.type), column).to_numpy(zero_copy_only=False), CANONICAL, LOOSE)
+        rows = np.flatnonzero(~usual)
+        forms[rows] = list(map(_float_form, to_python(take_values(texts, rows)), floats[rows].tolist()))
+    return floats.view(np.int64), forms
 
 
 def _float_form(text: str, value: float) -> int:

@@ -15,17 +15,16 @@ from numpy.typing import NDArray
 from lshindex.batches.values import Kind
 from lshindex.errors import InvalidValueError, counted
 from lshindex.files.advice import advise_on_corpus
-from lshindex.files.cell_types import interpreted, typed_columns, with_nulls
-from lshindex.files.choosing import find_name
+from lshindex.files.carrying import Carrying
 from lshindex.files.chunks import item_at, keys_of
 from lshindex.files.dispatch import open_readers
 from lshindex.files.extracting.in_records import note_markup, with_visible_text
-from lshindex.files.fields import Fields, listed
+from lshindex.files.fields import Fields
 from lshindex.files.formats.folder import FolderReader
 from lshindex.files.kept import kept_writer
 from lshindex.files.marks import Marks
 from lshindex.files.parts import PART_BYTES, Part
-from lshindex.files.reader import Carried, Caution, FileReader, Parsed, Reader, RowNumbers, Span
+from lshindex.files.reader import Caution, FileReader, Parsed, Reader, RowNumbers, Span
 from lshindex.progress import Advance, BytesRead, Display, unreported
 from lshindex.results import Key
 from lshindex.source import Chunk, Source, TextCounts
@@ -34,8 +33,6 @@ _log = logging.getLogger("lshindex")
 
 _LISTED_FAULTS = _LISTED_NOTES = 10
 """Any more are only counted, so that they do not scroll the summary away."""
-_LISTED_INPUTS = 10
-"""An error lists the fields of this many inputs."""
 _SAME = "--same"
 """A field that must be equal for records to match is not the one whose texts are to be compared."""
 NEAR_BYTES, NEAR_RECORDS = 64 << 20, 250_000
@@ -88,9 +85,9 @@ class Inputs(Source):
             self.names = ["standard input" if str(path) == "-" else path.name or str(path) for path in source]
         self._part = partial(Part, skip_bad=skip_bad, encoding=encoding, whole_paths=whole_paths)
         self._fields = fields
-        self._carried: dict[str, Carried] = {}
-        self._typed: frozenset[str] | None = None
+        self._carrying = Carrying()
         self._is_part = False
+        """A worker's part may lack a carried field that another has."""
         self._skip_bad, self._extract = skip_bad, fields.extract
         self._needs_ids = False
         self._loaded: dict[Reader, list[_Loaded]] = {}
@@ -147,9 +144,10 @@ class Inputs(Source):
         self._loaded = {reader: [] for reader in self._readers}
         self.text_counts.clear()
         before, is_first = 0, True
-        self._require_columns()
+        if not self._is_part:
+            self._carrying.require_columns(self._readers)
         for reader in self._readers:
-            reader.carried = self._spelled(reader)
+            reader.carried = self._carrying.spelled(reader)
             for parse, end in reader.blocks():
                 loaded = _Loaded()
                 self._loaded[reader].append(loaded)
@@ -160,8 +158,7 @@ class Inputs(Source):
             self.on_progress(before)
 
     def carry(self, names: Sequence[str], option: str = "fields") -> None:
-        for name in names:
-            self._carried.setdefault(name, Carried(name, name, option))
+        self._carrying = self._carrying.adding(names, option)
         if option == _SAME:
             self._fields = self._fields._replace(not_guessed=(*self._fields.not_guessed, *names))
             for reader in self._readers:
@@ -169,47 +166,14 @@ class Inputs(Source):
 
     def carry_nothing(self) -> None:
         """Forget the fields that an earlier use asked for."""
-        self._carried, self._typed = {}, None
+        self._carrying = Carrying()
 
     def type_cells(self, stay_text: Collection[str] = ()) -> None:
-        self._require_columns()
-        names = [name for name in self._carried if name not in stay_text]
-        self._typed = frozenset(typed_columns(names, ((reader, self._spelled(reader)) for reader in self._readers)))
+        self._carrying = self._carrying.with_types(self._readers, stay_text)
 
     def check_carried(self) -> None:
-        if self._carried and not self._is_part and self.count:
-            present = {name for block in self._blocks() for name in block.present}
-            for each in self._carried.values():
-                if each.name not in present:
-                    raise self._no_such_field(each)
-
-    def _spelled(self, reader: Reader) -> list[Carried]:
-        """The carried fields, as one input spells them."""
-        names = reader.field_names(list(self._carried)) if self._carried else []
-        return [
-            each._replace(spelled=find_name(each.name, names, reader.path) or each.name)
-            for each in self._carried.values()
-        ]
-
-    def _require_columns(self) -> None:
-        """Refuse a carried field before any work, if the inputs' headers show that none has it."""
-
-        def may_have(reader: Reader, name: str) -> bool:
-            names = reader.field_names([name]) if reader.fixed_names else []
-            return not names or find_name(name, names, reader.path) is not None
-
-        for each in () if self._is_part else self._carried.values():
-            if not any(may_have(reader, each.name) for reader in self._readers):
-                raise self._no_such_field(each)
-
-    def _no_such_field(self, missing: Carried) -> InvalidValueError:
-        readers = self._readers[:_LISTED_INPUTS]
-        names = list(dict.fromkeys(name for reader in readers for name in reader.field_names([])))
-        where = readers[0].path if len(readers) == 1 else "the inputs"
-        return InvalidValueError(
-            f'No record of {where} has a field "{missing.name}"; they have {listed(names)}. '
-            f"Choose one with {missing.option}."
-        )
+        if self._carrying.fields and not self._is_part and self.count:
+            self._carrying.require_present(self._readers, {name for block in self._blocks() for name in block.present})
 
     def locate(self, position: int) -> str:
         remaining = position
@@ -293,8 +257,8 @@ class Inputs(Source):
 
     def parts(self) -> list[Part]:
         """The inputs, with the large ones cut up, for other processes to read with `open_part`."""
-        self._require_columns()
-        part = partial(self._part, fields=self._fields, carried=tuple(self._carried.values()), typed=self._typed)
+        self._carrying.require_columns(self._readers)
+        part = partial(self._part, fields=self._fields, carrying=self._carrying)
         return [part(reader.path, os.getcwd(), span=span) for reader, span in self._spans]
 
     @cached_property
@@ -361,14 +325,7 @@ class Inputs(Source):
             )
         loaded.rows, loaded.skipped, loaded.faults = rows, len(faults), messages
         loaded.present = tuple(name for name, values in chunk.fields.items() if (values.kinds != Kind.ABSENT).any())
-        if self._typed is None or not len(rows):
-            return chunk
-        typed = {
-            name: (interpreted if name in self._typed else with_nulls)(chunk.fields[name])
-            for name, spelled, _ in reader.carried
-            if reader.is_untyped(spelled)
-        }
-        return chunk._replace(fields={**chunk.fields, **typed})
+        return self._carrying.typed_chunk(reader, chunk)
 
     def _blocks(self) -> Iterator[_Loaded]:
         for blocks in self._loaded.values():
@@ -384,5 +341,5 @@ def open_part(part: Part) -> Inputs:
     if isinstance(reader, FileReader):
         reader.span = part.span
     inputs._spans = [(reader, part.span)]
-    inputs._carried, inputs._typed, inputs._is_part = {each.name: each for each in part.carried}, part.typed, True
+    inputs._carrying, inputs._is_part = part.carrying, True
     return inputs

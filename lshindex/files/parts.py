@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lshindex.errors import InvalidValueError
+from lshindex.files.carrying import Carrying
 from lshindex.files.dispatch import is_document
 from lshindex.files.fields import Fields
-from lshindex.files.reader import Carried, Span
+from lshindex.files.reader import Span
 from lshindex.files.streams.stored import StoredFile
 
 PART_BYTES = 64 << 20
@@ -23,9 +24,7 @@ class Part(NamedTuple):
     encoding: str | None
     whole_paths: bool
     span: Span | None
-    carried: tuple[Carried, ...] = ()
-    typed: frozenset[str] | None = None
-    """After `type_cells`, the carried fields whose cells are delivered as numbers or dates."""
+    carrying: Carrying
 
     def here(self) -> Path:
         """The path as this process must spell it."""

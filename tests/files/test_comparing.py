@@ -103,3 +103,11 @@ def test_a_number_is_read_as_python_reads_it_and_is_loose_unless_it_prints_back(
             expected = text if text.strip() else None
         assert value == expected
         assert (form != LOOSE) == (isinstance(value, int | float) and repr(value) == text)
+
+
+@given(st.lists(st.floats(allow_nan=False, allow_infinity=False) | st.floats(1e-5, 1e10)))
+def test_a_fraction_equals_its_shortest_spelling_and_no_longer_one(floats):
+    fractions = [each for each in floats if not each.is_integer()]
+    labels = comparable(column(fractions))
+    assert (labels == comparable(column(list(map(repr, fractions))))).all()
+    assert (labels != comparable(column([f"{each:#.20g}" for each in fractions]))).all()
