@@ -49,4 +49,4 @@ def fields_of(side: Items, keys: Collection[Key], names: Sequence[str]) -> dict[
 
 def _stored_names(side: Index | opening.IndexPath) -> list[str]:
     with opening.for_reading(side, "index") as index:
-        return list(index.info().get("fields", ()))
+        return list(index.info()["fields"])

@@ -34,3 +34,16 @@ def test_no_output_has_its_name_until_all_are_on_the_disk(run, news, monkeypatch
     message = run(*arguments(OUTPUTS)).error()
     assert os.listdir() == ["news.jsonl"]
     assert f"{list(OUTPUTS.values())[failing]} was not written" in message
+
+
+@pytest.mark.parametrize(
+    ("option", "writer"),
+    [("--duplicates", "lshindex.files.formats.delimited.write_rows"), ("--report", "lshindex.jobs.report.page.render")],
+)
+def test_a_write_that_fails_once_is_not_put_down_to_a_later_output(run, news, monkeypatch, option, writer):
+    def fail(*arguments, **named):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(writer, fail)
+    assert f"{OUTPUTS[option]} was not written: No space" in run(*arguments(OUTPUTS)).error()
+    assert os.listdir() == ["news.jsonl"]

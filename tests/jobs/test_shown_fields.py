@@ -168,3 +168,16 @@ def test_long_keys_keep_their_ends_and_the_screen_is_filled(run, monkeypatch):
     titled("in.jsonl", *(("folder/" * 9 + name, FOX * 9) for name in ("a.txt", "b.txt")))
     row = run("pairs", "in.jsonl", terminal=True).out.splitlines()[2]
     assert ("/a.txt" in row, "/b.txt" in row, 116 < len(row) <= 120) == (True, True, True)
+
+
+def test_a_record_of_an_index_shows_its_stored_field(run):
+    with Index("seen.lsh", exact=True) as index:
+        index.add("old", FOX, fields={"title": "stored", "day": DAY})
+        index.add("older", FOX.upper() + " again")
+    titled("in.jsonl", ("new", FOX, "read"))
+    both = [("read", "stored", None, DAY)]
+    assert shown(dedup(read("in.jsonl"), against="seen.lsh", show=["title", "day"])) == both
+    assert shown(dedup(read("in.jsonl"), index="seen.lsh", show=["title", "day"], report="report.html")) == both
+    assert "<bdi>stored</bdi>" in Path("report.html").read_text()
+    assert run("pairs", "seen.lsh", "-t", 0.5, "--show", "day").rows("a.day", "b.day") == [("2020-01-02", None)]
+    assert '"day", "title"' in run("pairs", "seen.lsh", "--show", "year").error()
