@@ -12,11 +12,12 @@ from lshindex.errors import InvalidTypeError, LshIndexError
 from lshindex.files.records import Records
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.ingest.texts import shingles_of
-from lshindex.operations import listing, querying, storing_fields, writing
+from lshindex.operations import filtering, listing, querying, storing_fields, writing
 from lshindex.operations.source_fields import with_remembered_fields
 from lshindex.operations.sources import as_source
 from lshindex.progress import display_for
 from lshindex.results import Key, Match, Overlap, Pair
+from lshindex.search.filters.ranges import parse_where
 from lshindex.search.plan import ask, reach
 from lshindex.search.queries import all_matches
 from lshindex.settings import chosen_settings
@@ -206,6 +207,33 @@ class Index:
         """
         return writing.remove_many(self._handle, keys, self._workers, display_for(progress))
 
+    def remove_where(self, where: Mapping[str, Any], *, progress: bool = False) -> int:
+        """Remove every set whose stored fields pass a filter, in one commit.
+
+        Args:
+            where: As for `query`. It must have a condition.
+            progress: Show a progress bar.
+
+        Returns:
+            How many were removed.
+
+        Raises:
+            TypeError: `where` compares a field with a value of another type.
+            ValueError: `where` is empty, or names a field that is not stored.
+            OSError: The index is read-only, or the disk is full.
+
+        Examples:
+            >>> import lshindex
+            >>> index = lshindex.Index(exact=True)
+            >>> index.add_many(["a", "b"], [{1, 2}, {2, 3}], fields=[{"year": 2019}, {"year": 2024}])
+            >>> index.remove_where({"year": {"<": 2020}})
+            1
+            >>> list(index)
+            ['b']
+        """
+        doomed = filtering.required(parse_where(where))
+        return writing.remove_where(self._handle, doomed, self._workers, display_for(progress))
+
     def merge(self, other: "Index | str | os.PathLike[str]", *, progress: bool = False) -> None:
         """Add every set of another index, with its fields. Where both have a key, the other's set wins.
 
@@ -261,6 +289,7 @@ class Index:
         k: int | None = None,
         measure: str = "jaccard",
         recall: float = 0.99,
+        where: Mapping[str, Any] | None = None,
     ) -> list[Match]:
         """Find the stored sets that score `threshold` or more with an item, or the `k` best, or both.
 
@@ -272,13 +301,17 @@ class Index:
                 (the reverse).
             recall: The least probability that a set right at the threshold is examined. With 1, every set is. An exact
                 index misses nothing in any case if there is a `k`, a one-way measure or a low threshold.
+            where: A condition on each of some stored fields, which a match must meet. It is a value, a list for any of
+                its values, or bounds such as `{">=": 2020, "<": 2024}`. It applies before the `k` best are taken.
 
         Returns:
             The matches, best first.
 
         Raises:
-            TypeError: The item or one of its elements has a type that cannot be used.
-            ValueError: An argument is out of range, or a weighted index is asked for the cosine.
+            TypeError: The item or one of its elements has a type that cannot be used, or `where` compares a field with
+                a value of another type.
+            ValueError: An argument is out of range, `where` names a field that is not stored, or a weighted index is
+                asked for the cosine.
 
         Warns:
             AccuracyWarning: Matches may be missing, as they are too unlike the item for sketches alone to find.
@@ -291,9 +324,12 @@ class Index:
             [Match(key='b', score=1.0, error=0.0), Match(key='a', score=0.75, error=0.0)]
             >>> [match.key for match in index.query({4}, threshold=1, measure="containment")]
             ['a', 'c']
+            >>> index.add("d", {1, 9}, fields={"year": 2024})
+            >>> index.query({1, 2, 3}, k=1, where={"year": {">=": 2020}})
+            [Match(key='d', score=0.25, error=0.0)]
         """
         question = ask(self._handle.settings, threshold, k, measure, recall)
-        return querying.query(self._handle.environment, self._sketcher, item, question)
+        return querying.query(self._handle.environment, self._sketcher, item, question, parse_where(where))
 
     def query_many(
         self,
@@ -303,6 +339,7 @@ class Index:
         k: int | None = None,
         measure: str = "jaccard",
         recall: float = 0.99,
+        where: Mapping[str, Any] | None = None,
         progress: bool = False,
     ) -> list[list[Match]]:
         """`query` for each item of a batch, on all cores.
@@ -313,6 +350,7 @@ class Index:
             k: As for `query`.
             measure: As for `query`.
             recall: As for `query`.
+            where: As for `query`.
             progress: Show a progress bar.
 
         Returns:
@@ -332,7 +370,9 @@ class Index:
         question = ask(self._handle.settings, threshold, k, measure, recall)
         items = with_remembered_fields(self._handle.environment, items)
         source, display = as_source(items, None, self._sketcher, rows=querying.QUERIES_AT_ONCE), display_for(progress)
-        chunks = querying.answers(self._handle.environment, self._sketcher, source, question, self._workers, display)
+        chunks = querying.answers(
+            self._handle.environment, self._sketcher, source, question, self._workers, display, parse_where(where)
+        )
         return all_matches([found for _, found in chunks])
 
     def similar(
@@ -343,6 +383,7 @@ class Index:
         k: int | None = None,
         measure: str = "jaccard",
         recall: float = 0.99,
+        where: Mapping[str, Any] | None = None,
     ) -> list[Match]:
         """`query` for a stored set, which is left out of the answer.
 
@@ -352,6 +393,7 @@ class Index:
             k: As for `query`.
             measure: As for `query`.
             recall: As for `query`.
+            where: As for `query`.
 
         Returns:
             The matches, best first.
@@ -368,7 +410,7 @@ class Index:
             [Match(key='b', score=0.75, error=0.0)]
         """
         question = ask(self._handle.settings, threshold, k, measure, recall)
-        return querying.similar(self._handle.environment, key, question)
+        return querying.similar(self._handle.environment, key, question, parse_where(where))
 
     def pairs(
         self,
@@ -377,6 +419,7 @@ class Index:
         other: "Index | str | os.PathLike[str] | None" = None,
         measure: str = "jaccard",
         recall: float = 0.99,
+        where: Mapping[str, Any] | None = None,
         progress: bool = False,
     ) -> Iterator[Pair]:
         """Find each pair of stored sets that scores `threshold` or more.
@@ -387,6 +430,7 @@ class Index:
             measure: As for `query`, with `a` as the item. So by containment or coverage, two sets of one index may be a
                 pair in both directions.
             recall: As for `query`.
+            where: As for `query`. Both records of a pair must pass.
             progress: Show a progress bar.
 
         Returns:
@@ -407,7 +451,7 @@ class Index:
         with contextlib.nullcontext() if other is None else _reading(other) as theirs:
             stores = [self._handle.environment] + ([] if theirs is None else [theirs])
             settings = listing.common_settings(stores)
-            return listing.pairs(stores, settings, question, self._workers, display_for(progress))
+            return listing.pairs(stores, settings, question, self._workers, display_for(progress), parse_where(where))
 
     def fields(self, key: Key) -> dict[str, Any]:
         """Fetch the fields that were stored with a set.

@@ -80,6 +80,18 @@ def pointer(_: Any, address: Any, kind: Any) -> Any:
     return result(types.int64, kind), build
 
 
+@CalledAs[Callable[[Address, int, np.dtype[Any]], Any]]()
+@primitive
+def record_at(_: Any, address: Any, position: Any, kind: Any) -> Any:
+    """One of the records of a NumPy type that lie end to end from an address, with no checks."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        start = builder.add(args[0], builder.mul(args[1], ir.Constant(I64, kind.dtype.size)))
+        return builder.inttoptr(start, context.get_value_type(kind.dtype))
+
+    return kind.dtype(types.int64, types.int64, kind), build
+
+
 @CalledAs[Callable[[Address], np.uint64]]()
 @primitive
 def load_word(_: Any, address: Any) -> Any:

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, cast
 
@@ -21,6 +21,7 @@ from lshindex.operations import listing
 from lshindex.operations.sources import as_source, opened, with_weights
 from lshindex.progress import Display, display_for
 from lshindex.results import Key, Pair
+from lshindex.search.filters.ranges import parse_where
 from lshindex.search.plan import ask
 from lshindex.settings import Settings, chosen_settings
 from lshindex.source import Items
@@ -40,6 +41,8 @@ class PairsOptions:
     workers: int | None
     show: tuple[str, ...] = ()
     output: str | os.PathLike[str] | None = None
+    where: Mapping[str, Any] | None = None
+    """As for `Index.pairs`. Each side must then be an index."""
 
 
 def pairs(
@@ -167,7 +170,9 @@ def find_pairs(
             stores[name] if name in stores else as_source(side, keys if name == "items" else None, sketcher, name=name)
             for name, side in given.items()
         ]
-        return listing.pairs(sides, settings, question, worker_count(options.workers), display)
+        return listing.pairs(
+            sides, settings, question, worker_count(options.workers), display, parse_where(options.where)
+        )
 
 
 def _agreed_settings(chosen: dict[str, Any], stores: list[Environment]) -> Settings:

@@ -10,10 +10,13 @@ import numpy as np
 from lshindex.batches.keys import Keys, decode_keys, key_order, take_keys
 from lshindex.batches.sets import without_elements
 from lshindex.batches.spill import Corpus, key_columns
+from lshindex.errors import UsageError
 from lshindex.ingest.sketcher import Sketcher
+from lshindex.operations.filtering import checked, rows_by_segment
 from lshindex.operations.sources import gather
 from lshindex.progress import Display
 from lshindex.results import Key, Pair
+from lshindex.search.filters.ranges import Where
 from lshindex.search.join.pairs import PairJoin
 from lshindex.search.plan import Question
 from lshindex.search.resolution import warn
@@ -26,11 +29,17 @@ _DECODED_AT_ONCE = 1 << 14
 """Keys become Python objects a megabyte or so at a time, however many the index has."""
 
 
-def copy_rows(store: Environment, corpus: Corpus, elements: bool, names: Collection[str] | None = ()) -> None:
+def copy_rows(
+    store: Environment, corpus: Corpus, elements: bool, names: Collection[str] | None = (), where: Where | None = None
+) -> None:
     """Append an index's live rows to a corpus, with their elements or without, and some fields (None for all)."""
 
     def copy(snapshot: Snapshot) -> None:
-        for rows in snapshot.live_parts(names):
+        parts = snapshot.live_parts(names)
+        if (filters := checked(store, snapshot, where)) is not None:
+            passing = rows_by_segment(snapshot, filters)
+            parts = (part for position, rows in passing for part in snapshot.parts[position][1].parts(rows, names))
+        for rows in parts:
             corpus.append(rows if elements else rows._replace(sets=without_elements(rows.sets)))
 
     store.read(copy)
@@ -47,10 +56,20 @@ def common_settings(stores: Sequence[Environment]) -> Settings:
 
 
 def pairs(
-    sides: Sequence[Environment | Source], settings: Settings, question: Question, workers: int, display: Display
+    sides: Sequence[Environment | Source],
+    settings: Settings,
+    question: Question,
+    workers: int,
+    display: Display,
+    where: Where | None = None,
 ) -> Iterator[Pair]:
     """The pairs within one side, or between two. The sides are read now, and joined as the caller iterates."""
     sources = [side for side in sides if isinstance(side, Source)]
+    if sources and where is not None:
+        raise UsageError(
+            "where (--where) filters the stored fields of an index, so each input must be one. Add the records to an "
+            "index with their fields (lshindex add --store FIELD), or leave the filter out."
+        )
     if len(sides) == len(sources) == 1:
         (rows, corpus), left_rows = gather(sources[0], Sketcher(settings), workers, display), None
     else:
@@ -63,7 +82,7 @@ def pairs(
                         corpus.append(part)
                         held.release()
                 else:
-                    copy_rows(side, corpus, settings.exact)
+                    copy_rows(side, corpus, settings.exact, where=where)
                 ends.append(len(corpus))
             rows, left_rows = corpus.finish(), ends[0] if len(sides) == 2 else None
     join = PairJoin(rows, left_rows, settings, question)

@@ -10,8 +10,10 @@ from lshindex.estimators.overlap import overlap
 from lshindex.files.advice import advise_on_queries
 from lshindex.ingest.pipeline import sketched
 from lshindex.ingest.sketcher import Sketcher
+from lshindex.operations.filtering import checked
 from lshindex.progress import Display
 from lshindex.results import Key, Match, Overlap
+from lshindex.search.filters.ranges import Where
 from lshindex.search.plan import Question, make_plan
 from lshindex.search.queries import Found
 from lshindex.search.resolution import warn_beyond_reach, warn_unresolved
@@ -39,27 +41,36 @@ def _only(store: Environment, found: Found) -> list[Match]:
     return found.matches()[0]
 
 
-def query(store: Environment, sketcher: Sketcher, item: Any, question: Question) -> list[Match]:
+def query(store: Environment, sketcher: Sketcher, item: Any, question: Question, where: Where | None) -> list[Match]:
     sets = sketcher.sketch_one(item)
-    return _only(store, store.read(lambda snapshot: snapshot.search(question, sets)))
+    return _only(
+        store, store.read(lambda snapshot: snapshot.search(question, sets, -1, checked(store, snapshot, where)))
+    )
 
 
-def similar(store: Environment, key: Key, question: Question) -> list[Match]:
+def similar(store: Environment, key: Key, question: Question, where: Where | None) -> list[Match]:
     def ask(snapshot: Snapshot) -> Found:
         place = snapshot.place_of(key)
-        return snapshot.search(question, snapshot.set_at(place), place)
+        return snapshot.search(question, snapshot.set_at(place), place, checked(store, snapshot, where))
 
     return _only(store, store.read(ask))
 
 
 def answers(
-    store: Environment, sketcher: Sketcher, source: Source, question: Question, workers: int, display: Display
+    store: Environment,
+    sketcher: Sketcher,
+    source: Source,
+    question: Question,
+    workers: int,
+    display: Display,
+    where: Where | None = None,
 ) -> Iterator[tuple[Keys, Found]]:
     """Yield the keys and the results of a source's records, a chunk at a time."""
     draft, unresolved, beyond_reach = store.own_draft(), False, False
+    filters = None if where is None else store.read(lambda snapshot: checked(store, snapshot, where))
 
     def ask(rows: Rows) -> tuple[Keys, Found]:
-        return rows.keys, store.read(lambda snapshot: snapshot.search(question, rows.sets), draft)
+        return rows.keys, store.read(lambda snapshot: snapshot.search(question, rows.sets, -1, filters), draft)
 
     with (
         source.watched(display) as advance,

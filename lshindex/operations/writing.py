@@ -18,11 +18,13 @@ from lshindex.files.advice import advise_on_protected
 from lshindex.ingest.items import Batch, iterate_keys
 from lshindex.ingest.pipeline import repeated_key, sketched
 from lshindex.ingest.sketcher import Sketcher
+from lshindex.operations.filtering import checked, first_places
 from lshindex.operations.listing import copy_rows
 from lshindex.operations.source_fields import remember
 from lshindex.operations.storing_fields import of_key
 from lshindex.progress import Advance, Display, unreported
 from lshindex.results import Key
+from lshindex.search.filters.ranges import Where
 from lshindex.source import Source
 from lshindex.store.environment import Environment
 from lshindex.store.handle import Handle
@@ -104,6 +106,16 @@ def remove_many(handle: Handle, keys: Iterable[Key], workers: int, display: Disp
         for part in draft.pull(iter(lambda: list(itertools.islice(remaining, _KEYS_AT_ONCE)), [])):
             removed += draft.remove(encode_keys(part))
             advance(len(part))
+    return removed
+
+
+def remove_where(handle: Handle, where: Where, workers: int, display: Display) -> int:
+    store, removed = handle.for_writing(), 0
+    with handle.transaction(workers) as draft, display.step("Removing") as advance:
+        store.read(lambda snapshot: checked(store, snapshot, where))
+        while count := draft.remove_found(functools.partial(first_places, where.filters)):
+            removed += count
+            advance(count)
     return removed
 
 

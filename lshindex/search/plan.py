@@ -128,6 +128,17 @@ def make_plan(settings: Settings, question: Question, count: int, lists: bool = 
     return _plan(settings, question, 1 << max(count - 1, 0).bit_length(), lists)  # rounded up, for the cache's sake
 
 
+def decisive_count(settings: Settings, question: Question, lists: bool) -> int:
+    """From this number of sets up, plans differ only in their floor of chance."""
+    if lists and wants_lists(settings, question):
+        return 0
+    return 1 + (_SCANNED_FOR_TOP_K if _is_open_ended(question) else ALWAYS_SCANNED)
+
+
+def _is_open_ended(question: Question) -> bool:
+    return question.threshold is None and question.measure == "jaccard"
+
+
 @functools.lru_cache(256)
 def _plan(settings: Settings, question: Question, count: int, lists: bool) -> np.ndarray:
     plan = np.zeros(1, PLAN)
@@ -140,8 +151,7 @@ def _plan(settings: Settings, question: Question, count: int, lists: bool) -> np
     if not certain and count > ALWAYS_SCANNED:
         for depth in range(1, deepest(settings.registers) + 1):
             plan["reach"][0, depth] = reach(depth, question.recall)
-    open_ended = question.threshold is None and question.measure == "jaccard"
-    plan["may_scan"] = may_scan = certain or not open_ended or count <= _SCANNED_FOR_TOP_K
+    plan["may_scan"] = may_scan = certain or not _is_open_ended(question) or count <= _SCANNED_FOR_TOP_K
     plan["prefilters"] = (
         not may_scan and settings.registers >= _PREFILTER_REGISTERS and question.recall <= _PREFILTER_RECALL
     )

@@ -16,6 +16,7 @@ from lshindex.errors import DamagedIndexError
 from lshindex.results import Match, collection_paused
 from lshindex.search.bands.stages import search_bands
 from lshindex.search.candidates import deliver
+from lshindex.search.filters.selecting import EVERY_ROW, Selection, selection_for
 from lshindex.search.plan import Plan, is_complete
 from lshindex.search.postings.searching import search_lists
 from lshindex.search.postings.sizes import new_size_classes
@@ -125,11 +126,18 @@ def _begin(plan: Plan, space: Space) -> Progress:
 @of_fixed_types
 @kernel
 def _by_bands(
-    segments: np.ndarray, tables: np.ndarray, plans: np.ndarray, sets: Sets, own: int, ends: np.ndarray, space: Space
+    segments: np.ndarray,
+    tables: np.ndarray,
+    plans: np.ndarray,
+    sets: Sets,
+    own: int,
+    selections: np.ndarray,
+    ends: np.ndarray,
+    space: Space,
 ) -> int:
     plan, progress = plans[0], _begin(plans[0], space)
     for row in range(len(ends)):
-        query, progress.candidates = query_view(sets, row), 0
+        query, progress.candidates, progress.selection = query_view(sets, row), 0, selection_for(selections, row)
         if query.size > 0.0 and len(segments) and not progress.flags & FULL:
             deliver(segments, plan.k, search_bands(segments, tables, plan, query, own, space), space)
         ends[row] = progress.results
@@ -144,6 +152,7 @@ def _by_lists(
     plans: np.ndarray,
     sets: Sets,
     own: int,
+    selections: np.ndarray,
     ends: np.ndarray,
     space: Space,
     tally: Tally,
@@ -152,22 +161,25 @@ def _by_lists(
     tally.state[0].size_classes = address_of(size_classes)
     plan, progress = plans[0], _begin(plans[0], space)
     for row in range(len(ends)):
-        query, progress.candidates = query_view(sets, row), 0
+        query, progress.candidates, progress.selection = query_view(sets, row), 0, selection_for(selections, row)
         if query.size > 0.0 and len(segments) and not progress.flags & FULL:
             deliver(segments, plan.k, search_lists(segments, tables, plan, query, own, space, tally), space)
         ends[row] = progress.results
     return progress.flags
 
 
-def search(stored: Searchable, plan: np.ndarray, sets: Sets, own: int = -1) -> Found:
+def search(stored: Searchable, plan: np.ndarray, sets: Sets, own: int = -1, selection: Selection = EVERY_ROW) -> Found:
     """Search for each of `sets`. `own` is the place of a row to leave out, or -1."""
     ends, results = np.empty(len(sets.sizes), np.int64), max(_FIRST_RESULTS, len(stored.bands))
+    views = selection.views
     while True:
         space, tally = _spaces.get(stored.places, len(sets.elements), results)
         if is_complete(plan):
-            flags = _by_lists(stored.segments, stored.lists, plan, sets, own, ends, space, tally, stored.size_classes)
+            flags = _by_lists(
+                stored.segments, stored.lists, plan, sets, own, views, ends, space, tally, stored.size_classes
+            )
         else:
-            flags = _by_bands(stored.segments, stored.bands, plan, sets, own, ends, space)
+            flags = _by_bands(stored.segments, stored.bands, plan, sets, own, views, ends, space)
         if not flags & FULL:
             break
         results = _GROWTH * len(space.results)

@@ -117,9 +117,13 @@ class Draft:
 
     def remove(self, keys: Keys) -> int:
         """Remove the keys that are there, and count them."""
+        return self.remove_found(lambda snapshot: snapshot.find(keys))
+
+    def remove_found(self, find: Callable[[Snapshot], np.ndarray]) -> int:
+        """Remove the rows whose places a function finds, and count them. A place of -1 is passed over."""
 
         def without(snapshot: Snapshot) -> int:
-            places = snapshot.find(keys)
+            places = find(snapshot)
             if not _any_found(places):
                 return 0
             self.manifest = snapshot.without(places)

@@ -14,7 +14,9 @@ from lshindex.batches.rows import Rows
 from lshindex.batches.sets import Sets
 from lshindex.errors import MissingKeyError
 from lshindex.results import Key
-from lshindex.search.plan import Question, expects_scan, make_plan
+from lshindex.search.filters.ranges import Filters
+from lshindex.search.filters.selecting import EVERY_ROW, Selection, select
+from lshindex.search.plan import Question, decisive_count, expects_scan, make_plan
 from lshindex.search.queries import Found, Searchable, search
 from lshindex.search.tables.keys import find_key, find_keys
 from lshindex.search.tables.layout import BAND_TABLE, KEY_TABLE, KINDS, LIST_TABLE, NO_TABLE, table_views
@@ -79,13 +81,22 @@ class Snapshot:
         merge = self.manifest.merge
         return Located({each.run.id: each for each in self.runs}, {} if merge is None else {merge.id: self.merged})
 
-    def search(self, question: Question, sets: Sets, own: int = -1) -> Found:
-        """`own` is the place of a row to leave out."""
-        plan = make_plan(self.settings, question, self.live_rows, self.has_lists)
-        if self.rows > _ROWS_WORTH_READING_AHEAD and expects_scan(plan):
+    def search(self, question: Question, sets: Sets, own: int = -1, filters: Filters | None = None) -> Found:
+        """`own` is the place of a row to leave out. With a filter, the plan is that for the rows that pass it."""
+        selection, count, rows = EVERY_ROW, self.live_rows, self.rows
+        if filters is not None:
+            enough = decisive_count(self.settings, question, self.has_lists)
+            selection = select(self.segments, filters, enough)
+            if enough:
+                count, rows = selection.passing if selection.passing < enough else count, selection.rows
+        plan = make_plan(self.settings, question, count, self.has_lists)
+        if rows > _ROWS_WORTH_READING_AHEAD and expects_scan(plan):
             mapped = [segment.data for _, segment in self.parts if segment.mapped]
-            return reading_through(mapped, lambda: search(self.searchable, plan, sets, own))
-        return search(self.searchable, plan, sets, own)
+            return reading_through(mapped, lambda: search(self.searchable, plan, sets, own, selection))
+        return search(self.searchable, plan, sets, own, selection)
+
+    def select(self, filters: Filters) -> Selection:
+        return select(self.segments, filters)
 
     def find(self, keys: Keys, hashes: np.ndarray | None = None) -> np.ndarray:
         """The place of each key, or -1."""

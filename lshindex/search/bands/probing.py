@@ -38,6 +38,18 @@ def probe(tables: np.ndarray, depth: int, space: Space) -> int:
     return count
 
 
+@subkernel
+def most_collisions(tables: np.ndarray, depth: int, hashes: np.ndarray) -> int:
+    """At least as many entries as a probe would step over. It reads only the directories, as the probe will."""
+    free, count = lookup.below(prefix_bits(depth)), 0
+    for t in range(len(tables)):
+        for band in range(BANDS):
+            if lookup.serves(tables[t], hashes[band]):
+                first = lookup.bucket_of(tables[t], hashes[band] & ~free)
+                count += lookup.entries_of(tables[t], first, lookup.bucket_of(tables[t], hashes[band] | free))[1]
+    return count
+
+
 @inlined
 def _likely_bands(table: TableView, hashes: np.ndarray, bits: int) -> int:
     """A bit for each band that passes the table's filter."""

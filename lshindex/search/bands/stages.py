@@ -5,16 +5,20 @@ greatest depth, and goes on to shallower ones until the score to beat is within 
 scan of the rows that no depth reaches.
 
 The score to beat changes only between whole steps, so the order of the rows never changes an answer.
+
+With a filter, a listed row is tested before it is compared, and a scan takes in only the selection's spans.
 """
 
 import numpy as np
 
-from lshindex.compiled.jit import subkernel
+from lshindex.compiled.jit import inlined, subkernel
 from lshindex.compiled.machine import int64
+from lshindex.compiled.records import Address
 from lshindex.search.bands.hashes import band_hash
-from lshindex.search.bands.probing import prefilter, probe
+from lshindex.search.bands.probing import most_collisions, prefilter, probe
 from lshindex.search.candidates import kth_best
 from lshindex.search.estimating import rough_score
+from lshindex.search.filters.testing import list_passing, passes, prefetch_row, selection_at
 from lshindex.search.measures import JACCARD, least_jaccard
 from lshindex.search.plan import BANDS, Plan, collision_depth, covers, depth_for
 from lshindex.search.registers import ROWS_AHEAD, agree_beyond_first, agreement, count_equal, prefetch_registers
@@ -38,18 +42,24 @@ from lshindex.search.space import (
     Space,
 )
 from lshindex.search.views import (
+    SegmentView,
     SetView,
     fingerprint_at,
     is_dead,
     listed_registers,
     listed_row,
     live_row,
+    segment_of,
     size_at,
     stored_view,
     to_listed,
 )
 
 _LAST_STAMP = 255
+_ROW_COST = 16
+"""To read a row's registers takes about as long as to list and test this many collisions."""
+_MOST_ROWS_INSTEAD = 1 << 14
+"""If a filter leaves more, a probe is so seldom the slower way that its cost is not worked out."""
 
 
 @subkernel
@@ -65,7 +75,9 @@ def search_bands(segments: np.ndarray, tables: np.ndarray, plan: Plan, query: Se
     score_to_beat = plan.threshold
     for depth in range(depth_for(plan, 1.0) if plan.k else collision_depth(plan), -1, -1):
         if depth > 0:
-            count = _live_hits(segments, probe(tables, depth, space), own, space)
+            few_pass = progress.selection != 0 and _few_pass(tables, depth, space)
+            listed = _unseen_passing(segments, space) if few_pass else probe(tables, depth, space)
+            count = _live_hits(segments, listed, own, space)
         elif plan.may_scan:
             count = _scan(segments, plan, score_to_beat, query, own, space)
         else:
@@ -73,6 +85,8 @@ def search_bands(segments: np.ndarray, tables: np.ndarray, plan: Plan, query: Se
             break
         if depth == 1 and plan.prefilters:
             count = prefilter(segments, plan, query.registers, space.hits, count)
+        if depth > 0 and progress.selection:  # after the prefilter, which rules out more rows at the same cost
+            count = _keep_passing(progress.selection, space.hits, count)
         _add_candidates(segments, plan, score_to_beat, query, depth, count, space)
         if progress.flags & FULL:
             break
@@ -81,6 +95,39 @@ def search_bands(segments: np.ndarray, tables: np.ndarray, plan: Plan, query: Se
         if depth_for(plan, least_jaccard(plan.measure, score_to_beat)) >= depth:
             break
     return score_to_beat
+
+
+@inlined
+def _few_pass(tables: np.ndarray, depth: int, space: Space) -> bool:
+    """Whether to take every row that passes the filter, colliding or not, is cheaper than a probe."""
+    rows = selection_at(space.progress[0].selection).rows
+    return rows <= _MOST_ROWS_INSTEAD and _ROW_COST * rows <= most_collisions(tables, depth, space.band_hashes)
+
+
+@subkernel
+def _unseen_passing(segments: np.ndarray, space: Space) -> int:
+    """As `probe`, but for the rows that pass the filter."""
+    progress, hits, count = space.progress[0], space.hits, 0
+    for i in range(list_passing(segments, progress.selection, hits)):
+        hits[count] = place = hits[i]
+        count += space.seen[place] != progress.stamp
+        space.seen[place] = progress.stamp
+    return count
+
+
+@subkernel
+def _keep_passing(selection: Address, hits: np.ndarray, count: int) -> int:
+    """Keep the listed rows that pass the filter, and count them."""
+    kept = 0
+    for i in range(-ROWS_AHEAD, count):
+        if i + ROWS_AHEAD < count:
+            s, row = listed_row(hits[i + ROWS_AHEAD])
+            prefetch_row(selection, s, row)
+        if i >= 0:
+            s, row = listed_row(hits[i])
+            hits[kept] = hits[i]
+            kept += passes(selection, s, row)
+    return kept
 
 
 @subkernel
@@ -98,19 +145,35 @@ def _live_hits(segments: np.ndarray, count: int, own: int, space: Space) -> int:
 @subkernel
 def _scan(segments: np.ndarray, plan: Plan, score_to_beat: float, query: SetView, own: int, space: Space) -> int:
     """List the unseen live rows whose size the tables do not cover in `space.hits`, and count them."""
-    progress, count = space.progress[0], 0
+    selection, hits, count, s = space.progress[0].selection, space.hits, 0, 0
+    if selection:
+        for i in range(list_passing(segments, selection, hits)):
+            s, row = segment_of(segments, hits[i], s)
+            if _is_scanned(segments[s], row, plan, score_to_beat, query, own, space):
+                hits[count] = to_listed(s, row)
+                count += 1
+        return count
     for s in range(len(segments)):
         segment = segments[s]
         for row in range(segment.rows):
-            size, place = size_at(segment, row), segment.first_row + row
-            allowed = sizes_allow(plan, score_to_beat, query, size, fingerprint_at(segment, row))
-            if allowed and not covers(plan, score_to_beat, query.size, size) and not is_dead(segment, row):
-                space.hits[count] = to_listed(s, row)
-                count += (space.seen[place] != progress.stamp) & (place != own)
-                # For Jaccard this does not depend on the sizes, so the plan knows it already.
-                if plan.measure != JACCARD and unresolved(plan, score_to_beat, query.size, size):
-                    progress.flags |= UNRESOLVED
+            if _is_scanned(segment, row, plan, score_to_beat, query, own, space):
+                hits[count] = to_listed(s, row)
+                count += 1
     return count
+
+
+@inlined
+def _is_scanned(
+    segment: SegmentView, row: int, plan: Plan, score_to_beat: float, query: SetView, own: int, space: Space
+) -> bool:
+    progress, size, place = space.progress[0], size_at(segment, row), segment.first_row + row
+    allowed = sizes_allow(plan, score_to_beat, query, size, fingerprint_at(segment, row))
+    if not allowed or covers(plan, score_to_beat, query.size, size) or is_dead(segment, row):
+        return False
+    # For Jaccard this does not depend on the sizes, so the plan knows it already.
+    if plan.measure != JACCARD and unresolved(plan, score_to_beat, query.size, size):
+        progress.flags |= UNRESOLVED
+    return bool((space.seen[place] != progress.stamp) & (place != own))
 
 
 @subkernel

@@ -51,6 +51,7 @@ def find_lists(tables: np.ndarray, plan: Plan, query: SetView, least_row: int, t
                         _take_in(state, table.first_row + least_row, table.first_row + table.rows - 1)
             if postings:
                 _add_term(tally, first_list, lists, postings, units)
+    state.loose, state.all_noted = loose, False
     merge_sort(address_of(tally.order), state.terms, address_of(tally.order) + 8 * len(tally.terms))
     return True
 

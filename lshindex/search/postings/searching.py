@@ -7,22 +7,26 @@ Like sets are often added together, so the search starts where the query's rares
 import numpy as np
 from numpy import float32, uint32
 
-from lshindex.compiled.jit import subkernel
+from lshindex.compiled.jit import inlined, subkernel
 from lshindex.compiled.machine import int64, prefetch
 from lshindex.search.candidates import keep_if_among_best, loses_tie, replace_least
+from lshindex.search.filters.testing import list_passing
 from lshindex.search.plan import Plan
 from lshindex.search.postings.counting import rewind
+from lshindex.search.postings.filtering import note_selected_rows, selected_rows, term_postings
 from lshindex.search.postings.finding import find_lists
-from lshindex.search.postings.shortlisting import count_block, may_have_postings
+from lshindex.search.postings.shortlisting import count_block, may_have_postings, verifying_cost
 from lshindex.search.postings.tally import BLOCK_BITS, NONE, Tally, term_at
 from lshindex.search.registers import CACHE_LINE
-from lshindex.search.scoring import REJECTED, score_pair
+from lshindex.search.scoring import REJECTED, score_pair, sizes_allow
 from lshindex.search.space import DAMAGED, FULL, Space
 from lshindex.search.tables import lookup
-from lshindex.search.views import SetView, listed_row, live_row, stored_view, to_listed
+from lshindex.search.views import SetView, fingerprint_at, listed_row, live_row, size_at, stored_view, to_listed
 
 _VERIFIED_AT_ONCE = 16
 """Rows whose elements are fetched together, so that the cache misses overlap."""
+_LOOKUP_COST = 16
+"""To look an element up in one table, in postings counted. It is about one cache miss among others."""
 _VERIFIED = -1.0
 """In the shortlist, in place of a row's best score."""
 
@@ -33,10 +37,17 @@ def search_lists(
 ) -> float:
     """Fill the space's candidates, and return the final score to beat. `own` is a place to leave out, or -1."""
     state, score_to_beat = tally.state[0], plan.threshold
+    state.selection = space.progress[0].selection
+    if _few_pass(query, _LOOKUP_COST * query.length * len(tables), tally):
+        return _verify_selected(segments, plan, query, own, space)
     if not find_lists(tables, plan, query, 0, tally):
         space.progress[0].flags |= FULL
         return score_to_beat
+    if state.selection and _few_pass(query, term_postings(tally), tally):
+        return _verify_selected(segments, plan, query, own, space)
     start = _likeliest_block(tables, tally) if plan.k else state.first_block
+    if state.selection:
+        note_selected_rows(segments, space.hits, tally)
     for step in range(state.stop_block - state.first_block):
         block = start + step
         if block >= state.stop_block:
@@ -49,6 +60,26 @@ def search_lists(
                 score_to_beat = _verify_most_promising(segments, plan, score_to_beat, query, own, space, tally)
             score_to_beat = _verify_the_rest(segments, plan, score_to_beat, query, own, space, tally)
     return score_to_beat
+
+
+@inlined
+def _few_pass(query: SetView, cost: int, tally: Tally) -> bool:
+    """Whether the query has a filter, and to verify all the rows that it leaves is cheaper than some cost."""
+    return tally.state[0].selection != 0 and selected_rows(tally.state[0]) * verifying_cost(query) <= cost
+
+
+@subkernel
+def _verify_selected(segments: np.ndarray, plan: Plan, query: SetView, own: int, space: Space) -> float:
+    """Verify every row that the filter leaves, and return the final score to beat."""
+    hits, count, s = space.hits, 0, 0
+    for i in range(list_passing(segments, space.progress[0].selection, hits)):
+        place = hits[i]
+        s, row = live_row(segments, place, s)
+        if row >= 0 and place != own:
+            hits[count] = to_listed(s, row)
+            size, fingerprint = size_at(segments[s], row), fingerprint_at(segments[s], row)
+            count += sizes_allow(plan, plan.threshold, query, size, fingerprint)
+    return _verify(segments, plan, plan.threshold, query, space, count)
 
 
 @subkernel

@@ -24,6 +24,7 @@ from lshindex.search.postings.counting import (
     count_needed_term,
     make_shortlist,
 )
+from lshindex.search.postings.filtering import keep_passing
 from lshindex.search.postings.sizes import UNKNOWN, least_size, size_class
 from lshindex.search.postings.tally import NONE, ROWS_AT_ONCE, SIZE_CLASSES, QueryState, Tally, term_at
 from lshindex.search.views import SetView, segment_of
@@ -74,7 +75,7 @@ def count_block(
     least, blocks = least_units(plan, score, query, state), state.stop_block - state.first_block
     begin_block(block, tally)
     for _ in range(_terms_to_count(tally, least)):
-        if state.waiting_units >= least:
+        if state.waiting_units >= least and not state.all_noted:
             count_needed_term(tables, tally)
         else:
             count_further_term(tables, tally)
@@ -82,6 +83,8 @@ def count_block(
     if by_class and score != state.weighed_score:
         _weigh_classes(plan, score, query, least, tally)
     make_shortlist(tally, least, by_class)
+    if state.selection:
+        keep_passing(segments, tally)
     narrow(segments, plan, score, query, tally)
     # To count more terms typically spares half of the verifying.
     while state.terms_counted < state.terms:

@@ -1,0 +1,229 @@
+"""From a caller's `where` to ranges of stored values.
+
+A range holds values of one kind, from one **sort key** to another. That of an integer, a date or a time is its stored
+number, and a float's is made from its bits. A range of texts is bounded by their bytes.
+
+The integer 3 gives two ranges, as the float 3.0 equals it. Each is worked out in whole numbers, so nothing is rounded.
+"""
+
+import math
+import struct
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lshindex.batches.values import FROM_NUMBER, KIND_NAMES, Kind, encode_value
+from lshindex.compiled.records import record_type
+from lshindex.errors import InvalidTypeError, InvalidValueError, LshIndexError, brief
+from lshindex.search.stored_fields import hash_of_name
+
+OPERATORS = (">=", ">", "<=", "<")
+UNBOUNDED = -1
+_LEAST, _MOST = -(1 << 63), (1 << 63) - 1
+_NULL, _INTEGER, _FLOAT, _DATE, _TEXT = map(int, (Kind.NULL, Kind.INTEGER, Kind.FLOAT, Kind.DATE, Kind.TEXT))
+_NEXT = b"\0"
+"""Appended to a text, this gives the next one in order."""
+_DATED_TIMES = (int(Kind.TIME), int(Kind.INSTANT))
+_DAY = 86_400_000_000
+"""In microseconds."""
+_EXAMPLE = 'such as {"site": "wire", "year": {">=": 2020}}'
+
+
+class Range:
+    kind: int
+    low: int
+    high: int
+    """The least and the greatest sort key or, for texts, where the first one starts and ends in `Filters.texts`."""
+    limit_length: int
+    """Of the first text past the range, which follows there. It may be UNBOUNDED."""
+
+
+RANGE = record_type(Range)
+
+_Bounds = tuple[int, Any, Any]
+"""A range before it is packed: its kind, and then its two sort keys, or its first text and the first past it."""
+_Neighbours = dict[int, tuple[int, int]]
+"""For each kind that a value can be compared with, the nearest sort keys at or below it, and at or above it."""
+
+
+class Filters(NamedTuple):
+    """One filter or several, with conditions on the same fields."""
+
+    names: tuple[str, ...]
+    length: int
+    """The number of filters."""
+    ranges: int
+    """The number of those, in all the conditions together."""
+    words: np.ndarray
+    """These are one int64 array, as each further array would cost a query about a microsecond:
+
+        | the number of names | the hash of each | starts | each `Range` |
+
+    The starts say where the ranges of each condition start, filter by filter, and where the last ones end. A
+    condition's ranges are in order, and do not overlap.
+    """
+    texts: np.ndarray
+
+
+class Where(NamedTuple):
+    """A caller's filter."""
+
+    filters: Filters
+    compared: dict[tuple[str, tuple[int, ...]], Any]
+    """A value that it names, for each field and each group of kinds that such values can be compared with."""
+
+    def require_stored(self, stored: Mapping[str, Collection[int]], index: str) -> None:
+        """Refuse a filter that is surely a mistake, given the kinds of each stored field."""
+        for name in self.filters.names:
+            if name not in stored:
+                raise unknown_field(name, stored, index)
+        for (name, kinds), value in self.compared.items():
+            if not any(kind in stored[name] for kind in kinds) and any(kind > _NULL for kind in stored[name]):
+                raise InvalidTypeError(
+                    f"Cannot compare the field {name!r} with the {KIND_NAMES[kinds[0]]} {brief(value)}. Give a value "
+                    f"of the field's own type. {what_is_stored(stored, index)}"
+                )
+
+
+def what_is_stored(stored: Mapping[str, Collection[int]], index: str) -> str:
+    if not stored:
+        return f"{index} stores no fields. To store some, add its records with fields= (lshindex add --store FIELD)."
+    types = {name: [KIND_NAMES[kind] for kind in sorted(kinds) if kind > _NULL] for name, kinds in stored.items()}
+    fields = (f"{name!r} ({' or '.join(types[name]) or 'null'})" for name in sorted(stored))
+    return f"{index} stores {', '.join(fields)}."
+
+
+def unknown_field(name: str, stored: Mapping[str, Collection[int]], index: str) -> InvalidValueError:
+    return InvalidValueError(f"Cannot filter on {name!r}, which is not a stored field. {what_is_stored(stored, index)}")
+
+
+def parse_where(where: Any) -> Where | None:
+    """Check a caller's argument, and copy it. An empty filter is None, as every record passes it."""
+    if where is None:
+        return None
+    if not isinstance(where, dict | Mapping):
+        raise InvalidTypeError(f"where must be a dict, {_EXAMPLE}, not the {type(where).__name__} {brief(where)}.")
+    compared: dict[tuple[str, tuple[int, ...]], Any] = {}
+    conditions = []
+    for name, wanted in where.items():
+        if not isinstance(name, str):
+            raise InvalidTypeError(f"The keys of where must be the names of fields, {_EXAMPLE}, not {brief(name)}.")
+        if isinstance(wanted, str | int):  # the usual case, which is quicker to recognise than the next two
+            conditions.append(_equal_to_any(name, (wanted,), compared))
+        elif isinstance(wanted, Mapping):
+            conditions.append(_between(name, wanted, compared))
+        else:
+            several = isinstance(wanted, Collection) and not isinstance(wanted, bytes | bytearray)
+            values = wanted if several and getattr(wanted, "shape", None) != () else (wanted,)
+            conditions.append(_equal_to_any(name, values, compared))
+    return Where(_pack(tuple(where), conditions), compared) if conditions else None
+
+
+def any_of_each(names: Sequence[str], filters: Iterable[Sequence[Iterable[Any]]]) -> Filters:
+    """Filters that each list, for every field, the values that it may have. Here no date equals a time."""
+    conditions = (
+        _equal_to_any(name, values, {}, midnight=False)
+        for each in filters
+        for name, values in zip(names, each, strict=True)
+    )
+    return _pack(tuple(names), conditions)
+
+
+def _equal_to_any(name: str, values: Iterable[Any], compared: dict[Any, Any], midnight: bool = True) -> list[_Bounds]:
+    ranges: set[_Bounds] = set()
+    for value in values:
+        neighbours, text = _locate(name, value, compared, midnight)
+        if _TEXT in neighbours:
+            ranges.add((_TEXT, text, text + _NEXT))
+        else:
+            for kind, (below, above) in neighbours.items():
+                if _LEAST <= below == above <= _MOST:
+                    ranges.add((kind, below, above))
+    return sorted(ranges)
+
+
+def _between(name: str, bounds: Mapping[Any, Any], compared: dict[Any, Any]) -> list[_Bounds]:
+    if (unknown := [operator for operator in bounds if operator not in OPERATORS]) or not bounds:
+        found = f"the operator {brief(unknown[0])}" if unknown else "no operator"
+        raise InvalidValueError(
+            f'The condition on {name!r} has {found}. Use ">=", ">", "<=" or "<". For equality give the value itself, '
+            "and for any of several a list."
+        )
+    keys: dict[int, tuple[int, int]] = dict.fromkeys(range(len(Kind)), (_LEAST, _MOST))
+    first, limits = b"", []
+    for operator, value in bounds.items():
+        neighbours, text = _locate(name, value, compared, midnight=True)
+        if _NULL in neighbours:
+            raise InvalidValueError(
+                f"The condition on {name!r} has {operator} {brief(value)}, but a null is neither more nor less than "
+                "any value. Leave that bound out."
+            )
+        keys = {kind: _narrowed(keys[kind], operator, *neighbours[kind]) for kind in neighbours if kind in keys}
+        if operator in (">=", ">"):
+            first = max(first, text + _NEXT * (operator == ">"))
+        else:
+            limits.append(text + _NEXT * (operator == "<="))
+    if _TEXT in keys:
+        return [(_TEXT, first, min(limits, default=None))]
+    return sorted((kind, low, high) for kind, (low, high) in keys.items() if low <= high)
+
+
+def _narrowed(keys: tuple[int, int], operator: str, below: int, above: int) -> tuple[int, int]:
+    if operator in (">=", ">"):
+        return max(keys[0], above if operator == ">=" else below + 1), keys[1]
+    return keys[0], min(keys[1], below if operator == "<=" else above - 1)
+
+
+def _locate(name: str, value: Any, compared: dict[Any, Any], midnight: bool) -> tuple[_Neighbours, bytes]:
+    """A value's neighbours, its own kind first, and its bytes if it is a text. It is noted in `compared`."""
+    try:
+        # An integer that is too large to store can still be compared.
+        kind, number, text = (_INTEGER, value, b"") if type(value) is int else encode_value(value)
+    except InvalidTypeError:
+        raise InvalidTypeError(
+            f"The condition on {name!r} holds the {type(value).__name__} {brief(value)}. A value must be a text, a "
+            "number, a boolean, a date, a time or None."
+        ) from None
+    except LshIndexError as error:
+        raise type(error)(f"The condition on {name!r} {error}") from None
+    neighbours = {int(kind): (number, number)}
+    if kind == _INTEGER:
+        neighbours[_FLOAT] = _floats_around(number)
+    elif kind == _FLOAT:
+        real = FROM_NUMBER[_FLOAT](number)
+        finite = min(max(real, 2.0 * _LEAST), 2.0 * _MOST)
+        neighbours = {_FLOAT: _floats_around(real), _INTEGER: (math.floor(finite), math.ceil(finite))}
+    elif kind == _DATE and midnight:
+        neighbours |= dict.fromkeys(_DATED_TIMES, (number * _DAY, number * _DAY))
+    elif kind in _DATED_TIMES and midnight:
+        neighbours[_DATE] = number // _DAY, -(-number // _DAY)
+    if kind != _NULL:
+        compared[name, tuple(neighbours)] = value
+    return neighbours, text
+
+
+def _floats_around(number: float) -> tuple[int, int]:
+    """Consecutive floats have consecutive sort keys, and both zeros have 0. Python compares ints and floats exactly."""
+    try:
+        nearest = float(number)
+    except OverflowError:
+        nearest = math.inf if number > 0 else -math.inf
+    bits = int.from_bytes(struct.pack(">d", abs(nearest)))
+    key = -bits if nearest < 0 else bits
+    return key - (nearest > number), key + (nearest < number)
+
+
+def _pack(names: tuple[str, ...], conditions: Iterable[list[_Bounds]]) -> Filters:
+    starts, texts = [0], bytearray(1)  # NumPy has no view of an empty buffer
+    numbers: list[int] = []
+    for ranges in conditions:
+        starts.append(starts[-1] + len(ranges))
+        for kind, low, high in ranges:
+            if kind == _TEXT:
+                numbers += kind, len(texts), len(texts) + len(low), UNBOUNDED if high is None else len(high)
+                texts += low + (high or b"")
+            else:
+                numbers += kind, low, high, 0
+    words = np.array([len(names), *map(hash_of_name, names), *starts, *numbers], np.int64)
+    return Filters(names, (len(starts) - 1) // len(names), starts[-1], words, np.frombuffer(texts, np.uint8))
