@@ -33,10 +33,14 @@ def share(name: str, value: object) -> float:
 
 
 def shown_fields(show: object) -> tuple[str, ...]:
-    """The names in the argument `show`, each once."""
-    names = () if show is None else show if isinstance(show, list | tuple) else (show,)
+    return field_names("show", show)
+
+
+def field_names(argument: str, value: object) -> tuple[str, ...]:
+    """The names in an argument that takes a field or a list of them, each once."""
+    names = () if value is None else value if isinstance(value, list | tuple) else (value,)
     if not all(isinstance(name, str) for name in names):
-        raise InvalidTypeError(f"show must be the name of a field, or a list of names, not {brief(show)}.")
+        raise InvalidTypeError(f"{argument} must be the name of a field, or a list of names, not {brief(value)}.")
     return tuple(dict.fromkeys(names))
 
 

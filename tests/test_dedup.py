@@ -85,7 +85,7 @@ def test_sketches_are_deduplicated_only_on_request_since_they_cannot_be_verified
         ({"threshold": 1.1}, ValueError, "threshold"),
         ({"threshold": math.nan}, ValueError, "threshold"),
         ({"threshold": None}, TypeError, "threshold"),
-        ({"keep": "last"}, ValueError, "keep.*longest"),
+        ({"keep": "newest"}, ValueError, "keep.*longest"),
         ({"measure": "dice"}, ValueError, "measure"),
         ({"exact": "no"}, TypeError, "exact"),
         ({"recall": 0}, ValueError, "recall"),

@@ -1,13 +1,12 @@
 """The `dedup` command."""
 
 import time
-from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Context, Exit, Option
 
-from lshindex.arguments import shown_fields
+from lshindex.arguments import field_names, shown_fields
 from lshindex.cli import options
 from lshindex.cli.first_screen import show_listing
 from lshindex.cli.indexes import index_or_records
@@ -22,11 +21,6 @@ from lshindex.settings import chosen_settings
 if TYPE_CHECKING:
     from lshindex.duplicates.result import DedupResult
     from lshindex.jobs.listing import Listing
-
-
-class Keep(StrEnum):
-    FIRST = "first"
-    LONGEST = "longest"
 
 
 def dedup(
@@ -52,7 +46,10 @@ def dedup(
     escape_formulas: Annotated[
         bool, Option("--escape-formulas", help="In CSV or TSV output, make text of what Excel would run.")
     ] = False,
-    keep: Annotated[Keep, Option(help="Which of some copies stays.")] = Keep.FIRST,
+    keep: Annotated[
+        str, Option(metavar="RULE", help="Which of some copies stays: first, last, longest, max:FIELD or min:FIELD.")
+    ] = "first",
+    same: options.SameFields = None,
     index: Annotated[
         Path | None,
         Option("--index", metavar="INDEX", readable=False, help="Drop copies of earlier batches, and store this one."),
@@ -113,7 +110,8 @@ def dedup(
         threshold=threshold,
         measure=measure.value,
         recall=recall,
-        keep=keep.value,
+        keep=keep,
+        same=field_names("same", same),
         exact=exact,
         within=not no_within,
         index=index,

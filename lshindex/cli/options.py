@@ -123,6 +123,10 @@ Recall = Annotated[
     Option(metavar="P", callback=_recall, help="The chance of examining a match right at the threshold."),
 ]
 
+SameFields = Annotated[
+    list[str] | None,
+    Option("--same", metavar="FIELD", help="Match only records that are equal in this field. Repeat it for several."),
+]
 ShownFields = Annotated[
     list[str] | None,
     Option("--show", metavar="FIELD", help="Add this field of both records to the results. Repeat it for several."),

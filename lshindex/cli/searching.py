@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Context, Option
 
-from lshindex.arguments import shown_fields
+from lshindex.arguments import field_names, shown_fields
 from lshindex.cli import options
 from lshindex.cli.first_screen import show_listing
 from lshindex.cli.indexes import index_or_records, open_index, stored_key
@@ -115,6 +115,7 @@ def pairs(
         Option("--output", "-o", metavar="FILE", readable=False, help="List the pairs in this file, not on stdout."),
     ] = None,
     shown: options.ShownFields = None,
+    same: options.SameFields = None,
     text: options.TextFields = None,
     set_field: options.SetField = None,
     id_field: options.IdField = None,
@@ -159,7 +160,7 @@ def pairs(
 
     settings = chosen_settings(shingles=shingles, registers=registers, seed=seed, exact=exact)
     asked = PairsOptions(threshold=threshold, measure=measure.value, recall=recall, settings=settings, workers=workers)
-    asked = dataclasses.replace(asked, show=shown_fields(shown), output=output)
+    asked = dataclasses.replace(asked, show=shown_fields(shown), output=output, same=field_names("same", same))
     display = terminal_display(only_reading=output is None)  # the bar of the join would be drawn over the results
     with quiet_closed_pipe(), naming_other_options([path], [other] if other else []):
         found = list_pairs(first, None, second, asked, display, hold=bool(output and result_format))

@@ -10,6 +10,7 @@ from numpy import uint64
 from lshindex.compiled.jit import inlined, kernel
 from lshindex.compiled.machine import address_of
 from lshindex.search.join.chaining import chain_hash
+from lshindex.search.join.groups import NO_LABEL
 from lshindex.search.plan import BANDS
 
 
@@ -17,10 +18,14 @@ def entry_type(documents: int) -> np.dtype:
     return np.dtype([("hash", np.uint64), ("row", np.uint32 if documents <= 1 << 32 else np.uint64)])
 
 
-def band_entries(registers: np.ndarray, rows: np.ndarray, depth: int, kind: np.dtype) -> np.ndarray:
-    """For each set and band, a hash of the band's first whole registers."""
+def band_entries(
+    registers: np.ndarray, rows: np.ndarray, depth: int, kind: np.dtype, labels: np.ndarray | None = None
+) -> np.ndarray:
+    """For each set and band, a hash of the band's first whole registers, and of the set's label if it has one."""
     hashes = np.empty((len(registers), BANDS), np.uint64)
     _hash_bands(registers, depth, hashes)
+    if labels is not None:
+        hashes += labels[:, None]
     entries = np.empty(hashes.shape, kind)
     entries["hash"], entries["row"] = hashes, rows[:, None]
     return entries.ravel()
@@ -42,6 +47,14 @@ def bucket_edges(entries: np.ndarray) -> np.ndarray:
     edges = np.column_stack([rows[np.searchsorted(hashes, hashes[later])], rows[later]])
     edges = edges[np.lexsort(edges.T)]
     return edges[np.diff(edges, axis=0, prepend=edges[:1] + 1).any(axis=1)]
+
+
+def parents_by_label(labels: np.ndarray, included: np.ndarray) -> np.ndarray:
+    """What `unite` would leave, were all the included rows that have one label linked."""
+    parents, rows = np.arange(len(labels)), np.flatnonzero(included & (labels != NO_LABEL))
+    _, firsts, numbers = np.unique(labels[rows], return_index=True, return_inverse=True)
+    parents[rows] = rows[firsts[numbers]]
+    return parents
 
 
 @inlined

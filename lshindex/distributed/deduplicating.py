@@ -3,6 +3,7 @@
 1. Workers sketch a shard each. The client gathers the keys, and from then on names a row by its position.
 2. Each worker drops its shard's copies of the protected sets.
 3. Rows that share a bucket in some band are linked. Only rows in one connected component can affect each other.
+   With `same`, a bucket holds rows of one label. If the bands cannot answer, each label is a component.
 4. Whole components are packed into groups, and each group goes to one worker, which makes the pass within it.
 """
 
@@ -10,22 +11,24 @@ import contextlib
 import functools
 import logging
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from lshindex.batches.keys import Keys, encode_integers, hash_keys
 from lshindex.batches.spill import Corpus, key_columns
+from lshindex.batches.values import NO_FIELDS, join_fields
 from lshindex.compiled.records import record_in
 from lshindex.distributed import components, tasks
 from lshindex.distributed.cluster import Cluster, Task, connected
-from lshindex.distributed.shards import Shards
+from lshindex.distributed.shards import Shards, owned_fields
 from lshindex.distributed.shuffle import shuffle
 from lshindex.duplicates.job import Job, Outcome
 from lshindex.duplicates.result import DedupResult
 from lshindex.errors import InvalidValueError
 from lshindex.operations.listing import copy_rows
+from lshindex.operations.same_fields import note_unknown
 from lshindex.operations.sources import refuse_repeats
 from lshindex.results import Duplicate
 from lshindex.search import resolution
@@ -54,12 +57,15 @@ class OnCluster:
         self._found: list[Duplicate] = []
         self._unresolved = False
         self._empty = self._bytes = 0
+        self._labels: np.ndarray | None = None
+        self._priorities: np.ndarray | None = None
 
     def make_passes(self) -> Outcome:
         job = self._job
         with self._shards.watched(job.settings.shingles):
             keys = self._gather_keys()
         self._mask = np.ones(len(keys.starts) - 1, bool)
+        self._gather_deciding_values()
         protected_drops = []
         for store in job.against:
             self._drop_protected_copies(store)
@@ -84,14 +90,19 @@ class OnCluster:
                 yield result
                 advance(1)
 
-    def _each_shard(self, function: Callable[..., object], sliced: np.ndarray | None, *arguments: Any) -> list[Task]:
-        """A task for each shard, which gets the shard, its place, and its slice of an array."""
+    def _each_shard(
+        self, function: Callable[..., object], sliced: Sequence[np.ndarray | None], *arguments: Any
+    ) -> list[Task]:
+        """A task for each shard, which gets the shard, its place, and its slice of some arrays."""
         import dask
 
         starts = self._shards.starts
         return [
             dask.delayed(function)(
-                shard, tasks.Place(start, digest), *([] if sliced is None else [sliced[start:stop]]), *arguments
+                shard,
+                tasks.Place(start, digest),
+                *(None if array is None else array[start:stop] for array in sliced),
+                *arguments,
             )
             for shard, digest, start, stop in zip(self._sketches, self._digests, starts[:-1], starts[1:], strict=True)
         ]
@@ -116,6 +127,17 @@ class OnCluster:
         refuse_repeats(shards.locate, keys, hashes)
         return keys
 
+    def _gather_deciding_values(self) -> None:
+        """Work out the labels and the priorities. Whether a field can be put in order depends on all of its values."""
+        same, keep, fields = self._job.options.same, self._job.keep, NO_FIELDS
+        if (same or keep.field) and len(self._mask):
+            work = self._each_shard(tasks.deciding_values, [], same, keep.field)
+            labels, parts = zip(*self._cluster.results(work), strict=True)
+            self._labels = np.concatenate(labels) if same else None
+            fields = join_fields(parts, np.diff(self._shards.starts).tolist())
+        self._priorities = keep.priorities(len(self._mask), owned_fields(fields), self._shards.locate)
+        note_unknown(self._labels, same)
+
     def _apply(self, label: str, work: list[Task]) -> None:
         """Take note of the drops that some tasks return."""
         for duplicates, unresolved in self._results(label, work):
@@ -127,13 +149,14 @@ class OnCluster:
         """The protected sets go to every worker."""
         import dask
 
+        same = self._job.options.same
         with contextlib.closing(Corpus(store.settings.registers)) as corpus:
-            copy_rows(store, corpus, store.settings.exact)
+            copy_rows(store, corpus, store.settings.exact, same)
             protected = dask.delayed(corpus.finish(), traverse=False)
         self._apply(
             "Searching",
             self._each_shard(
-                tasks.drop_protected_copies, self._mask.copy(), protected, store.settings, self._job.question
+                tasks.drop_protected_copies, [self._mask.copy()], protected, store.settings, self._job.question, same
             ),
         )
 
@@ -144,6 +167,8 @@ class OnCluster:
         count = len(self._mask)
         plan = record_in(make_plan(self._job.settings, self._job.question, count))
         if not covers_every_size(plan):  # as under every complete plan, which uses no band
+            if self._labels is not None:
+                return self._pack(components.parents_by_label(self._labels, self._mask))
             if count > MANY_FOR_ONE_WORKER:
                 _log.warning(
                     "A cluster divides its matching by the bands, which cannot answer this question. So one worker "
@@ -154,11 +179,15 @@ class OnCluster:
             return self._mask.astype(np.int32) - 1, 1
         kind = components.entry_type(count)
         outputs = 1 + count * BANDS * kind.itemsize // TASK_BYTES
-        entries = self._each_shard(tasks.bands, self._mask, collision_depth(plan), kind)
+        entries = self._each_shard(tasks.bands, [self._mask], collision_depth(plan), kind, self._job.options.same)
         buckets = shuffle(entries, outputs, functools.partial(_output_of, outputs), np.take, np.concatenate)
         parents = np.arange(count)
         for edges in self._results("Linking", list(map(dask.delayed(components.bucket_edges), buckets))):
             components.unite(parents, edges.astype(np.int64))
+        return self._pack(parents)
+
+    def _pack(self, parents: np.ndarray) -> tuple[np.ndarray, int]:
+        count = len(parents)
         groups: np.ndarray = np.empty(count, np.int32 if count < 1 << 31 else np.int64)
         outputs, largest = components.assign_groups(parents, groups, max(2, TASK_BYTES * count // self._bytes))
         _log.debug("%d of %d rows share a bucket; the largest component has %d.", (groups >= 0).sum(), count, largest)
@@ -168,9 +197,9 @@ class OnCluster:
         import dask
 
         if outputs:
-            job, members = self._job, self._each_shard(tasks.members, groups)
+            job, members = self._job, self._each_shard(tasks.members, [groups, self._priorities])
             parts = shuffle(members, outputs, tasks.groups_of, tasks.take_members, tasks.join_members)
-            asked = (job.settings, job.question, job.options.keep == "longest", len(groups))
+            asked = (job.settings, job.question, job.keep.name == "longest", job.options.same, len(groups))
             self._apply("Matching", [dask.delayed(tasks.match_group)(part, *asked) for part in parts])
 
 

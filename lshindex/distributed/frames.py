@@ -5,10 +5,12 @@ the keys of a shuffled frame must come out of one computation of it, and go into
 """
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+from lshindex.batches.values import Values, from_arrow, from_python
 from lshindex.errors import InvalidTypeError, InvalidValueError
+from lshindex.ingest.columns import as_column, is_arrow
 
 KEEP_LISTS = (
     'To compare them as sets, build the frame under dask.config.set({"dataframe.convert-string": False}), '
@@ -26,15 +28,20 @@ def is_dask(value: Any) -> bool:
 
 
 class Frame:
-    """The items and keys that a caller gave, checked. Nothing is computed yet."""
+    """The items and keys that a caller gave, checked. Nothing is computed yet.
 
-    def __init__(self, items: Any, keys: Any) -> None:
+    `carried` has the further columns to read, by the option that names them.
+    """
+
+    def __init__(self, items: Any, keys: Any, carried: Mapping[str, Sequence[str]]) -> None:
+        self._further = _further_columns(items, carried)
+        self._whole = items
         self._table = None
         """The frame of just the items and the keys, if the caller gave both in one."""
         self._indexed = False
         """Whether the keys are the index of the items."""
         if hasattr(items, "columns") and items.ndim == 2:
-            column = _text_column(items)
+            column = _text_column(items, self._further)
             if keys is None and "id" in items.columns:
                 self._table = items[[column, "id"]]
             self._indexed = keys is None and self._table is None and items.index.name == "id"
@@ -43,18 +50,27 @@ class Frame:
             raise InvalidTypeError("With a Dask column, keys must be another column of the same frame.")
         if _is_column(items):
             _refuse_printed_collections(items)
+        if self._further and keys is not None and not _is_column_of(self._whole, keys):
+            raise InvalidValueError(f"With --same or --keep, the keys must be a column of the frame. {_ONE_FRAME}")
         self._items, self._keys = items, keys
         self.numbered = keys is None and self._table is None and not self._indexed
         """Whether there are no keys but the positions."""
 
     def partitions(self) -> list[Any]:
-        """A task for each partition, which gives its items, and its keys or None.
+        """A task for each partition, which gives its items, and its keys or None, and any further columns by name.
 
         Dask plans the frame here, for the current client, and may join small partitions.
         """
         import dask
 
         items, keys, table = self._items, self._keys, self._table
+        if self._further:
+            key = keys.name if keys is not None else None if table is None else "id"
+            needed = list(dict.fromkeys([items.name, *([] if key is None else [key]), *self._further]))
+            split = dask.delayed(_named_columns)
+            return [
+                split(part, items.name, key, self._indexed, self._further) for part in self._whole[needed].to_delayed()
+            ]
         if keys is None and table is None:
             return [dask.delayed(_one_column)(part, self._indexed) for part in items.to_delayed()]
         if keys is not None and not _share_rows(items, keys):
@@ -63,8 +79,39 @@ class Frame:
         return list(map(dask.delayed(_both_columns), parts))
 
 
-def _text_column(frame: Any) -> Any:
-    others = [name for name in frame.columns if name != "id"]
+def _further_columns(frame: Any, carried: Mapping[str, Sequence[str]]) -> list[str]:
+    for option, names in carried.items():
+        for name in names:
+            if not hasattr(frame, "columns") or frame.ndim != 2:
+                raise InvalidTypeError(
+                    f'{option} names the field "{name}", but a Dask column has no fields. Give the whole frame, with '
+                    'the items in its column "text", or give files, with lshindex.read.'
+                )
+            if name not in frame.columns:
+                raise InvalidValueError(
+                    f'{option} names "{name}", but the frame has {", ".join(map(str, frame.columns))}. '
+                    "Choose among those."
+                )
+    return list(dict.fromkeys(name for names in carried.values() for name in names))
+
+
+def _is_column_of(frame: Any, column: Any) -> bool:
+    return _is_column(column) and column.name in frame.columns and frame[column.name]._name == column._name
+
+
+def _named_columns(table: Any, text: Any, key: Any, indexed: bool, further: list[str]) -> tuple[Any, Any, Any]:
+    keys = table[key] if key is not None else table.index if indexed else None
+    return table[text], keys, {name: table[name] for name in further}
+
+
+def column_values(column: Any, name: str) -> Values:
+    """The values of a further column of a partition."""
+    array, locate = as_column(column), "item {}".format
+    return from_arrow(array, name, locate) if is_arrow(array) else from_python(column.tolist(), name, locate)
+
+
+def _text_column(frame: Any, further: list[str]) -> Any:
+    others = [name for name in frame.columns if name == "text" or name not in ("id", *further)]
     if "text" not in others and len(others) != 1:
         raise InvalidValueError(
             f'The frame has no column "text"; it has {", ".join(map(str, frame.columns))}. '

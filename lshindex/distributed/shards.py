@@ -2,10 +2,9 @@
 
 import bisect
 import contextlib
-import functools
 import logging
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +13,9 @@ import numpy as np
 from lshindex.batches.keys import Keys, encode_keys, join_keys
 from lshindex.batches.rows import Rows
 from lshindex.batches.sets import Sets, join_sets
+from lshindex.batches.values import NO_FIELDS, FieldValues, Values, join_fields
 from lshindex.distributed.cluster import Cluster, Task
-from lshindex.distributed.frames import KEEP_LISTS, Frame, is_dask, look_printed
+from lshindex.distributed.frames import KEEP_LISTS, Frame, column_values, is_dask, look_printed
 from lshindex.errors import InvalidTypeError, InvalidValueError, LshIndexError, brief
 from lshindex.files.fields import Fields
 from lshindex.files.inputs import Inputs, Reading, open_part
@@ -33,11 +33,17 @@ _log = logging.getLogger("lshindex")
 
 
 class Shards:
-    """The files of some `Inputs`, or the partitions of a Dask DataFrame or Series."""
+    """The files of some `Inputs`, or the partitions of a Dask DataFrame or Series.
 
-    def __init__(self, items: Items, keys: Any) -> None:
+    `carried` has the further fields to read, by the option that names them.
+    """
+
+    def __init__(self, items: Items, keys: Any, carried: Mapping[str, Sequence[str]] | None = None) -> None:
         self.inputs = items if isinstance(items, Inputs) else None
-        self._frame = Frame(items, keys) if self.inputs is None else None
+        self._frame = Frame(items, keys, carried or {}) if self.inputs is None else None
+        if self.inputs is not None:
+            for option, names in (carried or {}).items():
+                self.inputs.carry(names, option)
         self._parts = [] if self.inputs is None else self.inputs.parts()
         self.numbered = self._frame is not None and self._frame.numbered
         """Whether the keys are positions, which are known only once every shard has been counted."""
@@ -117,7 +123,8 @@ def _paths(items: Items) -> list[Path]:
 
 
 def join_rows(parts: list[Rows]) -> Rows:
-    return Rows(join_keys([part.keys for part in parts]), join_sets([part.sets for part in parts]))
+    fields = join_fields([part.fields for part in parts], [part.length for part in parts])
+    return Rows(join_keys([part.keys for part in parts]), join_sets([part.sets for part in parts]), fields)
 
 
 def _sketch(source: Source, sketcher: Sketcher) -> Rows:
@@ -132,15 +139,23 @@ def _sketch_part(settings: Settings, part: Part) -> tuple[Rows, Reading]:
     return rows, inputs.reading()
 
 
-def _sketch_partition(settings: Settings, number: int, partition: tuple[Any, Any]) -> tuple[Rows, bool | None]:
-    sketcher, (items, keys) = Sketcher(settings), partition
+def _sketch_partition(settings: Settings, number: int, partition: tuple[Any, ...]) -> tuple[Rows, bool | None]:
+    sketcher, (items, keys, *further) = Sketcher(settings), partition
     try:
-        return _sketch(Batch(sketcher, items, keys), sketcher), look_printed(items)
+        fields = {name: column_values(column, name) for name, column in further[0].items()} if further else NO_FIELDS
+        return _sketch(Batch(sketcher, items, keys), sketcher)._replace(fields=fields), look_printed(items)
     except LshIndexError as error:
         raise located(error, f"partition {number}") from None
 
 
 def owned(rows: Rows) -> Rows:
     """Arrays that have come over the network may be read-only or unaligned, and kernels take neither."""
-    require = functools.partial(np.require, requirements="CAW")
-    return Rows(Keys(*map(require, rows.keys)), Sets(*map(require, rows.sets)))
+    return Rows(Keys(*map(_owned, rows.keys)), Sets(*map(_owned, rows.sets)), owned_fields(rows.fields))
+
+
+def owned_fields(fields: FieldValues) -> FieldValues:
+    return {name: Values(*map(_owned, values)) for name, values in fields.items()}
+
+
+def _owned(array: np.ndarray) -> np.ndarray:
+    return np.require(array, requirements=("C", "A", "W"))

@@ -8,12 +8,15 @@ import xxhash
 from lshindex.batches.keys import Keys, encode_integers
 from lshindex.batches.rows import Rows
 from lshindex.batches.spill import Corpus
+from lshindex.batches.values import FieldValues
 from lshindex.distributed.components import band_entries
 from lshindex.distributed.shards import join_rows, owned
 from lshindex.duplicates.searching import SketchedBatch
 from lshindex.duplicates.survivors import Survivors
 from lshindex.errors import InvalidValueError
+from lshindex.files.cell_types import interpreted
 from lshindex.index import Index, internals
+from lshindex.operations.same_fields import labels_of
 from lshindex.operations.writing import in_parts
 from lshindex.progress import SILENT
 from lshindex.results import Duplicate
@@ -34,6 +37,8 @@ class Members(NamedTuple):
 
     rows: Rows
     groups: np.ndarray
+    priorities: np.ndarray | None
+    """See `KeepRule.priorities`."""
 
 
 class Place(NamedTuple):
@@ -53,10 +58,23 @@ def summary(shard: Sketched) -> tuple[Keys, int, int, int, object]:
     return rows.keys, int((rows.sets.sizes == 0).sum()), rows.nbytes, _digest(rows), reading
 
 
+def deciding_values(
+    shard: Sketched, place: Place, same: tuple[str, ...], keep_field: str | None
+) -> tuple[np.ndarray | None, FieldValues]:
+    """What the client needs for `same` and `keep`: a shard's labels, and the field that gives the priorities."""
+    rows = owned(_unchanged(shard, place))
+    return labels_of(rows, same), {name: interpreted(each) for name, each in rows.fields.items() if name == keep_field}
+
+
 def _digest(rows: Rows) -> int:
-    """A hash of the keys and the sets, in their order."""
+    """A hash of the keys, the sets and the fields, in their order."""
     digest = xxhash.xxh3_64()
-    for array in (*rows.keys, rows.sets.sizes, rows.sets.fingerprints):
+    for array in (
+        *rows.keys,
+        rows.sets.sizes,
+        rows.sets.fingerprints,
+        *(each.numbers for each in rows.fields.values()),
+    ):
         digest.update(np.ascontiguousarray(array).data)
     return digest.intdigest()
 
@@ -73,30 +91,44 @@ def _numbered(shard: Sketched, place: Place) -> Rows:
     return rows._replace(keys=encode_integers(np.arange(start, start + rows.length)))
 
 
+def _as_batch(rows: Rows, same: tuple[str, ...]) -> SketchedBatch:
+    return SketchedBatch(rows, Corpus(rows.sets.registers.shape[1]), 1, SILENT, same, labels_of(rows, same))
+
+
 def drop_protected_copies(
-    shard: Sketched, place: Place, kept: np.ndarray, protected: Rows, settings: Settings, question: Question
+    shard: Sketched,
+    place: Place,
+    kept: np.ndarray,
+    protected: Rows,
+    settings: Settings,
+    question: Question,
+    same: tuple[str, ...],
 ) -> Drops:
     """Drop the copies of the protected sets among a shard's kept rows."""
-    rows, corpus = _numbered(shard, place), Corpus(settings.registers)
-    survivors = Survivors(SketchedBatch(rows, corpus, 1, SILENT), question)
+    batch = _as_batch(_numbered(shard, place), same)
+    survivors = Survivors(batch, question)
     survivors.mask &= kept
     with Index(**settings.as_dict(), workers=1) as index:
         handle = internals(index).handle
         with handle.transaction(1) as draft:
-            draft.add(in_parts(owned(protected), np.arange(protected.length), corpus))
+            draft.add(in_parts(owned(protected), np.arange(protected.length), batch.corpus))
         survivors.drop_stored_copies(handle.environment, "against")
     return Drops(survivors.duplicates(), survivors.unresolved)
 
 
-def bands(shard: Sketched, place: Place, kept: np.ndarray, depth: int, kind: np.dtype) -> np.ndarray:
+def bands(
+    shard: Sketched, place: Place, kept: np.ndarray, depth: int, kind: np.dtype, same: tuple[str, ...]
+) -> np.ndarray:
     """The bucket of each kept row in each band."""
-    sets = _unchanged(shard, place).sets
-    rows = np.flatnonzero(kept & (sets.sizes > 0))
-    return band_entries(sets.registers[rows], rows + place.start, depth, kind)
+    shard_rows = _unchanged(shard, place)
+    batch = _as_batch(owned(shard_rows) if same else shard_rows, same)
+    rows = np.flatnonzero(kept & batch.may_match())
+    labels = None if batch.labels is None else batch.labels[rows]
+    return band_entries(batch.rows.sets.registers[rows], rows + place.start, depth, kind, labels)
 
 
-def members(shard: Sketched, place: Place, groups: np.ndarray) -> Members:
-    return take_members(Members(_numbered(shard, place), groups), np.flatnonzero(groups >= 0))
+def members(shard: Sketched, place: Place, groups: np.ndarray, priorities: np.ndarray | None) -> Members:
+    return take_members(Members(_numbered(shard, place), groups, priorities), np.flatnonzero(groups >= 0))
 
 
 def groups_of(part: Members) -> np.ndarray:
@@ -104,16 +136,21 @@ def groups_of(part: Members) -> np.ndarray:
 
 
 def take_members(part: Members, chosen: np.ndarray) -> Members:
-    return Members(owned(part.rows).take(chosen), part.groups[chosen])
+    priorities = None if part.priorities is None else part.priorities[chosen]
+    return Members(owned(part.rows).take(chosen), part.groups[chosen], priorities)
 
 
 def join_members(parts: list[Members]) -> Members:
-    return Members(join_rows([part.rows for part in parts]), np.concatenate([part.groups for part in parts]))
+    rows, groups, priorities = zip(*parts, strict=True)
+    joined = None if priorities[0] is None else np.concatenate(priorities)
+    return Members(join_rows(list(rows)), np.concatenate(groups), joined)
 
 
-def match_group(part: Members, settings: Settings, question: Question, longest: bool, corpus_rows: int) -> Drops:
+def match_group(
+    part: Members, settings: Settings, question: Question, longest: bool, same: tuple[str, ...], corpus_rows: int
+) -> Drops:
     """Run the one-machine pass on whole components, under the plan for the whole corpus."""
-    batch = SketchedBatch(owned(part.rows), Corpus(settings.registers), 1, SILENT)
-    survivors = Survivors(batch, question, longest=longest)
+    batch = _as_batch(owned(part.rows), same)
+    survivors = Survivors(batch, question, batch.rows.sets.sizes if longest else part.priorities)
     survivors.drop_inner_copies(settings, corpus_rows)
     return Drops(survivors.duplicates(), survivors.unresolved)

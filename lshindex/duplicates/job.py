@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lshindex import arguments, opening
+from lshindex.duplicates.keeping import KeepRule, keep_rule
 from lshindex.duplicates.near_misses import NearMisses
 from lshindex.duplicates.options import DedupOptions
 from lshindex.duplicates.result import DedupResult
 from lshindex.errors import IndexNotFoundError, InvalidValueError
 from lshindex.index import Index, internals
 from lshindex.ingest.sketcher import Sketcher
-from lshindex.operations import writing
+from lshindex.operations import same_fields, writing
 from lshindex.operations.sources import as_source
 from lshindex.progress import Display
 from lshindex.search import resolution
@@ -34,6 +35,7 @@ class Job:
     settings: Settings
     """For comparing the batch with itself, and for a new index of survivors."""
     question: Question
+    keep: KeepRule
     sketcher: Sketcher
     """It keeps the elements if either the options or one of the indexes is exact."""
     index: Index | None
@@ -42,6 +44,11 @@ class Job:
     """The protected sources. One that was given as a batch is a temporary index of it."""
     threads: int
     display: Display
+
+    @property
+    def carried(self) -> dict[str, tuple[str, ...]]:
+        """The further fields that must be read with the items, by the option that names them."""
+        return {same_fields.OPTION: self.options.same, "--keep": (self.keep.field,) if self.keep.field else ()}
 
     def open_or_create_index(self) -> contextlib.AbstractContextManager[Index]:
         """The index of survivors. A new one appears only if the block ends well."""
@@ -61,7 +68,7 @@ class Outcome(NamedTuple):
 @contextlib.contextmanager
 def open_job(options: DedupOptions, protected: list[Items], display: Display) -> Iterator[Job]:
     """Open what the options name, and keep it open for the block. `protected` lists the sources of `against`."""
-    threads = worker_count(options.workers)
+    threads, keep = worker_count(options.workers), keep_rule(options.keep)
     with contextlib.ExitStack() as stack:
         index = None if options.index is None else stack.enter_context(_for_writing(options.index))
         stored = {
@@ -73,11 +80,14 @@ def open_job(options: DedupOptions, protected: list[Items], display: Display) ->
             raise InvalidValueError("index and against are the same index, but against must stay untouched.")
         stores = [*([] if index is None else [_store(index)]), *stored.values()]
         settings = _agreed_settings(options, stores)
+        for store in stores:
+            same_fields.require_stored(store, options.same)
         question = ask(settings, options.threshold, None, options.measure, options.recall)
 
         def indexed(batch: Items) -> Environment:
             handle, sketcher, _ = internals(stack.enter_context(Index(**settings.as_dict())))
             source = as_source(batch, None, sketcher, name="against")
+            source.carry(options.same, same_fields.OPTION)
             writing.add_source(handle, sketcher, source, threads, display, protected=True)
             return handle.environment
 
@@ -87,6 +97,7 @@ def open_job(options: DedupOptions, protected: list[Items], display: Display) ->
             options=options,
             settings=settings,
             question=question,
+            keep=keep,
             sketcher=Sketcher(dataclasses.replace(settings, exact=keeps_elements)),
             index=index,
             against=against,

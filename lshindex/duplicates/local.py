@@ -10,8 +10,8 @@ A dropped row takes no part in later passes, so every drop names something that 
 to `index`.
 
 A batch can be given again, as after a crash, and gets the same result. For that, a row that the index holds under the
-same key, with the same contents, counts as *already stored*: it is the same record, and not a copy of it. It is
-not dropped in passes 2 and 3, and it outranks the rows that are new.
+same key, with the same contents and values of `same`, counts as *already stored*: it is the same record, and not a
+copy of it. It is not dropped in passes 2 and 3, and it outranks the rows that are new.
 """
 
 import contextlib
@@ -27,6 +27,7 @@ from lshindex.duplicates.result import DedupResult
 from lshindex.duplicates.searching import SketchedBatch
 from lshindex.duplicates.survivors import Survivors
 from lshindex.index import internals
+from lshindex.operations.same_fields import labels_of, note_unknown
 from lshindex.operations.sources import gather
 from lshindex.search import resolution
 from lshindex.source import Source
@@ -39,24 +40,29 @@ def on_this_machine(job: Job, source: Source, deliver: Callable[[Outcome], None]
     outputs are missing.
     """
     options = job.options
+    for option, names in job.carried.items():
+        source.carry(names, option)
     with compiling_join(source.likely_records(), job.threads) if options.within else contextlib.nullcontext():
-        batch = SketchedBatch(*gather(source, job.sketcher, job.threads, job.display), job.threads, job.display)
+        rows, corpus = gather(source, job.sketcher, job.threads, job.display)
+    batch = SketchedBatch(rows, corpus, job.threads, job.display, options.same, labels_of(rows, options.same))
+    priorities = job.keep.priorities(rows.length, rows.fields, source.locate)
+    survivors = Survivors(batch, job.question, rows.sets.sizes if job.keep.name == "longest" else priorities)
+    note_unknown(batch.labels, options.same)
     if options.index is None:
-        outcome = _Passes(job, batch, None).make_all()
+        outcome = _Passes(job, batch, survivors, None).make_all()
         deliver(outcome)
         return outcome
     with job.open_or_create_index() as index:
         handle = internals(index).handle
         with handle.transaction(job.threads) as draft:
-            outcome = _Passes(job, batch, SurvivorIndex(handle.environment, draft, batch)).make_all()
+            outcome = _Passes(job, batch, survivors, SurvivorIndex(handle.environment, draft, batch)).make_all()
             deliver(outcome)
     return outcome
 
 
 class _Passes:
-    def __init__(self, job: Job, batch: SketchedBatch, index: SurvivorIndex | None) -> None:
-        self._job, self._batch, self._index = job, batch, index
-        self._survivors = Survivors(batch, job.question, longest=job.options.keep == "longest")
+    def __init__(self, job: Job, batch: SketchedBatch, survivors: Survivors, index: SurvivorIndex | None) -> None:
+        self._job, self._batch, self._survivors, self._index = job, batch, survivors, index
 
     def make_all(self) -> Outcome:
         job, rows, index, survivors = self._job, self._batch.rows, self._index, self._survivors

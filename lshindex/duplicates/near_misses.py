@@ -37,7 +37,7 @@ class NearMisses(NamedTuple):
 
 
 class Survey:
-    """`ranked` lists the kept rows that are not empty, in the order of their right to stay."""
+    """`ranked` lists the kept rows that may match, in the order of their right to stay."""
 
     def __init__(self, batch: SketchedBatch, ranked: np.ndarray, question: Question) -> None:
         self._batch, self._ranked = batch, ranked

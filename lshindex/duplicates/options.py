@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Mapping, Set, Sized
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,9 +13,31 @@ from lshindex.source import Items
 if TYPE_CHECKING:
     from lshindex.index import Index
 
-KEEP_RULES = ("first", "longest")
+KEEP_RULES = ("first", "last", "longest")
+"""Those that name no field."""
 
 OutputPath = str | os.PathLike[str]
+
+
+def keep_field(keep: object) -> str | None:
+    """Check the form of the argument `keep`, and return the field that it names, if any."""
+    if isinstance(keep, str):
+        rule, _, field = keep.partition(":")
+        if keep not in KEEP_RULES and not (rule in ("max", "min") and field):
+            raise UsageError(
+                f"keep must be one of {', '.join(KEEP_RULES)}, max:FIELD or min:FIELD, such as max:updated, "
+                f"not {brief(keep)}."
+            )
+        return field or None
+    if hasattr(keep, "npartitions"):
+        raise InvalidTypeError('keep cannot be a Dask column. Give the whole frame, and name the column: "max:FIELD".')
+    is_table = hasattr(keep, "columns") or getattr(keep, "ndim", 1) != 1
+    if not isinstance(keep, Sized) or isinstance(keep, Mapping | Set | bytes) or is_table:
+        raise InvalidTypeError(
+            f'keep must be a rule, such as "last" or "max:updated", or an array with a number for each item, not '
+            f"{brief(keep)}."
+        )
+    return None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -24,7 +47,8 @@ class DedupOptions:
     threshold: float = 0.8
     measure: str = "jaccard"
     recall: float = 0.99
-    keep: str = "first"
+    keep: "str | Items" = "first"
+    same: tuple[str, ...] = ()
     exact: bool = True
     within: bool = True
     index: "Index | str | os.PathLike[str] | None" = None
@@ -43,7 +67,7 @@ class DedupOptions:
 
     def __post_init__(self) -> None:
         arguments.share("threshold", self.threshold)
-        arguments.choice("keep", self.keep, KEEP_RULES)
+        keep_field(self.keep)
         arguments.flag("exact", self.exact)
         arguments.flag("within", self.within)
         arguments.flag("escape_formulas", self.escape_formulas)

@@ -6,6 +6,8 @@ panel of that bucket's sets. If enough of them match, it names an equal set, or 
 
 Crowds and panels are defined by the live sets and their keys alone, so segments, threads and the other queries of a
 batch never change an answer. A query has an original if, and only if, a search finds a match.
+
+With `same`, a query sees only the stored sets of its own group. A crowd is then those of a bucket that share a label.
 """
 
 import threading
@@ -16,9 +18,12 @@ import numpy as np
 
 from lshindex.batches.keys import decode_keys, join_keys, key_order
 from lshindex.batches.sets import Sets, join_sets, take_sets
+from lshindex.batches.values import FieldValues
 from lshindex.compiled.records import record_in
+from lshindex.operations.same_fields import filters_for, stored_labels
 from lshindex.results import Key, Match
 from lshindex.search.bands.crowds import CHOICE, bound_colliders, choose_among, list_colliders
+from lshindex.search.filters.selecting import EVERY_ROW
 from lshindex.search.plan import BANDS, Question, collision_depth, is_complete, make_plan, wants_lists
 from lshindex.search.queries import Searchable, search
 from lshindex.search.tables.layout import BAND_TABLE, LIST_TABLE, Table, table_views
@@ -39,6 +44,8 @@ _MOST_PANELS = 4
 """How many of its crowded buckets a query tries, before it takes the full search."""
 _COPYING_COST = 4
 """To copy an entry of a table takes about as long as to step over this many."""
+_ONE_GROUP = 1
+"""The label of every set, without `same`."""
 _NEAR_COPY = 0.8
 """A Jaccard."""
 _USUAL_RECALL = 0.99
@@ -49,6 +56,14 @@ class Named(NamedTuple):
     matches: dict[int, Match]
     """The original of each query that has one, by the query's position."""
     unresolved: bool
+
+
+class Required(NamedTuple):
+    """The values that each of some queries asks of its original."""
+
+    names: tuple[str, ...]
+    fields: FieldValues
+    labels: np.ndarray
 
 
 class _Crowd(NamedTuple):
@@ -66,22 +81,24 @@ class _Buckets:
 
     def __init__(self, manifest: Manifest, depth: int) -> None:
         self.manifest, self.depth = manifest, depth
-        self._crowds: dict[np.uint64, tuple[_Crowd | None, int]] = {}
-        """For each prefix, its crowd if it has one, and how many of its rows are removed."""
+        self._crowds: dict[np.uint64, tuple[dict[int, _Crowd], int]] = {}
+        """For each prefix, its crowds by their labels, and how many of its rows are removed."""
         self._wasted = 0
         """The removed rows that searches have had to step over, or are about to."""
         self._purged: Table | None = None
         self._purging = threading.Lock()
 
-    def crowd(self, snapshot: Snapshot, prefix: np.uint64, most_rows: int, queries: int) -> _Crowd | None:
-        """The crowd of a bucket with up to `most_rows`, into which some queries fall."""
+    def crowds(
+        self, snapshot: Snapshot, prefix: np.uint64, most_rows: int, queries: int, same: tuple[str, ...]
+    ) -> dict[int, _Crowd]:
+        """The crowds of a bucket with up to `most_rows`, into which some queries fall."""
         if prefix not in self._crowds:
             places, stored = np.empty(most_rows, np.int64), snapshot.searchable
             live, removed = list_colliders(stored.segments, stored.bands, prefix, self.depth, places)
-            self._crowds[prefix] = _crowd_of(snapshot, places[:live]) if live > CROWD else None, removed
-        crowd, removed = self._crowds[prefix]
-        self._wasted += queries * removed if crowd is None else 0
-        return crowd
+            self._crowds[prefix] = _crowds_among(snapshot, places[:live], same) if live > CROWD else {}, removed
+        crowds, removed = self._crowds[prefix]
+        self._wasted += 0 if crowds else queries * removed
+        return crowds
 
     def uncluttered(self, snapshot: Snapshot, kind: int) -> Searchable:
         """The same contents. Once removed rows have cost more than it takes to copy the tables, they are left out.
@@ -96,6 +113,14 @@ class _Buckets:
         views = table_views([self._purged.record(0)])
         stored = snapshot.searchable
         return replace(stored, lists=views) if kind == LIST_TABLE else replace(stored, bands=views)
+
+
+def _crowds_among(snapshot: Snapshot, places: np.ndarray, same: tuple[str, ...]) -> dict[int, _Crowd]:
+    if not same:
+        return {_ONE_GROUP: _crowd_of(snapshot, places)}
+    labels = stored_labels(snapshot, places, same)
+    distinct, counts = np.unique(labels, return_counts=True)
+    return {int(label): _crowd_of(snapshot, places[labels == label]) for label in distinct[counts > CROWD]}
 
 
 def _crowd_of(snapshot: Snapshot, places: np.ndarray) -> _Crowd:
@@ -131,20 +156,25 @@ def _ask_panel(
     return dict(zip(queries.tolist(), map(Match, keys, scores.tolist(), errors.tolist()), strict=True))
 
 
-def _in_giant_groups(snapshot: Snapshot, buckets: _Buckets, plan: np.ndarray, sets: Sets) -> dict[int, Match]:
+def _in_giant_groups(
+    snapshot: Snapshot, buckets: _Buckets, plan: np.ndarray, sets: Sets, required: Required | None
+) -> dict[int, Match]:
     """The originals of the queries for which a panel is enough."""
     shape = (len(sets.sizes), BANDS)
     prefixes, counts = np.empty(shape, np.uint64), np.zeros(shape, np.int64)
     bound_colliders(snapshot.searchable.bands, sets.registers, buckets.depth, prefixes, counts)
 
     matches: dict[int, Match] = {}
+    same, _, labels = required or Required((), {}, np.full(len(sets.sizes), _ONE_GROUP, np.uint64))
     tries_left = np.full(len(sets.sizes), _MOST_PANELS)
     for band in np.flatnonzero((counts > CROWD).any(axis=0)).tolist():
         waiting = np.flatnonzero((counts[:, band] > CROWD) & (tries_left > 0))
         for prefix in np.unique(prefixes[waiting, band]):
-            queries = waiting[prefixes[waiting, band] == prefix]
-            if (crowd := buckets.crowd(snapshot, prefix, int(counts[queries[0], band]), len(queries))) is not None:
-                named = _ask_panel(snapshot, crowd, plan, sets, queries)
+            inside = waiting[prefixes[waiting, band] == prefix]
+            crowds = buckets.crowds(snapshot, prefix, int(counts[inside[0], band]), len(inside), same)
+            for label in crowds.keys() & labels[inside].tolist():
+                queries = inside[labels[inside] == np.uint64(label)]
+                named = _ask_panel(snapshot, crowds[label], plan, sets, queries)
                 tries_left[queries] -= 1
                 tries_left[list(named)] = 0
                 matches |= named
@@ -164,26 +194,30 @@ class Originals:
         self._buckets = _Buckets(Manifest(FORMAT), 0)
         self._usual = question._replace(recall=_USUAL_RECALL)
 
-    def find(self, sets: Sets) -> Named:
-        """Search for sets that are not empty."""
-        return self._store.read(lambda snapshot: self._find_in(snapshot, sets), self._draft)
+    def find(self, sets: Sets, required: Required | None = None) -> Named:
+        """Search for sets that are not empty. Every call must require the same fields."""
+        return self._store.read(lambda snapshot: self._find_in(snapshot, sets, required), self._draft)
 
     def _depth(self, complete: bool) -> int:
         """That of the buckets which can be crowds. A complete answer makes an exception for near-copies alone."""
         question = self._usual._replace(threshold=_NEAR_COPY, measure="jaccard") if complete else self._usual
         return max(1, collision_depth(record_in(make_plan(self._store.settings, question, CROWD + 1, lists=False))))
 
-    def _find_in(self, snapshot: Snapshot, sets: Sets) -> Named:
+    def _find_in(self, snapshot: Snapshot, sets: Sets, required: Required | None) -> Named:
         lists = self._wants_lists and snapshot.has_lists
         plan = make_plan(self._store.settings, self._question, self._count or snapshot.live_rows, lists)
         buckets = self._buckets
         if buckets.manifest is not snapshot.manifest:  # another writer may change a protected index meanwhile
             buckets = self._buckets = _Buckets(snapshot.manifest, self._depth(lists))
-        matches = _in_giant_groups(snapshot, buckets, plan, sets) if snapshot.rows > CROWD else {}
+        matches = _in_giant_groups(snapshot, buckets, plan, sets, required) if snapshot.rows > CROWD else {}
         others = [query for query in range(len(sets.sizes)) if query not in matches]
         if not others:
             return Named(matches, bool(plan["within_chance"][0]))
         searched = buckets.uncluttered(snapshot, LIST_TABLE if is_complete(plan) else BAND_TABLE)
-        found = search(searched, plan, take_sets(sets, np.array(others)) if matches else sets)
+        selection = EVERY_ROW
+        if required is not None:
+            filters, numbers = filters_for(required.fields, required.names, required.labels)
+            selection = snapshot.select(filters).for_queries(numbers[others])
+        found = search(searched, plan, take_sets(sets, np.array(others)) if matches else sets, selection=selection)
         matches |= {query: best[0] for query, best in zip(others, found.matches(), strict=True) if best}
         return Named(matches, found.unresolved)

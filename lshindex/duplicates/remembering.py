@@ -7,6 +7,7 @@ from lshindex.batches.sets import without_elements
 from lshindex.duplicates.searching import SketchedBatch
 from lshindex.duplicates.survivors import Survivors
 from lshindex.guard import Guard
+from lshindex.operations.same_fields import stored_labels
 from lshindex.operations.writing import in_parts
 from lshindex.store.draft import Draft
 from lshindex.store.environment import Environment
@@ -20,7 +21,7 @@ class SurvivorIndex:
         self.store, self._draft, self._batch = store, draft, batch
 
     def already_stored(self) -> np.ndarray:
-        """For each row, whether the index holds it under its own key, with the same contents."""
+        """For each row, whether the index holds it under its own key, with the same contents and label."""
         keys, sets = self._batch.rows.keys, self._batch.rows.sets
 
         def compare(snapshot: Snapshot) -> np.ndarray:
@@ -29,6 +30,8 @@ class SurvivorIndex:
             # An item that was given as a sketch has no fingerprint: its registers are all of its contents.
             for row in np.flatnonzero(same & (sets.fingerprints == 0)).tolist():
                 same[row] = np.array_equal(snapshot.set_at(int(places[row])).registers[0], sets.registers[row])
+            if self._batch.labels is not None:
+                same &= stored_labels(snapshot, np.where(same, places, -1), self._batch.same) == self._batch.labels
             return same
 
         return self.store.read(compare)
@@ -53,8 +56,9 @@ class SurvivorIndex:
             survivors.drop_stored_copies(self.store, "index", already_stored, planned_sets)
 
     def add(self, chosen: np.ndarray) -> None:
-        """Store some rows of the batch."""
+        """Store some rows of the batch, with the fields of `same` and no others."""
         rows = self._batch.rows
+        rows = rows._replace(fields={name: values for name, values in rows.fields.items() if name in self._batch.same})
         if not self.store.settings.exact:
             rows = rows._replace(sets=without_elements(rows.sets))
         with self._batch.display.step("Storing", len(chosen)) as advance:

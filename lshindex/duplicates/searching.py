@@ -7,11 +7,13 @@ import numpy as np
 from lshindex.batches.rows import Rows
 from lshindex.batches.sets import take_sets
 from lshindex.batches.spill import Corpus
-from lshindex.duplicates.originals import Named, Originals
+from lshindex.batches.values import take_fields
+from lshindex.duplicates.originals import Named, Originals, Required
 from lshindex.operations.querying import QUERIES_AT_ONCE
 from lshindex.progress import Display
 from lshindex.results import Key, Match
 from lshindex.search.join.driver import Join
+from lshindex.search.join.groups import NO_LABEL
 from lshindex.search.join.pairs import keys_of
 from lshindex.threads import in_order
 
@@ -24,6 +26,15 @@ class SketchedBatch(NamedTuple):
     """Holds the rows. If they are on disk, `release` hands back the pages that have been read."""
     threads: int
     display: Display
+    same: tuple[str, ...] = ()
+    """The fields in which two records must be equal to match."""
+    labels: np.ndarray | None = None
+    """If there are such fields, each row's label for them."""
+
+    def may_match(self) -> np.ndarray:
+        """For each row, whether it has elements, and a value in each field of `same`."""
+        filled = self.rows.sets.sizes > 0
+        return filled if self.labels is None else filled & (self.labels != NO_LABEL)
 
     def keys_at(self, rows: np.ndarray) -> list[Key]:
         return keys_of(self.rows.keys, rows)
@@ -32,7 +43,10 @@ class SketchedBatch(NamedTuple):
         """Search an index for some rows, on all threads. The matches are by position in `rows`."""
 
         def search(start: int) -> tuple[int, Named]:
-            return start, originals.find(take_sets(self.rows.sets, rows[start : start + QUERIES_AT_ONCE]))
+            queries, required = rows[start : start + QUERIES_AT_ONCE], None
+            if self.labels is not None:
+                required = Required(self.same, take_fields(self.rows.fields, queries), self.labels[queries])
+            return start, originals.find(take_sets(self.rows.sets, queries), required)
 
         matches: dict[int, Match] = {}
         unresolved = False
@@ -49,5 +63,5 @@ class SketchedBatch(NamedTuple):
 
     def join(self, plan: np.ndarray, order: np.ndarray, *, split: int = 0, drops: bool = False) -> Join:
         """Prepare to match the rows in `order` with each other. `Join` explains the arguments."""
-        release = self.corpus.release
-        return Join(self.rows.sets, plan, order, workers=self.threads, release=release, split=split, drops=drops)
+        sets, release, labels = self.rows.sets, self.corpus.release, self.labels
+        return Join(sets, plan, order, workers=self.threads, release=release, split=split, drops=drops, labels=labels)

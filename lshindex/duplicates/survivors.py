@@ -14,14 +14,14 @@ from lshindex.store.environment import Environment
 
 
 class Survivors:
-    """Each drop names a row or a stored set that is kept. Empty rows match nothing, and so always survive.
+    """Each drop names a row or a stored set that is kept. Rows that can match nothing always survive.
 
-    Of two copies the earlier stays or, with `longest`, the one with more elements. Where a method takes
+    Of two copies the one with the higher of the `priorities` stays, or else the earlier. Where a method takes
     `already_stored`, a bool for each row, those rows outrank all others and are not dropped.
     """
 
-    def __init__(self, batch: SketchedBatch, question: Question, *, longest: bool = False) -> None:
-        self._batch, self._question, self._longest = batch, question, longest
+    def __init__(self, batch: SketchedBatch, question: Question, priorities: np.ndarray | None = None) -> None:
+        self._batch, self._question, self._priorities = batch, question, priorities
         self._dropped: list[int] = []
         self._duplicates: list[Duplicate] = []
         self.mask = np.ones(batch.rows.length, bool)
@@ -43,11 +43,10 @@ class Survivors:
         del self._dropped[count:], self._duplicates[count:]
 
     def ranked(self, already_stored: np.ndarray | None = None) -> np.ndarray:
-        """The rows that are neither dropped nor empty, in the order of their right to stay."""
-        sizes = self._batch.rows.sets.sizes
-        rows = np.flatnonzero(self.mask & (sizes > 0))
-        if self._longest:
-            rows = rows[np.argsort(-sizes[rows], kind="stable")]
+        """The rows that are not dropped and may match, in the order of their right to stay."""
+        rows = np.flatnonzero(self.mask & self._batch.may_match())
+        if self._priorities is not None:
+            rows = rows[np.argsort(-self._priorities[rows], kind="stable")]  # NaN sorts last
         if already_stored is not None:
             rows = np.concatenate([rows[already_stored[rows]], rows[~already_stored[rows]]])
         return rows
@@ -59,7 +58,7 @@ class Survivors:
 
         The search is planned for `planned_sets`, by default as many as are stored.
         """
-        droppable = self.mask & (self._batch.rows.sets.sizes > 0)
+        droppable = self.mask & self._batch.may_match()
         rows = np.flatnonzero(droppable if already_stored is None else droppable & ~already_stored)
         found = self._batch.find_originals("Searching", Originals(store, self._question, planned_sets), rows)
         self.unresolved |= found.unresolved

@@ -54,10 +54,18 @@ def _canonical(values: Values) -> tuple[np.ndarray, np.ndarray]:
 
 def alternatives(value: Any) -> list[Any]:
     """List the values, of all types, to which `comparable` gives the label of this one. An unknown one has none."""
-    kinds, numbers = _canonical(from_python([value], "same"))
-    if (kind := kinds[0]) in (Kind.ABSENT, Kind.NULL, Kind.TEXT):
+    return alternatives_of_each(from_python([value], "same"))[0]
+
+
+def alternatives_of_each(values: Values) -> list[list[Any]]:
+    kinds, numbers = _canonical(values)
+    return list(map(_spellings, to_python(values), kinds.tolist(), numbers.tolist()))
+
+
+def _spellings(value: Any, kind: int, number: int) -> list[Any]:
+    if kind in (Kind.ABSENT, Kind.NULL, Kind.TEXT):
         return [value] if kind == Kind.TEXT else []
-    usual = FROM_NUMBER[kind](int(numbers[0]))
+    usual = FROM_NUMBER[kind](number)
     if kind == Kind.INTEGER:
         return [usual, float(usual), str(usual)] if float(usual) == usual else [usual, str(usual)]
     if kind == Kind.FLOAT:

@@ -33,7 +33,8 @@ def dedup(
     keys: Iterable[Key] | None = None,
     threshold: float = 0.8,
     measure: str = "jaccard",
-    keep: str = "first",
+    keep: str | Items = "first",
+    same: str | Sequence[str] | None = None,
     exact: bool = True,
     index: Index | str | os.PathLike[str] | None = None,
     against: Index | str | os.PathLike[str] | Items | None = None,
@@ -62,7 +63,12 @@ def dedup(
         threshold: The lowest score, from 0 to 1, at which an item is a copy.
         measure: "jaccard", "cosine", "containment" (the share of the dropped item that lies in the kept one) or
             "coverage" (the reverse).
-        keep: Which of some copies stays: the "first", or the "longest", which has the most distinct elements.
+        keep: Which of some copies stays: the "first", the "last", the "longest", which has the most distinct elements,
+            or with "max:FIELD" or "min:FIELD" the one with the greatest or least number or date in a field. It may also
+            be an array with a number for each item, of which the highest stays. A missing value loses, and a tie goes
+            to the first.
+        same: A field, or a list of fields. Only records that are equal in them can match, and one that lacks a value
+            matches nothing. `index` stores these fields, and an index under `against` must have them.
         exact: Verify each score on the elements before anything is dropped. Otherwise scores are estimates.
         index: An `Index`, or a path where one is created if need be, that holds the survivors of earlier batches
             and gains this one's. It needs keys. An item that it holds under the same key, with the same contents,
@@ -117,6 +123,7 @@ def dedup(
         measure=measure,
         recall=recall,
         keep=keep,
+        same=arguments.field_names("same", same),
         exact=exact,
         within=within,
         index=index,
@@ -166,7 +173,7 @@ def deduplicate(
             before_commit(listing)
 
         if spread:
-            return on_cluster(job, Shards(compared.items, compared.keys), deliver).result
+            return on_cluster(job, Shards(compared.items, compared.keys, job.carried), deliver).result
         return on_this_machine(job, as_source(compared.items, compared.keys, job.sketcher), deliver).result
 
 

@@ -39,6 +39,7 @@ class PairsOptions:
     settings: dict[str, Any]
     """Those that the caller gave, from `chosen_settings`. The others are an index's, or the defaults."""
     workers: int | None
+    same: tuple[str, ...] = ()
     show: tuple[str, ...] = ()
     output: str | os.PathLike[str] | None = None
     where: Mapping[str, Any] | None = None
@@ -53,6 +54,7 @@ def pairs(
     threshold: float = 0.8,
     measure: str = "jaccard",
     exact: bool | None = None,
+    same: str | Sequence[str] | None = None,
     output: str | os.PathLike[str] | None = None,
     show: str | Sequence[str] | None = None,
     shingles: str | None = None,
@@ -74,6 +76,8 @@ def pairs(
         measure: "jaccard", "cosine", "containment" (the share of `a` that lies in `b`) or "coverage" (the reverse).
             With the last two, a pair within one batch may come in both directions.
         exact: Verify each score on the elements. By default they are, unless an index holds sketches alone.
+        same: A field, or a list of fields. Only records that are equal in them are paired, and the pairs come group by
+            group. It needs `Records`, or an index that stores the fields.
         output: A file for the pairs: .jsonl, .json, .csv, .tsv, .parquet or .xlsx. It is complete when the call
             returns, so the pairs are then all found at once, and held in memory.
         show: Fields to add to `output`. For "title", the columns are `a.title` and `b.title`. A record of an index
@@ -104,7 +108,9 @@ def pairs(
     """
     settings = chosen_settings(shingles=shingles, registers=registers, seed=seed, exact=exact, weighted=weighted)
     options = PairsOptions(threshold=threshold, measure=measure, recall=recall, settings=settings, workers=workers)
-    options = dataclasses.replace(options, show=arguments.shown_fields(show), output=output)
+    options = dataclasses.replace(
+        options, show=arguments.shown_fields(show), output=output, same=arguments.field_names("same", same)
+    )
     if not isinstance(output, str | os.PathLike | None):
         raise InvalidTypeError(f"output must be the path of a file to write, not {brief(output)}.")
     if output is None:
@@ -171,7 +177,7 @@ def find_pairs(
             for name, side in given.items()
         ]
         return listing.pairs(
-            sides, settings, question, worker_count(options.workers), display, parse_where(options.where)
+            sides, settings, question, worker_count(options.workers), display, parse_where(options.where), options.same
         )
 
 

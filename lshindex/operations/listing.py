@@ -13,6 +13,7 @@ from lshindex.batches.spill import Corpus, key_columns
 from lshindex.errors import UsageError
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.operations.filtering import checked, rows_by_segment
+from lshindex.operations.same_fields import OPTION, labels_of, note_unknown, require_stored
 from lshindex.operations.sources import gather
 from lshindex.progress import Display
 from lshindex.results import Key, Pair
@@ -62,6 +63,7 @@ def pairs(
     workers: int,
     display: Display,
     where: Where | None = None,
+    same: Sequence[str] = (),
 ) -> Iterator[Pair]:
     """The pairs within one side, or between two. The sides are read now, and joined as the caller iterates."""
     sources = [side for side in sides if isinstance(side, Source)]
@@ -70,6 +72,11 @@ def pairs(
             "where (--where) filters the stored fields of an index, so each input must be one. Add the records to an "
             "index with their fields (lshindex add --store FIELD), or leave the filter out."
         )
+    for side in sides:
+        if isinstance(side, Source):
+            side.carry(same, OPTION)
+        else:
+            require_stored(side, same)
     if len(sides) == len(sources) == 1:
         (rows, corpus), left_rows = gather(sources[0], Sketcher(settings), workers, display), None
     else:
@@ -82,10 +89,12 @@ def pairs(
                         corpus.append(part)
                         held.release()
                 else:
-                    copy_rows(side, corpus, settings.exact, where=where)
+                    copy_rows(side, corpus, settings.exact, same, where)
                 ends.append(len(corpus))
             rows, left_rows = corpus.finish(), ends[0] if len(sides) == 2 else None
-    join = PairJoin(rows, left_rows, settings, question)
+    labels = labels_of(rows, same)
+    note_unknown(labels, same)
+    join = PairJoin(rows, left_rows, settings, question, labels)
 
     def batches() -> Iterator[list[Pair]]:
         with display.step("Joining", join.searches) as advance:

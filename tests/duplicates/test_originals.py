@@ -36,9 +36,9 @@ def work(monkeypatch):
     def count(name, cost):
         function = getattr(originals, name)
 
-        def counting(*arguments):
+        def counting(*arguments, **options):
             counted.append(cost(*arguments))
-            return function(*arguments)
+            return function(*arguments, **options)
 
         monkeypatch.setattr(originals, name, counting)
 

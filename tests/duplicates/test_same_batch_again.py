@@ -15,8 +15,8 @@ records = st.tuples(spans, st.sampled_from(["new", "new", "stored", "changed"]))
 
 
 def outputs(items, index, **options):
-    result, near_misses = surveyed(items, range(len(items)), index=index, **options)
-    return result.kept, result.duplicates, near_misses
+    outcome = surveyed(items, range(len(items)), index=index, **options)
+    return outcome.result.kept, outcome.result.duplicates, outcome.near_misses
 
 
 @pytest.mark.parametrize("within", [True, False])
