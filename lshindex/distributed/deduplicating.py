@@ -167,16 +167,17 @@ class OnCluster:
         count = len(self._mask)
         plan = record_in(make_plan(self._job.settings, self._job.question, count))
         if not covers_every_size(plan):  # as under every complete plan, which uses no band
-            if self._labels is not None:
-                return self._pack(components.parents_by_label(self._labels, self._mask))
-            if count > MANY_FOR_ONE_WORKER:
+            parents = None if self._labels is None else components.parents_by_label(self._labels, self._mask)
+            most = count if parents is None else int(np.bincount(parents).max())
+            if most > MANY_FOR_ONE_WORKER:
                 _log.warning(
                     "A cluster divides its matching by the bands, which cannot answer this question. So one worker "
-                    "must hold all %s records, and match them on one thread. Leave out the scheduler to use every core "
-                    "of this machine, or ask for a high Jaccard or cosine threshold, with a recall under 1.",
-                    f"{count:,}",
+                    "must hold all %s records%s, and match them on one thread. Leave out the scheduler to use every "
+                    "core of this machine, or ask for a high Jaccard or cosine threshold, with a recall under 1.",
+                    f"{most:,}",
+                    "" if parents is None else " of the largest group",
                 )
-            return self._mask.astype(np.int32) - 1, 1
+            return (self._mask.astype(np.int32) - 1, 1) if parents is None else self._pack(parents)
         kind = components.entry_type(count)
         outputs = 1 + count * BANDS * kind.itemsize // TASK_BYTES
         entries = self._each_shard(tasks.bands, [self._mask], collision_depth(plan), kind, self._job.options.same)
