@@ -23,7 +23,6 @@ from lshindex.compiled.records import record_in
 from lshindex.operations.same_fields import filters_for, stored_labels
 from lshindex.results import Key, Match
 from lshindex.search.bands.crowds import CHOICE, bound_colliders, choose_among, list_colliders
-from lshindex.search.filters.selecting import EVERY_ROW
 from lshindex.search.plan import BANDS, Question, collision_depth, is_complete, make_plan, wants_lists
 from lshindex.search.queries import Searchable, search
 from lshindex.search.tables.layout import BAND_TABLE, LIST_TABLE, Table, table_views
@@ -214,7 +213,7 @@ class Originals:
         if not others:
             return Named(matches, bool(plan["within_chance"][0]))
         searched = buckets.uncluttered(snapshot, LIST_TABLE if is_complete(plan) else BAND_TABLE)
-        selection = EVERY_ROW
+        selection = None
         if required is not None:
             filters, numbers = filters_for(required.fields, required.names, required.labels)
             selection = snapshot.select(filters).for_queries(numbers[others])

@@ -16,7 +16,7 @@ from lshindex.errors import DamagedIndexError
 from lshindex.results import Match, collection_paused
 from lshindex.search.bands.stages import search_bands
 from lshindex.search.candidates import deliver
-from lshindex.search.filters.selecting import EVERY_ROW, Selection, selection_for
+from lshindex.search.filters.selecting import Selection, selection_for
 from lshindex.search.plan import Plan, is_complete
 from lshindex.search.postings.searching import search_lists
 from lshindex.search.postings.sizes import new_size_classes
@@ -123,7 +123,6 @@ def _begin(plan: Plan, space: Space) -> Progress:
 # searches for every set, writes where its results end, and returns the flags.
 
 
-@of_fixed_types
 @kernel
 def _by_bands(
     segments: np.ndarray,
@@ -131,20 +130,19 @@ def _by_bands(
     plans: np.ndarray,
     sets: Sets,
     own: int,
-    selections: np.ndarray,
+    selections: np.ndarray | None,
     ends: np.ndarray,
     space: Space,
 ) -> int:
     plan, progress = plans[0], _begin(plans[0], space)
     for row in range(len(ends)):
-        query, progress.candidates, progress.selection = query_view(sets, row), 0, selection_for(selections, row)
+        query, progress.candidates, selection = query_view(sets, row), 0, selection_for(selections, row)
         if query.size > 0.0 and len(segments) and not progress.flags & FULL:
-            deliver(segments, plan.k, search_bands(segments, tables, plan, query, own, space), space)
+            deliver(segments, plan.k, search_bands(segments, tables, plan, query, own, selection, space), space)
         ends[row] = progress.results
     return progress.flags
 
 
-@of_fixed_types
 @kernel
 def _by_lists(
     segments: np.ndarray,
@@ -152,7 +150,7 @@ def _by_lists(
     plans: np.ndarray,
     sets: Sets,
     own: int,
-    selections: np.ndarray,
+    selections: np.ndarray | None,
     ends: np.ndarray,
     space: Space,
     tally: Tally,
@@ -161,25 +159,32 @@ def _by_lists(
     tally.state[0].size_classes = address_of(size_classes)
     plan, progress = plans[0], _begin(plans[0], space)
     for row in range(len(ends)):
-        query, progress.candidates, progress.selection = query_view(sets, row), 0, selection_for(selections, row)
+        query, progress.candidates, selection = query_view(sets, row), 0, selection_for(selections, row)
         if query.size > 0.0 and len(segments) and not progress.flags & FULL:
-            deliver(segments, plan.k, search_lists(segments, tables, plan, query, own, space, tally), space)
+            deliver(segments, plan.k, search_lists(segments, tables, plan, query, own, selection, space, tally), space)
         ends[row] = progress.results
     return progress.flags
 
 
-def search(stored: Searchable, plan: np.ndarray, sets: Sets, own: int = -1, selection: Selection = EVERY_ROW) -> Found:
+_UNFILTERED, _FILTERED = ((of_fixed_types(_by_bands), of_fixed_types(_by_lists)) for _ in range(2))
+"""Each kernel is compiled once with `selections`, and once with None."""
+
+
+def search(
+    stored: Searchable, plan: np.ndarray, sets: Sets, own: int = -1, selection: Selection | None = None
+) -> Found:
     """Search for each of `sets`. `own` is the place of a row to leave out, or -1."""
     ends, results = np.empty(len(sets.sizes), np.int64), max(_FIRST_RESULTS, len(stored.bands))
-    views = selection.views
+    views = None if selection is None else selection.views
+    by_bands, by_lists = _UNFILTERED if selection is None else _FILTERED
     while True:
         space, tally = _spaces.get(stored.places, len(sets.elements), results)
         if is_complete(plan):
-            flags = _by_lists(
+            flags = by_lists(
                 stored.segments, stored.lists, plan, sets, own, views, ends, space, tally, stored.size_classes
             )
         else:
-            flags = _by_bands(stored.segments, stored.bands, plan, sets, own, views, ends, space)
+            flags = by_bands(stored.segments, stored.bands, plan, sets, own, views, ends, space)
         if not flags & FULL:
             break
         results = _GROWTH * len(space.results)

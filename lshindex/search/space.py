@@ -4,7 +4,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from lshindex.compiled.records import Address, record_type
+from lshindex.compiled.records import record_type
 from lshindex.search.plan import BANDS
 from lshindex.search.verifying import new_query_table
 
@@ -23,8 +23,6 @@ class Progress:
 
     stamp: int
     """What the present query writes in `Space.seen`, from 1 to 255."""
-    selection: Address
-    """The present query's `SelectionView`, or 0 if it has no filter."""
     candidates: int
     results: int
     key_end: int

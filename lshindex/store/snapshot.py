@@ -15,7 +15,7 @@ from lshindex.batches.sets import Sets
 from lshindex.errors import MissingKeyError
 from lshindex.results import Key
 from lshindex.search.filters.ranges import Filters
-from lshindex.search.filters.selecting import EVERY_ROW, Selection, select
+from lshindex.search.filters.selecting import Selection, select
 from lshindex.search.plan import Question, decisive_count, expects_scan, make_plan
 from lshindex.search.queries import Found, Searchable, search
 from lshindex.search.tables.keys import find_key, find_keys
@@ -83,7 +83,7 @@ class Snapshot:
 
     def search(self, question: Question, sets: Sets, own: int = -1, filters: Filters | None = None) -> Found:
         """`own` is the place of a row to leave out. With a filter, the plan is that for the rows that pass it."""
-        selection, count, rows = EVERY_ROW, self.live_rows, self.rows
+        selection, count, rows = None, self.live_rows, self.rows
         if filters is not None:
             enough = decisive_count(self.settings, question, self.has_lists)
             selection = select(self.segments, filters, enough)

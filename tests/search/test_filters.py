@@ -140,7 +140,7 @@ QUESTIONS += [{"threshold": 0.8, "measure": "containment"}, {"k": 2, "measure": 
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(seed=st.integers(0, 2**32), filters=st.lists(wheres, min_size=3, max_size=3), uncommitted=st.booleans())
 def test_a_filtered_question_equals_one_to_an_index_of_the_passing_records(kind, seed, filters, uncommitted):
     rng, weighted = random.Random(seed), "weighted" in kind

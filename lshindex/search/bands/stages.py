@@ -63,7 +63,15 @@ _MOST_ROWS_INSTEAD = 1 << 14
 
 
 @subkernel
-def search_bands(segments: np.ndarray, tables: np.ndarray, plan: Plan, query: SetView, own: int, space: Space) -> float:
+def search_bands(
+    segments: np.ndarray,
+    tables: np.ndarray,
+    plan: Plan,
+    query: SetView,
+    own: int,
+    selection: Address | None,
+    space: Space,
+) -> float:
     """Fill the space's candidates, and return the final score to beat. `own` is a place to leave out, or -1."""
     progress = space.progress[0]
     if progress.stamp == _LAST_STAMP:
@@ -75,18 +83,20 @@ def search_bands(segments: np.ndarray, tables: np.ndarray, plan: Plan, query: Se
     score_to_beat = plan.threshold
     for depth in range(depth_for(plan, 1.0) if plan.k else collision_depth(plan), -1, -1):
         if depth > 0:
-            few_pass = progress.selection != 0 and _few_pass(tables, depth, space)
-            listed = _unseen_passing(segments, space) if few_pass else probe(tables, depth, space)
+            if selection is not None and _few_pass(tables, depth, selection, space):
+                listed = _unseen_passing(segments, selection, space)
+            else:
+                listed = probe(tables, depth, space)
             count = _live_hits(segments, listed, own, space)
         elif plan.may_scan:
-            count = _scan(segments, plan, score_to_beat, query, own, space)
+            count = _scan(segments, plan, score_to_beat, query, own, selection, space)
         else:
             progress.flags |= BEYOND_REACH
             break
         if depth == 1 and plan.prefilters:
             count = prefilter(segments, plan, query.registers, space.hits, count)
-        if depth > 0 and progress.selection:  # after the prefilter, which rules out more rows at the same cost
-            count = _keep_passing(progress.selection, space.hits, count)
+        if selection is not None and depth > 0:  # after the prefilter, which rules out more rows at the same cost
+            count = _keep_passing(selection, space.hits, count)
         _add_candidates(segments, plan, score_to_beat, query, depth, count, space)
         if progress.flags & FULL:
             break
@@ -98,17 +108,17 @@ def search_bands(segments: np.ndarray, tables: np.ndarray, plan: Plan, query: Se
 
 
 @inlined
-def _few_pass(tables: np.ndarray, depth: int, space: Space) -> bool:
+def _few_pass(tables: np.ndarray, depth: int, selection: Address, space: Space) -> bool:
     """Whether to take every row that passes the filter, colliding or not, is cheaper than a probe."""
-    rows = selection_at(space.progress[0].selection).rows
+    rows = selection_at(selection).rows
     return rows <= _MOST_ROWS_INSTEAD and _ROW_COST * rows <= most_collisions(tables, depth, space.band_hashes)
 
 
 @subkernel
-def _unseen_passing(segments: np.ndarray, space: Space) -> int:
+def _unseen_passing(segments: np.ndarray, selection: Address, space: Space) -> int:
     """As `probe`, but for the rows that pass the filter."""
     progress, hits, count = space.progress[0], space.hits, 0
-    for i in range(list_passing(segments, progress.selection, hits)):
+    for i in range(list_passing(segments, selection, hits)):
         hits[count] = place = hits[i]
         count += space.seen[place] != progress.stamp
         space.seen[place] = progress.stamp
@@ -143,10 +153,18 @@ def _live_hits(segments: np.ndarray, count: int, own: int, space: Space) -> int:
 
 
 @subkernel
-def _scan(segments: np.ndarray, plan: Plan, score_to_beat: float, query: SetView, own: int, space: Space) -> int:
+def _scan(
+    segments: np.ndarray,
+    plan: Plan,
+    score_to_beat: float,
+    query: SetView,
+    own: int,
+    selection: Address | None,
+    space: Space,
+) -> int:
     """List the unseen live rows whose size the tables do not cover in `space.hits`, and count them."""
-    selection, hits, count, s = space.progress[0].selection, space.hits, 0, 0
-    if selection:
+    hits, count, s = space.hits, 0, 0
+    if selection is not None:
         for i in range(list_passing(segments, selection, hits)):
             s, row = segment_of(segments, hits[i], s)
             if _is_scanned(segments[s], row, plan, score_to_beat, query, own, space):

@@ -1,11 +1,11 @@
 """Looking filters up in one snapshot, and counting or listing the rows that pass."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lshindex.compiled.jit import inlined, kernel, of_fixed_types
-from lshindex.compiled.machine import address_of, int64, record_at
+from lshindex.compiled.machine import address_of, record_at
 from lshindex.compiled.records import Address
 from lshindex.search.filters.ranges import Filters
 from lshindex.search.filters.spans import BISECTION, choose_spans
@@ -46,13 +46,12 @@ class Selection(NamedTuple):
         return int(self.views["passing"].item(0))
 
 
-EVERY_ROW = Selection(np.zeros(0, SELECTION), ())
-
-
 @inlined
-def selection_for(views: np.ndarray, query: int) -> Address:
-    """The address of a query's `SelectionView`, or 0 if it has none."""
-    return address_of(views) + _SELECTION_BYTES * min(query, len(views) - 1) if len(views) else int64(0)
+def selection_for(views: np.ndarray | None, query: int) -> Any:
+    """The address of a query's `SelectionView`, or None if there are none."""
+    if views is None:
+        return None
+    return address_of(views) + _SELECTION_BYTES * min(query, len(views) - 1)
 
 
 @inlined

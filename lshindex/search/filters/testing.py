@@ -1,6 +1,7 @@
 """Testing stored rows against a selection. `stored_fields.py` says what columns and cells are.
 
-A selection reaches everything by address, so a search that has none carries only a 0.
+A search is given the address of its `SelectionView`, or None. numba compiles it once for each of those, and leaves out
+the branches that `selection is not None` rules out. So a program that uses no filter never compiles any of this.
 """
 
 import numpy as np

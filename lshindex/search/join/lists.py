@@ -126,7 +126,7 @@ def _link_rank(
     last_block = (partners(join, rank)[1] - 1) >> BLOCK_BITS
     for block in range(state.first_block, min(state.stop_block, last_block + 1)):
         if may_have_postings(block, tally):
-            spent += count_block(lists.ranks, lists.tables, plan, plan.threshold, query, block, tally)
+            spent += count_block(lists.ranks, lists.tables, plan, plan.threshold, query, block, None, tally)
             if now_found + state.shortlisted > len(space.links):
                 for i in range(found, now_found):
                     space.seen[space.links[i].second] = 0

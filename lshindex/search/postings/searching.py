@@ -9,11 +9,12 @@ from numpy import float32, uint32
 
 from lshindex.compiled.jit import inlined, subkernel
 from lshindex.compiled.machine import int64, prefetch
+from lshindex.compiled.records import Address
 from lshindex.search.candidates import keep_if_among_best, loses_tie, replace_least
-from lshindex.search.filters.testing import list_passing
+from lshindex.search.filters.testing import list_passing, selection_at
 from lshindex.search.plan import Plan
 from lshindex.search.postings.counting import rewind
-from lshindex.search.postings.filtering import note_selected_rows, selected_rows, term_postings
+from lshindex.search.postings.filtering import note_selected_rows, term_postings
 from lshindex.search.postings.finding import find_lists
 from lshindex.search.postings.shortlisting import count_block, may_have_postings, verifying_cost
 from lshindex.search.postings.tally import BLOCK_BITS, NONE, Tally, term_at
@@ -33,21 +34,27 @@ _VERIFIED = -1.0
 
 @subkernel
 def search_lists(
-    segments: np.ndarray, tables: np.ndarray, plan: Plan, query: SetView, own: int, space: Space, tally: Tally
+    segments: np.ndarray,
+    tables: np.ndarray,
+    plan: Plan,
+    query: SetView,
+    own: int,
+    selection: Address | None,
+    space: Space,
+    tally: Tally,
 ) -> float:
     """Fill the space's candidates, and return the final score to beat. `own` is a place to leave out, or -1."""
     state, score_to_beat = tally.state[0], plan.threshold
-    state.selection = space.progress[0].selection
-    if _few_pass(query, _LOOKUP_COST * query.length * len(tables), tally):
-        return _verify_selected(segments, plan, query, own, space)
+    if selection is not None and _few_pass(selection, query, _LOOKUP_COST * query.length * len(tables)):
+        return _verify_selected(segments, plan, query, own, selection, space)
     if not find_lists(tables, plan, query, 0, tally):
         space.progress[0].flags |= FULL
         return score_to_beat
-    if state.selection and _few_pass(query, term_postings(tally), tally):
-        return _verify_selected(segments, plan, query, own, space)
+    if selection is not None and _few_pass(selection, query, term_postings(tally)):
+        return _verify_selected(segments, plan, query, own, selection, space)
     start = _likeliest_block(tables, tally) if plan.k else state.first_block
-    if state.selection:
-        note_selected_rows(segments, space.hits, tally)
+    if selection is not None:
+        note_selected_rows(segments, selection, space.hits, tally)
     for step in range(state.stop_block - state.first_block):
         block = start + step
         if block >= state.stop_block:
@@ -55,7 +62,7 @@ def search_lists(
                 rewind(tally)
             block -= state.stop_block - state.first_block
         if may_have_postings(block, tally):
-            count_block(segments, tables, plan, score_to_beat, query, block, tally)
+            count_block(segments, tables, plan, score_to_beat, query, block, selection, tally)
             if 0 < plan.k < state.shortlisted:
                 score_to_beat = _verify_most_promising(segments, plan, score_to_beat, query, own, space, tally)
             score_to_beat = _verify_the_rest(segments, plan, score_to_beat, query, own, space, tally)
@@ -63,16 +70,18 @@ def search_lists(
 
 
 @inlined
-def _few_pass(query: SetView, cost: int, tally: Tally) -> bool:
-    """Whether the query has a filter, and to verify all the rows that it leaves is cheaper than some cost."""
-    return tally.state[0].selection != 0 and selected_rows(tally.state[0]) * verifying_cost(query) <= cost
+def _few_pass(selection: Address, query: SetView, cost: int) -> bool:
+    """Whether to verify all the rows that a filter leaves is cheaper than some cost."""
+    return selection_at(selection).rows * verifying_cost(query) <= cost
 
 
 @subkernel
-def _verify_selected(segments: np.ndarray, plan: Plan, query: SetView, own: int, space: Space) -> float:
+def _verify_selected(
+    segments: np.ndarray, plan: Plan, query: SetView, own: int, selection: Address, space: Space
+) -> float:
     """Verify every row that the filter leaves, and return the final score to beat."""
     hits, count, s = space.hits, 0, 0
-    for i in range(list_passing(segments, space.progress[0].selection, hits)):
+    for i in range(list_passing(segments, selection, hits)):
         place = hits[i]
         s, row = live_row(segments, place, s)
         if row >= 0 and place != own:

@@ -15,6 +15,7 @@ from numpy import float64, uint8, uint64
 
 from lshindex.compiled.jit import inlined, subkernel
 from lshindex.compiled.machine import pointer, prefetch
+from lshindex.compiled.records import Address
 from lshindex.search.measures import CONTAINMENT, COSINE, COVERAGE, ROUNDING, denominator, needed_intersection
 from lshindex.search.plan import Plan
 from lshindex.search.postings.counting import (
@@ -68,7 +69,14 @@ def may_have_postings(block: int, tally: Tally) -> bool:
 
 @subkernel
 def count_block(
-    segments: np.ndarray, tables: np.ndarray, plan: Plan, score: float, query: SetView, block: int, tally: Tally
+    segments: np.ndarray,
+    tables: np.ndarray,
+    plan: Plan,
+    score: float,
+    query: SetView,
+    block: int,
+    selection: Address | None,
+    tally: Tally,
 ) -> int:
     """Shortlist every row of a block that may reach a score. Return how many postings were counted."""
     state = tally.state[0]
@@ -83,8 +91,8 @@ def count_block(
     if by_class and score != state.weighed_score:
         _weigh_classes(plan, score, query, least, tally)
     make_shortlist(tally, least, by_class)
-    if state.selection:
-        keep_passing(segments, tally)
+    if selection is not None:
+        keep_passing(segments, selection, tally)
     narrow(segments, plan, score, query, tally)
     # To count more terms typically spares half of the verifying.
     while state.terms_counted < state.terms:

@@ -68,10 +68,8 @@ class QueryState:
 
     size_classes: Address
     """See `sizes.py`. It is 0 if there are none."""
-    selection: Address
-    """Its `SelectionView`, or 0 if it has no filter."""
     all_noted: bool
-    """Whether every row that passes the filter has a loose posting."""
+    """Whether every row that passes its filter has a loose posting."""
     loose: int
     """How many loose postings it has."""
     unit: float
