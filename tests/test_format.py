@@ -13,8 +13,8 @@ import pytest
 
 from lshindex import Index
 from tests import plain_reader
-from tests.golden.inputs import GOLDEN, KINDS, answers, fill, sketch_digests, unpack
-from tests.golden.make_format2 import MERGED_SO_FAR, answers_with_runs, fill_runs
+from tests.golden.inputs import EVERY_KIND, GOLDEN, KINDS, answers, fill, sketch_digests, unpack
+from tests.golden.make_format2 import MERGED_SO_FAR, answers_with_runs, fill_runs, golden_fields
 from tests.store.runs import manifest_of
 
 EXPECTED = json.loads((GOLDEN / "format1.json").read_text())
@@ -83,3 +83,16 @@ def test_the_specification_is_enough_to_read_an_index(name, tmp_path):
         assert [row.key for row in rows] == list(index)
         sizes = [index.compare(key, key).intersection for key in index]
     assert [row.size for row in rows] == pytest.approx(sizes)
+
+
+def test_stored_fields_are_read_as_they_were_written_by_the_index_and_by_the_specification(tmp_path):
+    expected = repr([(key, dict(sorted(record.items()))) for key, record in golden_fields().items()])
+    assert (
+        repr([(row.key, row.fields) for row in plain_reader.live_rows(unpack("format2-fields", tmp_path))]) == expected
+    )
+    with Index(tmp_path) as index:
+        index.check()
+        assert {bool(run.shapes) for run in manifest_of(index).runs} == {False, True}
+        assert repr([(key, index.fields(key)) for key in index]) == expected
+        others = {"mixed": list(EVERY_KIND), "year": ["integer"], "blank": ["text"], "gone": ["integer"]}
+        assert index.info()["fields"] == {name: [name] for name in EVERY_KIND} | others

@@ -14,6 +14,7 @@ from lshindex.errors import InvalidTypeError, InvalidValueError
 from lshindex.index import Index, internals
 from lshindex.operations import writing
 from lshindex.operations.sources import opened
+from lshindex.operations.storing_fields import carry_stored
 from lshindex.progress import Advance, Display, display_for
 from lshindex.settings import Settings
 from lshindex.source import Chunk, ItemFields, Items, Source
@@ -36,7 +37,7 @@ class _Parts(Source):
             rows, reading = cluster.result(building.popleft())
             rows = owned(rows)
             self._shards.count(rows.length, reading)
-            yield from (functools.partial(Chunk, *part[:2]) for part in rows.parts(np.arange(rows.length)))
+            yield from (functools.partial(Chunk, *part) for part in rows.parts(np.arange(rows.length)))
 
     @property
     def has_ids(self) -> bool:
@@ -58,6 +59,7 @@ def add(
     items: Items,
     *,
     keys: Any = None,
+    fields: Sequence[str] | None = None,
     scheduler: object = None,
     workers: int | None = None,
     progress: bool = False,
@@ -71,6 +73,7 @@ def add(
         items: `Records` of files, a list of files, or a Dask DataFrame or column. A frame's items are its column
             "text", or its only column besides "id".
         keys: With a Dask column, another column of the same frame. By default, a frame's column "id".
+        fields: With files, the names of the fields to store with each record.
         scheduler: "local", an address or a Dask `Client`. By default, the current client, or else "local".
         workers: The number of processes for "local". By default, one for each core.
         progress: Show a progress bar.
@@ -94,6 +97,10 @@ def add(
     if not isinstance(index, Index):
         raise InvalidTypeError(f"add takes an open Index, not a {type(index).__name__}.")
     shards = Shards(opened(spreadable(items, keys)), keys)
+    if fields is not None:
+        if shards.inputs is None:
+            raise InvalidTypeError("Only the fields of files can be stored. Write the frame to Parquet, and give that.")
+        carry_stored(internals(index).handle, shards.inputs, fields, "fields=")
     return add_shards(index, shards, scheduler, workers, display_for(progress)).records
 
 

@@ -8,6 +8,7 @@ from lshindex.files.records import Records, open_records
 from lshindex.index import internals
 from lshindex.operations import writing
 from lshindex.operations.sources import with_weights
+from lshindex.operations.storing_fields import carry_stored
 from lshindex.progress import Display
 
 
@@ -17,14 +18,17 @@ class AddOptions:
     """Those that the caller gave, from `chosen_settings`."""
     workers: int | None
     scheduler: str | None
+    fields: tuple[str, ...] = ()
+    """The names of those to store with each record."""
 
 
 def add_records(path: opening.IndexPath, records: Records, options: AddOptions, display: Display) -> writing.Added:
     inputs = open_records(records)
     index_options = with_weights(options.settings, inputs) | {"workers": options.workers}
     with opening.open_or_create(path, index_options, may_merge=True) as index:
+        handle, sketcher, threads = internals(index)
+        carry_stored(handle, inputs, options.fields, "--store")
         if options.scheduler is None:
-            handle, sketcher, threads = internals(index)
             return writing.add_source(handle, sketcher, inputs, threads, display)
         from lshindex.distributed.adding import add_shards
         from lshindex.distributed.shards import Shards

@@ -24,8 +24,7 @@ def source_to_add(handle: Handle, sketcher: Sketcher, keys: Any, items: Items, f
     """The arguments of `add_many`, as one source."""
     if isinstance(keys, Records) and items is None:
         source = open_records(keys)
-        if fields is not None:
-            carry_stored(handle.for_writing(), source, _listed_names(fields), "fields=")
+        carry_stored(handle, source, fields, "fields=")
         return source
     if keys is None or isinstance(keys, Records):
         raise InvalidTypeError(f"keys must hold a key for each item, such as range(len(items)), not {keys!r}.")
@@ -37,16 +36,17 @@ def source_to_add(handle: Handle, sketcher: Sketcher, keys: Any, items: Items, f
 
 
 def _listed_names(fields: Any) -> list[str]:
-    names = [fields] if isinstance(fields, str) else fields
+    names = () if fields is None else [fields] if isinstance(fields, str) else fields
     if not isinstance(names, list | tuple | set | frozenset) or not all(isinstance(name, str) for name in names):
         raise InvalidTypeError(f'With Records, fields is a list of names, such as ["title"], not {brief(fields)}.')
-    return list(names)
+    return list(dict.fromkeys(names))
 
 
-def carry_stored(store: Environment, source: Source, names: Sequence[str], option: str) -> None:
-    """Have the records of a source bring some fields to store. `option` is how the caller named them."""
-    if not (names := list(dict.fromkeys(names))):
+def carry_stored(handle: Handle, source: Source, fields: Any, option: str) -> None:
+    """Have the records of a source bring the fields that are named, to store. `option` is what named them."""
+    if not (names := _listed_names(fields)):
         return
+    store = handle.for_writing()
     manifest = store.read(lambda snapshot: snapshot.manifest)
     require_format(manifest, store.name)
     require_names(dict.fromkeys([*manifest.field_kinds, *names]))

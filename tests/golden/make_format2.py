@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 from lshindex import Index
-from tests.golden.inputs import GOLDEN, KINDS, answers, fill
+from tests.golden.inputs import EVERY_KIND, GOLDEN, KINDS, answers, fill
 from tests.store.runs import tiny_runs
 
 MERGED_SO_FAR = 3
@@ -47,7 +47,28 @@ def answers_with_runs(index):
     }
 
 
+def golden_fields():
+    """Dense and sparse columns of every kind, one that holds several kinds, and one whose only text is empty."""
+    mixed = [*EVERY_KIND.values(), "", "Lodz", -0.0, 0.0, -2.5, 7, False]
+    records = {key: {"mixed": value, "year": 2020 + key % 3} for key, value in enumerate(mixed)}
+    return records | {20: EVERY_KIND, 21: {}, 22: {"blank": ""}, "single": EVERY_KIND}
+
+
+def fill_fields(index):
+    """Leave fields in a run, in a small segment, and in a removed row."""
+    records = golden_fields()
+    single = records.pop("single")
+    with tiny_runs(rows_a_segment=32, slice_bucket_bits=4):
+        index.add_many([*records, 30], [[key] for key in (*records, 30)], fields=[*records.values(), {"gone": 1}])
+        index.remove(30)
+    index.add("single", [1], fields=single)
+
+
 def main():
+    if not (data := GOLDEN / "format2-fields.mdb.gz").exists():
+        with tempfile.TemporaryDirectory() as folder, Index(folder, exact=True) as index:
+            fill_fields(index)
+            data.write_bytes(gzip.compress(Path(folder, "data.mdb").read_bytes(), mtime=0))
     for kind, settings in KINDS.items():
         data, known = GOLDEN / f"format2-{kind}.mdb.gz", GOLDEN / f"format2-{kind}.json"
         if not data.exists():

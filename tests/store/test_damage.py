@@ -1,5 +1,6 @@
 """Damaged files. Each is opened in a child process, so that a crash is a failure and not the end of the run."""
 
+import contextlib
 import os
 import random
 import shutil
@@ -9,13 +10,16 @@ import lmdb
 import pytest
 
 from lshindex import DamagedIndexError, Index, LshIndexError
+from lshindex.index import internals
 from lshindex.store import encoding, manifest
 from lshindex.store.segment import TABLE_NAMES, arrays_in, layout_of
+from tests.store.runs import manifest_of
 from tests.store.sample import assert_holds, block, fill, in_child
 
 
 def answers(index):
-    return list(index), index.query(range(5, 400), k=50), index.similar(7), list(index.pairs(0.01)), 3 in index
+    fields = [index.info()["fields"], *map(index.fields, index)]
+    return list(index), index.query(range(5, 400), k=50), index.similar(7), list(index.pairs(0.01)), 3 in index, fields
 
 
 @pytest.fixture
@@ -23,7 +27,7 @@ def closed(index, path):
     """The index's answers, once it has several segments, removed rows and free pages."""
     fill(index, range(20, 150))
     for key in range(140, 155):
-        index.add(key, block(key))
+        index.add(key, block(key), fields={"title": str(key)})
     expected = answers(index)
     index.check()
     index.close()
@@ -140,6 +144,40 @@ def test_junk_in_a_segment_crashes_no_query_and_fails_check(closed, path, sectio
     rewrite_first_segment(path, spoil, reseal)
     with pytest.raises(DamagedIndexError):
         in_child(use)
+
+
+def rows_of(index):
+    return internals(index).handle.environment.read(lambda snapshot: list(snapshot.live_parts()))
+
+
+def test_any_wrong_byte_in_the_fields_crashes_nothing_and_fails_check(path, tmp_path):
+    """The checksum is made to agree, as after a bug of ours."""
+    with Index(path, exact=True) as index:
+        index.add_many(range(3), [[1]] * 3, fields=[{"a": "é", "b": None}, {"a": "x"}, {}])
+        size = manifest_of(index).runs[0].members[0].field_bytes
+
+    def with_wrong_byte(copy, at):
+        def spoil(arrays):
+            arrays["fields"][at] ^= 0x81
+
+        rewrite_first_segment(copy, spoil, reseal=True)
+        with Index(copy) as index:
+            for action in (lambda: list(map(index.fields, index)), lambda: rows_of(index)):
+                with contextlib.suppress(DamagedIndexError):
+                    action()
+            with pytest.raises(DamagedIndexError, match="field"):
+                index.check()
+
+    copies = damaged_copies(path, tmp_path, [(path / "data.mdb").read_bytes()] * size)
+    assert in_child(lambda: len([with_wrong_byte(copy, at) for at, copy in enumerate(copies)])) == size > 100
+
+
+@pytest.mark.parametrize("listed", [None, b"junk", encoding.seal(b"[1]"), encoding.seal(b'{"title": [3]}')])
+def test_a_wrong_list_of_fields_is_found(closed, path, listed):
+    with lmdb.open(str(path)) as env, env.begin(write=True) as txn:
+        txn.put(b"fields", listed) if listed else txn.delete(b"fields")
+    with pytest.raises(DamagedIndexError, match="field"), Index(path) as index:
+        index.check()
 
 
 def test_damage_is_not_copied_under_a_new_checksum(closed, path, tmp_path):

@@ -30,10 +30,15 @@ SAMPLE = 25
 PROBE = "probe"
 
 
+def fill_with_fields(index, keys):
+    index.add_many(keys, map(block, keys), fields=[{"title": str(key)} for key in keys])
+
+
 def nested(index, place):
     with index.transaction():
-        index.add(30, block(30))
+        index.add(30, block(30), fields={"kept": 1})
         with contextlib.suppress(KeyError), index.transaction():
+            index.add(31, block(31), fields={"undone": 1})
             index.remove(1)
             index.remove("absent")
         with index.transaction():
@@ -42,7 +47,7 @@ def nested(index, place):
 
 def undone(index, place):
     with contextlib.suppress(KeyError), index.transaction():
-        fill(index, range(30, 60))
+        fill_with_fields(index, range(30, 60))
         index.remove("absent")
 
 
@@ -52,7 +57,10 @@ def deduplicate(index, place):
 
 OPERATIONS = {
     "add": lambda index, place: index.add(3, block(30)),
-    "add_many": lambda index, place: index.add_many(range(15, 45), map(block, range(115, 145))),
+    "add with fields": lambda index, place: index.add(3, block(30), fields={"title": 3, "new": 0.5}),
+    "add_many": lambda index, place: index.add_many(
+        range(15, 45), map(block, range(115, 145)), fields=[{"new": "x"}] * 30
+    ),
     "extend": lambda index, place: index.extend(3, block(30)),
     "remove": lambda index, place: index.remove(3),
     "remove_many": lambda index, place: index.remove_many(range(10)),
@@ -71,7 +79,7 @@ OPERATIONS = {
 
 def small_segments(path):
     with Index(path, exact=True) as index:
-        fill(index, range(17))
+        fill_with_fields(index, range(17))
         for key in range(17, 20):  # so that one more add makes segments merge
             index.add(key, block(key))
 
@@ -80,7 +88,7 @@ def runs(path, count, steps=0):
     """Runs of five sets. The fourth starts a merge of `MERGE_STEPS` steps, of which this takes some more."""
     with Index(path, exact=True) as index:
         for start in range(0, 5 * count, 5):
-            fill(index, range(start, start + 5))
+            fill_with_fields(index, range(start, start + 5))
         for _ in range(steps):
             fill(index, [20])
         assert count < 4 or manifest_of(index).merge.done == 1 + steps
@@ -118,7 +126,7 @@ OPERATIONS |= {name: operation for name, (_, operation, _) in WITH_RUNS.items()}
 
 
 def contents(index):
-    """Each key, with the numbers of the blocks that its set holds."""
+    """Each key, with the numbers of the blocks that its set holds and then its fields, and the names of all fields."""
     numbers = [*range(60), *range(115, 145)]
     with mock.patch.object(querying, "QUERIES_AT_ONCE", len(numbers)):
         found = index.query_many(map(block, numbers), threshold=1.0, measure="containment")
@@ -126,7 +134,7 @@ def contents(index):
     for number, matches in zip(numbers, found, strict=True):
         for match in matches:
             held[match.key].append(number)
-    return held
+    return {key: (blocks, index.fields(key)) for key, blocks in held.items()} | {None: index.info()["fields"]}
 
 
 def is_unlocked(path):
@@ -161,7 +169,7 @@ class Trial:
         (folder / "start").mkdir()
         make(folder / "start" / "index")
         with Index(folder / "start" / "index") as index, Index(folder / "start" / "other", exact=True) as other:
-            other.add_many([5, 30], [block(31), block(30)])
+            other.add_many([5, 30], [block(31), block(30)], fields=[{"theirs": True}, {}])
             self.old = contents(index)
         self.new = None
 
@@ -186,7 +194,7 @@ class Trial:
         (place / "later").mkdir()
         shutil.copy(place / "index" / "data.mdb", place / "later")
         with Index(place / "later") as later:
-            assert contents(later) == {**found, PROBE: []}
+            assert contents(later) == {**found, PROBE: ([], {})}
             later.check()
         if self.name == "backup" and (os.path.exists(place / "copy") or not kept_alive):
             with Index(place / "copy", readonly=True) as copy:

@@ -17,6 +17,7 @@ from tests.store.runs import assert_no_garbage, manifest_of, tiny_runs
 
 keys = st.sampled_from([*range(10), "0", "a", "é", 2**70])
 sets = st.frozensets(st.integers(0, 15), max_size=8)
+records = st.dictionaries(st.sampled_from("abc"), st.sampled_from([None, 2, -1.5, "", "x", "é"]), max_size=2)
 NEW_KEYS = 100
 """Keys from this one up are added only once, so that runs can grow."""
 PROBE = frozenset(range(3, 12))
@@ -28,6 +29,8 @@ class UpdatedIndex(RuleBasedStateMachine):
         self.resources = contextlib.ExitStack()
         self.path = Path(self.resources.enter_context(tempfile.TemporaryDirectory()), "index")
         self.model, self.estimated, self.open_transactions = {}, set(), []
+        self.fields, self.names = {}, set()
+        """The fields that each key was last given, and every name that has been stored."""
 
     @initialize(exact=st.booleans())
     def create(self, exact):
@@ -36,23 +39,32 @@ class UpdatedIndex(RuleBasedStateMachine):
     def first_index(self, exact):
         return Index(self.path, exact=exact)
 
-    def stored(self, batch):
+    def storable(self, fields):
+        return fields if self.index.info()["format"] > 1 else {}
+
+    def stored(self, batch, fields):
+        """`fields` are pairs of a key and its fields, in the order in which they were added."""
+        self.fields = self.fields | dict(fields)
+        self.names = self.names.union(*(record for _, record in fields))
         self.model |= batch
         self.estimated -= set(batch)
 
-    @rule(key=keys, elements=sets)
-    def add(self, key, elements):
-        self.index.add(key, elements)
-        self.stored({key: elements})
+    @rule(key=keys, elements=sets, fields=records)
+    def add(self, key, elements, fields):
+        self.index.add(key, elements, fields=self.storable(fields))
+        self.stored({key: elements}, [(key, self.storable(fields))])
 
-    @rule(batch=st.lists(st.tuples(keys, sets), max_size=12))
-    def add_many(self, batch):
-        self.index.add_many([key for key, _ in batch], [elements for _, elements in batch])
-        self.stored(dict(batch))
+    @rule(batch=st.lists(st.tuples(keys, sets), max_size=12), some=st.lists(records, min_size=1, max_size=3))
+    def add_many(self, batch, some=({"a": 1}, {}, {"b": "x"})):
+        added, fields = [key for key, _ in batch], [self.storable(some[i % len(some)]) for i in range(len(batch))]
+        self.index.add_many(added, [elements for _, elements in batch], fields=fields)
+        self.stored(dict(batch), list(zip(added, fields, strict=True)))
 
     @rule(key=keys, elements=sets)
     def extend(self, key, elements):
         self.index.extend(key, elements)
+        if key not in self.model:
+            self.stored({}, [(key, {})])
         if elements and self.model.get(key) and not self.exact:
             self.estimated.add(key)
         self.model[key] = self.model.get(key, frozenset()) | elements
@@ -63,19 +75,20 @@ class UpdatedIndex(RuleBasedStateMachine):
         self.model = {key: elements for key, elements in self.model.items() if key not in doomed}
         self.estimated -= set(doomed)
 
-    @rule(batch=st.dictionaries(keys, sets, max_size=5))
-    def merge(self, batch):
+    @rule(batch=st.dictionaries(keys, sets, max_size=5), fields=records)
+    def merge(self, batch, fields):
+        fields = self.storable(fields)
         with Index(exact=self.exact) as other:
-            other.add_many(batch, batch.values())
+            other.add_many(batch, batch.values(), fields=[fields] * len(batch))
             self.index.merge(other)
-        self.stored(batch)
+        self.stored(batch, [(key, fields) for key in batch])
 
     @precondition(lambda self: len(self.open_transactions) < 2)
     @rule()
     def begin(self):
         transaction = self.index.transaction()
         transaction.__enter__()
-        self.open_transactions.append((transaction, dict(self.model), set(self.estimated)))
+        self.open_transactions.append((transaction, dict(self.model), set(self.estimated), self.fields, self.names))
 
     @precondition(lambda self: self.open_transactions)
     @rule()
@@ -85,7 +98,7 @@ class UpdatedIndex(RuleBasedStateMachine):
     @precondition(lambda self: self.open_transactions)
     @rule()
     def roll_back(self):
-        transaction, self.model, self.estimated = self.open_transactions.pop()
+        transaction, self.model, self.estimated, self.fields, self.names = self.open_transactions.pop()
         assert not transaction.__exit__(RuntimeError, RuntimeError(), None)
 
     @precondition(lambda self: not self.open_transactions)
@@ -105,6 +118,8 @@ class UpdatedIndex(RuleBasedStateMachine):
     def answers_as_its_contents_do(self):
         assert len(self.index) == len(self.model)
         assert set(self.index) == set(self.model)
+        assert all(self.index.fields(key) == self.fields[key] for key in self.model)
+        assert set(self.index.info()["fields"]) == self.names
         if self.exact:
             scores = {key: len(each & PROBE) / len(each | PROBE) for key, each in self.model.items() if each & PROBE}
             assert {match.key: match.score for match in self.index.query(PROBE, threshold=0)} == scores
