@@ -27,7 +27,7 @@ class Rows(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for array in (*self.keys, *self.sets, *self.fields.values()))
+        return sum(array.nbytes for arrays in (self.keys, self.sets, *self.fields.values()) for array in arrays)
 
     def take(self, rows: np.ndarray) -> "Rows":
         return Rows(take_keys(self.keys, rows), take_sets(self.sets, rows), take_fields(self.fields, rows))
