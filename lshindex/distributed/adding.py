@@ -96,12 +96,12 @@ def add(
     """
     if not isinstance(index, Index):
         raise InvalidTypeError(f"add takes an open Index, not a {type(index).__name__}.")
-    shards = Shards(opened(spreadable(items, keys)), keys)
+    items = opened(spreadable(items, keys))
     if fields is not None:
-        if shards.inputs is None:
+        if not isinstance(items, Source):
             raise InvalidTypeError("Only the fields of files can be stored. Write the frame to Parquet, and give that.")
-        carry_stored(internals(index).handle, shards.inputs, fields, "fields=")
-    return add_shards(index, shards, scheduler, workers, display_for(progress)).records
+        carry_stored(internals(index).handle, items, fields, "fields=")
+    return add_shards(index, Shards(items, keys), scheduler, workers, display_for(progress)).records
 
 
 def add_shards(index: Index, shards: Shards, scheduler: object, workers: int | None, display: Display) -> writing.Added:
