@@ -14,7 +14,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lshindex import AccuracyWarning, Index
+from lshindex import AccuracyWarning, DamagedIndexError, Index
 from lshindex.batches.sets import join_sets
 from lshindex.index import internals
 from lshindex.search import plan
@@ -203,3 +203,22 @@ def test_each_query_of_a_batch_can_have_its_own_filter(crowded, question):
     for item, number, found in zip(items, numbers, handle.environment.read(ask), strict=False):
         everyone = index.query(item, threshold=question.threshold, recall=question.recall)
         assert found == [match for match in everyone if owners[match.key] in wanted[number]][: question.k]
+
+
+def test_damaged_fields_are_never_read_out_of_bounds_nor_get_a_record_removed():
+    rng = random.Random(0)
+    records = {key: (random_item(rng, False), random_fields(rng)) for key in range(200)}
+    with Index(exact=True) as index, pytest.raises(DamagedIndexError, match="checksum"), index.transaction():
+        add(index, records)
+        stored = internals(index).handle.environment.read(lambda snapshot: snapshot.parts[0][1].arrays()["fields"])
+        sound = stored.copy()  # until it is committed, the segment is in ordinary memory
+        for _ in range(200):
+            stored[:] = sound
+            for _ in range(20):
+                stored[int(len(stored) * rng.random() ** 3)] = rng.choice([0, 1, 127, 255])
+            for where in ({"tenant": ["t1", "t2"]}, {"rare": {">": 0}, "tenant": {"<": "t5"}, "year": 2001}):
+                for asked in ({"k": 200}, {"threshold": 0.5}):
+                    assert {match.key for match in index.query(range(20), where=where, **asked)} <= records.keys()
+        stored[:] = sound
+        stored[len(stored) // 2] ^= 1
+        index.remove_where({"year": {">": 0}})
