@@ -75,6 +75,20 @@ class UpdatedIndex(RuleBasedStateMachine):
         self.model = {key: elements for key, elements in self.model.items() if key not in doomed}
         self.estimated -= set(doomed)
 
+    def some_filter(self, number):
+        """The fields of one stored record, if any has some, and the keys of all the records that have the same."""
+        candidates = [self.fields[key] for key in self.model if self.fields[key]] or [{}]
+        where = candidates[number % len(candidates)]
+        return where, {key for key in self.model if where.items() <= self.fields[key].items()}
+
+    @rule(number=st.integers(0, 20))
+    def remove_where(self, number):
+        where, doomed = self.some_filter(number)
+        if where:
+            assert self.index.remove_where(where) == len(doomed)
+            self.model = {key: elements for key, elements in self.model.items() if key not in doomed}
+            self.estimated -= doomed
+
     @rule(batch=st.dictionaries(keys, sets, max_size=5), fields=records)
     def merge(self, batch, fields):
         fields = self.storable(fields)
@@ -128,6 +142,9 @@ class UpdatedIndex(RuleBasedStateMachine):
             fresh.add_many(self.model, items)
             assert self.index.query(PROBE, k=3) == fresh.query(PROBE, k=3)
             assert list(self.index.pairs(0.3)) == list(fresh.pairs(0.3))
+            where, passing = self.some_filter(len(self.model))
+            fresh.remove_many(self.model.keys() - passing)
+            assert self.index.query(PROBE, k=3, where=where) == fresh.query(PROBE, k=3)
 
     def teardown(self):
         while self.open_transactions:
