@@ -131,6 +131,14 @@ ShownFields = Annotated[
     list[str] | None,
     Option("--show", metavar="FIELD", help="Add this field of both records to the results. Repeat it for several."),
 ]
+Where = Annotated[
+    list[str] | None,
+    Option(
+        "--where",
+        metavar="CONDITION",
+        help='Only records whose stored fields pass, such as site=wire or "year>=2020". Repeat it for several.',
+    ),
+]
 Format = Annotated[
     ResultFormat | None,
     Option("--format", help="For standard output. Default: a table on a terminal, JSON Lines in a pipe."),

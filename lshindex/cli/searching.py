@@ -18,10 +18,8 @@ from lshindex.cli.progress import terminal_display
 from lshindex.cli.reading import Reading, naming_other_options
 from lshindex.cli.showing import chosen_format, quiet_closed_pipe, show
 from lshindex.progress import SILENT
-from lshindex.results import Match
 from lshindex.settings import chosen_settings
 
-_ANSWER_COLUMNS = ("query", *Match._fields)
 _PHRASE_LENGTH = 200
 """A query with fewer characters is more likely a passage than a whole record."""
 
@@ -39,6 +37,11 @@ def query(
         Option("-k", metavar="N", min=1, help="The most matches a query. Default: 10, or all with -t."),
     ] = None,
     threshold: options.OptionalThreshold = None,
+    where: options.Where = None,
+    shown: Annotated[
+        list[str] | None,
+        Option("--show", metavar="FIELD", help="Add this stored field of each match. Repeat it for several."),
+    ] = None,
     text: options.TextFields = None,
     set_field: options.SetField = None,
     id_field: options.IdField = None,
@@ -59,6 +62,7 @@ def query(
       lshindex query news.lsh "$(cat story.txt)" -k 5
       lshindex query news.lsh --key 4 -t 0.5
       lshindex query news.lsh --file today.jsonl -t 0.8
+      lshindex query news.lsh "harbour closed" --where site=wire --where "year>=2020" --show title
     """
     if sum(value is not None for value in (wanted, key, file)) != 1:
         context.fail("Give exactly one of TEXT, --key and --file.")
@@ -67,32 +71,32 @@ def query(
         context.fail("--text, --set, --id and the other reading options say how to read --file, which was not given.")
     question: dict[str, Any] = {"threshold": threshold, "k": k, "measure": measure.value, "recall": recall}
 
-    if file is not None:
-        records = reader([file])
+    records = None if file is None else reader([file])
 
-        from lshindex.jobs.query import answer_each
-
-        display = SILENT if sys.stdout.isatty() else terminal_display()  # a bar would be drawn over the results
-        with open_index(path, workers=workers) as index:
-            answers = answer_each(index, records, display, **question)
-            show(_ANSWER_COLUMNS, ((key, *match) for key, matches in answers for match in matches), result_format)
-        return
+    from lshindex.files.advice import advise_on_query
+    from lshindex.jobs.query import MatchRows, answer_each
+    from lshindex.jobs.where import where_from_text
 
     with open_index(path, workers=workers) as index:
+        question["where"] = where_from_text(where or (), index)
+        listed = MatchRows(index, shown_fields(shown))
+        if records is not None:
+            display = SILENT if sys.stdout.isatty() else terminal_display()  # a bar would be drawn over the results
+            answers = answer_each(index, records, display, **question)
+            rows = ((asked, *row) for asked, matches in answers for row in listed.rows(matches))
+            show(("query", *listed.columns), rows, result_format)
+            return
         if key is not None:
             asked: Any = stored_key(index, key)
-            matches = index.similar(asked, **question)
+            matches = listed.rows(index.similar(asked, **question))
         else:
             asked = wanted
-            matches = index.query(asked, **question)
-
-            from lshindex.files.advice import advise_on_query
-
+            matches = listed.rows(index.query(asked, **question))
             advise_on_query(asked, index.info()["shingles"])
     if chosen_format(result_format) is not ResultFormat.TABLE:
-        show(_ANSWER_COLUMNS, [(asked, *match) for match in matches], result_format)
+        show(("query", *listed.columns), [(asked, *match) for match in matches], result_format)
     elif matches:
-        show(Match._fields, matches, result_format)
+        show(listed.columns, matches, result_format)
     else:
         say("No matches.")
     if wanted is not None and not matches:
@@ -116,6 +120,7 @@ def pairs(
     ] = None,
     shown: options.ShownFields = None,
     same: options.SameFields = None,
+    where: options.Where = None,
     text: options.TextFields = None,
     set_field: options.SetField = None,
     id_field: options.IdField = None,
@@ -157,10 +162,13 @@ def pairs(
         second = first if is_same else index_or_records(other, other_reader)
 
     from lshindex.jobs.pairs import PairsOptions, list_pairs
+    from lshindex.jobs.where import where_for_sides
 
     settings = chosen_settings(shingles=shingles, registers=registers, seed=seed, exact=exact)
     asked = PairsOptions(threshold=threshold, measure=measure.value, recall=recall, settings=settings, workers=workers)
     asked = dataclasses.replace(asked, show=shown_fields(shown), output=output, same=field_names("same", same))
+    if where:
+        asked = dataclasses.replace(asked, where=where_for_sides(where, [first, second]))
     display = terminal_display(only_reading=output is None)  # the bar of the join would be drawn over the results
     with quiet_closed_pipe(), naming_other_options([path], [other] if other else []):
         found = list_pairs(first, None, second, asked, display, hold=bool(output and result_format))

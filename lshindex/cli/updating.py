@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from lshindex.cli import options
 from lshindex.cli.indexes import open_index, stored_key
@@ -17,6 +17,10 @@ from lshindex.settings import chosen_settings
 def add(
     path: options.IndexPath,
     paths: options.InputPaths,
+    store: Annotated[
+        list[str] | None,
+        Option("--store", metavar="FIELD", help="Store this field too, for --show and --where. Repeat it for several."),
+    ] = None,
     text: options.TextFields = None,
     set_field: options.SetField = None,
     id_field: options.IdField = None,
@@ -43,6 +47,7 @@ def add(
     \b
     Examples:
       lshindex add news.lsh monday.jsonl tuesday.jsonl.gz
+      lshindex add shop.lsh products.csv --text name --store name --store price
     """
     records = Reading(text, set_field, id_field, no_id, weight, encoding, skip_bad, extract)(paths)
     settings = chosen_settings(shingles=shingles, registers=registers, seed=seed, exact=exact)
@@ -52,7 +57,7 @@ def add(
 
     for swapped in filter(holds_index, paths if path.is_file() else ()):
         raise InvalidValueError(f"{swapped} is an index. Give it before the inputs.")
-    asked = AddOptions(settings=settings, workers=workers, scheduler=scheduler)
+    asked = AddOptions(settings=settings, workers=workers, scheduler=scheduler, fields=tuple(store or ()))
     added = add_records(path, records, asked, terminal_display())
     replacing = f", of which {added.replaced:,} replaced a stored one" if added.replaced else ""
     skipped = f", and skipped {records.skipped:,}" if records.skipped else ""
@@ -60,23 +65,34 @@ def add(
 
 
 def remove(
+    context: Context,
     path: options.IndexPath,
-    keys: Annotated[list[str], Argument(metavar="KEY", help="The keys of the records.")],
+    keys: Annotated[list[str] | None, Argument(metavar="KEY", help="The keys of the records.")] = None,
+    where: options.Where = None,
 ) -> None:
-    """Remove records from an index.
+    """Remove records from an index, by key or by their stored fields.
 
     If a key is missing, nothing is removed.
 
     \b
     Examples:
       lshindex remove news.lsh 4 16
+      lshindex remove news.lsh --where "day<2024-01-01"
     """
-    distinct = dict.fromkeys(keys)
+    if bool(keys) == bool(where):
+        context.fail("Give the KEY of each record to remove, or else --where.")
     with open_index(path, readonly=False) as index:
-        with index.transaction():
-            for key in distinct:
-                index.remove(stored_key(index, key))
-        say(f"Removed {counted(len(distinct), 'record')}. {path} holds {len(index):,}.")
+        if where:
+            from lshindex.jobs.where import where_from_text
+
+            removed = index.remove_where(where_from_text(where, index))
+        else:
+            distinct = dict.fromkeys(keys or ())
+            with index.transaction():
+                for key in distinct:
+                    index.remove(stored_key(index, key))
+            removed = len(distinct)
+        say(f"Removed {counted(removed, 'record')}. {path} holds {len(index):,}.")
 
 
 def merge(

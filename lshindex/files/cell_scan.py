@@ -10,9 +10,9 @@ from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.machine import int64
 
 LOOSE = 0
-"""The value does not tell all that the text does: 007, +7, 1.50, or a time with nanoseconds."""
+"""The value does not tell all that the text does: 007, +7, or a time with nanoseconds."""
 STORABLE = 1
-"""Nothing is lost by keeping the value alone, but it has another, usual spelling: 7.0, or 2020-01-02 03:04."""
+"""The value alone will do, but it has another, usual spelling: 7.0, 1.50, or 2020-01-02 03:04."""
 CANONICAL = 2
 """The value's one usual spelling: 7, 1.5, 2020-01-02, 2020-01-02T03:04:05."""
 UNSURE = 3
@@ -86,10 +86,9 @@ def _read_number(text: np.ndarray) -> tuple[int, int, float, int]:
         plain = plain and (below != 0 or not negative)
         return _INTEGER, below if negative else -below, 0.0, CANONICAL if plain else LOOSE
     size = -below / scale
-    if plain and end == point + 2 and text[end - 1] == _ZERO:
-        form = STORABLE
-    else:
-        form = CANONICAL if plain and text[end - 1] > _ZERO and size >= _LEAST_PLAIN_FLOAT else LOOSE
+    form = LOOSE
+    if plain and end > point + 1:
+        form = CANONICAL if text[end - 1] > _ZERO and size >= _LEAST_PLAIN_FLOAT else STORABLE
     return _FLOAT, 0, -size if negative else size, form
 
 

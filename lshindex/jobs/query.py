@@ -1,11 +1,12 @@
-"""Answering a file of queries as it is read, so that neither it nor the answers need fit in memory."""
+"""Answers as rows of results. A file of queries is answered as it is read, so that neither need fit in memory."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from lshindex.batches.keys import decode_keys
 from lshindex.files.records import Records
 from lshindex.index import Index, internals
+from lshindex.jobs.sides import require_fields
 from lshindex.operations import querying
 from lshindex.operations.source_fields import with_remembered_fields
 from lshindex.operations.sources import opened
@@ -13,6 +14,25 @@ from lshindex.progress import Display
 from lshindex.results import Key, Match
 from lshindex.search.filters.ranges import parse_where
 from lshindex.search.plan import ask
+
+
+class MatchRows:
+    """Puts some stored fields beside each match. Making one refuses a name that the index does not store."""
+
+    def __init__(self, index: Index, show: Sequence[str]) -> None:
+        if len(index):
+            require_fields([index], show)
+        self._index, self._show = index, show
+        self.columns = [*Match._fields, *(f"key.{name}" for name in show)]
+
+    def rows(self, matches: Sequence[Match]) -> Sequence[Sequence[Any]]:
+        return [(*match, *self._shown(match.key)) for match in matches] if self._show else matches
+
+    def _shown(self, key: Key) -> list[Any]:
+        try:
+            return list(map(self._index.fields(key).get, self._show))
+        except KeyError:  # another writer has just removed it
+            return [None] * len(self._show)
 
 
 def answer_each(

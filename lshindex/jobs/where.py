@@ -7,10 +7,12 @@ import re
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
+from lshindex import opening
 from lshindex.batches.values import Kind
 from lshindex.errors import InvalidValueError, UsageError, brief
 from lshindex.index import Index, internals
 from lshindex.search.filters.ranges import OPERATORS, unknown_field, what_is_stored
+from lshindex.source import Items
 
 _OPERATOR = re.compile(r"(\s*)(>=|<=|==|!=|<>|=>|=<|[=<>])")
 _EQUALS = ("=", "==")
@@ -48,6 +50,13 @@ def where_from_text(conditions: Sequence[str], *indexes: Index) -> dict[str, Any
         else:
             wanted[operator] = values[0]
     return where
+
+
+def where_for_sides(conditions: Sequence[str], sides: Sequence[Items]) -> dict[str, Any]:
+    """The `where` for the sides of `pairs`, which itself refuses one that is not an index."""
+    with contextlib.ExitStack() as stack:
+        indexes = [stack.enter_context(opening.for_reading(side, "items")) for side in sides if opening.is_index(side)]
+        return where_from_text(conditions, *indexes)
 
 
 def _split(condition: str, names: Collection[str]) -> tuple[str, str, str]:
