@@ -71,7 +71,7 @@ def test_shown_values_stay_text(shop):
         (["remove", "shop.lsh"], 2, "or else --where"),
         (["remove", "shop.lsh", "a", "--where", "zip=01234"], 2, "or else --where"),
         (["add", "shop.lsh", "shop.csv", "--store", "town"], 1, "zip"),
-        (["pairs", "shop.csv", "--where", "zip=01234"], 1, "index"),
+        (["pairs", "shop.csv", "--where", "zip=01234"], 2, "index"),
     ],
 )
 def test_a_mistake_is_explained_and_changes_nothing(shop, words, status, message):
