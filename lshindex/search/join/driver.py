@@ -38,6 +38,8 @@ _RANKS_FOLLOWED_AT_ONCE = 1 << 10
 _RANKS_SCANNED_AT_ONCE = 1 << 16
 _LARGE_JOIN = 1 << 18
 """Ranks. A scan of a smaller join keeps its pages, as they are few and it soon needs them again."""
+_SHORT_SCANS_AT_ONCE = _RANKS_READ_AT_ONCE // (2 * scan.BLOCK)
+"""In small groups, a scan reads its block and at most as many ranks again. Several such scans make one task."""
 
 _HELD_BYTES = 256 << 20
 """Larger chains or parities are kept in a temporary file."""
@@ -245,11 +247,12 @@ class Join:
 
         def compare_with(span: tuple[int, int]) -> list[np.ndarray]:
             (start, end), links = span, []
+            releases = count > _LARGE_JOIN and (end - start > scan.BLOCK or self._scans % _SHORT_SCANS_AT_ONCE == 0)
             with self._space() as (space, _):
                 while start < end:
                     limit = min(start + _RANKS_SCANNED_AT_ONCE, end)
                     start, found = scan.scan_block(state, first, stop, start, limit, space)
-                    if count > _LARGE_JOIN:
+                    if releases:
                         self._release()
                     links.append(space.links[:found].copy())
             return links

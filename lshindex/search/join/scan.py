@@ -51,23 +51,32 @@ def scan_block(join: JoinState, first: int, stop: int, start: int, end: int, spa
             count += join.dropped[other] == 0
         if count == 0:
             continue
+        all_partners = len(join.groups) == 0 and tile >= max(stop, join.split)
         for rank in range(first, stop):
-            low, high = partners(join, rank)
-            if join.dropped[rank] or high <= max(low, tile) or low >= tile + TILE:
+            if join.dropped[rank]:
                 continue
+            begin, after = 0, count  # the positions of its partners in the tile
+            if not all_partners:
+                low, high = partners(join, rank)
+                if high <= max(low, tile) or low >= tile + TILE:
+                    continue
+                while begin < after and ranks[begin] < low:
+                    begin += 1
+                while begin < after and ranks[after - 1] >= high:
+                    after -= 1
             query, passed = stored_view(segment, join.order[rank], plan), 0
             if len(join.parities):
-                for i in range(count):
+                for i in range(begin, after):
                     needed = needed_intersection(measure, threshold, query.size, sizes[i])
                     may_match[passed] = i
                     passed += parities.greatest_overlap(parity_rows, rank, ranks[i], query.size + sizes[i]) >= needed
             else:
-                for i in range(count):
+                for i in range(begin, after):
                     may_match[passed] = i
                     passed += count_equal(query.registers, addresses[i], registers) >= least
             for i in range(passed):
                 other, equal = ranks[may_match[i]], count_equal(query.registers, addresses[may_match[i]], registers)
-                if equal >= least and low <= other < high and not join.dropped[other]:
+                if equal >= least and not join.dropped[other]:
                     score, error = match_row(segment, plan, query, join.order[other], equal, space.table)
                     if score != REJECTED:
                         write_link(space.links[found], rank, other, score, error)
