@@ -212,6 +212,7 @@ def test_a_fault_leaves_the_old_state_or_the_new_and_the_next_write_commits(
 ):
     if name in WITH_RUNS:
         request.getfixturevalue("runs_of_five_sets")
+    caplog.set_level("WARNING", "lshindex")  # a Dask cluster that earlier tests left running raises the level
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)
     if kind is StorageErrors:
         watch_lmdb(monkeypatch)
