@@ -200,7 +200,8 @@ def test_the_client_refuses_a_field_that_no_worker_found(tmp_path, sketcher):
         (["2020", "", "-1.5", "3.0"], [2020, None, -1.5, 3.0]),
         (["2020-01-02", "2020-01-02 03:04"], [dt.date(2020, 1, 2), dt.datetime(2020, 1, 2, 3, 4)]),
         (["12345", "", "01234"], ["12345", None, "01234"]),
-        *((["1", odd], ["1", odd]) for odd in ["1.10", "+1", "1e3", " ", "2020-01-02", "9" * 20, "n/a"]),
+        (["1", "1.10"], [1, 1.1]),
+        *((["1", odd], ["1", odd]) for odd in ["01.10", "+1", "1e3", " ", "2020-01-02", "9" * 20, "n/a"]),
     ],
 )
 def test_a_column_of_cells_is_typed_whole_or_not_at_all(tmp_path, carry, monkeypatch, cells, stored):
