@@ -181,7 +181,7 @@ def _join_symbols(text: Address, length: int, properties: np.ndarray, joined: Ad
 
 
 @subkernel
-def _find_characters(joined: Address, length: int, limit: int, units: Address) -> int:
+def find_characters(joined: Address, length: int, limit: int, units: Address) -> int:
     """Write where each character of the joined text starts and ends, and count them, up to `limit`."""
     data, edges, count = pointer(joined, uint8), pointer(units, int32), 0
     for at in range(length):
@@ -195,7 +195,7 @@ def _find_characters(joined: Address, length: int, limit: int, units: Address) -
 
 
 @subkernel
-def _split(
+def split_units(
     text: Address, length: int, characters: bool, properties: np.ndarray, traits: np.ndarray | None, space: Address
 ) -> tuple[int, Address]:
     """Fill the working space. Return the number of units, and the address of the joined text.
@@ -210,7 +210,7 @@ def _split(
         return int64(edges[1] > 0), joined
     _join_words(text, count, properties, space, joined)
     if characters:
-        count = _find_characters(joined, int64(edges[2 * count - 1]), limit, space)
+        count = find_characters(joined, int64(edges[2 * count - 1]), limit, space)
     return count, joined
 
 
@@ -225,12 +225,12 @@ def split_text(
 ) -> tuple[int, int]:
     """Split one text into units. Return their count, and the offset of the joined text in `space`."""
     text, length = address_of(data) + span[0], span[1] - span[0]
-    count, joined = _split(text, length, characters, properties, traits, address_of(space))
+    count, joined = split_units(text, length, characters, properties, traits, address_of(space))
     return count, joined - address_of(space)
 
 
 @subkernel
-def _hash_units(space: Address, units: int, joined: Address, width: int, out: Address) -> int:
+def hash_units(space: Address, units: int, joined: Address, width: int, out: Address) -> int:
     """Write the hash of each shingle of a split text at the address `out`, and count them."""
     if units == 0:
         return 0
@@ -262,9 +262,9 @@ def hash_shingles(
     starts[0], short, shortest = 0, 0, width
     for row in range(len(spans)):
         text, length = address_of(data) + spans[row, 0], spans[row, 1] - spans[row, 0]
-        units, joined = _split(text, length, characters, properties, traits, address_of(space))
+        units, joined = split_units(text, length, characters, properties, traits, address_of(space))
         out = address_of(hashes) + 8 * starts[row]
-        starts[row + 1] = starts[row] + _hash_units(address_of(space), units, joined, width, out)
+        starts[row + 1] = starts[row] + hash_units(address_of(space), units, joined, width, out)
         if 0 < units < width:
             short, shortest = short + 1, min(shortest, units)
     return short, shortest

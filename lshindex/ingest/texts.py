@@ -55,7 +55,7 @@ def _folded(texts: Texts) -> tuple[Texts, int]:
     return Texts(data, spans), longest
 
 
-def _prepared(texts: Texts, shingler: Shingler) -> tuple[Texts, int]:
+def prepared(texts: Texts, shingler: Shingler) -> tuple[Texts, int]:
     """`_folded`, with the removals of `+plain`. No text is longer than the length that is returned."""
     if not shingler.plain:
         return _folded(texts)
@@ -72,7 +72,7 @@ def hash_texts(
 
     What is learnt of the texts' lengths is appended to `counts`.
     """
-    return _hash_folded(*_prepared(texts, shingler), shingler, counts)
+    return _hash_folded(*prepared(texts, shingler), shingler, counts)
 
 
 def hash_string(text: str, shingler: Shingler) -> tuple[np.ndarray, np.ndarray]:
@@ -103,7 +103,7 @@ def _hash_folded(
 
 
 def shingles_of(text: str, shingler: Shingler) -> set[str]:
-    (data, spans), longest = _prepared(from_strings([text]), shingler)
+    (data, spans), longest = prepared(from_strings([text]), shingler)
     space = _space.get(space_length(longest, shingler.characters, shingler.symbols))
     traits = modifiers.traits() if shingler.symbols else None
     count, offset = split_text(data, spans[0], shingler.characters, unicode.table().properties, traits, space)

@@ -1,0 +1,1 @@
+"""Which records of two tables `link` matches."""
