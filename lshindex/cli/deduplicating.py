@@ -81,6 +81,7 @@ def dedup(
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
     measure: options.Measure = options.DEFAULT_MEASURE,
+    idf: options.Idf = False,
     recall: options.Recall = options.DEFAULT_RECALL,
     result_format: options.Format = None,
 ) -> None:
@@ -109,6 +110,7 @@ def dedup(
     asked = DedupOptions(
         threshold=threshold,
         measure=measure.value,
+        idf=idf,
         recall=recall,
         keep=keep,
         same=field_names("same", same),

@@ -118,6 +118,7 @@ OptionalThreshold = Annotated[
     Option("--threshold", "-t", metavar="T", callback=_threshold, help="The lowest score, from 0 to 1."),
 ]
 Measure = Annotated[MeasureName, Option("--measure", help="How two sets are scored.")]
+Idf = Annotated[bool, Option("--idf", help="Let rare elements count for more, and boilerplate for less.")]
 Recall = Annotated[
     float,
     Option(metavar="P", callback=_recall, help="The chance of examining a match right at the threshold."),

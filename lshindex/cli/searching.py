@@ -141,6 +141,7 @@ def pairs(
     ] = None,
     workers: options.Workers = None,
     measure: options.Measure = options.DEFAULT_MEASURE,
+    idf: options.Idf = False,
     recall: options.Recall = options.DEFAULT_RECALL,
     result_format: options.Format = None,
 ) -> None:
@@ -166,7 +167,7 @@ def pairs(
 
     settings = chosen_settings(shingles=shingles, registers=registers, seed=seed, exact=exact)
     asked = PairsOptions(threshold=threshold, measure=measure.value, recall=recall, settings=settings, workers=workers)
-    asked = dataclasses.replace(asked, show=shown_fields(shown), output=output, same=field_names("same", same))
+    asked = dataclasses.replace(asked, idf=idf, show=shown_fields(shown), output=output, same=field_names("same", same))
     if where:
         asked = dataclasses.replace(asked, where=where_for_sides(where, [first, second]))
     display = terminal_display(only_reading=output is None)  # the bar of the join would be drawn over the results

@@ -15,15 +15,16 @@ from lshindex.duplicates.result import DedupResult
 from lshindex.errors import IndexNotFoundError, InvalidValueError
 from lshindex.index import Index, internals
 from lshindex.ingest.sketcher import Sketcher
-from lshindex.operations import same_fields, writing
+from lshindex.operations import idf_refusals, same_fields, writing
 from lshindex.operations.sources import as_source
+from lshindex.operations.weighing import weighted
 from lshindex.progress import Display
 from lshindex.search import resolution
 from lshindex.search.plan import Question, ask
 from lshindex.settings import Settings
-from lshindex.source import Items
+from lshindex.source import Items, Source
 from lshindex.store.environment import Environment
-from lshindex.store.handle import path_name
+from lshindex.store.handle import Handle, path_name
 from lshindex.threads import worker_count
 
 
@@ -33,15 +34,17 @@ class Job:
 
     options: DedupOptions
     settings: Settings
-    """For comparing the batch with itself, and for a new index of survivors."""
+    """For comparing the batch with itself, and for a new index of survivors. With `idf` they are weighted."""
     question: Question
     keep: KeepRule
     sketcher: Sketcher
-    """It keeps the elements if either the options or one of the indexes is exact."""
+    """It keeps the elements if either the options or one of the indexes is exact. It takes items as given."""
     index: Index | None
     """The survivors of earlier batches. None if the options name no index, or one that is yet to be created."""
     against: list[Environment]
     """The protected sources. One that was given as a batch is a temporary index of it."""
+    unread: list[tuple[Source, Handle]]
+    """With `idf`, each protected batch and its index, which stays empty until the weights are known."""
     threads: int
     display: Display
 
@@ -69,6 +72,8 @@ class Outcome(NamedTuple):
 def open_job(options: DedupOptions, protected: list[Items], display: Display) -> Iterator[Job]:
     """Open what the options name, and keep it open for the block. `protected` lists the sources of `against`."""
     threads, keep = worker_count(options.workers), keep_rule(options.keep)
+    if options.idf and any(map(opening.is_index, protected)):
+        raise idf_refusals.with_stored_index()
     with contextlib.ExitStack() as stack:
         index = None if options.index is None else stack.enter_context(_for_writing(options.index))
         stored = {
@@ -83,24 +88,32 @@ def open_job(options: DedupOptions, protected: list[Items], display: Display) ->
         for store in stores:
             same_fields.require_stored(store, options.same)
         question = ask(settings, options.threshold, None, options.measure, options.recall)
+        keeps_elements = settings.exact or any(store.settings.exact for store in stores)
+        sketcher = Sketcher(dataclasses.replace(settings, exact=keeps_elements))
+        # `ask` would refuse these the cosine. It is a true one here, as an element has the same weight in every set.
+        settings = weighted(settings) if options.idf else settings
+        unread: list[tuple[Source, Handle]] = []
 
         def indexed(batch: Items) -> Environment:
-            handle, sketcher, _ = internals(stack.enter_context(Index(**settings.as_dict())))
-            source = as_source(batch, None, sketcher, name="against")
+            handle, own_sketcher, _ = internals(stack.enter_context(Index(**settings.as_dict())))
+            source = as_source(batch, None, sketcher if options.idf else own_sketcher, name="against")
             source.carry(options.same, same_fields.OPTION)
-            writing.add_source(handle, sketcher, source, threads, display, protected=True)
+            if options.idf:
+                unread.append((source, handle))
+            else:
+                writing.add_source(handle, own_sketcher, source, threads, display, protected=True)
             return handle.environment
 
         against = [stored.get(position) or indexed(source) for position, source in enumerate(protected)]
-        keeps_elements = settings.exact or any(store.settings.exact for store in stores)
         yield Job(
             options=options,
             settings=settings,
             question=question,
             keep=keep,
-            sketcher=Sketcher(dataclasses.replace(settings, exact=keeps_elements)),
+            sketcher=sketcher,
             index=index,
             against=against,
+            unread=unread,
             threads=threads,
             display=display,
         )

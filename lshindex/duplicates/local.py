@@ -19,6 +19,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from lshindex.batches.rows import Rows
+from lshindex.batches.spill import Corpus
 from lshindex.duplicates.head_start import compiling_join
 from lshindex.duplicates.job import Job, Outcome
 from lshindex.duplicates.near_misses import NearMisses, Survey
@@ -26,9 +28,11 @@ from lshindex.duplicates.remembering import SurvivorIndex
 from lshindex.duplicates.result import DedupResult
 from lshindex.duplicates.searching import SketchedBatch
 from lshindex.duplicates.survivors import Survivors
+from lshindex.files.advice import advise_on_protected
 from lshindex.index import internals
 from lshindex.operations.same_fields import labels_of, note_unknown
 from lshindex.operations.sources import gather
+from lshindex.operations.weighing import Weighing
 from lshindex.search import resolution
 from lshindex.source import Source
 
@@ -43,10 +47,12 @@ def on_this_machine(job: Job, source: Source, deliver: Callable[[Outcome], None]
     for option, names in job.carried.items():
         source.carry(names, option)
     with compiling_join(source.likely_records(), job.threads) if options.within else contextlib.nullcontext():
-        rows, corpus = gather(source, job.sketcher, job.threads, job.display)
+        rows, corpus = _weigh(job, source) if options.idf else gather(source, job.sketcher, job.threads, job.display)
     batch = SketchedBatch(rows, corpus, job.threads, job.display, options.same, labels_of(rows, options.same))
     priorities = job.keep.priorities(rows.length, rows.fields, source.locate)
-    survivors = Survivors(batch, job.question, rows.sets.sizes if job.keep.name == "longest" else priorities)
+    if job.keep.name == "longest":  # rarity does not make a record longer, as the input's own weights do
+        priorities = np.diff(rows.sets.starts) if options.idf else rows.sets.sizes
+    survivors = Survivors(batch, job.question, priorities)
     note_unknown(batch.labels, options.same)
     if options.index is None:
         outcome = _Passes(job, batch, survivors, None).make_all()
@@ -58,6 +64,16 @@ def on_this_machine(job: Job, source: Source, deliver: Callable[[Outcome], None]
             outcome = _Passes(job, batch, survivors, SurvivorIndex(handle.environment, draft, batch)).make_all()
             deliver(outcome)
     return outcome
+
+
+def _weigh(job: Job, source: Source) -> tuple[Rows, Corpus]:
+    """Gather a source with the weights of `idf`, and fill the indexes of the protected batches, which count too."""
+    weighing = Weighing([source, *(batch for batch, _ in job.unread)], job.settings, job.threads, job.display)
+    for side, (batch, handle) in enumerate(job.unread, 1):
+        advise_on_protected(batch.text_counts, job.settings.shingles)
+        with handle.transaction(job.threads) as draft, weighing.sketched([side]) as parts:
+            draft.add(parts)
+    return weighing.gather([0])
 
 
 class _Passes:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from lshindex import arguments
 from lshindex.errors import InvalidTypeError, UsageError, brief
+from lshindex.operations import idf_refusals
 from lshindex.source import Items
 
 if TYPE_CHECKING:
@@ -46,6 +47,7 @@ class DedupOptions:
 
     threshold: float = 0.8
     measure: str = "jaccard"
+    idf: bool = False
     recall: float = 0.99
     keep: "str | Items" = "first"
     same: tuple[str, ...] = ()
@@ -71,6 +73,10 @@ class DedupOptions:
         arguments.flag("exact", self.exact)
         arguments.flag("within", self.within)
         arguments.flag("escape_formulas", self.escape_formulas)
+        if arguments.flag("idf", self.idf):
+            if self.index is not None:
+                raise idf_refusals.with_index_of_survivors()
+            idf_refusals.require_fit(exact=self.exact, weighted=self.settings.get("weighted", False))
         if arguments.flag("mark", self.mark) and self.output is None:
             raise UsageError(
                 "--mark adds two fields to the records of an output, and none is named. Give -o (output=), "
@@ -85,6 +91,8 @@ class DedupOptions:
             self.require_fit_for_cluster()
 
     def require_fit_for_cluster(self) -> None:
+        if self.idf:
+            raise idf_refusals.on_cluster()
         if self.index is not None:
             raise UsageError(
                 "An index of survivors lives on one machine, so it cannot be used with a scheduler. "

@@ -5,6 +5,7 @@ SetSketch. It takes three steps. It is collected, which checks its type and copi
 hashed; and `from_hashes` drops the repeats and fills the registers. Only the first step need be on the caller's thread.
 """
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator, Mapping
@@ -139,10 +140,13 @@ class Sketcher:
         longest = len(hashes) if len(hashes) < CACHED_ELEMENTS else int(np.diff(starts).max())
         table = NO_ELEMENTS if distinct else _table.get(table_length(longest))
         drop_repeats(hashes, starts, sizes, fingerprints, table)
-        insert_sets(hashes, starts, self.shape, registers, _space.get(self._space_length))
+        self._fill_registers(hashes, starts, registers)
         if self.settings.exact:
             return Sets(registers, sizes, fingerprints, starts, hashes[: starts[-1]].copy(), NO_WEIGHTS)
         return Sets(registers, sizes, fingerprints, np.zeros(count + 1, np.int64), NO_ELEMENTS, NO_WEIGHTS)
+
+    def _fill_registers(self, hashes: np.ndarray, starts: np.ndarray, registers: np.ndarray) -> None:
+        insert_sets(hashes, starts, self.shape, registers, _space.get(self._space_length))
 
     def _adopt(self, sketch: SetSketch) -> Sets:
         """Take a caller's own sketch as a set, if the index needs no more than its registers."""
@@ -183,6 +187,16 @@ class Sketcher:
             return self.estimated(np.maximum(left.registers[0], right.registers[0]))
         hashes = np.concatenate([left.elements, right.elements])
         return self.from_hashes(hashes, np.array([0, len(hashes)]), np.concatenate([left.weights, right.weights]))
+
+
+class Hasher(Sketcher):
+    """Keeps each item's distinct hashes, to be sketched later. Its sets have one register, which is 0."""
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(dataclasses.replace(settings, registers=1, exact=True, weighted=False))
+
+    def _fill_registers(self, hashes: np.ndarray, starts: np.ndarray, registers: np.ndarray) -> None:
+        registers.fill(0)
 
 
 def _kind(item: CollectedItem) -> object:

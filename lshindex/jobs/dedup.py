@@ -33,6 +33,7 @@ def dedup(
     keys: Iterable[Key] | None = None,
     threshold: float = 0.8,
     measure: str = "jaccard",
+    idf: bool = False,
     keep: str | Items = "first",
     same: str | Sequence[str] | None = None,
     exact: bool = True,
@@ -63,6 +64,9 @@ def dedup(
         threshold: The lowest score, from 0 to 1, at which an item is a copy.
         measure: "jaccard", "cosine", "containment" (the share of the dropped item that lies in the kept one) or
             "coverage" (the reverse).
+        idf: Let rare elements count for more, so that shared boilerplate counts for little. An element that df of the
+            N records hold, those of `against` included, weighs ln((N + 1) / df)², and the measure applies to sums of
+            weights. It cannot be used with an index, a scheduler, weights or `exact=False`.
         keep: Which of some copies stays: the "first", the "last", the "longest", which has the most distinct elements,
             or with "max:FIELD" or "min:FIELD" the one with the greatest or least number or date in a field. It may also
             be an array with a number for each item, of which the highest stays. A missing value loses, and a tie goes
@@ -121,6 +125,7 @@ def dedup(
     options = DedupOptions(
         threshold=threshold,
         measure=measure,
+        idf=idf,
         recall=recall,
         keep=keep,
         same=arguments.field_names("same", same),

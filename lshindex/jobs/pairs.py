@@ -17,7 +17,7 @@ from lshindex.index import Index, internals
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.jobs.listing import Listing
 from lshindex.jobs.sides import require_fields
-from lshindex.operations import listing
+from lshindex.operations import idf_refusals, listing
 from lshindex.operations.sources import as_source, opened, with_weights
 from lshindex.progress import Display, display_for
 from lshindex.results import Key, Pair
@@ -39,6 +39,7 @@ class PairsOptions:
     settings: dict[str, Any]
     """Those that the caller gave, from `chosen_settings`. The others are an index's, or the defaults."""
     workers: int | None
+    idf: bool = False
     same: tuple[str, ...] = ()
     show: tuple[str, ...] = ()
     output: str | os.PathLike[str] | None = None
@@ -53,6 +54,7 @@ def pairs(
     keys: Iterable[Key] | None = None,
     threshold: float = 0.8,
     measure: str = "jaccard",
+    idf: bool = False,
     exact: bool | None = None,
     same: str | Sequence[str] | None = None,
     output: str | os.PathLike[str] | None = None,
@@ -75,6 +77,8 @@ def pairs(
         threshold: The lowest score, from 0 to 1.
         measure: "jaccard", "cosine", "containment" (the share of `a` that lies in `b`) or "coverage" (the reverse).
             With the last two, a pair within one batch may come in both directions.
+        idf: Let rare elements count for more, as for `dedup`. They are counted over both batches. Neither may be an
+            index or have weights, and `exact` may not be False.
         exact: Verify each score on the elements. By default they are, unless an index holds sketches alone.
         same: A field, or a list of fields. Only records that are equal in them are paired, and the pairs come group by
             group. It needs `Records`, or an index that stores the fields.
@@ -111,6 +115,7 @@ def pairs(
     options = dataclasses.replace(
         options, show=arguments.shown_fields(show), output=output, same=arguments.field_names("same", same)
     )
+    options = dataclasses.replace(options, idf=arguments.flag("idf", idf))
     if not isinstance(output, str | os.PathLike | None):
         raise InvalidTypeError(f"output must be the path of a file to write, not {brief(output)}.")
     if output is None:
@@ -162,6 +167,8 @@ def find_pairs(
     """Read both sides, and return the iterator that joins them."""
     if keys is not None and opening.is_index(items):
         raise InvalidValueError("An index has its own keys. Leave out keys.")
+    if options.idf and (opening.is_index(items) or opening.is_index(other)):
+        raise idf_refusals.with_stored_index()
     given = {"items": opened(items, keys)} | ({} if other is None else {"other": opened(other)})
     with contextlib.ExitStack() as stack:
         stores = {
@@ -170,15 +177,16 @@ def find_pairs(
             if opening.is_index(side)
         }
         settings = _agreed_settings(with_weights(options.settings, *given.values()), list(stores.values()))
+        if options.idf:
+            idf_refusals.require_fit(exact=settings.exact, weighted=settings.weighted)
         threshold = arguments.share("threshold", options.threshold)
         question, sketcher = ask(settings, threshold, None, options.measure, options.recall), Sketcher(settings)
         sides = [
             stores[name] if name in stores else as_source(side, keys if name == "items" else None, sketcher, name=name)
             for name, side in given.items()
         ]
-        return listing.pairs(
-            sides, settings, question, worker_count(options.workers), display, parse_where(options.where), options.same
-        )
+        workers, where = worker_count(options.workers), parse_where(options.where)
+        return listing.pairs(sides, settings, question, workers, display, where, options.same, options.idf)
 
 
 def _agreed_settings(chosen: dict[str, Any], stores: list[Environment]) -> Settings:

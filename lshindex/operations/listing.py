@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 
 from lshindex.batches.keys import Keys, decode_keys, key_order, take_keys
+from lshindex.batches.rows import Rows
 from lshindex.batches.sets import without_elements
 from lshindex.batches.spill import Corpus, key_columns
 from lshindex.errors import UsageError
@@ -15,6 +16,7 @@ from lshindex.ingest.sketcher import Sketcher
 from lshindex.operations.filtering import checked, rows_by_segment
 from lshindex.operations.same_fields import OPTION, labels_of, note_unknown, require_stored
 from lshindex.operations.sources import gather
+from lshindex.operations.weighing import Weighing, weighted
 from lshindex.progress import Display
 from lshindex.results import Key, Pair
 from lshindex.search.filters.ranges import Where
@@ -64,8 +66,12 @@ def pairs(
     display: Display,
     where: Where | None = None,
     same: Sequence[str] = (),
+    idf: bool = False,
 ) -> Iterator[Pair]:
-    """The pairs within one side, or between two. The sides are read now, and joined as the caller iterates."""
+    """The pairs within one side, or between two. The sides are read now, and joined as the caller iterates.
+
+    With `idf`, every side must be a source.
+    """
     sources = [side for side in sides if isinstance(side, Source)]
     if sources and where is not None:
         raise UsageError(
@@ -77,30 +83,47 @@ def pairs(
             side.carry(same, OPTION)
         else:
             require_stored(side, same)
-    if len(sides) == len(sources) == 1:
-        (rows, corpus), left_rows = gather(sources[0], Sketcher(settings), workers, display), None
+    if idf:
+        weighing, settings = Weighing(sources, settings, workers, display), weighted(settings)
+        (rows, corpus), first_rows = weighing.gather(range(len(sides))), weighing.lengths[0]
     else:
-        with contextlib.closing(Corpus(settings.registers)) as corpus:
-            ends = []
-            for side in sides:
-                if isinstance(side, Source):
-                    sketches, held = gather(side, Sketcher(settings), workers, display, advise=side is sources[0])
-                    for part in sketches.parts(np.arange(sketches.length)):
-                        corpus.append(part)
-                        held.release()
-                else:
-                    copy_rows(side, corpus, settings.exact, same, where)
-                ends.append(len(corpus))
-            rows, left_rows = corpus.finish(), ends[0] if len(sides) == 2 else None
+        rows, corpus, first_rows = _gather_sides(sides, settings, workers, display, where, same)
     labels = labels_of(rows, same)
     note_unknown(labels, same)
-    join = PairJoin(rows, left_rows, settings, question, labels)
+    join = PairJoin(rows, first_rows if len(sides) == 2 else None, settings, question, labels)
 
     def batches() -> Iterator[list[Pair]]:
         with display.step("Joining", join.searches) as advance:
             yield from join.batches(workers, corpus.release, advance)
 
     return itertools.chain.from_iterable(batches() if join.searches else ())
+
+
+def _gather_sides(
+    sides: Sequence[Environment | Source],
+    settings: Settings,
+    workers: int,
+    display: Display,
+    where: Where | None,
+    same: Sequence[str],
+) -> tuple[Rows, Corpus, int]:
+    """The rows of the sides, end to end, with the corpus that holds them, and how many the first side has."""
+    sources = [side for side in sides if isinstance(side, Source)]
+    if len(sides) == len(sources) == 1:
+        rows, corpus = gather(sources[0], Sketcher(settings), workers, display)
+        return rows, corpus, rows.length
+    with contextlib.closing(Corpus(settings.registers)) as corpus:
+        ends = []
+        for side in sides:
+            if isinstance(side, Source):
+                sketches, held = gather(side, Sketcher(settings), workers, display, advise=side is sources[0])
+                for part in sketches.parts(np.arange(sketches.length)):
+                    corpus.append(part)
+                    held.release()
+            else:
+                copy_rows(side, corpus, settings.exact, same, where)
+            ends.append(len(corpus))
+        return corpus.finish(), corpus, ends[0]
 
 
 def keys(store: Environment) -> Iterator[Key]:

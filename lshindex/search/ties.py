@@ -5,11 +5,13 @@ all, since its root is then whole.) Sums of fractional weights round far more of
 threshold plays no part in that, so a pair has one score whatever the question.
 """
 
+import math
+
 from numpy import float64, uint64
 
 from lshindex.compiled.jit import inlined, subkernel
 from lshindex.compiled.machine import int64, pointer
-from lshindex.search.measures import CONTAINMENT, JACCARD
+from lshindex.search.measures import CONTAINMENT, COSINE, JACCARD
 from lshindex.search.plan import Plan
 from lshindex.search.views import SetView
 
@@ -52,6 +54,7 @@ def _divide(top: float, top_lost: float, bottom: float, bottom_lost: float) -> f
 
 @subkernel
 def _accurate_score(measure: int, query: SetView, stored: SetView) -> float:
+    """The Jaccard or the containment, or for any other measure the coverage."""
     ours, theirs = pointer(query.elements, uint64), pointer(stored.elements, uint64)
     i, j, common, common_lost, whole, whole_lost = 0, 0, 0.0, 0.0, 0.0, 0.0
     while i < query.length or j < stored.length:
@@ -87,6 +90,9 @@ def _raised_to_fraction(score: float, doubt: float) -> float:
 @subkernel
 def weighted_score(plan: Plan, rounded: float, query: SetView, stored: SetView) -> float:
     """Correct the score that plain sums gave for two different sets."""
-    if plan.exact:
-        return _raised_to_fraction(_accurate_score(plan.measure, query, stored), _INPUT_ROUNDING)
-    return _raised_to_fraction(rounded, _TOTAL_ROUNDING)
+    if not plan.exact:
+        return _raised_to_fraction(rounded, _TOTAL_ROUNDING)
+    score = _accurate_score(plan.measure, query, stored)
+    if plan.measure == COSINE:  # the geometric mean of the one-way measures, of which `score` is the coverage
+        score = math.sqrt(score * _accurate_score(CONTAINMENT, query, stored))
+    return _raised_to_fraction(score, _INPUT_ROUNDING)

@@ -42,7 +42,7 @@ def render(job: Job, outcome: Outcome, compared: Compared, seconds: float) -> by
     wanted = {("input", pair.key) for pair in dropped + near}
     wanted |= {(pair.source, pair.kept) for pair in dropped + near}
     wanted |= {(group.source, group.kept) for group in groups}
-    items = _fetch(wanted, compared, job.settings.weighted)
+    items = _fetch(wanted, compared, job.sketcher.settings.weighted)
     values = _fetch_fields(wanted, compared, job) if job.options.show else {}
 
     def shown(source: str, key: Key) -> list[str]:

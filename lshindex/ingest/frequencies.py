@@ -1,0 +1,107 @@
+"""How many sets hold each element, counted exactly and in bounded memory.
+
+One table of all the elements would be as large as the input. So the hashes are dealt into **shares** by their top bits,
+and each share is counted by itself, in a small table. The sets come in **parts**, which lie end to end in one spill:
+
+    | part 0: share 0, share 1, ... | part 1: share 0, share 1, ... | ...
+
+Counting overwrites each hash with its count. To deal a part once more then leads from each element to its count.
+"""
+
+import contextlib
+from collections.abc import Iterable
+
+import numpy as np
+from numpy import uint64
+
+from lshindex.batches.spill import Spill
+from lshindex.compiled.jit import inlined, kernel
+from lshindex.hashing.tables import find_slot
+from lshindex.threads import all_at_once, in_order
+
+_SHARE_ELEMENTS = 1 << 17
+"""The table of a share of this size takes 3 MB, so it stays in the CPU's cache."""
+_MOST_SHARES = 1 << 10
+"""With more, a part's piece of each would be less than a page. Beyond 134 million elements, the shares grow instead."""
+
+
+class Frequencies:
+    """The counts for some parts, each an array of the hashes of whole sets. They have `total` elements in all."""
+
+    def __init__(self, parts: Iterable[np.ndarray], total: int, workers: int) -> None:
+        self._shares = min(total // _SHARE_ELEMENTS + 1, _MOST_SHARES)
+        edges = []
+        with contextlib.closing(Spill(np.uint64)) as spill, in_order(self._dealt, parts, workers) as dealt:
+            for hashes, own_edges in dealt:
+                edges.append(own_edges + spill.length)
+                spill.append(hashes)
+            self._spill, self._values = spill, spill.finish()
+        self._edges = np.array(edges, np.int64).reshape(-1, self._shares + 1)
+        """For each part, where each of its shares starts in the spill, and where the last one ends."""
+        self.highest = max(all_at_once(self._count, list(range(self._shares)), workers))
+        """The count of the commonest element."""
+
+    def of_part(self, number: int, elements: np.ndarray) -> np.ndarray:
+        """The count of each element of a part, which must be given as it was before."""
+        counts = np.empty(len(elements), np.int64)
+        _pick_up(elements, self._edges[number, :-1].copy(), self._values, counts)
+        self._spill.release()
+        return counts
+
+    def _dealt(self, elements: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        hashes, edges = np.empty_like(elements), np.zeros(self._shares + 1, np.int64)
+        _deal(elements, edges, hashes)
+        return hashes, edges
+
+    def _count(self, share: int) -> int:
+        starts, stops = self._edges[:, share].copy(), self._edges[:, share + 1].copy()
+        slots = 1 << (3 * int((stops - starts).sum()) // 2).bit_length()  # at most two thirds full
+        highest = _count_share(self._values, starts, stops, np.zeros(slots, np.uint64), np.zeros(slots, np.uint32))
+        self._spill.release()
+        return highest
+
+
+@inlined
+def _share_of(element: uint64, shares: int) -> uint64:
+    """Scale the top 32 bits to a share's number. A table's slot comes from the low bits."""
+    return (element >> uint64(32)) * uint64(shares) >> uint64(32)
+
+
+@kernel
+def _deal(elements: np.ndarray, edges: np.ndarray, hashes: np.ndarray) -> None:
+    """A stable counting sort by share, into `hashes`. `edges` comes as zeros, and is left with the shares' bounds."""
+    shares, start = len(edges) - 1, 0
+    next_places = edges[1:]  # each moves from its share's start to its end
+    for element in elements:
+        next_places[_share_of(element, shares)] += 1
+    for share in range(shares):
+        next_places[share], start = start, start + next_places[share]
+    for element in elements:
+        hashes[next_places[_share_of(element, shares)]] = element
+        next_places[_share_of(element, shares)] += 1
+
+
+@kernel
+def _count_share(
+    values: np.ndarray, starts: np.ndarray, stops: np.ndarray, table: np.ndarray, counts: np.ndarray
+) -> int:
+    """Replace the hashes in some ranges with how often each comes in them all. Return the highest count."""
+    highest = 0
+    for part in range(len(starts)):
+        for i in range(starts[part], stops[part]):
+            slot = find_slot(table, uint64(len(table) - 1), values[i])
+            table[slot], values[i] = values[i], slot
+            counts[slot] += 1
+    for part in range(len(starts)):
+        for i in range(starts[part], stops[part]):
+            values[i] = counts[values[i]]
+            highest = max(highest, np.int64(values[i]))
+    return highest
+
+
+@kernel
+def _pick_up(elements: np.ndarray, next_places: np.ndarray, values: np.ndarray, counts: np.ndarray) -> None:
+    for i in range(len(elements)):
+        share = _share_of(elements[i], len(next_places))
+        counts[i] = values[next_places[share]]
+        next_places[share] += 1

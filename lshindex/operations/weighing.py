@@ -1,0 +1,116 @@
+"""`idf`: sources as weighted sets, in which each element has the weight of its rarity in them all.
+
+No weight is known until every source has been read. So the first pass only keeps each record's hashes. They are
+counted, and a second pass sketches them with their weights. From there on they are weighted sets like any others.
+"""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lshindex.batches.ragged import cuts
+from lshindex.batches.rows import Rows
+from lshindex.batches.spill import Corpus
+from lshindex.estimators.rarity import rarity_weights
+from lshindex.hashing.weights import GREATEST_WEIGHT, LEAST_WEIGHT
+from lshindex.ingest.frequencies import Frequencies
+from lshindex.ingest.sketcher import Hasher, Sketcher
+from lshindex.operations import idf_refusals
+from lshindex.operations.sources import gather
+from lshindex.progress import Display
+from lshindex.settings import Settings
+from lshindex.source import Source
+from lshindex.threads import in_order
+
+_PART_ROWS, _PART_ELEMENTS = 1 << 12, 1 << 18
+"""The most in a part, of which each thread has a few at a time: 2 MB of registers, and 4 MB of hashes and weights."""
+
+
+class _Part(NamedTuple):
+    """Some consecutive rows of one source."""
+
+    side: int
+    start: int
+    stop: int
+
+
+def weighted(settings: Settings) -> Settings:
+    """The settings of the sets once they are weighed."""
+    return dataclasses.replace(settings, weighted=True)
+
+
+class Weighing:
+    """Making one reads the sources and counts their elements. A side is a source's position among them."""
+
+    def __init__(self, sources: Sequence[Source], settings: Settings, workers: int, display: Display) -> None:
+        idf_refusals.require_fit(exact=settings.exact, weighted=any(source.weighted for source in sources))
+        self._sketcher, self._workers, self._display = Sketcher(weighted(settings)), workers, display
+        hasher = Hasher(settings)
+        self._sides = [gather(each, hasher, workers, display, advise=not side) for side, each in enumerate(sources)]
+        self.lengths = [rows.length for rows, _ in self._sides]
+        """How many records each side has."""
+        every = [rows.sets for rows, _ in self._sides]
+        self._parts = [
+            _Part(side, start, stop)
+            for side, sets in enumerate(every)
+            for start, stop in cuts(sets.starts, _PART_ELEMENTS, _PART_ROWS)
+        ]
+        with display.waiting("Counting"):
+            self._frequencies = Frequencies(self._elements(), sum(len(sets.elements) for sets in every), workers)
+        records = sum(np.count_nonzero(sets.sizes) for sets in every)
+        self._weights = storable_weights(self._frequencies.highest, records)
+
+    def gather(self, sides: Sequence[int]) -> tuple[Rows, Corpus]:
+        """The weighted rows of some sides, end to end. The corpus holds them, on disk if they are many."""
+        with contextlib.closing(Corpus(self._sketcher.settings.registers)) as corpus, self.sketched(sides) as parts:
+            for rows in parts:
+                corpus.append(rows)
+            return corpus.finish(), corpus
+
+    @contextlib.contextmanager
+    def sketched(self, sides: Sequence[int]) -> Iterator[Iterator[Rows]]:
+        """Yield an iterator of the weighted rows of some sides, a part at a time and in order."""
+        numbers = [number for number, part in enumerate(self._parts) if part.side in sides]
+        with (
+            self._display.step("Weighing", sum(self.lengths[side] for side in sides)) as advance,
+            in_order(self._sketch, numbers, self._workers) as parts,
+        ):
+
+            def counted() -> Iterator[Rows]:
+                for rows in parts:
+                    yield rows
+                    advance(rows.length)
+
+            yield counted()
+
+    def _elements(self) -> Iterator[np.ndarray]:
+        for side, start, stop in self._parts:
+            (_, sets, _), corpus = self._sides[side]
+            yield sets.elements[sets.starts[start] : sets.starts[stop]]
+            corpus.release()
+
+    def _sketch(self, number: int) -> Rows:
+        side, start, stop = self._parts[number]
+        whole, corpus = self._sides[side]
+        rows = whole.take(np.arange(start, stop))
+        corpus.release()
+        weights = self._weights[self._frequencies.of_part(number, rows.sets.elements) - 1]
+        return rows._replace(sets=self._sketcher.from_hashes(rows.sets.elements, rows.sets.starts, weights))
+
+
+def storable_weights(highest: int, records: int) -> np.ndarray:
+    """The weight for each frequency from 1 to `highest`, within the range that weighted sets allow.
+
+    An element that is in all N records weighs about 1 / N², which may be under that range. All weights are then
+    multiplied by a power of two, which changes no score. Beyond two million records the range can be too narrow even
+    so. An element that all but a few in two million of them hold then gets the least weight that there is.
+    """
+    weights = rarity_weights(np.arange(1, highest + 1), records)
+    if highest and weights[-1] < LEAST_WEIGHT:
+        wanted, room = math.frexp(LEAST_WEIGHT / weights[-1])[1], math.frexp(GREATEST_WEIGHT / weights[0])[1] - 1
+        weights *= 2.0 ** min(wanted, room)
+    return np.maximum(weights, LEAST_WEIGHT)
