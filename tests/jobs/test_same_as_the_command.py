@@ -39,6 +39,15 @@ def test_pairs_are_those_of_the_command_and_of_an_index(run, index, measure):
         assert found == list(stored.pairs(0.5, measure=measure))
 
 
+def test_idf_gives_the_scores_of_the_command(run, news):
+    found = list(pairs(read("news.jsonl"), threshold=0.3, idf=True))
+    assert found == run("pairs", "news.jsonl", "-t", 0.3, "--idf").rows("a", "b", "score", "error")
+    assert found != list(pairs(read("news.jsonl"), threshold=0.3))
+    dropped = dedup(read("news.jsonl"), threshold=0.3, idf=True).duplicates
+    assert dropped == run("dedup", "news.jsonl", "-t", 0.3, "--idf").rows("key", "kept", "score", "error", "source")
+    assert dropped != dedup(read("news.jsonl"), threshold=0.3).duplicates
+
+
 def test_an_index_takes_records_as_the_command_adds_and_asks_for_them(run, index):
     records = read("news.jsonl")
     with Index(exact=True) as ours:
