@@ -1,0 +1,1 @@
+"""Matching two tables with `lshindex link`, beside string_grouper."""

@@ -1,0 +1,33 @@
+"""Measure `lshindex link` beside string_grouper.
+
+python -m benchmarks.linking --peer PYTHON [accuracy] [speed] [growth]
+
+string_grouper needs an older pandas than the other benchmarks. So install it in an environment of its own, and give
+that environment's interpreter as PYTHON.
+"""
+
+import argparse
+from pathlib import Path
+
+from benchmarks.datasets import DEFAULT_FOLDER
+from benchmarks.linking import accuracy, speed
+
+PARTS = {"accuracy": accuracy.run, "speed": speed.beside_peer, "growth": speed.growth}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}. By default, all")
+    parser.add_argument("--peer", required=True, help="a Python that can import string_grouper")
+    parser.add_argument("--data", type=Path, default=DEFAULT_FOLDER)
+    parser.add_argument("--autofj", type=Path, help="the folder autofj/benchmark, from the wheel of autofj 0.0.6")
+    parser.add_argument("--repeats", type=int, default=3)
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"There is no part {unknown.pop()}.")
+    for part in options.parts or PARTS:
+        PARTS[part](options)
+
+
+if __name__ == "__main__":
+    main()
