@@ -8,8 +8,8 @@ hashed; and `from_hashes` drops the repeats and fills the registers. Only the fi
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -22,12 +22,15 @@ from lshindex.hashing.elements import Elements, collect, hash_elements, hash_str
 from lshindex.hashing.mappings import Weighted, checked, collect_unweighted, collect_weighted
 from lshindex.hashing.tables import CACHED_ELEMENTS, drop_repeats, table_length
 from lshindex.ingest import columns, texts
+from lshindex.ingest.one_text import OneText
 from lshindex.ingest.weighted import sketch_weighted
 from lshindex.settings import BASE, Settings, Shingler
 from lshindex.sketches import SetSketch
 from lshindex.sketches.levels import Shape
 from lshindex.sketches.setsketch_insert import insert_sets, space_length
 from lshindex.source import TextCounts
+
+Result = TypeVar("Result")
 
 _HIGHEST_LEVEL = 0xFFFF
 """An index's registers are uint16."""
@@ -52,6 +55,7 @@ class Sketcher:
         self.shingler = Shingler.parse(settings.shingles)
         self.shape = Shape(BASE, settings.rate, _HIGHEST_LEVEL, arguments.seed_bits(settings.seed))
         self._space_length = space_length(settings.registers)
+        self._idle: list[OneText] = []
 
     def collect(self, item: Any) -> CollectedItem:
         """Check an item's type, and copy what its owner could change."""
@@ -75,6 +79,18 @@ class Sketcher:
         if isinstance(item, list | np.ndarray):
             return self.from_hashes(hash_elements(item), np.array((0, len(item))))
         return self._sketch_alike(_kind(item), [item])
+
+    def with_sketch(self, item: Any, action: Callable[[Sets], Result]) -> Result:
+        """Run an action on one item's set, which it must not keep. For a text, this is quicker than `sketch_one`."""
+        if type(item) is not str or self.settings.weighted:
+            return action(self.sketch_one(item))
+        try:
+            one_text = self._idle.pop()  # so that no other thread, and no signal's handler, can use it meanwhile
+        except IndexError:
+            one_text = OneText(self.settings, self.shingler, self.shape)
+        result = action(one_text.sketch(item) or self.sketch_one(item))
+        self._idle.append(one_text)
+        return result
 
     def sketch(self, items: Any, counts: list[TextCounts] | None = None) -> Sets:
         """Sketch a chunk: a list of items, `Texts`, an Arrow array or a sparse matrix. `Sets` are done already.

@@ -5,7 +5,7 @@ from typing import Any
 
 from lshindex.batches.keys import Keys
 from lshindex.batches.rows import Rows
-from lshindex.batches.sets import join_sets
+from lshindex.batches.sets import Sets, join_sets
 from lshindex.estimators.overlap import overlap
 from lshindex.files.advice import advise_on_queries
 from lshindex.ingest.pipeline import sketched
@@ -42,10 +42,10 @@ def _only(store: Environment, found: Found) -> list[Match]:
 
 
 def query(store: Environment, sketcher: Sketcher, item: Any, question: Question, where: Where | None) -> list[Match]:
-    sets = sketcher.sketch_one(item)
-    return _only(
-        store, store.read(lambda snapshot: snapshot.search(question, sets, -1, checked(store, snapshot, where)))
-    )
+    def ask(sets: Sets) -> Found:
+        return store.read(lambda snapshot: snapshot.search(question, sets, -1, checked(store, snapshot, where)))
+
+    return _only(store, sketcher.with_sketch(item, ask))
 
 
 def similar(store: Environment, key: Key, question: Question, where: Where | None) -> list[Match]:

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import struct
 import threading
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -24,6 +25,8 @@ from lshindex.search.postings.tally import Tally, new_tally
 from lshindex.search.space import BEYOND_REACH, DAMAGED, FULL, RESULT, UNRESOLVED, Progress, Space, new_space
 from lshindex.search.views import query_view
 
+_RESULT = struct.Struct("=ddq")
+"""A `Result`, as Python reads it without NumPy."""
 _FIRST_RESULTS = 1 << 15
 _GROWTH = 8
 """A search that fills its space starts again, so the next space is far larger."""
@@ -54,7 +57,8 @@ class Found(NamedTuple):
     """The results of a batch of queries, copied out of the snapshot."""
 
     ends: list[int]
-    records: np.ndarray
+    records: bytes
+    """A `Result` for each match."""
     keys: bytes
     unresolved: bool
     beyond_reach: bool
@@ -62,7 +66,7 @@ class Found(NamedTuple):
 
     def matches(self) -> list[list[Match]]:
         try:
-            matches = self._in_bulk() if len(self.records) >= _WORTH_BULK else self._one_by_one()
+            matches = self._in_bulk() if self.ends[-1] >= _WORTH_BULK else self._one_by_one()
         except UnicodeDecodeError:
             raise _damaged() from None
         if len(self.ends) == 1:
@@ -71,14 +75,15 @@ class Found(NamedTuple):
 
     def _one_by_one(self) -> list[Match]:
         matches, start, keys, new = [], 0, self.keys, tuple.__new__
-        for score, error, end in self.records.tolist():
+        for score, error, end in _RESULT.iter_unpack(self.records):
             matches.append(new(Match, (decode_key(keys[start:end]), score, error)))
             start = end
         return matches
 
     def _in_bulk(self) -> list[Match]:
-        keys = decode_keys(Keys(np.append(0, self.records["key_end"]), np.frombuffer(self.keys, np.uint8)))
-        fields = zip(keys, self.records["score"].tolist(), self.records["error"].tolist(), strict=True)
+        records = np.frombuffer(self.records, RESULT)
+        keys = decode_keys(Keys(np.append(0, records["key_end"]), np.frombuffer(self.keys, np.uint8)))
+        fields = zip(keys, records["score"].tolist(), records["error"].tolist(), strict=True)
         return list(map(tuple.__new__, itertools.repeat(Match), fields))
 
 
@@ -191,6 +196,6 @@ def search(
     if flags & DAMAGED:
         raise _damaged()
     stops = ends.tolist()
-    records = np.frombuffer(space.results[: stops[-1]].tobytes(), RESULT)  # quicker than NumPy's copy of records
-    keys = space.keys[: records.item(-1)[2]].tobytes() if len(records) else b""
+    records = space.results[: stops[-1]].tobytes()
+    keys = space.keys[: _RESULT.unpack_from(records, -_RESULT.size)[2]].tobytes() if records else b""
     return Found(stops, records, keys, bool(flags & UNRESOLVED), bool(flags & BEYOND_REACH))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lshindex.batches.keys import Keys
-from lshindex.compiled.jit import inlined, kernel
+from lshindex.compiled.jit import inlined, kernel, of_fixed_types
 from lshindex.compiled.machine import BLOCK, address_of, prefetch
 from lshindex.compiled.records import Address
 from lshindex.hashing.elements import SLACK
@@ -46,6 +46,7 @@ def _find_keys(segments: np.ndarray, tables: np.ndarray, keys: Keys, hashes: np.
                 places[i] = place
 
 
+@of_fixed_types
 @kernel
 def _find_key(segments: np.ndarray, tables: np.ndarray, padded: np.ndarray) -> tuple[int, int]:
     key = (address_of(padded), len(padded) - BLOCK)
