@@ -33,7 +33,7 @@ quick: .venv/.dev
 	$(PYTEST) --quiet $(addprefix --ignore=,$(SLOW_TESTS))
 
 # The kernels' tests, with a page that faults when touched after every NumPy array, and then before it.
-KERNEL_TESTS ?= tests/batches tests/estimators tests/hashing tests/ingest tests/search tests/sketches tests/files/test_*_scan.py \
+KERNEL_TESTS ?= tests/batches tests/estimators tests/hashing tests/ingest tests/linking tests/search tests/sketches tests/files/test_*_scan.py \
 	tests/test_dedup.py tests/test_format.py tests/test_index.py tests/test_measures.py tests/test_weights.py
 
 guarded: .venv/.dev

@@ -1,21 +1,22 @@
 """The entry of the package: two sources in, their links out."""
 
-import collections
 import dataclasses
-import math
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
 from lshindex.batches.keys import Keys
+from lshindex.linking.lists import NO_ROW, Lists, build_lists
+from lshindex.linking.pairing import pair_off
 from lshindex.linking.reading import read_side
+from lshindex.linking.top import Matches, find_top
 from lshindex.linking.vocabulary import Vocabulary
+from lshindex.linking.weighing import Weighed, weigh
 from lshindex.operations.same_fields import OPTION, note_unknown
-from lshindex.progress import Display
-from lshindex.search.join.groups import NO_LABEL
+from lshindex.progress import Display, unreported
 from lshindex.source import Source
-
-NO_ROW = -1
+from lshindex.threads import all_at_once
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -60,40 +61,37 @@ def find_links(left: Source, right: Source, options: LinkOptions, workers: int, 
     left_keys, ours = read_side(left, options.same, vocabulary, workers, display)
     right_keys, theirs = read_side(right, options.same, vocabulary, workers, display)
     note_unknown(np.concatenate([ours.labels, theirs.labels]), options.same)
-    counts = np.bincount(np.concatenate([ours.elements, theirs.elements]))
-    weights = (np.log((len(ours.labels) + len(theirs.labels) + 1) / counts) ** 2).tolist()
-    lefts, rights = ([part.tolist() for part in np.split(s.elements, s.starts[1:])[:-1]] for s in (ours, theirs))
-    totals = [math.fsum(weights[e] for e in row) for row in rights]
-    lists = collections.defaultdict(list)
-    for b, row in enumerate(rights):
-        for element in row:
-            lists[element, int(theirs.labels[b])].append(b)
-    ranked = []
-    for a, row in enumerate(lefts):
-        shared, total = collections.defaultdict(list), math.fsum(weights[e] for e in row)
-        for element in row if ours.labels[a] != NO_LABEL else ():
-            for b in lists[element, int(ours.labels[a])]:
-                shared[b].append(weights[element])
-        ranked.append(sorted((-math.fsum(w) / math.sqrt(total * totals[b]), a, b) for b, w in shared.items()))
-    passing = [pair for pairs in ranked for pair in pairs[: options.k] if -pair[0] >= options.threshold]
+    with display.waiting("Indexing"):
+        sides = weigh([ours, theirs], vocabulary.size, workers)
+        del vocabulary
+        lists = all_at_once(build_lists, sides if options.k is None else sides[1:], workers)
     if options.k is None:
-        chosen, used = {}, set()
-        for pair in sorted(passing):
-            if pair[1] not in chosen and pair[2] not in used:
-                chosen[pair[1]] = pair
-                used.add(pair[2])
-        passing = [chosen[a] for a in sorted(chosen)]
-
-    def runners_up() -> tuple[np.ndarray, np.ndarray]:
-        first = {a: b for _, a, b in reversed(passing)}
-        best = [next(((b, -s) for s, a, b in pairs if first.get(a) != b), (NO_ROW, 0.0)) for pairs in ranked]
-        return np.array([b for b, _ in best], np.int64), np.array([s for _, s in best], np.float64)
-
+        matches = pair_off(sides, lists, options.threshold, workers, display)
+    else:
+        rows = np.arange(len(ours.labels))
+        with display.step("Matching", len(rows)) as advance:
+            matches = find_top(sides[0], rows, lists[-1], options.k, options.threshold, workers, advance)
     return Links(
-        left_rows=np.array([pair[1] for pair in passing], np.int64),
-        right_rows=np.array([pair[2] for pair in passing], np.int64),
-        scores=np.array([-pair[0] for pair in passing], np.float64),
+        left_rows=matches.queries,
+        right_rows=matches.rows,
+        scores=matches.scores,
         left_keys=left_keys,
         right_keys=right_keys,
-        runners_up=runners_up,
+        runners_up=functools.partial(_runners_up, sides[0], lists[-1], matches, workers),
     )
+
+
+def _runners_up(left: Weighed, lists: Lists, matches: Matches, workers: int) -> tuple[np.ndarray, np.ndarray]:
+    count = len(left.totals)
+    first_matches, _ = _first_of_each(matches, count)
+    two_best = find_top(left, np.arange(count), lists, 2, 0.0, workers, unreported)
+    others = two_best.rows != first_matches[two_best.queries]
+    return _first_of_each(Matches(*(column[others] for column in two_best)), count)
+
+
+def _first_of_each(matches: Matches, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The row and the score of each query's first match."""
+    rows, scores = np.full(count, NO_ROW, np.int64), np.zeros(count)
+    queries, firsts = np.unique(matches.queries, return_index=True)
+    rows[queries], scores[queries] = matches.rows[firsts], matches.scores[firsts]
+    return rows, scores

@@ -1,0 +1,121 @@
+"""Using each row once at most, best pairs first, without listing the pairs.
+
+Pairs are ordered by score, then by their rows. A row's **favourite** is its best partner among the rows that are still
+free. If two rows are each other's favourites, no better pair can take either, so they can be matched at once.
+
+To find two such rows, follow a **trail** from any row to its favourite, to that one's favourite, and so on. Each step
+is a better pair than the last, so the trail ends in two that choose each other. Match them, and go on from the row
+before. A row joins a trail only once, so there are at most a few searches for each row, however many want the same
+partner. This is the nearest-neighbour chain of hierarchical clustering.
+
+A favourite stays one while it is free. So the first favourites are found beforehand, on threads.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lshindex.compiled.jit import kernel, subkernel
+from lshindex.linking.best import Best
+from lshindex.linking.lists import NO_ROW, Lists
+from lshindex.linking.searching import Space, search, space_for
+from lshindex.linking.top import Matches, find_top
+from lshindex.linking.weighing import Weighed
+from lshindex.progress import Display
+
+_UNKNOWN = -2
+"""The favourite of a row that has not been searched for."""
+_WORK_AT_ONCE = 1 << 28
+"""After this much work, some tenth of a second, the kernel returns so that Python can see Ctrl-C."""
+
+
+class _Party(NamedTuple):
+    """One of the two tables. The last four have an item for each row."""
+
+    rows: Weighed
+    lists: Lists
+    space: Space
+    """For searches of these lists."""
+    favourites: np.ndarray
+    scores: np.ndarray
+    """With the favourite."""
+    taken: np.ndarray
+    suitors: np.ndarray
+    """The row before this one on the trail, or `NO_ROW`."""
+
+
+def pair_off(sides: list[Weighed], lists: list[Lists], threshold: float, workers: int, display: Display) -> Matches:
+    """The pairs of a left and a right row, in the order of the left. The lists are left as they were."""
+    left, right = map(_party, sides, lists)
+    # Trails start from the smaller table. The larger one's surplus would search in vain among rows that are all taken.
+    small, large = (left, right) if len(left.taken) <= len(right.taken) else (right, left)
+    _find_favourites(small, np.arange(len(small.taken)), large, threshold, workers, display)
+    wanted = np.unique(small.favourites[small.favourites != NO_ROW])
+    _find_favourites(large, wanted, small, threshold, workers, display)
+    with display.step("Pairing", len(small.taken)) as advance:
+        start = end = depth = 0
+        while start < len(small.taken):
+            before = start
+            start, end, depth = _follow_trails(small, large, float(threshold), start, end, depth, _WORK_AT_ONCE)
+            advance(start - before)
+    matched = np.flatnonzero(left.taken)
+    return Matches(matched, left.favourites[matched], left.scores[matched])
+
+
+def _party(rows: Weighed, lists: Lists) -> _Party:
+    count = len(rows.totals)
+    own = lists._replace(twins=lists.twins._replace(firsts=lists.twins.firsts.copy()))
+    favourites, suitors = np.full(count, _UNKNOWN, np.int64), np.full(count, NO_ROW, np.int64)
+    return _Party(rows, own, space_for(own), favourites, np.zeros(count), np.zeros(count, np.bool_), suitors)
+
+
+def _find_favourites(
+    party: _Party, chosen: np.ndarray, other: _Party, threshold: float, workers: int, display: Display
+) -> None:
+    with display.step("Matching", len(chosen)) as advance:
+        found = find_top(party.rows, chosen, other.lists, 1, threshold, workers, advance)
+    party.favourites[chosen] = NO_ROW
+    party.favourites[found.queries], party.scores[found.queries] = found.rows, found.scores
+
+
+@kernel
+def _follow_trails(
+    small: _Party, large: _Party, threshold: float, start: int, end: int, depth: int, most_work: int
+) -> tuple[int, int, int]:
+    """Go on with the trail from the row `start`, which has come to the row `end` in `depth` steps. Return the same."""
+    work = 0
+    while start < len(small.taken) and work < most_work:
+        if depth == 0 and (small.taken[start] or small.favourites[start] == NO_ROW):
+            start = end = start + 1
+            continue
+        party, other = (large, small) if depth & 1 else (small, large)
+        work += _renew_favourite(party, end, other, threshold)
+        favourite = party.favourites[end]
+        if favourite == NO_ROW:  # only at the start of a trail: any other row has its suitor
+            continue
+        if favourite == party.suitors[end]:
+            _take(party, end)
+            _take(other, favourite)
+            end, depth = (other.suitors[favourite], depth - 2) if depth > 1 else (start, 0)
+        else:
+            other.suitors[favourite] = end
+            end, depth = favourite, depth + 1
+    return start, end, depth
+
+
+@subkernel
+def _renew_favourite(party: _Party, row: int, other: _Party, threshold: float) -> int:
+    """Search for a row's favourite unless it is known and free, and return the work. It is no worse than the suitor."""
+    if party.favourites[row] != _UNKNOWN and not other.taken[party.favourites[row]]:
+        return 0
+    least = threshold if party.suitors[row] == NO_ROW else other.scores[party.suitors[row]]
+    party.favourites[row] = NO_ROW
+    best = Best(party.favourites[row : row + 1], party.scores[row : row + 1])
+    return search(party.rows, row, other.lists, least, best, other.space)[1]
+
+
+@subkernel
+def _take(party: _Party, row: int) -> None:
+    """Hide a row from searches. It is the first of its twins, since the earlier row wins a tie."""
+    twins = party.lists.twins
+    party.taken[row], twins.firsts[twins.ranks[row]] = True, twins.nexts[row]
