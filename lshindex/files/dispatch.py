@@ -195,9 +195,14 @@ def _untyped_reader(file: StoredFile, fields: Fields, suffix: str) -> Reader:
     return reader
 
 
+def result_suffix(path: Path) -> str | None:
+    """As `output_suffix`, among the formats that results can have."""
+    return output_suffix(path, (*jsonl.SUFFIXES, ".json", ".csv", ".tsv", *PARQUET_SUFFIXES, ".xlsx"))
+
+
 def row_writer(path: Path) -> RowWriter:
     """Choose how to write results to a file."""
-    suffix = output_suffix(path, (*jsonl.SUFFIXES, ".json", ".csv", ".tsv", *PARQUET_SUFFIXES, ".xlsx"))
+    suffix = result_suffix(path)
     if suffix == ".xlsx":
         from lshindex.files.formats import xlsx
 

@@ -16,24 +16,26 @@ from lshindex.files.reader import Reader, RowNumbers
 from lshindex.results import Key
 
 if TYPE_CHECKING:
+    import pyarrow as pa
+
     from lshindex.files.formats.arrow import ArrowReader
 
-_LISTED_RECORDS = 100
+LISTED_RECORDS = 100
 """The fields of a JSON input are listed from this many records."""
 
 
 def field_names(reader: Reader) -> list[str]:
     """List the fields and the paths that an input has, for a message."""
-    if (declared := _declared(reader, ())) is not None:
+    if (declared := declared_names(reader, ())) is not None:
         return declared
-    records = zip(range(_LISTED_RECORDS), reader.records(), strict=False)
+    records = zip(range(LISTED_RECORDS), reader.records(), strict=False)
     return list(dict.fromkeys(path for _, record in records for path in paths_in(record)))
 
 
 def has_field(reader: Reader, name: str) -> bool:
     """Tell whether any record has a field. JSON is read up to the first that does."""
-    if (declared := _declared(reader, [name])) is not None:
-        return _spelled(name, declared) is not None
+    if (declared := declared_names(reader, [name])) is not None:
+        return spelled_as(name, declared) is not None
     return any(take(record, name) is not MISSING for record in reader.records())
 
 
@@ -68,7 +70,7 @@ def _find_rows(reader: Reader, keys: Collection[Key], most: int) -> tuple[list[K
     return own, np.array(rows, np.int64)
 
 
-def _declared(reader: Reader, asked: Sequence[str]) -> list[str] | None:
+def declared_names(reader: Reader, asked: Sequence[str]) -> list[str] | None:
     """The names that a format declares, with those of the `asked` paths that lead somewhere."""
     if (schema := reader.schema) is not None:
         from lshindex.files.formats.arrow_paths import names_in
@@ -77,47 +79,52 @@ def _declared(reader: Reader, asked: Sequence[str]) -> list[str] | None:
     return reader.heading.unique if isinstance(reader, TableReader) else reader.text_columns()
 
 
-def _spelled(name: str, declared: Sequence[str]) -> str | None:
+def spelled_as(name: str, declared: Sequence[str]) -> str | None:
     """A column's name as the input spells it. As for the text, its case and spacing need not be the same."""
     alike = [name] if name in declared else [each for each in declared if simplified(each) == simplified(name)]
     return alike[0] if len(alike) == 1 else None
 
 
 def _values(reader: Reader, rows: RowNumbers, names: Sequence[str]) -> Iterator[list[Any]]:
-    declared = _declared(reader, names)
-    spelled = [name if declared is None else _spelled(name, declared) for name in names]
+    declared = declared_names(reader, names)
+    spelled = [name if declared is None else spelled_as(name, declared) for name in names]
     if not any(spelled):
         return repeat([None] * len(names))
     if reader.schema is not None:
         return _arrow_values(cast("ArrowReader", reader), rows, spelled)
     return (
-        [_or_none(MISSING if name is None else take(each, name)) for name in spelled] for each in reader.records(rows)
+        [or_none(MISSING if name is None else take(each, name)) for name in spelled] for each in reader.records(rows)
     )
 
 
 def _arrow_values(reader: "ArrowReader", rows: RowNumbers, names: Sequence[str | None]) -> Iterator[list[Any]]:
     """Only the columns that are named are read, and their values keep their types."""
-    import pyarrow as pa
-
     from lshindex.files.formats.arrow_paths import column_of, values_at
-
-    def listed(batch: pa.RecordBatch, name: str) -> list[Any]:
-        column = values_at(batch, name)
-        if pa.types.is_timestamp(column.type) and column.type.unit == "ns":
-            column = column.cast(pa.timestamp("us", column.type.tz), safe=False)  # as fine as Python's own
-        try:
-            return list(map(_or_none, column.to_pylist()))
-        except (ValueError, OverflowError, pa.ArrowNotImplementedError):
-            raise InvalidValueError(
-                f'{reader.path} has a {column.type} in "{name}" that cannot be shown. Choose another field with --show.'
-            ) from None
 
     columns = dict.fromkeys(column_of(reader.columns, name) for name in names if name is not None)
     for batch in reader.batches(rows, list(columns)):
-        values = [[None] * len(batch) if name is None else listed(batch, name) for name in names]
+        values = [
+            [None] * len(batch) if name is None else python_values(values_at(batch, name), name, str(reader.path))
+            for name in names
+        ]
         yield from map(list, zip(*values, strict=True))
 
 
-def _or_none(value: Any) -> Any:
+def python_values(column: "pa.Array", name: str, holder: str) -> list[Any]:
+    """Convert the values of a field. `holder` names their input, for a message."""
+    import pyarrow as pa
+
+    if pa.types.is_timestamp(column.type) and column.type.unit == "ns":
+        column = column.cast(pa.timestamp("us", column.type.tz), safe=False)  # as fine as Python's own
+    try:
+        values: list[Any] = column.to_pylist()
+    except (ValueError, OverflowError, pa.ArrowNotImplementedError):
+        raise InvalidValueError(
+            f'{holder} has a {column.type} in "{name}" that cannot be shown. Choose another field with --show.'
+        ) from None
+    return list(map(or_none, values)) if pa.types.is_floating(column.type) else values
+
+
+def or_none(value: Any) -> Any:
     """NaN is null, as it is among stored fields."""
     return None if value is MISSING or (isinstance(value, float) and math.isnan(value)) else value

@@ -90,6 +90,11 @@ class Reader(ABC):
         """Whether keys are made from the file and the row, for want of ids."""
         return self.fields is None or self.fields.id is None
 
+    @property
+    def is_long(self) -> bool:
+        """Whether this is a table with a row for each element of a set."""
+        return False
+
     def field_names(self, asked: Sequence[str]) -> list[str]:
         """List the fields and paths that whole records have, and any of those `asked` for that lead somewhere."""
         return self.text_columns() or []

@@ -76,7 +76,7 @@ class ArrowReader(Reader):
         return names_in(self.columns, asked)
 
     def blocks(self) -> Iterator[Block]:
-        if self._is_long:
+        if self.is_long:
             if self.carried or self._long.fields:
                 vars(self).pop("_long", None)  # an earlier pass may have gathered other fields
             yield from self._long.blocks(self.size)
@@ -97,7 +97,7 @@ class ArrowReader(Reader):
 
     def batches(self, rows: RowNumbers | None, names: Sequence[str] | None = None) -> Iterator[pa.RecordBatch]:
         """Read the input again, and yield some columns, or all, of the records at some rows."""
-        if rows is not None and self._is_long:
+        if rows is not None and self.is_long:
             rows = self._long.every_row(rows)
         for first, batch, _ in self.read_batches(names):
             if rows is None:
@@ -116,7 +116,7 @@ class ArrowReader(Reader):
             yield from self._as_records(batch, with_times_spelled, cure)
 
     def owners(self, rows: RowNumbers) -> np.ndarray:
-        return self._long.owners_among(rows) if self._is_long else super().owners(rows)
+        return self._long.owners_among(rows) if self.is_long else super().owners(rows)
 
     def compared_records(self, rows: RowNumbers, *, other_texts: bool) -> Iterator[Record]:
         # The remaining columns may be large, or hold what Python cannot.
@@ -156,7 +156,7 @@ class ArrowReader(Reader):
         return choose_fields(self.asked, names, sample, self.path, self.notes)
 
     @cached_property
-    def _is_long(self) -> bool:
+    def is_long(self) -> bool:
         name = self.fields.set
         if name is None or None in steps_of(self.columns, name):
             return False

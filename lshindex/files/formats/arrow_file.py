@@ -75,7 +75,7 @@ class ArrowFileReader(ArrowReader, FileReader):
 
     def spans(self, size: int) -> list[Span]:
         """Neighbouring groups. A long table stays whole, since an id's rows may be anywhere in it."""
-        if self._is_long:
+        if self.is_long:
             return []
         spans, row, filled = [], 1, size
         for index, (rows, stored) in enumerate(self.groups):

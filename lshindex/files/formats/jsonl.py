@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
@@ -30,6 +31,8 @@ SUFFIXES = (".jsonl", ".ndjson")
 _NEWLINE = ord("\n")
 _LEAST_ROUNDED = 2.0**63
 """orjson makes a float of an integer that does not fit in 64 bits."""
+_MANY_DIGITS = re.compile(rb"[0-9]{19}")
+"""Every such integer has these."""
 
 
 class JsonLinesReader(FileReader):
@@ -48,6 +51,16 @@ class JsonLinesReader(FileReader):
     def records(self, rows: RowNumbers | None = None) -> Iterator[Record]:
         yield from _good_records(selected(self._lines(self.span), rows))
         self.file.verify()
+
+    def loaded_records(self, rows: RowNumbers) -> list[Record]:
+        """As `records`, and several times as fast, for rows that have been loaded."""
+        records: list[Record] = []
+        for first, data in self._whole_lines(self.span):
+            lines = data.split(b"\n")
+            start, stop = np.searchsorted(rows, [first, first + len(lines) - data.endswith(b"\n")])
+            records += map(_parse_exactly, map(lines.__getitem__, (rows[start:stop] - first).tolist()))
+        self.file.verify()
+        return records
 
     def copy(self, rows: RowNumbers, output: IO[bytes]) -> None:
         for line, data in self._whole_lines(self.span):
@@ -178,6 +191,22 @@ def write_rows(output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequenc
             # A lone surrogate, or an integer past 64 bits.
             line = json.dumps(record, separators=(",", ":"), default=as_text).encode() + b"\n"
         output.write(line)
+
+
+def spelled(value: Any) -> bytes:
+    """One value of a result, as JSON."""
+    try:
+        return orjson.dumps(value, default=as_text)
+    except orjson.JSONEncodeError:
+        return json.dumps(value, separators=(",", ":"), default=as_text).encode()
+
+
+def _parse_exactly(line: bytes) -> Record:
+    """Parse a line with orjson, unless that would refuse it or could round an integer."""
+    try:
+        return _parse_slowly(line) if _MANY_DIGITS.search(line) else _as_record(orjson.loads(line))
+    except orjson.JSONDecodeError:
+        return _parse_slowly(line)
 
 
 def _parse_slowly(line: bytes) -> Record:

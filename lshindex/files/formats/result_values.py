@@ -44,6 +44,9 @@ def arrow_column(values: Sequence[Any]) -> "pa.Array":
     """Make a column of the one type that some values have, nulls aside. If they have several, it is of texts."""
     import pyarrow as pa
 
+    if set(map(type, values)) == {str}:
+        with suppress(UnicodeEncodeError):
+            return pa.array(values, pa.string())
     present = [value for value in values if value is not None]
     if present and are_integers(present):
         return pa.array(values, pa.int64())

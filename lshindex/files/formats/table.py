@@ -68,6 +68,10 @@ class TableReader(FileReader):
             unique[name] = None
         return Heading(row, names, list(unique))
 
+    @property
+    def is_long(self) -> bool:
+        return bool(self.heading.names) and self.fields.set is not None
+
     def field_names(self, asked: Sequence[str]) -> list[str]:
         return self.heading.names
 
@@ -83,14 +87,13 @@ class TableReader(FileReader):
             yield Block(partial(self._parse_block, batch), self.tell())
 
     def records(self, rows: RowNumbers | None = None) -> Iterator[Record]:
-        if rows is not None and self.heading.names and self.fields.set is not None:
+        if rows is not None and self.is_long:
             rows = self._long.every_row(rows)
         yield from self._records(rows)
         self.file.verify()
 
     def owners(self, rows: RowNumbers) -> np.ndarray:
-        is_long = self.heading.names and self.fields.set is not None
-        return self._long.owners_among(rows) if is_long else super().owners(rows)
+        return self._long.owners_among(rows) if self.is_long else super().owners(rows)
 
     def _records(self, rows: RowNumbers | None) -> Iterator[Record]:
         for found in selected(self._body(), rows):
