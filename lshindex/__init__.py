@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from lshindex.files.records import Records, read
     from lshindex.index import Index
     from lshindex.jobs.dedup import dedup
+    from lshindex.jobs.link import link
     from lshindex.jobs.pairs import pairs
 
 __version__ = "0.1.0"
@@ -27,6 +28,7 @@ __all__ = [
     "Pair",
     "Records",
     "dedup",
+    "link",
     "pairs",
     "read",
 ]
@@ -36,6 +38,7 @@ _LAZY = {
     "Index": "index",
     "dedup": "jobs.dedup",
     "DedupResult": "duplicates.result",
+    "link": "jobs.link",
     "pairs": "jobs.pairs",
     "read": "files.records",
     "Records": "files.records",

@@ -1,10 +1,12 @@
 """Checks on callers' arguments."""
 
 import numbers
+import os
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
-from lshindex.errors import InvalidTypeError, InvalidValueError, SettingsMismatchError, brief
+from lshindex.errors import InvalidTypeError, InvalidValueError, SettingsMismatchError, UsageError, brief
 
 
 def whole_number(name: str, value: object, least: int, most: int | None = None) -> int:
@@ -42,6 +44,15 @@ def field_names(argument: str, value: object) -> tuple[str, ...]:
     if not all(isinstance(name, str) for name in names):
         raise InvalidTypeError(f"{argument} must be the name of a field, or a list of names, not {brief(value)}.")
     return tuple(dict.fromkeys(names))
+
+
+def output_paths(**paths: Any) -> None:
+    """Check the arguments that each name a file to write, or are None."""
+    for name, path in paths.items():
+        if not isinstance(path, str | os.PathLike | None):
+            raise InvalidTypeError(f"{name} must be the path of a file to write, not {brief(path)}.")
+    if (report := paths.get("report")) is not None and Path(report).suffix.lower() not in (".html", ".htm"):
+        raise UsageError(f"The report is a web page, but {report} does not end in .html.")
 
 
 def flag(name: str, value: object) -> bool:

@@ -89,11 +89,12 @@ def decode_keys(keys: Keys) -> list[Key]:
     if np.array_equal(keys.starts, np.arange(0, len(keys.data) + 1, 9)) and (keys.data[::9] == INTEGER_TAG).all():
         biased = np.ascontiguousarray(keys.data[: keys.starts[-1]].reshape(-1, 9)[:, 1:]).view(">u8").ravel()
         return list((biased ^ np.uint64(_BIAS)).view(np.int64).tolist())
-    data, spans = keys.data.tobytes(), itertools.pairwise(keys.starts.tolist())
-    if data.isascii() and (keys.data[keys.starts[:-1]] == TEXT_TAG).all():  # to decode them at once takes half as long
-        text = data.decode()
-        return [text[start + 1 : end] for start, end in spans]
-    return [decode_key(data[start:end]) for start, end in spans]
+    data = keys.data.tobytes()
+    # Texts are cut apart at their tags, several times as fast as one by one, unless that byte is also inside one.
+    own = data[keys.starts[0] : keys.starts[-1]]
+    if own.count(_TEXT_PREFIX) == len(keys.starts) - 1 and (keys.data[keys.starts[:-1]] == TEXT_TAG).all():
+        return list(own.decode("utf-8", "surrogatepass").split(chr(TEXT_TAG))[1:])
+    return [decode_key(data[start:end]) for start, end in itertools.pairwise(keys.starts.tolist())]
 
 
 def hash_keys(keys: Keys) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from lshindex.cli import deduplicating, searching, signals, updating, upkeep
+from lshindex.cli import deduplicating, linking, searching, signals, updating, upkeep
 from lshindex.cli.messages import library_messages, say
 from lshindex.errors import LshIndexError, UsageError
 from lshindex.files.streams.output import discard_writes
@@ -50,6 +50,7 @@ def _top(
 
 for _command in (
     deduplicating.dedup,
+    linking.link,
     searching.pairs,
     searching.query,
     updating.add,

@@ -1,4 +1,4 @@
-"""The results of `dedup` and `pairs` on a terminal: as many as fit a screen, each on one line."""
+"""The results of `dedup`, `link` and `pairs` on a terminal: as many as fit a screen, each on one line."""
 
 import shutil
 import sys
@@ -46,6 +46,11 @@ def _columns(listing: "Listing") -> dict[str, list[str]]:
         for whose, items in zip(listing.fields[:2], zip(*listing.nearby_items(), strict=True), strict=True):
             if any(item is not None for item in items):
                 columns[f"text of {whose}" if str in map(type, items) else f"set of {whose}"] = items
+    for name in listing.show:  # two tables often call the same thing by different names
+        both = [f"{whose}.{name}" for whose in listing.fields[:2]]
+        blank = [own for own in both if all(value is None for value in columns[own])]
+        if len(blank) == 1:
+            del columns[blank[0]]
     if not any(columns["error"]):
         del columns["error"]
     if len(set(columns.get("source", ()))) == 1:

@@ -26,6 +26,13 @@ def index_or_records(path: Path, read: Reading) -> Path | Records:
     return path if path.suffix == ".lsh" or holds_index(path) else read([path])
 
 
+def both_sides(path: Path, read: Reading, other: Path, read_other: Reading) -> tuple[Path | Records, Path | Records]:
+    """`index_or_records` of two paths. One that is given twice is read through one object, since it may be a pipe."""
+    first = index_or_records(path, read)
+    is_same = other == path and read_other._replace(borrowed_id=False) == read
+    return first, first if is_same else index_or_records(other, read_other)
+
+
 def stored_key(index: "Index", argument: str) -> Key:
     """Read KEY as the text key or, failing that, as the integer that it spells. "007" spells none."""
     if argument not in index and re.fullmatch(r"0|-?[1-9][0-9]*", argument) and int(argument) in index:

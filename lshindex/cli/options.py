@@ -10,6 +10,7 @@ from lshindex.errors import InvalidValueError
 from lshindex.settings import chosen_settings
 
 DEFAULT_THRESHOLD = 0.8
+DEFAULT_LINK_THRESHOLD = 0.3
 DEFAULT_RECALL = 0.99
 
 

@@ -11,7 +11,7 @@ from typer import Argument, Context, Option
 from lshindex.arguments import field_names, shown_fields
 from lshindex.cli import options
 from lshindex.cli.first_screen import show_listing
-from lshindex.cli.indexes import index_or_records, open_index, stored_key
+from lshindex.cli.indexes import both_sides, index_or_records, open_index, stored_key
 from lshindex.cli.messages import say
 from lshindex.cli.options import ResultFormat
 from lshindex.cli.progress import terminal_display
@@ -156,11 +156,7 @@ def pairs(
     other_reader = reader.for_other(other_text, other_set, other_id)
     if other is None and (other_text or other_set or other_id):
         context.fail("--other-text, --other-set and --other-id say how to read OTHER, which was not given.")
-    first, second = index_or_records(path, reader), None
-    if other is not None:
-        # A path that is given twice is read through one object, since it may be a pipe.
-        is_same = other == path and other_reader._replace(borrowed_id=False) == reader
-        second = first if is_same else index_or_records(other, other_reader)
+    first, second = both_sides(path, reader, other, other_reader) if other else (index_or_records(path, reader), None)
 
     from lshindex.jobs.pairs import PairsOptions, list_pairs
     from lshindex.jobs.where import where_for_sides

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from io import BytesIO
 from itertools import chain, islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
@@ -13,6 +13,9 @@ from lshindex.cli.messages import printable, say
 from lshindex.cli.options import ResultFormat
 from lshindex.files.formats.result_values import SCORE_COLUMNS, as_text
 from lshindex.files.streams.output import discard_writes
+
+if TYPE_CHECKING:
+    from lshindex.files.result_columns import Column
 
 # A table is laid out in memory, so a long one is printed in pages.
 _PAGE_ROWS = 1000
@@ -41,6 +44,15 @@ def show(columns: Sequence[str], rows: Iterable[Sequence[Any]], asked: ResultFor
             ROW_WRITERS[chosen](sys.stdout.buffer, columns, rows)
         sys.stdout.flush()
     return bool(first)
+
+
+def show_columns(columns: Sequence["Column"], asked: ResultFormat | None) -> None:
+    """Write CSV or JSON Lines to a pipe or a file, as `show` would, but in bulk."""
+    from lshindex.files.result_columns import write_delimited, write_json_lines
+
+    with quiet_closed_pipe():
+        (write_delimited if asked is ResultFormat.CSV else write_json_lines)(sys.stdout.buffer, columns)
+        sys.stdout.flush()
 
 
 @contextmanager

@@ -3,7 +3,6 @@
 import dataclasses
 import os
 from collections.abc import Mapping, Set, Sized
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lshindex import arguments
@@ -82,11 +81,7 @@ class DedupOptions:
                 "--mark adds two fields to the records of an output, and none is named. Give -o (output=), "
                 "or in Python use the result's labels and mask."
             )
-        for name in ("output", "duplicates", "report"):
-            if not isinstance(path := getattr(self, name), str | os.PathLike | None):
-                raise InvalidTypeError(f"{name} must be the path of a file to write, not {brief(path)}.")
-        if self.report is not None and Path(self.report).suffix.lower() not in (".html", ".htm"):
-            raise UsageError(f"The report is a web page, but {self.report} does not end in .html.")
+        arguments.output_paths(output=self.output, duplicates=self.duplicates, report=self.report)
         if self.scheduler is not None:
             self.require_fit_for_cluster()
 

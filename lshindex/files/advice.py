@@ -25,7 +25,10 @@ def advise_on_corpus(counts: Sequence[TextCounts], shingles: str) -> None:
     """Note that the texts to be stored or compared are mostly names or titles, if they are."""
     total, shingler = _total(counts), Shingler.parse(shingles)
     if _are_names(total, shingler):
-        _log.info(f"{_on_names(total, shingler, 'texts')} For names and titles, use {_for_names(shingler)}.")
+        _log.info(
+            f"{_on_names(total, shingler, 'texts')} For names and titles, use {_for_names(shingler)}. In dedup and "
+            "pairs, --idf makes the rare parts count for more. To match two tables, use lshindex link."
+        )
 
 
 def advise_on_protected(counts: Sequence[TextCounts], shingles: str) -> None:

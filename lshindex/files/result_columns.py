@@ -147,7 +147,7 @@ def _json_spellings(column: Column) -> list[bytes]:
     values = as_list(column)
     try:
         # Each result of orjson has a kilobyte or more of room, which a plain copy gives back.
-        return [b"null", *map(bytes, map(memoryview, map(orjson.dumps, values)))]
+        return [b"null", *(memoryview(each).tobytes() for each in map(orjson.dumps, values))]
     except orjson.JSONEncodeError:
         return [b"null", *map(jsonl.spelled, values)]
 

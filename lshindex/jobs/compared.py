@@ -60,10 +60,10 @@ class Compared(NamedTuple):
     def fetch(self, source: str, wanted: Collection[Key], weighted: bool) -> dict[Key, Any]:
         """Find some keys' texts, lists of elements or dicts of weights. What cannot be read again is left out."""
         if source == "input":
-            return _fetch(self.items, self.keys, wanted, weighted)
+            return fetch_items(self.items, self.keys, wanted, weighted)
         found: dict[Key, Any] = {}
         for side, keys in self.sole_holders(wanted):
-            found |= {} if opening.is_index(side) else _fetch(side, None, keys, weighted)
+            found |= {} if opening.is_index(side) else fetch_items(side, None, keys, weighted)
         return found
 
     def sole_holders(self, wanted: Collection[Key]) -> Iterator[tuple[Items, Collection[Key]]]:
@@ -79,7 +79,7 @@ class Compared(NamedTuple):
 
 def _held(side: Items, wanted: Collection[Key]) -> Collection[Key]:
     if not opening.is_index(side):
-        return _fetch(side, None, wanted, False)
+        return fetch_items(side, None, wanted, False)
     with opening.for_reading(side, "against") as index:
         return [key for key in wanted if key in index]
 
@@ -97,7 +97,8 @@ def protected_sources(against: Items) -> "list[Items]":
     return [] if against is None else [against]
 
 
-def _fetch(items: Items, keys: Iterable[Key] | None, wanted: Collection[Key], weighted: bool) -> dict[Key, Any]:
+def fetch_items(items: Items, keys: Iterable[Key] | None, wanted: Collection[Key], weighted: bool) -> dict[Key, Any]:
+    """As `Compared.fetch`, for one batch."""
     if isinstance(items, Inputs):
         return items.fetch(wanted)
     every_key = itertools.count() if keys is None else iterate_keys(keys)

@@ -31,6 +31,8 @@ class Listing:
     """For each result, the place in `sides` of the one that has its second key. Sides may share a key."""
     show: Sequence[str] = ()
     """The fields that are still to be fetched."""
+    fetch_far: bool = False
+    """Whether a text is worth fetching however far into its input it lies."""
 
     @property
     def columns(self) -> list[str]:
@@ -52,7 +54,8 @@ class Listing:
 
     def nearby_items(self) -> list[tuple[Any, Any]]:
         """The two texts or sets of each result. One that is in an index, or far into a large input, is None."""
-        return self._beside(lambda side, keys: side.fetch(keys, near=True) if isinstance(side, Inputs) else {}, None)
+        near = not self.fetch_far
+        return self._beside(lambda side, keys: side.fetch(keys, near=near) if isinstance(side, Inputs) else {}, None)
 
     def shown_values(self) -> list[list[Any]]:
         """For each result, the values of the columns that `show` adds."""

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from lshindex import arguments, opening
-from lshindex.errors import InvalidTypeError, InvalidValueError, UsageError, brief
+from lshindex.errors import InvalidValueError, UsageError
 from lshindex.files.dispatch import row_writer
 from lshindex.files.inputs import Inputs
 from lshindex.files.streams.output import check_outputs, reserved
@@ -116,8 +116,7 @@ def pairs(
         options, show=arguments.shown_fields(show), output=output, same=arguments.field_names("same", same)
     )
     options = dataclasses.replace(options, idf=arguments.flag("idf", idf))
-    if not isinstance(output, str | os.PathLike | None):
-        raise InvalidTypeError(f"output must be the path of a file to write, not {brief(output)}.")
+    arguments.output_paths(output=output)
     if output is None:
         if options.show:
             raise UsageError("show adds columns to a file of pairs, and a Pair has no place for them. Give output.")

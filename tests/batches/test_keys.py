@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -32,3 +33,8 @@ def test_repeats_are_found_by_key_and_not_by_hash():
     assert (
         repeated_rows(keys, hash_keys(keys)) == repeated_rows(keys, np.zeros(6, np.uint64)) == [(0, 3), (1, 4), (3, 5)]
     )
+
+
+@pytest.mark.parametrize("keys", [["", "é", "\ud800", ""], ["a\x04b", "c"], ["a\x04", 0], ["a", 4], [""]])
+def test_a_batch_decodes_whole_though_a_key_holds_the_tag_of_texts(keys):
+    assert decode_keys(encode_keys(keys)) == keys

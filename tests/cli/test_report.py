@@ -1,4 +1,4 @@
-"""The page that `dedup --report` writes, as a browser shows it."""
+"""The pages that `--report` writes, as a browser shows them."""
 
 import re
 from pathlib import Path
@@ -19,12 +19,12 @@ def browser():
 
 @pytest.fixture
 def report(run, browser):
-    """Run dedup and open its report, which must request nothing and stay within the window."""
+    """Run a command and open its report, which must request nothing and stay within the window."""
     page, requests = browser.new_page(viewport={"width": 800, "height": 600}), []
     page.on("request", lambda request: requests.append(request.url))
 
-    def report(*arguments):
-        outcome = run("dedup", *arguments, "--report", "report.html")
+    def report(*arguments, command="dedup"):
+        outcome = run(command, *arguments, "--report", "report.html")
         assert outcome.status == 0, outcome.err
         page.goto(address := Path("report.html").resolve().as_uri())
         assert set(requests) == {address}
@@ -92,3 +92,37 @@ def test_the_page_stays_small_and_changes_no_result(run, save, story):
     page = Path("r.html").read_text()
     assert len(page) < 100_000
     assert not re.search(r"https?:|url\(|@import", page)
+
+
+def test_the_page_of_link_shows_matches_misses_close_calls_and_taken_candidates(report, save):
+    ours = {"sure": "oak", "tied": "steel kettle", "late": "OAK", "miss": "iron pan", "none": "jug", "blank": ""}
+    save("a.jsonl", ours)
+    save("b.jsonl", {"o": "Oak", "k1": "Steel kettle", "k2": "steel kettle!", "p": "iron gate with hinges"})
+    page = report("a.jsonl", "b.jsonl", "--show", "text", command="link")
+    assert texts(page, "#summary dd")[:6] == ["6", "4", "2", "4", "1", "0"]
+    assert texts(page, "#matches .key") == ["sure", "o", "tied", "k1"]
+    assert texts(page, "#near-miss .key") == ["miss", "p"]
+    assert texts(page, "#near-miss .field bdi") == ["iron pan", "iron gate with hinges"]
+    assert texts(page, "#near-miss ins") == ["gate", "with", "hinges"]
+    assert texts(page, "#matches ins, #matches del") == []
+    assert texts(page, "#close .key") == ["tied", "k1", "tied", "k2"]
+    assert texts(page, "#taken .key") == ["late", "o"]
+    assert "2 with no candidate at all. Not drawn either: 1 whose" in page.inner_text("#scores")
+    drawn = "bins => bins.filter(b => b.querySelector('i').offsetHeight).map(b => b.title)"
+    assert page.locator(".bin.matched").evaluate_all(drawn) == ["1: 2"]
+    (bar,) = page.locator(".bin.near-miss").evaluate_all(drawn)
+    low, high, count = map(float, re.findall(r"[\d.]+", bar))
+    assert low <= float(texts(page, "#near-miss .score")[0]) < high <= 0.3
+    assert count == 1
+
+
+@pytest.mark.parametrize("threshold", [0, 1])
+def test_markup_stays_text_on_the_page_of_link(report, save, threshold):
+    markup = "</div></style><script>document.title='x'</script><img src=x.png> &amp; {{ 7 * 7 }} <!--"
+    save("<b>&.jsonl", {"<i>\x1b": markup}, field="<u>")
+    options = ["--text", "<u>", "--show", "<u>", "-t", threshold, "-k", 2]
+    page = report("<b>&.jsonl", "<b>&.jsonl", *options, command="link")
+    assert page.title() == "Links from <b>&.jsonl to <b>&.jsonl"
+    assert texts(page, "#matches .key") == [r"<i>\u001b"] * 2
+    assert texts(page, "#matches .record") == texts(page, "#matches .field bdi") == [markup] * 2
+    assert page.locator("u").count() == 0

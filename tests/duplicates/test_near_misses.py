@@ -62,5 +62,5 @@ def test_the_threshold_is_an_edge_and_every_score_is_in_its_bin(threshold):
     above, below = [p for p in pairs if p.score >= threshold], [p for p in pairs if p.score < threshold]
     bins = histogram(above, NearMisses(below, floor, 9, 9), threshold)
     assert [each.at_least for each in bins] == [sum(pair.score >= each.low for pair in pairs) for each in bins]
-    assert sum(each.records for each in bins if each.dropped) == len(above)
+    assert sum(each.records for each in bins if each.passing) == len(above)
     assert sum(each.records for each in bins) == len(pairs)

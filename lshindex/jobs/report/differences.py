@@ -21,6 +21,7 @@ _ELEMENT_CHARACTERS = 40
 # Thai, kana and Han have no spaces, so there a character is a word.
 _UNSPACED = "\u0e00-\u0eff\u3040-\u30ff\u3400-\u9fff"
 _TOKEN = re.compile(rf"\s*(?:[^\W{_UNSPACED}]+|\S)|\s+")
+_WORD = re.compile(rf"([^\W_{_UNSPACED}]+|[{_UNSPACED}])")
 
 
 class Piece(NamedTuple):
@@ -59,6 +60,20 @@ def side_by_side(left: Any, right: Any) -> list[Row]:
     if isinstance(left, str) or isinstance(right, str):
         return [_starts(left, right)]
     return _set_rows(_members(left), _members(right))
+
+
+def unshared_words(left: Any, right: Any) -> list[Row]:
+    """As `side_by_side`, but for names: a word is marked if the other text lacks it, in any place or case."""
+    if not (isinstance(left, str) and isinstance(right, str)) or max(len(left), len(right)) > _SHOWN_CHARACTERS:
+        return side_by_side(left, right)
+
+    def marked(text: str, other: str) -> list[Piece]:
+        known = set(_WORD.findall(other.casefold()))
+        # The words are at the odd places, between what separates them.
+        parts = enumerate(_WORD.split(text))
+        return [Piece(part, place % 2 == 1 and part.casefold() not in known) for place, part in parts if part]
+
+    return [Row(marked(left, right), marked(right, left))]
 
 
 def _starts(left: Any, right: Any) -> Row:

@@ -19,20 +19,28 @@ class Bin(NamedTuple):
     low: float
     high: float
     records: int
-    dropped: bool
+    passing: bool
     estimated: bool
     at_least: int
-    """The records in this bin and all higher ones: about as many as a threshold of `low` would drop."""
+    """The records in this bin and all higher ones: about as many as a threshold of `low` would drop or match."""
 
 
 def histogram(duplicates: Sequence[Duplicate], misses: NearMisses, threshold: float) -> list[Bin]:
     """Count every dropped record, and scale the sampled near misses up to all the kept ones."""
-    below = math.ceil(round((threshold - misses.floor) / WIDTH, 6))
-    above = math.ceil(round((1 - threshold) / WIDTH, 6))
-    lows = [max(round(threshold + step * WIDTH, 9), misses.floor) for step in range(-below, above)] + [1.0]
-    lows[below] = threshold
+    dropped, near = (np.array([pair.score for pair in pairs], float) for pairs in (duplicates, misses.pairs))
     scale = misses.population / max(misses.sampled, 1)
-    counts = np.rint(_count(misses.pairs, lows) * scale).astype(int) + _count(duplicates, lows)
+    return binned(dropped, near, threshold, floor=misses.floor, width=WIDTH, scale=scale)
+
+
+def binned(
+    passing: np.ndarray, failing: np.ndarray, threshold: float, *, floor: float, width: float, scale: float = 1.0
+) -> list[Bin]:
+    """Count scores from `floor` up. Each of those under the threshold stands for `scale` records."""
+    below = math.ceil(round((threshold - floor) / width, 6))
+    above = math.ceil(round((1 - threshold) / width, 6))
+    lows = [max(floor, round(threshold + step * width, 9)) for step in range(-below, above)] + [1.0]
+    lows[below] = threshold
+    counts = np.rint(_count(failing, lows) * scale).astype(int) + _count(passing, lows)
     totals = counts[::-1].cumsum()[::-1]
     return [
         Bin(low, high, int(counts[i]), i >= below, i < below and scale > 1, int(totals[i]))
@@ -40,6 +48,5 @@ def histogram(duplicates: Sequence[Duplicate], misses: NearMisses, threshold: fl
     ]
 
 
-def _count(pairs: Sequence[Duplicate], lows: list[float]) -> np.ndarray:
-    scores = np.fromiter((pair.score for pair in pairs), float, len(pairs))
-    return np.bincount(np.searchsorted(lows, scores, "right") - 1, minlength=len(lows))
+def _count(scores: np.ndarray, lows: list[float]) -> np.ndarray:
+    return np.bincount(np.searchsorted(lows[1:], scores, "right"), minlength=len(lows))

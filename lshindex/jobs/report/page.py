@@ -1,26 +1,16 @@
 """The page, filled in from the outcome of a deduplication."""
 
-import math
-import re
 from typing import Any, NamedTuple
-
-import jinja2
-from markupsafe import Markup
 
 from lshindex.duplicates.job import Job, Outcome
 from lshindex.duplicates.near_misses import NearMisses
-from lshindex.files.formats.result_values import as_text
 from lshindex.jobs.compared import Compared
-from lshindex.jobs.report.differences import Piece, Row, clipped, excerpt, side_by_side
+from lshindex.jobs.report.differences import Piece, Row, excerpt, side_by_side
 from lshindex.jobs.report.histogram import histogram
+from lshindex.jobs.report.rendering import compared_fields, field_excerpts, input_names, template
 from lshindex.jobs.report.samples import sample_groups, sample_pairs
 from lshindex.jobs.sides import fields_of
 from lshindex.results import Duplicate, Key
-
-# Controls, the marks that reorder a line, and surrogates, which cannot be encoded.
-_UNSEEN = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
-_FIELD_CHARACTERS = 300
-"""A shown field is cut short after a few lines."""
 
 
 class Comparison(NamedTuple):
@@ -46,8 +36,7 @@ def render(job: Job, outcome: Outcome, compared: Compared, seconds: float) -> by
     values = _fetch_fields(wanted, compared, job) if job.options.show else {}
 
     def shown(source: str, key: Key) -> list[str]:
-        found = values.get((source, key), [None] * len(job.options.show))
-        return [excerpt(as_text(value), _FIELD_CHARACTERS) for value in found]
+        return field_excerpts(values.get((source, key), [None] * len(job.options.show)))
 
     def comparison(pair: Duplicate) -> Comparison:
         kept, own = items.get((pair.source, pair.kept)), items.get(("input", pair.key))
@@ -65,9 +54,9 @@ def render(job: Job, outcome: Outcome, compared: Compared, seconds: float) -> by
     def preview(source: str, key: Key) -> str | None:
         return None if (item := items.get((source, key))) is None else excerpt(item, 160)
 
-    page = _template().render(
-        names=["a batch"] if inputs is None else inputs.names,
-        fields=_compared_fields(compared),
+    page = template("page.html").render(
+        names=input_names(compared.items),
+        fields=compared_fields(compared.items),
         job=job,
         result=result,
         threshold=threshold,
@@ -83,11 +72,6 @@ def render(job: Job, outcome: Outcome, compared: Compared, seconds: float) -> by
         near=list(map(comparison, near)),
     )
     return page.encode()
-
-
-def _compared_fields(compared: Compared) -> list[str]:
-    read = [] if compared.inputs is None else compared.inputs.fields_read()
-    return list(dict.fromkeys(name for fields in read for name in fields._replace(id=None).names()))
 
 
 def _fetch(wanted: set[tuple[str, Key]], compared: Compared, weighted: bool) -> dict[tuple[str, Key], Any]:
@@ -106,40 +90,3 @@ def _fetch_fields(wanted: set[tuple[str, Key]], compared: Compared, job: Job) ->
         for side, own in compared.sole_holders(keys) if source == "against" else [(only, keys)]:
             values |= {(source, key): found for key, found in fields_of(side, own, job.options.show).items()}
     return values
-
-
-def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__, "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        finalize=_visible,
-    )
-    environment.filters |= {
-        "number": "{:,}".format,
-        "brief": _brief,
-        "score": _score,
-        "key": lambda key: clipped(str(key), 80),
-    }
-    return environment.get_template("page.html")
-
-
-def _visible(value: Any) -> Any:
-    if not isinstance(value, str) or isinstance(value, Markup):
-        return value
-    return _UNSEEN.sub(lambda match: f"\\u{ord(match[0]):04x}", value)
-
-
-def _score(score: float) -> str:
-    """Rounded down, so that a near miss never shows the threshold, nor a near copy 1."""
-    return f"{math.floor(score * 1000 + 1e-9) / 1000:.3f}"
-
-
-def _brief(count: int) -> str:
-    """A count that fits above a bar."""
-    for unit, size in (("M", 1e6), ("k", 1e3)):
-        if count >= 0.9995 * size:
-            return f"{count / size:.{1 if count < 9.95 * size else 0}f}{unit}"
-    return str(count)

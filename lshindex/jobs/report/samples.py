@@ -2,10 +2,12 @@
 
 import heapq
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from lshindex.duplicates.result import DedupResult, largest_groups
-from lshindex.results import Duplicate, Key
+from lshindex.results import Duplicate, Key, Pair
+
+_Scored = TypeVar("_Scored", Duplicate, Pair)
 
 _SHOWN_GROUPS = 8
 _SHOWN_MEMBERS = 6
@@ -42,14 +44,14 @@ def sample_groups(result: DedupResult) -> list[Group]:
     ]
 
 
-def sample_pairs(pairs: Sequence[Duplicate], threshold: float) -> list[Duplicate]:
+def sample_pairs(pairs: Sequence[_Scored], threshold: float) -> list[_Scored]:
     """The pairs nearest the threshold, and then one for each step away from it, to show what other scores mean."""
 
-    def distance(pair: Duplicate) -> float:
+    def distance(pair: _Scored) -> float:
         return abs(pair.score - threshold)
 
     chosen = heapq.nsmallest(_NEAREST_PAIRS, pairs, key=distance)
-    steps: dict[int, Duplicate] = {}
+    steps: dict[int, _Scored] = {}
     for pair in pairs:
         step = int(distance(pair) / _SCORE_STEP + 1e-9)
         if step not in steps or distance(pair) < distance(steps[step]):
