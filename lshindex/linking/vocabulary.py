@@ -4,7 +4,7 @@ import numpy as np
 from numpy import uint64
 
 from lshindex.compiled.jit import kernel
-from lshindex.compiled.machine import address_of, prefetch
+from lshindex.compiled.machine import address_of, int64, prefetch
 from lshindex.hashing.tables import find_slot
 
 _AHEAD = 16
@@ -43,7 +43,7 @@ def _move(old_table: np.ndarray, old_numbers: np.ndarray, table: np.ndarray, num
 def _number(hashes: np.ndarray, table: np.ndarray, numbers: np.ndarray, size: int, found: np.ndarray) -> int:
     mask = uint64(len(table) - 1)
     for i in range(len(hashes)):
-        coming = np.int64(hashes[min(i + _AHEAD, len(hashes) - 1)] & mask)
+        coming = int64(hashes[min(i + _AHEAD, len(hashes) - 1)] & mask)
         prefetch(address_of(table) + 8 * coming)
         prefetch(address_of(numbers) + 4 * coming)
         slot = find_slot(table, mask, hashes[i])
