@@ -16,6 +16,7 @@ from numpy import uint64
 
 from lshindex.batches.spill import Spill
 from lshindex.compiled.jit import inlined, kernel
+from lshindex.compiled.machine import int64
 from lshindex.hashing.tables import find_slot
 from lshindex.threads import all_at_once, in_order
 
@@ -95,7 +96,7 @@ def _count_share(
     for part in range(len(starts)):
         for i in range(starts[part], stops[part]):
             values[i] = counts[values[i]]
-            highest = max(highest, np.int64(values[i]))
+            highest = max(highest, int64(values[i]))
     return highest
 
 

@@ -19,6 +19,7 @@ from lshindex.estimators.rarity import rarity_weights
 from lshindex.hashing.weights import GREATEST_WEIGHT, LEAST_WEIGHT
 from lshindex.ingest.frequencies import Frequencies
 from lshindex.ingest.sketcher import Hasher, Sketcher
+from lshindex.ingest.weighted import sketch_weighted
 from lshindex.operations import idf_refusals
 from lshindex.operations.sources import gather
 from lshindex.progress import Display
@@ -48,7 +49,8 @@ class Weighing:
 
     def __init__(self, sources: Sequence[Source], settings: Settings, workers: int, display: Display) -> None:
         idf_refusals.require_fit(exact=settings.exact, weighted=any(source.weighted for source in sources))
-        self._sketcher, self._workers, self._display = Sketcher(weighted(settings)), workers, display
+        self._shape, self._registers = Sketcher(weighted(settings)).shape, settings.registers
+        self._workers, self._display = workers, display
         hasher = Hasher(settings)
         self._sides = [gather(each, hasher, workers, display, advise=not side) for side, each in enumerate(sources)]
         self.lengths = [rows.length for rows, _ in self._sides]
@@ -61,12 +63,12 @@ class Weighing:
         ]
         with display.waiting("Counting"):
             self._frequencies = Frequencies(self._elements(), sum(len(sets.elements) for sets in every), workers)
-        records = sum(np.count_nonzero(sets.sizes) for sets in every)
+        records = sum(int(np.count_nonzero(sets.sizes)) for sets in every)
         self._weights = storable_weights(self._frequencies.highest, records)
 
     def gather(self, sides: Sequence[int]) -> tuple[Rows, Corpus]:
         """The weighted rows of some sides, end to end. The corpus holds them, on disk if they are many."""
-        with contextlib.closing(Corpus(self._sketcher.settings.registers)) as corpus, self.sketched(sides) as parts:
+        with contextlib.closing(Corpus(self._registers)) as corpus, self.sketched(sides) as parts:
             for rows in parts:
                 corpus.append(rows)
             return corpus.finish(), corpus
@@ -99,7 +101,8 @@ class Weighing:
         rows = whole.take(np.arange(start, stop))
         corpus.release()
         weights = self._weights[self._frequencies.of_part(number, rows.sets.elements) - 1]
-        return rows._replace(sets=self._sketcher.from_hashes(rows.sets.elements, rows.sets.starts, weights))
+        sets = sketch_weighted(rows.sets.elements, weights, rows.sets.starts, self._shape, self._registers, fixed=True)
+        return rows._replace(sets=sets)
 
 
 def storable_weights(highest: int, records: int) -> np.ndarray:

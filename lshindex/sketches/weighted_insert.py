@@ -19,6 +19,9 @@ in BagMinHash.
 Heights are cut into layers that double, so at most half of the darts are wasted. The darts of one layer of one element,
 in order of time, are a stream: a Poisson process of m darts for each unit of height and of time. Streams are followed
 only up to a time, the horizon, by which every register probably has a dart.
+
+Layers let two sets give an element different weights. If its weight is **fixed**, the same in every set that will be
+compared, one layer of that height is enough. That wastes no dart, and spares the look at some 25 layers an element.
 """
 
 from typing import NamedTuple
@@ -107,7 +110,7 @@ def _throw_darts(count: int, horizon: float, earliest: np.ndarray, work: Address
 
 @subkernel
 def _apply_darts(
-    hashes: np.ndarray, weights: np.ndarray, seed: int, horizon: float, earliest: np.ndarray, work: Address
+    hashes: np.ndarray, weights: np.ndarray, fixed: bool, seed: int, horizon: float, earliest: np.ndarray, work: Address
 ) -> None:
     """Lower each register's earliest time by all of one set's darts before the horizon."""
     streams = _lay_out(work)
@@ -118,7 +121,7 @@ def _apply_darts(
     # and -log(1 - u) >= u. So u > horizon * m * thickness rules a stream out, without a logarithm. u has 52 bits.
     greatest_draw_per_height = 2.0**52 * _ROUNDING_ALLOWANCE * horizon * m
     for e in range(len(hashes)):
-        state, bottom, thickness = seeded(hashes[e], seed), 0.0, LEAST_WEIGHT
+        state, bottom, thickness = seeded(hashes[e], seed), 0.0, weights[e] if fixed else LEAST_WEIGHT
         while bottom < weights[e]:
             state += GOLDEN
             draw = mix(state)
@@ -134,7 +137,13 @@ def _apply_darts(
 
 @kernel
 def insert_weighted_sets(
-    hashes: np.ndarray, weights: np.ndarray, starts: np.ndarray, shape: Shape, registers: np.ndarray, space: np.ndarray
+    hashes: np.ndarray,
+    weights: np.ndarray,
+    starts: np.ndarray,
+    shape: Shape,
+    registers: np.ndarray,
+    space: np.ndarray,
+    fixed: bool,
 ) -> None:
     """Write each set's registers into its row.
 
@@ -145,6 +154,7 @@ def insert_weighted_sets(
         shape: The sketches' base, rate, highest level and seed.
         registers: A row of m for each set. They are overwritten.
         space: float64, `space_length(m)` items at least: each register's earliest time, and then the `_Streams`.
+        fixed: Whether the weights are fixed. The registers cannot then be compared with those made otherwise.
     """
     m = registers.shape[1]
     earliest, work = space[:m], address_of(space) + 8 * m
@@ -156,7 +166,7 @@ def insert_weighted_sets(
             earliest[i] = _NEVER  # whose level is 0, which is what an empty set keeps
         horizon = (log(float(m)) + _HORIZON_MARGIN) / total
         while stop > start:
-            _apply_darts(hashes[start:stop], weights[start:stop], shape.seed, horizon, earliest, work)
+            _apply_darts(hashes[start:stop], weights[start:stop], fixed, shape.seed, horizon, earliest, work)
             latest = 0.0
             for i in range(m):
                 latest = max(latest, earliest[i])
