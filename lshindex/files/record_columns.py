@@ -14,6 +14,8 @@ from lshindex.files.formats.jsonl import JsonLinesReader
 from lshindex.files.paths import take
 from lshindex.files.reader import Reader, RowNumbers
 from lshindex.files.result_columns import Values
+from lshindex.files.result_lines import decoded
+from lshindex.ingest.texts import Texts
 
 if TYPE_CHECKING:
     from lshindex.files.formats.arrow import ArrowReader
@@ -32,6 +34,8 @@ def read_columns(selection: Sequence[tuple[Reader, RowNumbers]], names: Sequence
 
 def _joined(name: str, parts: Sequence[Any], counts: Sequence[int]) -> Values:
     """Lay the inputs' values end to end. They stay in Arrow if all are there, and of one type."""
+    if len(parts) == 1 and isinstance(parts[0], Texts):
+        return parts[0]
     types = {getattr(part, "type", None) for part in parts}
     if len(types) == 1 and None not in types:
         import pyarrow as pa
@@ -41,6 +45,8 @@ def _joined(name: str, parts: Sequence[Any], counts: Sequence[int]) -> Values:
     for part, count in zip(parts, counts, strict=True):
         if part is None:
             joined += [None] * count
+        elif isinstance(part, Texts):
+            joined += decoded(part)
         else:
             joined += part if isinstance(part, list) else lookup.python_values(part, name, "An input")
     return joined

@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lshindex.batches.keys import Keys, decode_keys, take_keys
+from lshindex.batches.keys import TEXT_TAG, Keys, decode_keys, take_keys
+from lshindex.files.formats.result_values import are_integers
 from lshindex.files.inputs import Inputs
 from lshindex.files.record_columns import read_columns
 from lshindex.files.result_columns import NULL, Column, Values
+from lshindex.ingest.texts import Texts
 from lshindex.jobs.compared import fetch_items
 from lshindex.jobs.listing import Listing
 from lshindex.linking.matching import Links
@@ -94,9 +96,17 @@ def _half(whose: str, side: Items, keys: Keys, rows: np.ndarray, names: Sequence
     used[rows[rows != NULL]] = True
     places = np.append(np.cumsum(used) - 1, NULL)[rows]  # NULL, as an index, takes the last
     return _Half(
-        Column(whose, decode_keys(take_keys(keys, np.flatnonzero(used))), places),
+        Column(whose, _key_values(take_keys(keys, np.flatnonzero(used))), places),
         [Column(f"{whose}.{name}", values, places) for name, values in _fields(side, used, names).items()],
     )
+
+
+def _key_values(keys: Keys) -> Values:
+    """Keys that are all texts, or all integers, need not be spelled one by one."""
+    if (keys.data[keys.starts[:-1]] == TEXT_TAG).all():
+        return Texts(keys.data, np.column_stack([keys.starts[:-1] + 1, keys.starts[1:]]))
+    values = decode_keys(keys)
+    return np.array(values, np.int64) if are_integers(values) else values
 
 
 def _fields(side: Items, used: np.ndarray, names: Sequence[str] | None) -> dict[str, Values]:

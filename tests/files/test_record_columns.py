@@ -8,6 +8,7 @@ import pytest
 from lshindex import read
 from lshindex.files.record_columns import read_columns
 from lshindex.files.records import open_records
+from lshindex.files.result_columns import Column, as_list
 
 
 @pytest.fixture(autouse=True)
@@ -20,7 +21,7 @@ def columns(source, mask, names=None, **options):
     for load in inputs.loaders():
         load()
     found = read_columns(list(inputs.selection(np.array(mask, bool))), names)
-    return {name: values if isinstance(values, list) else values.to_pylist() for name, values in found.items()}
+    return {name: as_list(Column(name, values, None)) for name, values in found.items()}
 
 
 @pytest.mark.parametrize("mask", [[1, 1, 1], [0, 1, 0], [0, 1, 1], [1, 0, 1], [0, 0, 0]])

@@ -43,7 +43,7 @@ def every_kind(rows):
 @pytest.mark.parametrize("rows", [0, 1, 40])
 @pytest.mark.parametrize("suffix", [".jsonl", ".json", ".csv", ".tsv"])
 def test_the_bytes_are_the_same(suffix, rows, monkeypatch):
-    monkeypatch.setattr(result_columns, "_WRITTEN_ROWS", 7)
+    monkeypatch.setattr("lshindex.files.result_lines._WRITTEN_ROWS", 7)
     ours, theirs = both_ways(suffix, every_kind(rows))
     assert ours.getvalue() == theirs.getvalue()
 

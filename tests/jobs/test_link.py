@@ -160,6 +160,11 @@ def test_same_requires_a_field_to_agree(run):
     assert keys(link(ours, theirs, same="zip", threshold=0)) == [("y", "v")]
 
 
+def test_a_word_in_two_text_fields_is_one_element():
+    twice = read(pa.table({"maker": ["sony"], "name": ["sony"]}), text=["maker", "name"])
+    assert [pair.score for pair in link(twice, ["sony", "oak"])] == [1]
+
+
 def test_values_stay_text_in_csv_in_a_workbook_and_on_a_terminal(run, save):
     text = "=1+2 [bold]oak\x1b[2J"
     save("a.jsonl", {"@key": text})

@@ -5,12 +5,9 @@ import csv
 import io
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
 from functools import cached_property
-from itertools import chain, compress, islice, repeat
+from itertools import islice
 from typing import IO, Any, NamedTuple
-
-import numpy as np
 
 from lshindex.errors import BadRecordError, counted
 from lshindex.files import limits
@@ -19,19 +16,19 @@ from lshindex.files.formats import cells, formulas
 from lshindex.files.formats.header import MOSTLY_REGULAR, SEARCHED_ROWS, Header, find_header
 from lshindex.files.formats.quoted import RecordLines, holds_rows
 from lshindex.files.formats.result_values import as_text
+from lshindex.files.formats.split_lines import split_lines
 from lshindex.files.formats.table import Cells, TableReader
 from lshindex.files.reader import Caution, RowNumbers, batched
 from lshindex.files.streams import decoding
 from lshindex.files.streams.compression import format_suffix
 from lshindex.files.streams.stored import StoredFile
+from lshindex.ingest.texts import Texts
 
 TAB_SUFFIXES = (".tsv", ".tab")
 
 _DELIMITERS = ",\t;|"
 _EXCEL_HINT = re.compile(r'"?sep=([^"\r\n])"?[\r\n]', re.IGNORECASE)
 _FORMULA_STARTS = ("=", "+", "-", "@")
-_SPLIT_ROWS = 512
-"""Rows that are held as lists at once: too few to start Python's garbage collector."""
 
 
 class Style(NamedTuple):
@@ -81,32 +78,18 @@ class DelimitedReader(TableReader):
         for batch in batched(good, lambda found: sum(map(len, found))):
             yield {name: self._column(batch, name) or [] for name in names}
 
-    def simple_columns(self, rows: RowNumbers) -> dict[str, list[str]] | None:
+    def simple_columns(self, rows: RowNumbers) -> dict[str, Texts] | None:
         """The cells of rows that have been loaded, by column, with no step in Python for each row.
 
         It gives None unless each of the rows is a whole record on one line.
         """
-        if self.is_long:
+        if self.is_long or self._spaced:
             return None
-        names = self.heading.unique
-        wanted = np.zeros(rows.max(initial=0), np.bool_)
-        wanted[rows - 1] = True
-        flat: list[str] = []
+        names, quoted = self.heading.unique, self._quoting != csv.QUOTE_NONE
         with self.file.text(self.file.encoding) as text:
-            lines = map(str.lstrip, compress(text, wanted.tobytes()), repeat("\ufeff"))
-            reader = self._csv_reader(lines, self._quoting)
-            with suppress(csv.Error):
-                while (batch := list(islice(reader, _SPLIT_ROWS))) and set(map(len, batch)) == {len(names)}:
-                    flat += chain.from_iterable(batch)
+            columns = split_lines(text, rows, len(names), self.style.delimiter, quoted=quoted)
         self.file.verify()
-        # A record of several lines has swallowed the next row, or has met the end inside its quotes.
-        if len(flat) != len(rows) * len(names):
-            return None
-        return {name: flat[place :: len(names)] for place, name in enumerate(names)}
-
-    def _csv_reader(self, lines: Iterable[str], quoting: Any) -> Iterator[list[str]]:
-        delimiter, spaced = self.style.delimiter, self._spaced
-        return csv.reader(lines, delimiter=delimiter, quoting=quoting, skipinitialspace=spaced, strict=True)
+        return None if columns is None else dict(zip(names, columns, strict=True))
 
     def tell(self) -> int:
         return self.file.tell()
@@ -144,7 +127,7 @@ class DelimitedReader(TableReader):
         if _EXCEL_HINT.match(self.file.opening):
             next(source)
         delimiter, spaced = self.style.delimiter, self._spaced
-        reader = self._csv_reader(source, quoting)
+        reader = csv.reader(source, delimiter=delimiter, quoting=quoting, skipinitialspace=spaced, strict=True)
         while True:
             lines.start()
             try:

@@ -196,7 +196,8 @@ def write_rows(output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequenc
 def spelled(value: Any) -> bytes:
     """One value of a result, as JSON."""
     try:
-        return orjson.dumps(value, default=as_text)
+        # Each result of orjson has a kilobyte or more of room, which a plain copy gives back.
+        return memoryview(orjson.dumps(value, default=as_text)).tobytes()
     except orjson.JSONEncodeError:
         return json.dumps(value, separators=(",", ":"), default=as_text).encode()
 
