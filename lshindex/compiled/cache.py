@@ -37,6 +37,9 @@ from lshindex.compiled.dependencies import UnknownDependencyError, digest
 _log = logging.getLogger("lshindex")
 
 _CHECKSUM_BYTES = 16
+_RUNTIME_SYMBOLS = b"NRT_"
+"""The start of the names in numba's runtime, which `refresh` sets up. It also imports all that the compiler needs,
+which takes half a second, so code that calls none of these is loaded without it."""
 _HARMLESS_SETTINGS = re.compile("CACHE|THREAD|CUDA|COLOR|YAML")
 """The numba settings that cannot change machine code. Any other is taken to, so a new one is safe."""
 
@@ -53,12 +56,13 @@ class KernelCache(caching.NullCache):
         _announce_first_compile()
 
     def load_overload(self, sig: Any, target_context: Any) -> CompileResult | None:
-        target_context.refresh()
         try:
             path = self._path(sig)
             stored = path.read_bytes()
             checksum, contents = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
             if checksum == _checksum(path, contents):
+                if _RUNTIME_SYMBOLS in contents or not subkernels.numba_is_known():
+                    target_context.refresh()
                 return CompileResult._rebuild(target_context, *pickle.loads(contents))
         except Exception as error:
             _log.debug("Compiling %s, which could not be loaded: %r", self._function.__name__, error)

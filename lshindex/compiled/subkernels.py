@@ -27,10 +27,14 @@ class _Unassembled(codegen.JITCodeLibrary):
         self._finalized = True
 
 
+def numba_is_known() -> bool:
+    return numba.version_info[:2] <= _NEWEST_KNOWN_NUMBA
+
+
 def link_into_kernels(function: Callable[..., Any], **options: Any) -> None:
     """Let kernels call a function. It stays an ordinary one for Python."""
     vars(function)["linking_options"] = options  # so that the cache's digest of the function includes them
-    if numba.version_info[:2] > _NEWEST_KNOWN_NUMBA:
+    if not numba_is_known():
         register_jitable(**options)(function)
         return
 
