@@ -16,6 +16,7 @@ from lshindex.cli.progress import terminal_display
 from lshindex.cli.reading import Reading, naming_other_options
 from lshindex.cli.showing import quiet_closed_pipe, show_columns
 from lshindex.errors import counted
+from lshindex.threads import worker_count
 
 if TYPE_CHECKING:
     from lshindex.jobs.linked import Linked
@@ -76,7 +77,7 @@ def link(
         if sys.stdout.isatty() or result_format is options.ResultFormat.TABLE:
             show_listing(linked.listing(), result_format, "-o")
         else:
-            show_columns(linked.pair_columns(), result_format)
+            show_columns(linked.pair_columns(), result_format, worker_count(workers))
     say(_summary(linked, time.perf_counter() - started))
 
 

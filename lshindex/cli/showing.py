@@ -46,12 +46,12 @@ def show(columns: Sequence[str], rows: Iterable[Sequence[Any]], asked: ResultFor
     return bool(first)
 
 
-def show_columns(columns: Sequence["Column"], asked: ResultFormat | None) -> None:
+def show_columns(columns: Sequence["Column"], asked: ResultFormat | None, workers: int) -> None:
     """Write CSV or JSON Lines to a pipe or a file, as `show` would, but in bulk."""
     from lshindex.files.result_columns import write_delimited, write_json_lines
 
     with quiet_closed_pipe():
-        (write_delimited if asked is ResultFormat.CSV else write_json_lines)(sys.stdout.buffer, columns)
+        (write_delimited if asked is ResultFormat.CSV else write_json_lines)(sys.stdout.buffer, columns, workers)
         sys.stdout.flush()
 
 

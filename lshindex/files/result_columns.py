@@ -17,8 +17,9 @@ from lshindex.files.folders import PARQUET_SUFFIXES
 from lshindex.files.formats import delimited, jsonl
 from lshindex.files.formats.json_array import as_array
 from lshindex.files.formats.result_values import arrow_column
-from lshindex.files.result_lines import Syntax, decoded, framed, row_slices, spell_column, write_lines
+from lshindex.files.result_lines import Spellings, Syntax, decoded, framed, row_slices, spell_column, write_lines
 from lshindex.ingest.texts import Texts
+from lshindex.threads import all_at_once
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -44,7 +45,7 @@ class Column(NamedTuple):
 ColumnWriter = Callable[[IO[bytes], Sequence[Column]], None]
 
 
-def column_writer(path: Path) -> ColumnWriter:
+def column_writer(path: Path, workers: int = 1) -> ColumnWriter:
     """Choose how to write results to a file."""
     suffix = result_suffix(path)
     if suffix == ".xlsx":
@@ -52,26 +53,26 @@ def column_writer(path: Path) -> ColumnWriter:
     if suffix in PARQUET_SUFFIXES:
         return _write_parquet
     if suffix in (".csv", ".tsv"):
-        return partial(write_delimited, delimiter="," if suffix == ".csv" else "\t")
-    return _write_json_array if suffix == ".json" else write_json_lines
+        return partial(write_delimited, delimiter="," if suffix == ".csv" else "\t", workers=workers)
+    return partial(_write_json_array if suffix == ".json" else write_json_lines, workers=workers)
 
 
-def write_json_lines(output: IO[bytes], columns: Sequence[Column]) -> None:
+def write_json_lines(output: IO[bytes], columns: Sequence[Column], workers: int) -> None:
     before = [(b"," if place else b"{") + jsonl.spelled(column.name) + b":" for place, column in enumerate(columns)]
-    _write_lines(output, columns, _JSON, before, b"}\n")
+    _write_lines(output, columns, _JSON, before, b"}\n", workers)
 
 
-def write_delimited(output: IO[bytes], columns: Sequence[Column], delimiter: str = ",") -> None:
+def write_delimited(output: IO[bytes], columns: Sequence[Column], workers: int, delimiter: str = ",") -> None:
     delimited.write_rows(output, [column.name for column in columns], (), delimiter)
     before = [delimiter.encode() if place else b"" for place in range(len(columns))]
     spell = partial(delimited.result_cell, delimiter=delimiter)
     syntax = Syntax(spell, quote=b"", special=f'{delimiter}"\r\n'.encode(), special_first=_FORMULA_LEADS)
-    _write_lines(output, columns, syntax, before, delimited.Style().line_end.encode())
+    _write_lines(output, columns, syntax, before, delimited.Style().line_end.encode(), workers)
 
 
-def _write_json_array(output: IO[bytes], columns: Sequence[Column]) -> None:
+def _write_json_array(output: IO[bytes], columns: Sequence[Column], workers: int) -> None:
     with as_array(output) as array:
-        write_json_lines(array, columns)
+        write_json_lines(array, columns, workers)
 
 
 def _write_workbook(output: IO[bytes], columns: Sequence[Column]) -> None:
@@ -122,11 +123,14 @@ def _arrow_array(column: Column) -> "pa.Array":
 
 
 def _write_lines(
-    output: IO[bytes], columns: Sequence[Column], syntax: Syntax, before: Sequence[bytes], line_end: bytes
+    output: IO[bytes], columns: Sequence[Column], syntax: Syntax, before: Sequence[bytes], line_end: bytes, workers: int
 ) -> None:
     """`before` is what comes before each column."""
-    spelled = []
-    for column, start in zip(columns, before, strict=True):
+
+    def spelled(place: int) -> Spellings:
+        column = columns[place]
         values = column.values if isinstance(column.values, np.ndarray | Texts) else as_list(column)
-        spelled.append(spell_column(values, syntax, start, line_end if column is columns[-1] else b""))
-    write_lines(output, spelled, [column.places for column in columns])
+        return spell_column(values, syntax, before[place], line_end if column is columns[-1] else b"")
+
+    spellings = all_at_once(spelled, list(range(len(columns))), workers)
+    write_lines(output, spellings, [column.places for column in columns], workers)

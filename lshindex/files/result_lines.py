@@ -13,8 +13,9 @@ from lshindex.batches import ragged
 from lshindex.compiled.jit import kernel
 from lshindex.hashing.elements import SLACK, pack_bytes
 from lshindex.ingest.texts import Texts, from_starts, from_strings
+from lshindex.threads import in_order
 
-_WRITTEN_BYTES, _WRITTEN_ROWS = 32 << 20, 1 << 13
+_WRITTEN_BYTES, _WRITTEN_ROWS = 8 << 20, 1 << 13
 """The most in one write. The rows are few enough that their working arrays stay in the CPU's cache."""
 _SURROGATE_FIRST, _SURROGATE_SECOND = 0xED, 0xA0
 """A lone surrogate, which must be escaped, starts with the first byte and then one that is at least the second."""
@@ -59,14 +60,20 @@ def spell_column(values: list[Any] | np.ndarray | Texts, syntax: Syntax, before:
     return Spellings(ragged.join_starts(starts), np.concatenate(data), of_value)
 
 
-def write_lines(output: IO[bytes], columns: Sequence[Spellings], places: Sequence[np.ndarray]) -> None:
+def write_lines(output: IO[bytes], columns: Sequence[Spellings], places: Sequence[np.ndarray], workers: int) -> None:
     """For each column, `places` says which value each row has."""
     starts = ragged.join_starts([column.starts for column in columns])
     data = np.concatenate([*(column.data for column in columns), np.frombuffer(SLACK, np.uint8)])
     firsts = np.cumsum([0, *(len(column.starts) - 1 for column in columns[:-1])])
-    for rows in row_slices(len(places[0]), sum(int(np.diff(column.starts).max()) for column in columns)):
+    longest_row = sum(int(np.diff(column.starts).max()) for column in columns)
+
+    def lines(rows: slice) -> bytes:
         pieces = np.column_stack([column.of_value[own[rows]] for column, own in zip(columns, places, strict=True)])
-        output.write(ragged.take(starts, data, (pieces + firsts).ravel())[1].tobytes())
+        return ragged.take(starts, data, (pieces + firsts).ravel())[1].tobytes()
+
+    with in_order(lines, row_slices(len(places[0]), longest_row), workers) as parts:
+        for part in parts:
+            output.write(part)
 
 
 def row_slices(rows: int, longest_row: int) -> Iterator[slice]:

@@ -107,7 +107,7 @@ def link_tables(left: Items, right: Items, request: LinkRequest, display: Displa
     sides = _side(left, "left", reread=bool(paths)), _side(right, "right", reread=bool(paths))
     require_fields(sides, request.show)
     check_outputs(paths, (file for side in sides if isinstance(side, Inputs) for file in side.files()))
-    write_columns = None if output is None else column_writer(output)
+    write_columns = None if output is None else column_writer(output, workers)
     with contextlib.ExitStack() as files:
         fillings = {path: files.enter_context(reserved(path)) for path in paths}
         ours = as_source(sides[0], None, Splitter(), name="left")

@@ -29,7 +29,7 @@ KINDS = {
 
 def both_ways(suffix, columns):
     ours, theirs = io.BytesIO(), io.BytesIO()
-    column_writer(Path("out" + suffix))(ours, columns)
+    column_writer(Path("out" + suffix), 2)(ours, columns)
     listed = [result_columns.as_list(column) for column in columns]
     cells = [[None if at == NULL else own[at] for at in each.places] for each, own in zip(columns, listed, strict=True)]
     row_writer(Path("out" + suffix))(theirs, [column.name for column in columns], zip(*cells, strict=True))
