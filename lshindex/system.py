@@ -172,6 +172,15 @@ class Descriptor:
         self._close()
 
 
+def take_lock(descriptor: int, *, exclusive: bool = True, wait: bool = False) -> bool:
+    """Lock an open file until it is closed. Return False if another holds it, and there is to be no waiting."""
+    try:
+        fcntl.flock(descriptor, (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | (0 if wait else fcntl.LOCK_NB))
+    except BlockingIOError:
+        return False
+    return True
+
+
 _open_locks: "weakref.WeakSet[FileLock]" = weakref.WeakSet()
 
 
@@ -186,11 +195,7 @@ class FileLock(Descriptor):
         _open_locks.add(self)
 
     def take(self, *, exclusive: bool, wait: bool = True) -> bool:
-        try:
-            fcntl.flock(self.number, (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | (0 if wait else fcntl.LOCK_NB))
-        except BlockingIOError:
-            return False
-        return True
+        return take_lock(self.number, exclusive=exclusive, wait=wait)
 
     def release(self) -> None:
         """Unlock and close. A second call does nothing."""

@@ -80,6 +80,10 @@ def dedup(
     exact: Annotated[bool, Option(help="Verify each score before a record is dropped.")] = True,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
+    work: Annotated[
+        Path | None,
+        Option(metavar="DIR", readable=False, help="Save sketches in this folder, so that a killed run can resume."),
+    ] = None,
     measure: options.Measure = options.DEFAULT_MEASURE,
     idf: options.Idf = False,
     recall: options.Recall = options.DEFAULT_RECALL,
@@ -127,6 +131,7 @@ def dedup(
         escape_formulas=escape_formulas,
         workers=workers,
         scheduler=scheduler,
+        work=work,
     )
     closed_pipe = None
 

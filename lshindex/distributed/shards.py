@@ -6,7 +6,7 @@ import logging
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,9 +16,10 @@ from lshindex.batches.sets import Sets, join_sets
 from lshindex.batches.values import NO_FIELDS, FieldValues, Values, join_fields
 from lshindex.distributed.cluster import Cluster, Task
 from lshindex.distributed.frames import KEEP_LISTS, Frame, column_values, is_dask, look_printed
+from lshindex.duplicates.resuming import Saved, Work, sketch_part
 from lshindex.errors import InvalidTypeError, InvalidValueError, LshIndexError, brief
 from lshindex.files.fields import Fields
-from lshindex.files.inputs import Inputs, Reading, open_part
+from lshindex.files.inputs import Inputs
 from lshindex.files.parts import Part
 from lshindex.files.records import Records
 from lshindex.ingest.columns import is_table
@@ -35,10 +36,13 @@ _log = logging.getLogger("lshindex")
 class Shards:
     """The files of some `Inputs`, or the partitions of a Dask DataFrame or Series.
 
-    `carried` has the further fields to read, by the option that names them.
+    `carried` has the further fields to read, by the option that names them. `work` saves the sketches of files.
     """
 
-    def __init__(self, items: Items, keys: Any, carried: Mapping[str, Sequence[str]] | None = None) -> None:
+    def __init__(
+        self, items: Items, keys: Any, carried: Mapping[str, Sequence[str]] | None = None, work: Work | None = None
+    ) -> None:
+        self._work = work
         self.inputs = items if isinstance(items, Inputs) else None
         self._frame = Frame(items, keys, carried or {}) if self.inputs is None else None
         if self.inputs is not None:
@@ -60,7 +64,8 @@ class Shards:
         import dask
 
         if self._frame is None:
-            return [dask.delayed(_sketch_part)(settings, part) for part in self._parts]
+            places = [None] * self._length if self._work is None else self._work.places(Sketcher(settings))
+            return [dask.delayed(_sketch_part)(settings, *each) for each in zip(self._parts, places, strict=True)]
         partitions = cluster.plan(self._frame.partitions)
         self._length = len(partitions)
         return [dask.delayed(_sketch_partition)(settings, *numbered) for numbered in enumerate(partitions)]
@@ -72,6 +77,8 @@ class Shards:
             self.inputs.adopt(reading)
             if last:
                 self.inputs.verify()
+            if last and self._work is not None:
+                self._work.report()
         else:
             self._look_printed.add(reading)
             if last and self._look_printed - {None} == {True}:
@@ -129,14 +136,17 @@ def join_rows(parts: list[Rows]) -> Rows:
 
 def _sketch(source: Source, sketcher: Sketcher) -> Rows:
     with sketched(source, sketcher, 1) as batches:
-        return join_rows([Rows(encode_keys([]), sketcher.sketch([])), *batches])
+        return _joined(batches, sketcher)
 
 
-def _sketch_part(settings: Settings, part: Part) -> tuple[Rows, Reading]:
-    inputs = open_part(part)
-    rows = _sketch(inputs, Sketcher(settings))
-    part.require_same_keys(inputs.has_ids)
-    return rows, inputs.reading()
+def _joined(batches: Iterable[Rows], sketcher: Sketcher) -> Rows:
+    return join_rows([Rows(encode_keys([]), sketcher.sketch([])), *batches])
+
+
+def _sketch_part(settings: Settings, part: Part, saved: Saved | None) -> tuple[Rows, object]:
+    sketcher = Sketcher(settings)
+    *batches, reading = sketch_part(part, sketcher, 1, saved)
+    return _joined(cast(list[Rows], batches), sketcher), reading
 
 
 def _sketch_partition(settings: Settings, number: int, partition: tuple[Any, ...]) -> tuple[Rows, bool | None]:

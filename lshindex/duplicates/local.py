@@ -26,18 +26,20 @@ from lshindex.duplicates.job import Job, Outcome
 from lshindex.duplicates.near_misses import NearMisses, Survey
 from lshindex.duplicates.remembering import SurvivorIndex
 from lshindex.duplicates.result import DedupResult
+from lshindex.duplicates.resuming import Work
 from lshindex.duplicates.searching import SketchedBatch
 from lshindex.duplicates.survivors import Survivors
 from lshindex.files.advice import advise_on_protected
 from lshindex.index import internals
+from lshindex.ingest.pipeline import sketched
 from lshindex.operations.same_fields import labels_of, note_unknown
-from lshindex.operations.sources import gather
+from lshindex.operations.sources import Sketching, gather
 from lshindex.operations.weighing import Weighing
 from lshindex.search import resolution
 from lshindex.source import Source
 
 
-def on_this_machine(job: Job, source: Source, deliver: Callable[[Outcome], None]) -> Outcome:
+def on_this_machine(job: Job, source: Source, work: Work | None, deliver: Callable[[Outcome], None]) -> Outcome:
     """Deduplicate a source.
 
     `deliver` puts the outputs in place. The index commits only after that, so it never remembers a batch whose
@@ -47,7 +49,7 @@ def on_this_machine(job: Job, source: Source, deliver: Callable[[Outcome], None]
     for option, names in job.carried.items():
         source.carry(names, option)
     with compiling_join(source.likely_records(), job.threads) if options.within else contextlib.nullcontext():
-        rows, corpus = _weigh(job, source) if options.idf else gather(source, job.sketcher, job.threads, job.display)
+        rows, corpus = _gather(job, source, sketched if work is None else work.sketched)
     batch = SketchedBatch(rows, corpus, job.threads, job.display, options.same, labels_of(rows, options.same))
     priorities = job.keep.priorities(rows.length, rows.fields, source.locate)
     if job.keep.name == "longest":  # rarity does not make a record longer, as the input's own weights do
@@ -66,9 +68,12 @@ def on_this_machine(job: Job, source: Source, deliver: Callable[[Outcome], None]
     return outcome
 
 
-def _weigh(job: Job, source: Source) -> tuple[Rows, Corpus]:
-    """Gather a source with the weights of `idf`, and fill the indexes of the protected batches, which count too."""
-    weighing = Weighing([source, *(batch for batch, _ in job.unread)], job.settings, job.threads, job.display)
+def _gather(job: Job, source: Source, sketching: Sketching) -> tuple[Rows, Corpus]:
+    """Sketch a source. With `idf`, also fill the indexes of the protected batches, which count in the weights too."""
+    if not job.options.idf:
+        return gather(source, job.sketcher, job.threads, job.display, sketching=sketching)
+    sources = [source, *(batch for batch, _ in job.unread)]
+    weighing = Weighing(sources, job.settings, job.threads, job.display, sketching)
     for side, (batch, handle) in enumerate(job.unread, 1):
         advise_on_protected(batch.text_counts, job.settings.shingles)
         with handle.transaction(job.threads) as draft, weighing.sketched([side]) as parts:

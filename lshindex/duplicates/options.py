@@ -65,6 +65,7 @@ class DedupOptions:
     workers: int | None = None
     scheduler: object = None
     """"local", an address or a Dask `Client`."""
+    work: OutputPath | None = None
 
     def __post_init__(self) -> None:
         arguments.share("threshold", self.threshold)
@@ -82,6 +83,8 @@ class DedupOptions:
                 "or in Python use the result's labels and mask."
             )
         arguments.output_paths(output=self.output, duplicates=self.duplicates, report=self.report)
+        if not isinstance(self.work, str | os.PathLike | None):
+            raise InvalidTypeError(f"work must be the path of a folder, not {brief(self.work)}.")
         if self.scheduler is not None:
             self.require_fit_for_cluster()
 

@@ -18,7 +18,7 @@ from lshindex.files.advice import advise_on_corpus
 from lshindex.files.carrying import Carrying
 from lshindex.files.chunks import item_at, keys_of
 from lshindex.files.dispatch import open_readers
-from lshindex.files.extracting.in_records import note_markup, with_visible_text
+from lshindex.files.extracting.in_records import markup_note, with_visible_text
 from lshindex.files.fields import Fields
 from lshindex.files.formats.folder import FolderReader
 from lshindex.files.kept import kept_writer
@@ -42,7 +42,7 @@ _USUAL_RECORD_BYTES = 500
 
 
 @dataclass
-class _Loaded:
+class Loaded:
     """What is remembered of a block. Only the thread that parses the block writes here."""
 
     rows: RowNumbers = field(default_factory=lambda: np.empty(0, np.int64))
@@ -50,14 +50,18 @@ class _Loaded:
     faults: list[str] = field(default_factory=list)
     present: tuple[str, ...] = ()
     """The carried fields that some record has."""
+    markup: str | None = None
+    """The note that the texts are HTML, which is given only if this is the first block of all the inputs."""
 
 
 class Reading(NamedTuple):
     """What is remembered of one part."""
 
-    blocks: list[_Loaded]
+    blocks: list[Loaded]
     notes: list[str]
     text_counts: list[TextCounts]
+    reused: bool = False
+    """Whether an earlier run did the reading."""
 
     @property
     def records(self) -> int:
@@ -77,10 +81,11 @@ class Inputs(Source):
         whole_paths: bool = False,
     ) -> None:
         if isinstance(source, Reader):
-            self._readers, self.names = [source], ["a table"]
+            self._readers, self.names, self._folders = [source], ["a table"], []
         else:
             # Two folders may well hold the same relative path, and keys must differ.
-            whole_paths |= sum(path.is_dir() for path in source) > 1
+            self._folders = [path for path in source if path.is_dir()]
+            whole_paths |= len(self._folders) > 1
             self._readers = open_readers(source, fields, encoding, whole_paths)
             self.names = ["standard input" if str(path) == "-" else path.name or str(path) for path in source]
         self._part = partial(Part, skip_bad=skip_bad, encoding=encoding, whole_paths=whole_paths)
@@ -90,7 +95,7 @@ class Inputs(Source):
         """A worker's part may lack a carried field that another has."""
         self._skip_bad, self._extract = skip_bad, fields.extract
         self._needs_ids = False
-        self._loaded: dict[Reader, list[_Loaded]] = {}
+        self._loaded: dict[Reader, list[Loaded]] = {}
         self.adopted: list[Reading] = []
         self.weighted = fields.weight is not None
         self.on_progress: BytesRead = unreported
@@ -137,6 +142,19 @@ class Inputs(Source):
         """List the inputs that are pipes, of which only this object has a copy."""
         return [reader.path for reader in self._readers if isinstance(reader, FileReader) and not reader.files()]
 
+    @property
+    def are_files(self) -> bool:
+        """False for a table in memory."""
+        return all(isinstance(reader, FileReader | FolderReader) for reader in self._readers)
+
+    def folder_that_lists(self, path: Path) -> Path | None:
+        """The folder among the inputs, if any, that would take the files in a local folder for its own."""
+        for folder in self._folders:
+            inner, outer = path.resolve(), folder.resolve()
+            if inner.is_relative_to(outer) and not any(name[0] == "." for name in inner.relative_to(outer).parts):
+                return folder
+        return None
+
     def likely_records(self) -> int:
         return self.size // _USUAL_RECORD_BYTES
 
@@ -149,7 +167,7 @@ class Inputs(Source):
         for reader in self._readers:
             reader.carried = self._carrying.spelled(reader)
             for parse, end in reader.blocks():
-                loaded = _Loaded()
+                loaded = Loaded()
                 self._loaded[reader].append(loaded)
                 self.on_progress(before + end)
                 yield partial(self._load, reader, parse, loaded, is_first)
@@ -259,13 +277,13 @@ class Inputs(Source):
         """The inputs, with the large ones cut up, for other processes to read with `open_part`."""
         self._carrying.require_columns(self._readers)
         part = partial(self._part, fields=self._fields, carrying=self._carrying)
-        return [part(reader.path, os.getcwd(), span=span) for reader, span in self._spans]
+        return [part(reader.path, os.getcwd(), span=span, version=reader.version()) for reader, span in self._spans]
 
     @cached_property
     def _spans(self) -> list[tuple[Reader, Span | None]]:
         for pipe in self.pipes():
             raise InvalidValueError(f"Workers cannot read {pipe}, which is a pipe. Save it to a file first.")
-        if not all(isinstance(reader, FileReader | FolderReader) for reader in self._readers):
+        if not self.are_files:
             raise InvalidValueError("Workers cannot read a table that is in memory here. Leave out the scheduler.")
         return [(reader, span) for reader in self._readers for span in [*reader.spans(PART_BYTES)] or (None,)]
 
@@ -276,11 +294,15 @@ class Inputs(Source):
     def adopt(self, reading: Reading) -> None:
         """Go on as if this process had read the next of its parts."""
         reader = self._spans[len(self.adopted)][0]
+        self._check_ids(reader, reading.records)
+        is_first = not any(self._loaded.values())
         self.adopted.append(reading)
         self._loaded.setdefault(reader, []).extend(reading.blocks)
         self.text_counts.extend(reading.text_counts)
         for note in reading.notes:
             reader.note(note)
+        if is_first and reading.blocks and reading.blocks[0].markup:
+            reader.note(reading.blocks[0].markup)
         self.on_progress(self.size * len(self.adopted) // len(self._spans))
         if len(self.adopted) == len(self._spans):
             self.check_carried()
@@ -311,23 +333,28 @@ class Inputs(Source):
         # A folder's reader has extracted already, and a second pass would strip the tags that a page quotes.
         return with_visible_text(parse()) if self._extract and not isinstance(reader, FolderReader) else parse()
 
-    def _load(self, reader: Reader, parse: Callable[[], Parsed], loaded: _Loaded, is_first: bool) -> Chunk:
+    def _load(self, reader: Reader, parse: Callable[[], Parsed], loaded: Loaded, is_first: bool) -> Chunk:
         chunk, rows, faults = self._parsed(reader, parse)
         if is_first and not self._extract and not isinstance(reader, FolderReader):  # a folder gives its own note
-            note_markup(reader, chunk, len(rows))
+            loaded.markup = markup_note(chunk, len(rows))
+            if loaded.markup and not self._is_part:
+                reader.note(loaded.markup)
         messages = [f"{reader.locate(row)} {fault}" for row, fault in faults[:_LISTED_FAULTS]]
         if messages and not self._skip_bad:
             raise InvalidValueError(f"{messages[0]} --skip-bad passes over such records.")
-        if self._needs_ids and len(rows) and reader.numbered:
-            raise InvalidValueError(
-                f"{reader.path} has no ids, and --index needs real ids: row numbers would collide between batches. "
-                "Name the field that has them with --id."
-            )
+        self._check_ids(reader, len(rows))
         loaded.rows, loaded.skipped, loaded.faults = rows, len(faults), messages
         loaded.present = tuple(name for name, values in chunk.fields.items() if (values.kinds != Kind.ABSENT).any())
         return self._carrying.typed_chunk(reader, chunk)
 
-    def _blocks(self) -> Iterator[_Loaded]:
+    def _check_ids(self, reader: Reader, records: int) -> None:
+        if self._needs_ids and records and reader.numbered:
+            raise InvalidValueError(
+                f"{reader.path} has no ids, and --index needs real ids: row numbers would collide between batches. "
+                "Name the field that has them with --id."
+            )
+
+    def _blocks(self) -> Iterator[Loaded]:
         for blocks in self._loaded.values():
             yield from blocks
 

@@ -25,6 +25,15 @@ class Part(NamedTuple):
     whole_paths: bool
     span: Span | None
     carrying: Carrying
+    version: str
+    """What `Reader.version` gave when the input was found."""
+
+    def how_read(self) -> tuple[object, ...]:
+        """All that decides the records, but for the span and the version. Its `repr` is the same in every process."""
+        typed = self.carrying.typed
+        carried = sorted(each.name for each in self.carrying.fields), None if typed is None else sorted(typed)
+        paths = str(self.path), os.path.join(self.folder, self.path)  # keys and notes hold the first
+        return paths, self.fields, self.skip_bad, self.encoding, self.whole_paths, carried
 
     def here(self) -> Path:
         """The path as this process must spell it."""

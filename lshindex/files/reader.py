@@ -139,6 +139,10 @@ class Reader(ABC):
         """Cut the input into parts of about `size` bytes that can be read apart, if its format allows."""
         return []
 
+    def version(self) -> str:
+        """A text that differs if the input's files have changed between two openings. A table in memory has none."""
+        return ""
+
     def verify(self) -> None:  # noqa: B027
         """Refuse a file that has changed since it was found. Other inputs have nothing to check here."""
 
@@ -181,6 +185,9 @@ class FileReader(Reader):
 
     def files(self) -> list[Path]:
         return self.file.files()
+
+    def version(self) -> str:
+        return self.file.version()
 
     def verify(self) -> None:
         self.file.verify()

@@ -10,6 +10,7 @@ from lshindex.duplicates.job import Outcome, open_job
 from lshindex.duplicates.local import on_this_machine
 from lshindex.duplicates.options import DedupOptions
 from lshindex.duplicates.result import DedupResult
+from lshindex.duplicates.resuming import Work
 from lshindex.errors import InvalidValueError
 from lshindex.index import Index
 from lshindex.jobs.compared import Compared, protected_sources
@@ -53,6 +54,7 @@ def dedup(
     recall: float = 0.99,
     workers: int | None = None,
     scheduler: object = None,
+    work: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> DedupResult:
     """Drop each item of a batch that scores `threshold` or more with an item that is kept.
@@ -97,6 +99,8 @@ def dedup(
         workers: The number of threads, or of processes for `scheduler="local"`. By default, one for each core.
         scheduler: "local", an address or a Dask `Client`, to spread the work over a cluster, with the same result.
             It cannot be used with `index` or `report`.
+        work: A folder in which to save the sketches of each input file. If the run is killed, the next with the same
+            folder reuses those of the files that have not changed, and gives the same result. It needs files.
         progress: Show progress bars.
 
     Returns:
@@ -142,6 +146,7 @@ def dedup(
         escape_formulas=escape_formulas,
         workers=workers,
         scheduler=scheduler,
+        work=work,
     )
     return deduplicate(items, keys, options, display_for(progress))
 
@@ -167,6 +172,7 @@ def deduplicate(
     compared = _open_batches(items, keys, options)
     settings = with_weights(options.settings, compared.items, *compared.against)
     options = dataclasses.replace(options, settings=settings)
+    work = None if options.work is None else Work(options.work, compared.items)
 
     with Outputs(options, compared, on_cluster=spread) as outputs, open_job(options, compared.against, display) as job:
 
@@ -178,8 +184,8 @@ def deduplicate(
             before_commit(listing)
 
         if spread:
-            return on_cluster(job, Shards(compared.items, compared.keys, job.carried), deliver).result
-        return on_this_machine(job, as_source(compared.items, compared.keys, job.sketcher), deliver).result
+            return on_cluster(job, Shards(compared.items, compared.keys, job.carried, work), deliver).result
+        return on_this_machine(job, as_source(compared.items, compared.keys, job.sketcher), work, deliver).result
 
 
 def _open_batches(items: Items, keys: Iterable[Key] | None, options: DedupOptions) -> Compared:

@@ -1,7 +1,7 @@
 """From the batch that a caller gives to sketched rows."""
 
 import contextlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,9 @@ from lshindex.ingest.sketcher import Sketcher
 from lshindex.progress import Display
 from lshindex.results import Key
 from lshindex.source import Items, Source
+
+Sketching = Callable[..., contextlib.AbstractContextManager[Iterator[Any]]]
+"""`pipeline.sketched`, or something that takes its place and its arguments."""
 
 
 def opened(items: Items, keys: Iterable[Key] | None = None) -> Items:
@@ -43,7 +46,13 @@ def with_weights(chosen: dict[str, Any], *batches: Items) -> dict[str, Any]:
 
 
 def gather(
-    source: Source, sketcher: Sketcher, workers: int, display: Display, *, advise: bool = True
+    source: Source,
+    sketcher: Sketcher,
+    workers: int,
+    display: Display,
+    *,
+    advise: bool = True,
+    sketching: Sketching = sketched,
 ) -> tuple[Rows, Corpus]:
     """Sketch a whole source, and refuse a repeated key. The corpus holds the rows, on disk if they are many.
 
@@ -54,7 +63,7 @@ def gather(
         contextlib.closing(Corpus(sketcher.settings.registers)) as corpus,
         source.watched(display, sketcher.settings.shingles if advise else None) as advance,
     ):
-        with sketched(source, sketcher, workers, advance, lambda rows: (rows, hash_keys(rows.keys))) as batches:
+        with sketching(source, sketcher, workers, advance, lambda rows: (rows, hash_keys(rows.keys))) as batches:
             for batch, key_hashes in batches:
                 corpus.append(batch)
                 hashes.append(key_hashes)

@@ -17,11 +17,12 @@ from lshindex.batches.rows import Rows
 from lshindex.batches.spill import Corpus
 from lshindex.estimators.rarity import rarity_weights
 from lshindex.hashing.weights import GREATEST_WEIGHT, LEAST_WEIGHT
+from lshindex.ingest import pipeline
 from lshindex.ingest.frequencies import Frequencies
 from lshindex.ingest.sketcher import Hasher, Sketcher
 from lshindex.ingest.weighted import sketch_weighted
 from lshindex.operations import idf_refusals
-from lshindex.operations.sources import gather
+from lshindex.operations.sources import Sketching, gather
 from lshindex.progress import Display
 from lshindex.settings import Settings
 from lshindex.source import Source
@@ -47,12 +48,20 @@ def weighted(settings: Settings) -> Settings:
 class Weighing:
     """Making one reads the sources and counts their elements. A side is a source's position among them."""
 
-    def __init__(self, sources: Sequence[Source], settings: Settings, workers: int, display: Display) -> None:
+    def __init__(
+        self,
+        sources: Sequence[Source],
+        settings: Settings,
+        workers: int,
+        display: Display,
+        sketching_first: Sketching = pipeline.sketched,
+    ) -> None:
         idf_refusals.require_fit(exact=settings.exact, weighted=any(source.weighted for source in sources))
         self._shape, self._registers = Sketcher(weighted(settings)).shape, settings.registers
         self._workers, self._display = workers, display
         hasher = Hasher(settings)
-        self._sides = [gather(each, hasher, workers, display, advise=not side) for side, each in enumerate(sources)]
+        self._sides = [gather(sources[0], hasher, workers, display, sketching=sketching_first)]
+        self._sides += [gather(each, hasher, workers, display, advise=False) for each in sources[1:]]
         self.lengths = [rows.length for rows, _ in self._sides]
         """How many records each side has."""
         every = [rows.sets for rows, _ in self._sides]

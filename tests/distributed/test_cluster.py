@@ -149,6 +149,14 @@ def test_a_worker_that_is_killed_midway_changes_nothing(client, files, records, 
     assert killed[0] not in client.run(os.getpid).values()
 
 
+def test_a_cluster_and_one_machine_reuse_the_sketches_of_each_other(client, files, tmp_path, caplog):
+    caplog.set_level(logging.INFO, "lshindex")
+    dedup(lshindex.read(files[:2]), work=tmp_path)
+    assert_same(dedup(files, scheduler=client, work=tmp_path), dedup(lshindex.read(files), work=tmp_path))
+    reused = [line.partition(" from ")[0] for line in caplog.messages if line.startswith("Reused")]
+    assert reused == ["Reused 0 of 2 files", "Reused 2 of 4 files", "Reused 4 of 4 files"]
+
+
 def test_an_index_built_by_workers_answers_as_a_single_build(client, files, records):
     with Index(exact=True) as spread, Index(exact=True) as single:
         assert lshindex.distributed.add(spread, files, scheduler=client) == len(records)

@@ -8,7 +8,7 @@ from lshindex.files.chunks import item_at, keys_of
 from lshindex.files.extracting.extra import require_extra
 from lshindex.files.extracting.html import visible_text
 from lshindex.files.extracting.recognising import is_markup
-from lshindex.files.reader import Parsed, Reader, parse_each
+from lshindex.files.reader import Parsed, parse_each
 from lshindex.results import Key
 from lshindex.source import Chunk
 
@@ -37,12 +37,13 @@ def with_visible_text(parsed: Parsed) -> Parsed:
     return Parsed(extracted.chunk._replace(fields=fields), extracted.rows, sorted(faults + extracted.faults))
 
 
-def note_markup(reader: Reader, chunk: Chunk, count: int) -> None:
+def markup_note(chunk: Chunk, count: int) -> str | None:
     """Say that markup is being compared, if most of a sample of a chunk's `count` texts are HTML."""
     sample = [item_at(chunk, place) for place in range(0, count, count // _SAMPLE + 1)]
     pages = sum(isinstance(item, str) and is_markup(item[:_SAMPLED_LENGTH]) for item in sample)
-    if 2 * pages > len(sample):
-        reader.note(
-            f"{pages:,} of {counted(len(sample), 'sampled text')} are HTML, and their markup is compared. "
-            "To compare only their visible text, add --extract."
-        )
+    if 2 * pages <= len(sample):
+        return None
+    return (
+        f"{pages:,} of {counted(len(sample), 'sampled text')} are HTML, and their markup is compared. "
+        "To compare only their visible text, add --extract."
+    )

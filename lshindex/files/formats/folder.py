@@ -5,6 +5,8 @@ from collections.abc import Collection, Iterator
 from functools import partial
 from pathlib import Path
 
+import xxhash
+
 from lshindex.errors import BadRecordError, counted
 from lshindex.files import limits
 from lshindex.files.carried import with_own_fields
@@ -69,6 +71,9 @@ class FolderReader(Reader):
 
     def files(self) -> list[Path]:
         return [self.path / name for name in self._names]
+
+    def version(self) -> str:
+        return xxhash.xxh3_128_hexdigest(ascii((self._names, self._stamps)).encode())
 
     def text_columns(self) -> list[str]:
         return ["id", "text"]

@@ -40,6 +40,9 @@ class StoredFile:
     def files(self) -> list[Path]:
         return [] if self._spool else [self.path]
 
+    def version(self) -> str:
+        return repr(self._stamp)
+
     def verify(self) -> None:
         """Refuse a file that has changed since it was found."""
         if not self._spool:
