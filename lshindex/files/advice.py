@@ -26,8 +26,8 @@ def advise_on_corpus(counts: Sequence[TextCounts], shingles: str) -> None:
     total, shingler = _total(counts), Shingler.parse(shingles)
     if _are_names(total, shingler):
         _log.info(
-            f"{_on_names(total, shingler, 'texts')} For names and titles, use {_for_names(shingler)}. In dedup and "
-            "pairs, --idf makes the rare parts count for more. To match two tables, use lshindex link."
+            f"{_on_names(total, shingler, 'texts')} To match two tables, use lshindex link. In dedup and pairs, --idf "
+            f"makes rare shingles count for more. For names and titles, use {_for_names(shingler)}."
         )
 
 
