@@ -19,7 +19,7 @@ shaped so that the compiler vectorises them: one instruction then works on a vec
 numbers. The size of a set decides how its least points are found:
 
     the set    the way
-    tiny       Each element offers all its m points, in one vectorised loop over the registers.
+    tiny       A vectorised loop over the registers finds which elements visit each one first.
     middling   All elements play round 0, then round 1, and so on, until every register has a point.
     large      A sifting keeps the elements with the least points in round 0, and only those play. About one time
                in fifty that proves too few, and then all of them play.
@@ -41,7 +41,7 @@ import numpy as np
 from numpy import uint8, uint16, uint64
 
 from lshindex.compiled.jit import inlined, kernel, subkernel
-from lshindex.compiled.machine import BLOCK, LANES, address_of, flag_bits, int64, lowest_bit, pointer
+from lshindex.compiled.machine import BLOCK, address_of, flag_bits, int64, lowest_bit, pointer
 from lshindex.compiled.records import Address
 from lshindex.sketches.draws import seeded
 from lshindex.sketches.levels import Shape
@@ -51,9 +51,9 @@ from lshindex.sketches.setsketch_rounding import write_levels
 from lshindex.sketches.setsketch_rounds import most_in_tile, play_rounds, tile_bytes
 
 # These constants choose between ways that give the same registers, so they affect only the speed.
-_TINY_SET = LANES
-"""The largest tiny set: 32 elements, since `setsketch_rounds` works on that many at once. A smaller set would pay as
-much there for each round, and would need more rounds to reach every register."""
+_TINY_SET = 24
+"""The largest tiny set. At 256 registers, the two ways take about as long at this size. `setsketch_rounds` works on 32
+elements at once, so a smaller set pays as much there for each round, and needs more rounds to reach every register."""
 _WORTH_SIFTING = 1.25
 """A set is large if its size is over this many times `_sifted_room`. To sift a smaller one would leave out too few."""
 _SIFTED_SHARE = 0.75
@@ -96,22 +96,37 @@ def space_length(registers: int) -> int:
 
 
 @subkernel
-def _offer_every_point(elements: Address, count: int, seed: int, space: _Space) -> None:
-    """For a tiny set: find the round in which an element visits each register, and offer that round's point.
+def _offer_earliest_points(elements: Address, count: int, seed: int, space: _Space) -> None:
+    """For a tiny set: find the round in which each element visits each register, and offer only the earliest points.
 
-    This goes through the registers in order, so it vectorises. `unpermute` needs m to be a power of two.
-    `work` holds, for each register, the round in which the present element visits it, as uint16.
+    Rounds are 16-bit numbers, of which a vector holds the most. `unpermute` needs m to be a power of two. `work` holds:
+
+        array      type     items
+        earliest   uint16   m            the first round in which any element visits each register
+        rounds     uint16   count * m    the round in which each element does
+        flags      uint8    m + BLOCK    1 where the present element is among the earliest
     """
-    hashes, least, rounds = pointer(elements, uint64), pointer(space.least_points, int64), pointer(space.work, uint16)
-    domain = domain_of(space.m)
+    m, domain, flags = space.m, domain_of(space.m), space.work + 2 * space.m * (1 + count)
+    hashes, least, earliest = pointer(elements, uint64), pointer(space.least_points, int64), pointer(space.work, uint16)
+    for i in range(m):
+        earliest[i] = domain.mask
     for e in range(count):
-        fraction, stride, key_bits = element_draws(hashes[e], seed)
-        inverse = inverse_key(key_from(key_bits))
-        # Two loops, so that the first has only 16-bit numbers, of which a vector holds the most.
-        for i in range(space.m):
-            rounds[i] = unpermute(uint16(i), inverse, domain)
-        for i in range(space.m):
-            least[i] = min(least[i], point_at(rounds[i], fraction + uint64(rounds[i]) * stride))
+        inverse = inverse_key(key_from(element_draws(hashes[e], seed)[2]))
+        rounds = pointer(space.work + 2 * m * (1 + e), uint16)
+        for i in range(m):
+            rounds[i] = round_ = unpermute(uint16(i), inverse, domain)
+            earliest[i] = min(earliest[i], round_)
+    for e in range(count):
+        fraction, stride, _ = element_draws(hashes[e], seed)
+        rounds = pointer(space.work + 2 * m * (1 + e), uint16)
+        for i in range(m):
+            pointer(flags, uint8)[i] = rounds[i] == earliest[i]
+        for block in range(0, m, BLOCK):
+            flagged = flag_bits(flags, block, m)
+            while flagged:
+                i = block + lowest_bit(flagged)
+                flagged &= flagged - 1  # clears the lowest bit
+                least[i] = min(least[i], point_at(rounds[i], fraction + uint64(rounds[i]) * stride))
 
 
 @subkernel
@@ -191,7 +206,7 @@ def insert_sets(hashes: np.ndarray, starts: np.ndarray, shape: Shape, registers:
         for i in range(m):
             least[i] = NO_POINT
         if count <= _TINY_SET and m_is_power_of_two:
-            _offer_every_point(elements, count, shape.seed, parts)
+            _offer_earliest_points(elements, count, shape.seed, parts)
         elif not _play_sifted(elements, count, shape.seed, parts):
             _play_in_tiles(elements, count, shape.seed, parts)
         write_levels(parts.least_points, shape, registers[row], parts.work)
