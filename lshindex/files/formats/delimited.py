@@ -4,31 +4,39 @@ import codecs
 import csv
 import io
 import re
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from typing import IO, Any, NamedTuple
 
+import numpy as np
+
+from lshindex.batches.keys import MAX_KEY_BYTES, Keys
 from lshindex.errors import BadRecordError, counted
 from lshindex.files import limits
+from lshindex.files.carried import with_fields
 from lshindex.files.fields import Fields
-from lshindex.files.formats import cells, formulas
+from lshindex.files.formats import cells, formulas, split_cells
 from lshindex.files.formats.header import MOSTLY_REGULAR, SEARCHED_ROWS, Header, find_header
 from lshindex.files.formats.quoted import RecordLines, holds_rows
 from lshindex.files.formats.result_values import as_text
-from lshindex.files.formats.split_lines import split_lines
+from lshindex.files.formats.split_lines import split_lines, split_run
 from lshindex.files.formats.table import Cells, TableReader
-from lshindex.files.reader import Caution, RowNumbers, batched
+from lshindex.files.reader import Block, Caution, Parsed, RowNumbers, batched
 from lshindex.files.streams import decoding
 from lshindex.files.streams.compression import format_suffix
 from lshindex.files.streams.stored import StoredFile
 from lshindex.ingest.texts import Texts
+from lshindex.source import Chunk
 
 TAB_SUFFIXES = (".tsv", ".tab")
 
 _DELIMITERS = ",\t;|"
 _EXCEL_HINT = re.compile(r'"?sep=([^"\r\n])"?[\r\n]', re.IGNORECASE)
 _FORMULA_STARTS = ("=", "+", "-", "@")
+_RUN_CHARACTERS = 1 << 17
+"""The lines that are cut at once: some thousands, if they are short."""
 
 
 class Style(NamedTuple):
@@ -90,6 +98,47 @@ class DelimitedReader(TableReader):
             columns = split_lines(text, rows, len(names), self.style.delimiter, quoted=quoted)
         self.file.verify()
         return None if columns is None else dict(zip(names, columns, strict=True))
+
+    def _blocks_below(self, done: int) -> Iterator[Block]:
+        """Cut runs of lines in a kernel. From the first run with anything unusual in it, read a row at a time."""
+        done = max(done, self.heading.row)
+        with self.file.text(self.file.encoding) as text:
+            deque(islice(text, done), maxlen=0)
+            while run := text.read(_RUN_CHARACTERS) + text.readline(limits.MAX_RECORD_BYTES + 1):
+                if (columns := self._usual_columns(run)) is None:
+                    break
+                yield Block(partial(self._parse_columns, done + 1, columns), self.tell())
+                done += len(columns[0].spans)
+        if run:
+            yield from super()._blocks_below(done)
+
+    def _usual_columns(self, run: str) -> list[Texts] | None:
+        """The columns of some lines, or None if one may be blank, faulty, a part of a record, or the header again."""
+        names, quoted = self.heading.names, self._quoting != csv.QUOTE_NONE
+        if self._spaced or any("\n" in name or "\r" in name for name in names):
+            return None
+        if len(run) > min(limits.MAX_RECORD_BYTES, MAX_KEY_BYTES // 4) or decoding.MARK in run or "\x1a" in run:
+            return None
+        encoded, count = run.encode("utf-8", "surrogatepass"), run.count("\n") + (not run.endswith("\n"))
+        if (columns := split_run(encoded, count, len(names), self.style.delimiter, quoted=quoted)) is None:
+            return None
+        place = 0 if self.fields.id is None else self._places[self.fields.id]
+        return columns if split_cells.are_usual(columns[place], names[place], as_keys=not self.numbered) else None
+
+    def _parse_columns(self, first_row: int, columns: list[Texts]) -> Parsed:
+        named = {name: columns[place] for name, place in self._places.items()}
+        rows = np.arange(first_row, first_row + len(columns[0].spans))
+        keys: Keys | list[str]
+        if self.fields.id is None:
+            keys = list(map(f"{self.path}:".__add__, map(str, rows.tolist())))
+        else:
+            keys = split_cells.keys_of(named[self.fields.id])
+        parsed = Parsed(Chunk(keys, split_cells.joined([named[name] for name in self.fields.text])), rows, [])
+        if not self.carried:
+            return parsed
+        return with_fields(
+            parsed, self.carried, lambda name: split_cells.strings(named[name]) if name in named else None
+        )
 
     def tell(self) -> int:
         return self.file.tell()

@@ -21,12 +21,16 @@ _BLOCK_CHARACTERS = 1 << 20
 
 def split_lines(text: IO[str], lines: np.ndarray, width: int, delimiter: str, *, quoted: bool) -> list[Texts] | None:
     """The columns of some lines, numbered from 1, or None unless each is a whole record of `width` cells."""
-    encoded = b"".join(_chosen(text, lines))
+    return split_run(b"".join(_chosen(text, lines)), len(lines), width, delimiter, quoted=quoted)
+
+
+def split_run(encoded: bytes, count: int, width: int, delimiter: str, *, quoted: bool) -> list[Texts] | None:
+    """The same for `count` lines in UTF-8."""
     if codecs.BOM_UTF8 in encoded or not delimiter.isascii():  # the mark is to be dropped where it starts a line
         return None
     # The added line end stops every loop of the kernel.
     data = np.frombuffer(bytearray().join([encoded, b"\n", SLACK]), np.uint8)
-    spans = np.empty((width, len(lines), 2), np.int64)
+    spans = np.empty((width, count, 2), np.int64)
     if not _split(data, len(encoded), ord(delimiter), quoted, spans):
         return None
     return [Texts(data, column) for column in spans]

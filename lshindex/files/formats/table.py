@@ -4,7 +4,7 @@ from abc import abstractmethod
 from array import array
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
-from itertools import islice
+from itertools import dropwhile, islice
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -83,7 +83,11 @@ class TableReader(FileReader):
                 vars(self).pop("_long", None)  # an earlier pass may have gathered other fields
             yield from self._long.blocks(self.size)
             return
-        for batch in batched(self._body(), _length):
+        yield from self._blocks_below(0)
+
+    def _blocks_below(self, done: int) -> Iterator[Block]:
+        """The blocks of the rows after the one numbered `done`."""
+        for batch in batched(dropwhile(lambda entry: entry[0] <= done, self._body()), _length):
             yield Block(partial(self._parse_block, batch), self.tell())
 
     def records(self, rows: RowNumbers | None = None) -> Iterator[Record]:
