@@ -1,13 +1,19 @@
-"""Deduplication past memory: on a Dask cluster with capped workers, and of ten million documents on one machine.
+"""Deduplication at scale.
 
-python -m benchmarks.cluster kernel.jsonl [cluster] [spill] [-t 0.8]
+python -m benchmarks.cluster kernel.jsonl [cluster] [speed] [resume] [spill] [-t 0.8]
 
-`spill` needs 10 GB in TMPDIR. Both need Linux.
+cluster  On a Dask cluster whose workers have little memory. It needs Linux.
+speed    The command with threads and with a local cluster, start-up included.
+resume   The command with --work: afresh, once all is saved, and after a kill.
+spill    Ten million documents on one machine. It needs Linux, and 10 GB in TMPDIR.
 """
 
 import argparse
 import itertools
 import logging
+import statistics
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -79,12 +85,59 @@ def cluster(options: argparse.Namespace) -> None:
         ["Workers replaced for passing the cap", str(replaced)],
         ["Seconds, on the cluster", f"{seconds:.0f}"],
         ["Seconds, on one machine", f"{alone:.0f}"],
-        ["Documents that share a bucket, and so move", f"{linked / count:.1%}"],
+        ["Documents that are linked to another, and so move", f"{linked / count:.1%}"],
         ["The largest component", f"{largest:,}"],
         ["Bytes sent by workers, a document", f"{sum(sent) / count:,.0f}"],
         ["The same result as on one machine", str(found.duplicates == expected.duplicates)],
     ]
     print_table(f"{count:,} documents in {len(files)} files, {WORKERS} workers, at {options.threshold}", ["", ""], rows)
+
+
+def command(options: argparse.Namespace, folder: str, *more: str) -> list[str]:
+    asked = [str(options.corpus), "-t", str(options.threshold), "--duplicates", f"{folder}/found.csv"]
+    return [sys.executable, "-m", "lshindex", "dedup", *asked, *more]
+
+
+def timed(options: argparse.Namespace, folder: str, *more: str) -> tuple[float, bytes]:
+    """The seconds that the command takes, and the duplicates that it lists."""
+    start = time.perf_counter()
+    subprocess.run(command(options, folder, *more), check=True, capture_output=True)
+    return time.perf_counter() - start, Path(folder, "found.csv").read_bytes()
+
+
+def speed(options: argparse.Namespace) -> None:
+    ways = {"Threads": (), "A local cluster": ("--scheduler", "local")}
+    with tempfile.TemporaryDirectory() as folder:
+        runs = [[timed(options, folder, *more) for more in ways.values()] for _ in range(options.repeats)]
+    threads, local = (statistics.median(seconds for seconds, _ in way) for way in zip(*runs, strict=True))
+    rows = [
+        *([f"{name}, seconds", f"{seconds:.1f}"] for name, seconds in zip(ways, (threads, local), strict=True)),
+        ["The cluster's time over that of threads", f"{local / threads:.2f}"],
+        ["The same result", str(len({found for run in runs for _, found in run}) == 1)],
+    ]
+    print_table(f"The command at {options.threshold}, median of {options.repeats}", ["", ""], rows)
+
+
+def resume(options: argparse.Namespace) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        work = Path(folder, "work")
+        saving = ("--work", str(work))
+        runs = {"Without --work": timed(options, folder), "With an empty folder": timed(options, folder, *saving)}
+        runs["With everything saved"] = timed(options, folder, *saving)
+        sizes = [path.stat().st_size for path in work.iterdir()]
+        for path in list(work.iterdir()):
+            path.unlink()
+        with subprocess.Popen(command(options, folder, *saving), stderr=subprocess.DEVNULL) as process:
+            while process.poll() is None and 2 * len(list(work.glob("*.sketches"))) < len(sizes):
+                time.sleep(0.01)
+            process.kill()
+        runs["After a kill, with half saved"] = timed(options, folder, *saving)
+    rows = [
+        *([f"{name}, seconds", f"{seconds:.1f}"] for name, (seconds, _) in runs.items()),
+        ["The folder, MB", f"{sum(sizes) / 1e6:,.0f}"],
+        ["The same result", str(len({found for _, found in runs.values()}) == 1)],
+    ]
+    print_table(f"Resuming on one machine, at {options.threshold}", ["", ""], rows)
 
 
 def documents(count: int) -> Iterator[str]:
@@ -106,12 +159,13 @@ def spill(options: argparse.Namespace, count: int = 10_000_000) -> None:
 
 
 def main() -> None:
-    parts = {"cluster": cluster, "spill": spill}
+    parts = {"cluster": cluster, "speed": speed, "resume": resume, "spill": spill}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("corpus", type=Path)
-    parser.add_argument("parts", nargs="*", help="by default, both")
+    parser.add_argument("parts", nargs="*", help="by default, all")
     parser.add_argument("-t", "--threshold", type=float, default=0.8)
     parser.add_argument("--cap", type=int, default=470, help="each worker's memory, in MB")
+    parser.add_argument("--repeats", type=int, default=3, help="of each run, for speed")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"choose from {', '.join(parts)}, not {', '.join(unknown)}")

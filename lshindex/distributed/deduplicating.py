@@ -4,7 +4,8 @@
 2. Each worker drops its shard's copies of the protected sets.
 3. Rows that share a bucket in some band are linked. Only rows in one connected component can affect each other.
    With `same`, a bucket holds rows of one label. If the bands cannot answer, each label is a component.
-4. Whole components are packed into groups, and each group goes to one worker, which makes the pass within it.
+4. A large component is undone, and its rows are linked again only where their sketches allow a match.
+5. Whole components are packed into groups, and each group goes to one worker, which makes the pass within it.
 """
 
 import contextlib
@@ -20,7 +21,7 @@ from lshindex.batches.keys import Keys, encode_integers, hash_keys
 from lshindex.batches.spill import Corpus, key_columns
 from lshindex.batches.values import NO_FIELDS, join_fields
 from lshindex.compiled.records import record_in
-from lshindex.distributed import components, tasks
+from lshindex.distributed import components, pruning, tasks
 from lshindex.distributed.cluster import Cluster, Task, connected
 from lshindex.distributed.shards import Shards, owned_fields
 from lshindex.distributed.shuffle import shuffle
@@ -39,6 +40,12 @@ from lshindex.store.environment import Environment
 TASK_BYTES = 12 << 20
 """What one task of a shuffle takes in."""
 
+_TASKS_WORTH_PRUNING = 4
+"""A component is pruned if it would fill more tasks than this. A smaller one is no larger than a part of the input."""
+
+_BANDS_AT_ONCE = 8
+"""In one shuffle of outlines. A row's outlines then come to at most twice its registers."""
+
 ATTEMPTS = 3
 """How often the passes may start, if workers keep dying and a frame's partitions come back in another order."""
 
@@ -55,7 +62,7 @@ class OnCluster:
         self._cluster, self._job, self._shards, self._sketches = cluster, job, shards, sketches
         self._digests: list[int] = []
         self._found: list[Duplicate] = []
-        self._unresolved = False
+        self._unresolved, self._sizes_are_known = False, True
         self._empty = self._bytes = 0
         self._labels: np.ndarray | None = None
         self._priorities: np.ndarray | None = None
@@ -112,17 +119,15 @@ class OnCluster:
 
         shards, hashes = self._shards, [np.zeros(0, np.uint64)]
         with contextlib.closing(key_columns()) as spill:
-            for keys, empty, size, digest, reading in self._results(
-                "Sketching", list(map(dask.delayed(tasks.summary), self._sketches))
-            ):
-                shards.count(len(keys.starts) - 1, reading)
-                keys = (
-                    encode_integers(np.arange(*shards.starts[-2:])) if shards.numbered else Keys(*map(np.array, keys))
-                )
+            for summary in self._results("Sketching", list(map(dask.delayed(tasks.summary), self._sketches))):
+                shards.count(len(summary.keys.starts) - 1, summary.reading)
+                positions = np.arange(*shards.starts[-2:])
+                keys = encode_integers(positions) if shards.numbered else Keys(*map(np.array, summary.keys))
                 spill.append(*keys)
-                self._digests.append(digest)
+                self._digests.append(summary.digest)
                 hashes.append(hash_keys(keys))
-                self._empty, self._bytes = self._empty + empty, self._bytes + size
+                self._empty, self._bytes = self._empty + summary.empty_sets, self._bytes + summary.nbytes
+                self._sizes_are_known &= summary.sizes_are_known
             keys = Keys(*spill.finish())
         refuse_repeats(shards.locate, keys, hashes)
         return keys
@@ -161,11 +166,10 @@ class OnCluster:
         )
 
     def _group(self) -> tuple[np.ndarray, int]:
-        """Give each row that shares a bucket the number of its group, and the others -1. Count the groups."""
-        import dask
-
+        """Give each row that is linked to another the number of its group, and the others -1. Count the groups."""
         count = len(self._mask)
-        plan = record_in(make_plan(self._job.settings, self._job.question, count))
+        planned = make_plan(self._job.settings, self._job.question, count)
+        plan = record_in(planned)
         if not covers_every_size(plan):  # as under every complete plan, which uses no band
             parents = None if self._labels is None else components.parents_by_label(self._labels, self._mask)
             most = count if parents is None else int(np.bincount(parents).max())
@@ -178,20 +182,53 @@ class OnCluster:
                     "" if parents is None else " of the largest group",
                 )
             return (self._mask.astype(np.int32) - 1, 1) if parents is None else self._pack(parents)
-        kind = components.entry_type(count)
-        outputs = 1 + count * BANDS * kind.itemsize // TASK_BYTES
-        entries = self._each_shard(tasks.bands, [self._mask], collision_depth(plan), kind, self._job.options.same)
-        buckets = shuffle(entries, outputs, functools.partial(_output_of, outputs), np.take, np.concatenate)
-        parents = np.arange(count)
-        for edges in self._results("Linking", list(map(dask.delayed(components.bucket_edges), buckets))):
-            components.unite(parents, edges.astype(np.int64))
+        # What the bands can answer is resolved or not at any sizes, and there may be no group whose worker would tell.
+        self._unresolved |= resolution.sizes_unresolved(planned, np.ones(1), np.ones(1))
+        banding = tasks.Banding(collision_depth(plan), components.entry_type(count), self._job.options.same)
+        parents, shared = self._link_buckets(banding)
+        shared[~components.dissolve_larger(parents, _TASKS_WORTH_PRUNING * self._rows_a_task)] = 0
+        if shared.any():
+            self._link_near_rows(parents, shared, banding, pruning.greatest_distance(plan, self._sizes_are_known))
         return self._pack(parents)
+
+    @property
+    def _rows_a_task(self) -> int:
+        return max(2, TASK_BYTES * len(self._mask) // self._bytes)
+
+    def _link_buckets(self, banding: tasks.Banding) -> tuple[np.ndarray, np.ndarray]:
+        """Link all the rows of each bucket. Return each row's parent, and a bit for each band where it shares one."""
+        import dask
+
+        count = len(self._mask)
+        outputs = 1 + count * BANDS * banding.kind.itemsize // TASK_BYTES
+        entries = self._each_shard(tasks.bands, [self._mask], banding)
+        buckets = shuffle(entries, outputs, functools.partial(components.output_of, outputs), np.take, np.concatenate)
+        parents, shared = np.arange(count), np.zeros(count, np.uint32)
+        for edges in self._results("Linking", list(map(dask.delayed(components.bucket_edges), buckets))):
+            rows = edges.rows.astype(np.int64)
+            components.unite(parents, rows)
+            components.note_bands(shared, rows, edges.bands.astype(np.int64))
+        return parents, shared
+
+    def _link_near_rows(self, parents: np.ndarray, shared: np.ndarray, banding: tasks.Banding, distance: int) -> None:
+        """Link only the near rows of the buckets that `shared` has bits for."""
+        import dask
+
+        entry_bytes = banding.kind.itemsize + pruning.outline_bytes(self._job.settings.registers)
+        for first in range(0, BANDS, _BANDS_AT_ONCE):
+            chosen = shared & np.uint32((1 << _BANDS_AT_ONCE) - 1 << first)
+            entries = sum(int(np.count_nonzero(chosen >> band & 1)) for band in range(first, first + _BANDS_AT_ONCE))
+            outputs = 1 + entries * entry_bytes // TASK_BYTES
+            parts, target = self._each_shard(tasks.outlined_bands, [chosen], banding), pruning.output_of
+            buckets = shuffle(parts, outputs, functools.partial(target, outputs), pruning.take, pruning.join)
+            for edges in self._results("Pruning", [dask.delayed(pruning.near_edges)(b, distance) for b in buckets]):
+                components.unite(parents, edges.astype(np.int64))
 
     def _pack(self, parents: np.ndarray) -> tuple[np.ndarray, int]:
         count = len(parents)
         groups: np.ndarray = np.empty(count, np.int32 if count < 1 << 31 else np.int64)
-        outputs, largest = components.assign_groups(parents, groups, max(2, TASK_BYTES * count // self._bytes))
-        _log.debug("%d of %d rows share a bucket; the largest component has %d.", (groups >= 0).sum(), count, largest)
+        outputs, largest = components.assign_groups(parents, groups, self._rows_a_task)
+        _log.debug("%d of %d rows are linked; the largest component has %d.", (groups >= 0).sum(), count, largest)
         return groups, outputs
 
     def _match_groups(self, groups: np.ndarray, outputs: int) -> None:
@@ -202,11 +239,6 @@ class OnCluster:
             parts = shuffle(members, outputs, tasks.groups_of, tasks.take_members, tasks.join_members)
             asked = (job.settings, job.question, job.keep.name == "longest", job.options.same, len(groups))
             self._apply("Matching", [dask.delayed(tasks.match_group)(part, *asked) for part in parts])
-
-
-def _output_of(outputs: int, entries: np.ndarray) -> np.ndarray:
-    """Spread buckets evenly over the outputs, by the top 32 bits of their hashes read as a fraction of 1."""
-    return (entries["hash"] >> np.uint64(32)) * np.uint64(outputs) >> np.uint64(32)
 
 
 def _with_restarts(cluster: Cluster, job: Job, shards: Shards) -> Outcome:

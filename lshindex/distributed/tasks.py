@@ -10,6 +10,7 @@ from lshindex.batches.rows import Rows
 from lshindex.batches.spill import Corpus
 from lshindex.batches.values import FieldValues
 from lshindex.distributed.components import band_entries
+from lshindex.distributed.pruning import Outlined, outlines_of
 from lshindex.distributed.shards import join_rows, owned
 from lshindex.duplicates.searching import SketchedBatch
 from lshindex.duplicates.survivors import Survivors
@@ -20,7 +21,7 @@ from lshindex.operations.same_fields import labels_of
 from lshindex.operations.writing import in_parts
 from lshindex.progress import SILENT
 from lshindex.results import Duplicate
-from lshindex.search.plan import Question
+from lshindex.search.plan import BANDS, Question
 from lshindex.settings import Settings
 
 Sketched = tuple[Rows, object]
@@ -48,14 +49,36 @@ class Place(NamedTuple):
     digest: int
 
 
+class Banding(NamedTuple):
+    """How rows are put in buckets."""
+
+    depth: int
+    kind: np.dtype
+    """The type of an entry."""
+    same: tuple[str, ...]
+
+
 class ShardChangedError(InvalidValueError):
     """A shard was lost with its worker and computed again, and its rows are no longer where they were."""
 
 
-def summary(shard: Sketched) -> tuple[Keys, int, int, int, object]:
-    """What the client needs of a shard: its keys, empty sets, bytes and digest, and the account of its reading."""
+class Summary(NamedTuple):
+    """What the client needs of a shard."""
+
+    keys: Keys
+    empty_sets: int
+    sizes_are_known: bool
+    """False if a set came as a sketch."""
+    nbytes: int
+    digest: int
+    reading: object
+
+
+def summary(shard: Sketched) -> Summary:
     rows, reading = shard
-    return rows.keys, int((rows.sets.sizes == 0).sum()), rows.nbytes, _digest(rows), reading
+    empty = rows.sets.sizes == 0
+    sizes_are_known = bool(rows.sets.fingerprints[~empty].all())
+    return Summary(rows.keys, int(empty.sum()), sizes_are_known, rows.nbytes, _digest(rows), reading)
 
 
 def deciding_values(
@@ -116,15 +139,22 @@ def drop_protected_copies(
     return Drops(survivors.duplicates(), survivors.unresolved)
 
 
-def bands(
-    shard: Sketched, place: Place, kept: np.ndarray, depth: int, kind: np.dtype, same: tuple[str, ...]
-) -> np.ndarray:
-    """The bucket of each kept row in each band."""
-    shard_rows = _unchanged(shard, place)
-    batch = _as_batch(owned(shard_rows) if same else shard_rows, same)
-    rows = np.flatnonzero(kept & batch.may_match())
-    labels = None if batch.labels is None else batch.labels[rows]
-    return band_entries(batch.rows.sets.registers[rows], rows + place.start, depth, kind, labels)
+def bands(shard: Sketched, place: Place, kept: np.ndarray, banding: Banding) -> np.ndarray:
+    """The entry of each kept row in each band."""
+    batch = _as_batch(owned(_unchanged(shard, place)), banding.same)
+    return _entries(batch, np.flatnonzero(kept & batch.may_match()), place, banding).ravel()
+
+
+def outlined_bands(shard: Sketched, place: Place, chosen: np.ndarray, banding: Banding) -> Outlined:
+    """Some entries with their outlines. For each row, `chosen` has a bit for each band that is wanted."""
+    batch, rows = _as_batch(owned(_unchanged(shard, place)), banding.same), np.flatnonzero(chosen)
+    lines, wanted = np.nonzero(chosen[rows, None] >> np.arange(BANDS, dtype=chosen.dtype) & 1)
+    outlines = outlines_of(batch.rows.sets.registers[rows])
+    return Outlined(_entries(batch, rows, place, banding)[lines, wanted], outlines[lines])
+
+
+def _entries(batch: SketchedBatch, rows: np.ndarray, place: Place, banding: Banding) -> np.ndarray:
+    return band_entries(batch.rows.sets.registers, rows, place.start, banding.depth, banding.kind, batch.labels)
 
 
 def members(shard: Sketched, place: Place, groups: np.ndarray, priorities: np.ndarray | None) -> Members:

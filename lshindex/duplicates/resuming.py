@@ -7,6 +7,7 @@ label adds the version of the input, so a changed input is sketched again, and r
 
 import collections
 import contextlib
+import importlib
 import logging
 import os
 from collections.abc import Callable, Generator, Iterator
@@ -15,7 +16,7 @@ from typing import IO, Any, NamedTuple
 
 import xxhash
 
-from lshindex import __version__, system
+from lshindex import system
 from lshindex.batches.rows import Rows
 from lshindex.duplicates.options import OutputPath
 from lshindex.duplicates.saved_file import LAYOUT, SavedWriter, is_sound, read_entries
@@ -66,10 +67,11 @@ class Work:
     def places(self, sketcher: Sketcher) -> list[Saved]:
         """One for each of the inputs' parts."""
         places, numbers = [], collections.Counter[Path]()
+        release = LAYOUT, importlib.import_module("lshindex").__version__  # the package's root is above every layer
         for part in self._inputs.parts():
             what = ascii((part.how_read(), numbers[part.path], type(sketcher).__name__, sketcher.settings))
             numbers[part.path] += 1
-            label = ascii((what, part.span, part.version, LAYOUT, __version__))
+            label = ascii((what, part.span, part.version, release))
             name = f"lshindex-{xxhash.xxh3_128_hexdigest(what.encode())}{_SUFFIX}"
             places.append(Saved(self._folder / name, xxhash.xxh3_128_digest(label.encode())))
         return places

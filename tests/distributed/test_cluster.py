@@ -267,11 +267,12 @@ def test_a_shuffle_sends_each_row_to_its_output_in_order(outputs):
     assert [each.tolist() for each in found] == [values[values % outputs == i].tolist() for i in range(outputs)]
 
 
-def test_a_giant_bucket_has_one_edge_a_row_and_components_stay_whole():
+def test_a_giant_bucket_has_one_edge_an_entry_and_components_stay_whole():
     registers = np.arange(2003, dtype=np.uint16)[:, None].repeat(256, axis=1)
     registers[:2000], registers[2002, :8] = 7, 2001
-    edges = components.bucket_edges(components.band_entries(registers, np.arange(2003), 6, components.entry_type(2003)))
-    assert edges.tolist() == [*([0, row] for row in range(1, 2000)), [2001, 2002]]
+    entries = components.band_entries(registers, np.arange(2003), 0, 6, components.entry_type(2003))
+    edges = components.bucket_edges(entries.ravel()).rows
+    assert edges.tolist() == [*([0, row] for row in range(1, 2000) for _ in range(32)), [2001, 2002]]
     parents, groups = np.arange(2003), np.empty(2003, np.int32)
     components.unite(parents, edges.astype(np.int64))
     assert components.assign_groups(parents, groups, 100) == (2, 2000)
