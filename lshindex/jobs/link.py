@@ -112,7 +112,8 @@ def link_tables(left: Items, right: Items, request: LinkRequest, display: Displa
         fillings = {path: files.enter_context(reserved(path)) for path in paths}
         ours = as_source(sides[0], None, Splitter(), name="left")
         theirs = as_source(sides[1], None, Splitter(), name="right")
-        linked = Linked(sides, find_links(ours, theirs, request.matching, workers, display), request.show)
+        matching = dataclasses.replace(request.matching, runners_up=report is not None)
+        linked = Linked(sides, find_links(ours, theirs, matching, workers, display), request.show)
         if report is not None:
             from lshindex.jobs.report.links import render
 

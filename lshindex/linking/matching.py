@@ -1,11 +1,10 @@
 """The entry of the package: two sources in, their links out."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 
 import numpy as np
 
+from lshindex import system
 from lshindex.batches.keys import Keys
 from lshindex.linking.lists import NO_ROW, Lists, build_lists
 from lshindex.linking.pairing import pair_off
@@ -26,6 +25,8 @@ class LinkOptions:
     k: int | None
     threshold: float
     same: tuple[str, ...] = ()
+    runners_up: bool = False
+    """Whether to find `Links.runners_up`, which takes a second search."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -37,8 +38,8 @@ class Links:
     scores: np.ndarray
     left_keys: Keys
     right_keys: Keys
-    runners_up: Callable[[], tuple[np.ndarray, np.ndarray]]
-    """Search again, for each left row's best right row apart from its first match, and for that pair's score.
+    runners_up: tuple[np.ndarray, np.ndarray] | None
+    """Each left row's best right row apart from its first match, and that pair's score, if they were asked for.
 
     Neither the threshold nor the other links count, so a runner-up may beat the match, and a row without a match gets
     its best candidate. Where there is none, the row is `NO_ROW` and the score is 0.
@@ -64,6 +65,7 @@ def find_links(left: Source, right: Source, options: LinkOptions, workers: int, 
     with display.waiting("Indexing"):
         sides = weigh([ours, theirs], vocabulary.size, workers)
         del vocabulary
+        system.trim_heap()  # reading has left much freed memory in it
         lists = all_at_once(build_lists, sides if options.k is None else sides[1:], workers)
     if options.k is None:
         matches = pair_off(sides, lists, options.threshold, workers, display)
@@ -77,7 +79,7 @@ def find_links(left: Source, right: Source, options: LinkOptions, workers: int, 
         scores=matches.scores,
         left_keys=left_keys,
         right_keys=right_keys,
-        runners_up=functools.partial(_runners_up, sides[0], lists[-1], matches, workers),
+        runners_up=_runners_up(sides[0], lists[-1], matches, workers) if options.runners_up else None,
     )
 
 

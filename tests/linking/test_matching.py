@@ -21,7 +21,7 @@ from lshindex.progress import SILENT, Display
 
 def link(left, right, k=None, threshold=0.0, same=(), workers=1, display=SILENT):
     sources = (as_source(items, None, Splitter()) for items in (left, right))
-    return find_links(*sources, LinkOptions(k=k, threshold=threshold, same=same), workers, display)
+    return find_links(*sources, LinkOptions(k=k, threshold=threshold, same=same, runners_up=True), workers, display)
 
 
 def triples(links):
@@ -105,7 +105,7 @@ def test_a_runner_up_is_the_best_row_apart_from_the_first_match(left, right, k, 
     pairs, links = chosen(every_pair(left, right), 99, 0.0), link(left, right, k, threshold)
     first = {a: b for a, b, _ in reversed(triples(links))}
     best = {a: (b, score) for a, b, score in reversed(pairs) if first.get(a) != b}
-    assert list(zip(*links.runners_up(), strict=True)) == [best.get(a, (NO_ROW, 0.0)) for a in range(len(left))]
+    assert list(zip(*links.runners_up, strict=True)) == [best.get(a, (NO_ROW, 0.0)) for a in range(len(left))]
 
 
 records = st.lists(

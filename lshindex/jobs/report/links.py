@@ -58,7 +58,8 @@ class Comparison(NamedTuple):
 def render(linked: Linked, options: LinkOptions, seconds: float) -> bytes:
     """Make the page. That takes another search, for the runners-up, and the texts that it shows are read again."""
     links, threshold = linked.links, options.threshold
-    best, others = _best_matches(linked), Candidates(*links.runners_up())
+    assert links.runners_up is not None
+    best, others = _best_matches(linked), Candidates(*links.runners_up)
     has_match, has_other = best.rows != NO_ROW, others.rows != NO_ROW
     matched = np.flatnonzero(has_match)
     missed = np.flatnonzero(~has_match & has_other & (others.scores < threshold))
