@@ -14,7 +14,7 @@ from numpy import uint8
 from lshindex.batches.keys import INTEGER_TAG, MAX_KEY_BYTES, TEXT_TAG, Keys
 from lshindex.batches.values import Values
 from lshindex.compiled.jit import inlined, kernel, subkernel
-from lshindex.compiled.machine import BLOCK, address_of, pointer
+from lshindex.compiled.machine import BLOCK, address_of, bytes_between, count_bits, pointer
 from lshindex.compiled.records import Address
 from lshindex.compiled.scratch import Scratch
 from lshindex.files.formats.json_values import (
@@ -89,7 +89,7 @@ def scan(data: bytes, text_field: str, id_field: str | None, carried: Sequence[s
     paths = list(map(parse_path, carried))
     size, most = len(data), len(data) // _SHORTEST_RECORD + 2
     if carried:  # a closer bound, since each record now takes more room
-        most = int(np.count_nonzero(np.frombuffer(data, np.uint8) == _NEWLINE)) + 2
+        most = count_newlines(np.frombuffer(data, np.uint8)) + 2
     members = [each for name, steps in zip(carried, paths, strict=True) for each in (name, _first_step(steps))]
     wanted, width = _names(tuple(members)), _COLUMNS + len(members)
     source = _input.get(size + 1 + 2 * BLOCK)
@@ -125,6 +125,17 @@ def scan(data: bytes, text_field: str, id_field: str | None, carried: Sequence[s
         columns.append(values)
     spans = records[:, _TEXT_START : _TEXT_END + 1].copy()
     return Scanned(found, Texts(texts, spans), records[:, _LINE].copy(), columns)
+
+
+@kernel
+def count_newlines(data: np.ndarray) -> int:
+    """This is several times as fast as NumPy or `bytes.count`. `data` needs no slack."""
+    count, whole = 0, len(data) & -BLOCK
+    for block in range(0, whole, BLOCK):
+        count += count_bits(bytes_between(address_of(data) + block, _NEWLINE, _NEWLINE))
+    for at in range(whole, len(data)):
+        count += data[at] == _NEWLINE
+    return count
 
 
 def _first_step(steps: Steps) -> str | None:
