@@ -110,12 +110,17 @@ def pairs(
         >>> list(lshindex.pairs(["red fox"], ["grey owl", "Red Fox"], shingles="char:3"))
         [Pair(a=0, b=1, score=1.0, error=0.0)]
     """
-    settings = chosen_settings(shingles=shingles, registers=registers, seed=seed, exact=exact, weighted=weighted)
-    options = PairsOptions(threshold=threshold, measure=measure, recall=recall, settings=settings, workers=workers)
-    options = dataclasses.replace(
-        options, show=arguments.shown_fields(show), output=output, same=arguments.field_names("same", same)
+    options = PairsOptions(
+        settings=chosen_settings(shingles=shingles, registers=registers, seed=seed, exact=exact, weighted=weighted),
+        threshold=threshold,
+        measure=measure,
+        recall=recall,
+        idf=arguments.flag("idf", idf),
+        same=arguments.field_names("same", same),
+        show=arguments.shown_fields(show),
+        output=output,
+        workers=workers,
     )
-    options = dataclasses.replace(options, idf=arguments.flag("idf", idf))
     arguments.output_paths(output=output)
     if output is None:
         if options.show:
