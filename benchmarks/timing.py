@@ -38,6 +38,11 @@ class Usage(NamedTuple):
     peak_bytes: int
 
 
+def median_usage(usages: Sequence[Usage]) -> Usage:
+    """The run with the median time."""
+    return sorted(usages)[len(usages) // 2]
+
+
 def run_process(command: Sequence[object], **environment: str) -> Usage:
     """Run a command, and take the operating system's account of it."""
     with tempfile.TemporaryFile() as messages:

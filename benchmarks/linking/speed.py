@@ -9,7 +9,7 @@ from pathlib import Path
 from benchmarks.datasets import place_names
 from benchmarks.linking.tools import OURS, string_grouper, write_csv
 from benchmarks.report import print_table, verdict
-from benchmarks.timing import Usage, run_process
+from benchmarks.timing import Usage, median_usage, run_process
 
 LEFT_ROWS, TARGET = 100_000, 3
 TOP_TEN = {f"Top 10, from {threshold}": ["-k", 10, "-t", threshold] for threshold in (0, 0.3)}
@@ -31,10 +31,6 @@ def link(tool: Sequence[str], tables: list[Path], question: Sequence[object]) ->
     return run_process([*tool, *tables, "--text", "name", *question, "-o", tables[0].with_name("out.csv")])
 
 
-def median(usages: Sequence[Usage]) -> Usage:
-    return sorted(usages)[len(usages) // 2]
-
-
 def cell(usage: Usage) -> str:
     return f"{usage.wall_seconds:.1f} s, {usage.peak_bytes / 1e6:,.0f} MB"
 
@@ -45,8 +41,8 @@ def beside_peer(options: Namespace) -> None:
         link(OURS, write_tables(Path(folder), 0.01), ["-k", 10])  # compiles
         tables = write_tables(Path(folder), 1)
         for name, question in TOP_TEN.items():
-            rounds = [[link(tool, tables, question) for tool in tools.values()] for _ in range(options.repeats)]
-            ours, theirs = map(median, zip(*rounds, strict=True))
+            ours = median_usage([link(OURS, tables, question) for _ in range(options.repeats)])
+            theirs = link(tools["string_grouper"], tables, question)  # a long run is less noisy
             ratio = theirs.wall_seconds / ours.wall_seconds
             met = ratio >= TARGET and ours.peak_bytes < theirs.peak_bytes
             rows.append([name, cell(ours), cell(theirs), f"{ratio:.2f} ({verdict(met)})"])
@@ -57,8 +53,8 @@ def growth(options: Namespace) -> None:
     shares = {"A hundredth": 0.01, "A tenth": 0.1, "All": 1}
     with tempfile.TemporaryDirectory() as folder:
         sizes = [write_tables(Path(folder), share) for share in shares.values()]
-        rows = [
-            [name, *(cell(median([link(OURS, tables, question) for _ in range(options.repeats)])) for tables in sizes)]
-            for name, question in QUESTIONS.items()
-        ]
+        rows = []
+        for name, question in QUESTIONS.items():
+            runs = ([link(OURS, tables, question) for _ in range(options.repeats)] for tables in sizes)
+            rows.append([name, *(cell(median_usage(each)) for each in runs)])
     print_table("A share of the names on both sides", ["", *shares], rows)

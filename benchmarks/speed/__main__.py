@@ -16,7 +16,7 @@ from pathlib import Path
 
 from benchmarks.datasets import DEFAULT_FOLDER
 
-PARTS = ("process", "scaling", "stages", "building", "sketching", "querying", "top_k", "dense", "startup")
+PARTS = ("process", "formats", "scaling", "stages", "building", "sketching", "querying", "top_k", "dense", "startup")
 
 
 def main() -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 import orjson
 
 from benchmarks.report import print_table, verdict
-from benchmarks.timing import Usage, run_process
+from benchmarks.timing import Usage, median_usage, run_process
 
 # Each takes FILE -t THRESHOLD --duplicates OUT, and writes one line a dropped document.
 COMMANDS = {
@@ -76,7 +76,7 @@ def run(options: Namespace) -> None:
             for tool, each in runs.items():
                 if not repeat or tool == "lshindex":
                     each.append(dedup(tool, options.corpus, folder / f"{tool}.jsonl"))
-        medians = {tool: sorted(each)[len(each) // 2] for tool, each in runs.items()}
+        medians = {tool: median_usage(each) for tool, each in runs.items()}
         rows = [
             [
                 tool,
@@ -97,7 +97,5 @@ def run(options: Namespace) -> None:
     ours = medians.pop("lshindex")
     name, peer = min(medians.items(), key=lambda entry: entry[1].wall_seconds)
     speed, memory = peer.wall_seconds / ours.wall_seconds, ours.peak_bytes / peer.peak_bytes
-    print(
-        f"{speed:.1f} times as fast as {name} (target 6: {verdict(speed >= 6)}), in {memory:.2f} of its memory ", end=""
-    )
-    print(f"(target 0.33: {verdict(memory <= 1 / 3)}).")
+    print(f"{speed:.1f} times as fast as {name} (target 10: {verdict(speed >= 10)}), ", end="")
+    print(f"in {memory:.2f} of its memory (target 0.33: {verdict(memory <= 1 / 3)}).")

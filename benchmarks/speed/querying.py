@@ -13,7 +13,8 @@ from benchmarks.report import print_table, verdict
 from benchmarks.timing import in_turns, seconds
 from lshindex import Index
 
-QUERIES = 10_000
+QUERIES, WINDOW, ALL = 10_000, 100_000, 1_000_000
+TIMES_FOR_ONE, TIMES_FOR_MANY = 1.2, 3
 
 
 def read_corpus(corpus: Path, count: int) -> tuple[list[str], list[str]]:
@@ -37,13 +38,13 @@ def accuracy(index: Index, texts: list[str], queries: list[str], answers: dict[s
     }
 
 
-def measure(keys: list[str], texts: list[str], folder: str) -> None:
+def measure(title: str, keys: list[str], texts: list[str]) -> None:
     from benchmarks.peers.gaoya import BATCH, new_index
 
     queries, peer = random.Random(0).sample(texts, QUERIES), new_index(0.8)
     for start in range(0, len(texts), BATCH):
         peer.par_bulk_insert_docs(list(range(start, min(start + BATCH, len(texts)))), texts[start : start + BATCH])
-    with Index(folder) as index:
+    with tempfile.TemporaryDirectory() as folder, Index(folder) as index:
         index.add_many(keys, texts)
         singles = {
             "lshindex": lambda text: index.query(text, threshold=0.8),
@@ -70,14 +71,18 @@ def measure(keys: list[str], texts: list[str], folder: str) -> None:
         ]
         for tool, each in zip(singles, times, strict=True)
     ]
-    print_table(f"Queries on {len(keys):,} texts, µs", ["", "Mean", "Median", "In a batch", "Precision, recall"], rows)
-    one, many = times[1].mean() / times[0].mean(), batch["gaoya"] / batch["lshindex"]
-    print(f"One query is {one:.2f} times as fast (target 1: {verdict(one >= 1)}); ", end="")
-    print(f"a batch {many:.2f} times (target 2: {verdict(many >= 2)}); ", end="")
-    print(f"{size:.0f} bytes a set on disk (target 1,000: {verdict(size <= 1000)}).")
+    print_table(f"Queries on {title}, µs", ["", "Mean", "Median", "In a batch", "Precision, recall"], rows)
+    mean, median = (average(times[1]) / average(times[0]) for average in (np.mean, np.median))
+    many = batch["gaoya"] / batch["lshindex"]
+    print(f"One query is {mean:.2f} times as fast, or {median:.2f} by the median ", end="")
+    print(f"({verdict(min(mean, median) >= TIMES_FOR_ONE)}); ", end="")
+    print(f"a batch {many:.2f} times ({verdict(many >= TIMES_FOR_MANY)}); {size:.0f} bytes a set on disk.")
 
 
 def run(options: Namespace) -> None:
-    for count in (100_000, 1_000_000):
-        with tempfile.TemporaryDirectory() as folder:
-            measure(*read_corpus(options.corpus, count), folder)
+    """How many false matches gaoya meets differs along the corpus, so several parts of it are measured."""
+    keys, texts = read_corpus(options.corpus, ALL)
+    for first in range(0, ALL, 2 * WINDOW):
+        window = slice(first, first + WINDOW)
+        measure(f"{WINDOW:,} texts from number {first:,}", keys[window], texts[window])
+    measure(f"all {ALL:,} texts", keys, texts)

@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.report import print_table, verdict
 from benchmarks.speed.process import copy_head, count_lines, dedup
 from benchmarks.speed.querying import read_corpus
-from benchmarks.timing import in_turns
+from benchmarks.timing import in_turns, median_usage
 from lshindex import dedup as dedup_in_python
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.settings import Settings
@@ -42,7 +42,7 @@ def run(options: Namespace) -> None:
         runs = [
             [dedup("lshindex", path, out, "--workers", n) for path, n in cases.values()] for _ in range(options.repeats)
         ]
-    medians = [sorted(each)[len(each) // 2] for each in zip(*runs, strict=True)]
+    medians = list(map(median_usage, zip(*runs, strict=True)))
     rows = [
         [case, f"{usage.wall_seconds:.1f}", f"{usage.cpu_seconds:.1f}", f"{usage.peak_bytes / 1e6:.0f}"]
         for case, usage in zip(cases, medians, strict=True)

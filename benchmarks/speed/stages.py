@@ -16,12 +16,12 @@ from benchmarks.report import print_table
 from benchmarks.speed.process import copy_head
 from lshindex import dedup, read
 from lshindex.batches import spill
-from lshindex.files.formats import jsonl_scan
+from lshindex.files.formats import jsonl
 from lshindex.ingest import sketcher, texts
 from lshindex.search.join import chains, driver
 
 STAGES = {
-    "Parse JSON": (jsonl_scan, "scan"),
+    "Parse JSON": (jsonl, "scan"),
     "Fold, shingle and hash": (texts, "hash_texts"),
     "Count distinct shingles": (sketcher, "drop_repeats"),
     "Sketch": (sketcher, "insert_sets"),
