@@ -150,6 +150,15 @@ def trim_heap() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
+def reuse_freed_memory(block_bytes: int, kept_bytes: int) -> None:
+    """Have glibc keep up to `kept_bytes` of freed blocks that are under `block_bytes`, for the whole process."""
+    trim_threshold, mmap_threshold, arena_max = -1, -3, -8  # mallopt's names for them, in malloc.h
+    with contextlib.suppress(AttributeError):
+        # A thread's own arena is unmapped 64 MB at a time, whatever the thresholds. So all share one.
+        for option, value in ((mmap_threshold, block_bytes), (trim_threshold, kept_bytes), (arena_max, 1)):
+            ctypes.CDLL(None).mallopt(option, value)
+
+
 # Locks between processes
 
 

@@ -49,6 +49,7 @@ def local_cluster(workers: int, **options: Any) -> "LocalCluster":
         dashboard_address=None,
         scheduler_kwargs=serving,
         silence_logs=logging.CRITICAL,
+        preload=[f"{__package__}.worker_setup"],
         **options,
     )
 
@@ -185,7 +186,7 @@ def _started(workers: int, folder: str) -> "LocalCluster":
 
     _start_resource_tracker()
     try:
-        with dask.config.set({"temporary-directory": folder}):
+        with dask.config.set({"temporary-directory": folder, "distributed.worker.profile.enabled": False}):
             return local_cluster(workers)
     except Exception as error:
         cause: BaseException | None = error

@@ -63,7 +63,7 @@ def first_in_bucket(entries: np.ndarray) -> np.ndarray:
     """For each entry, the position of the first that has its hash. A hash table takes a fraction of a sort's time."""
     firsts = np.empty(len(entries), np.int64)
     table = np.zeros(2 << len(entries).bit_length(), np.min_scalar_type(max(len(entries), 1 << 16)))
-    _find_firsts(np.require(entries["hash"], requirements="CAW"), table, firsts)
+    _find_firsts(entries["hash"].copy(), table, firsts)
     return firsts
 
 

@@ -85,8 +85,8 @@ def join(parts: list[Outlined]) -> Outlined:
 def near_edges(part: Outlined, distance: int) -> np.ndarray:
     """Pairs of rows that connect every two which share a bucket, and whose outlines are within a distance."""
     count = len(part.entries)
-    lists = _Lists(*np.zeros((3, count), np.int64), np.arange(count))
-    _link_near(first_in_bucket(part.entries), np.require(part.outlines, requirements="CAW"), distance, lists)
+    lists = _Lists._make([*np.zeros((3, count), np.int64), np.arange(count)])
+    _link_near(first_in_bucket(part.entries), np.require(part.outlines, requirements=("C", "A", "W")), distance, lists)
     linked = np.flatnonzero(lists.parents != np.arange(count))
     return part.entries["row"][np.column_stack([lists.parents[linked], linked])]
 
