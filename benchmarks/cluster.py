@@ -31,6 +31,8 @@ from lshindex.distributed.cluster import local_cluster
 
 SHARD_LINES = 8000
 WORKERS = 2
+SMALL_CAP, SMALL_CAP_LIMITS = 1000, {"target": 0.1, "spill": 0.7, "pause": False, "terminate": 1.0}
+"""Under so many MB, most of a cap is the interpreter and its libraries, so results must spill earlier than usual."""
 
 
 class LastRecord(logging.Handler):
@@ -65,8 +67,7 @@ def cluster(options: argparse.Namespace) -> None:
         start = time.perf_counter()
         expected = dedup(read(files), threshold=options.threshold)
         alone, count = time.perf_counter() - start, len(expected.mask)
-        # Most of so small a cap is the interpreter and its libraries, so results must spill early.
-        limits = {"target": 0.1, "spill": 0.7, "pause": False, "terminate": 1.0}
+        limits = SMALL_CAP_LIMITS if options.cap < SMALL_CAP else {}
         with (
             dask.config.set({f"distributed.worker.memory.{name}": value for name, value in limits.items()}),
             local_cluster(WORKERS, memory_limit=options.cap * 10**6) as processes,

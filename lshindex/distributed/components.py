@@ -5,94 +5,10 @@ gives the one-machine result. Each bucket's rows are linked to its first, so a g
 `pruning.py` takes apart the components that this makes too large.
 """
 
-from typing import NamedTuple
-
 import numpy as np
-from numpy import uint64
 
 from lshindex.compiled.jit import inlined, kernel
-from lshindex.compiled.machine import address_of, int64
-from lshindex.hashing.functions import mix
-from lshindex.search.join.chaining import chain_hash
 from lshindex.search.join.groups import NO_LABEL
-from lshindex.search.plan import BANDS
-
-
-class Edges(NamedTuple):
-    """For each entry that is not the first of its bucket: that first's row and its own, and their band."""
-
-    rows: np.ndarray
-    bands: np.ndarray
-
-
-def entry_type(documents: int) -> np.dtype:
-    """An **entry** puts a row in a bucket. The low bits of the bucket's hash are the number of its band."""
-    return np.dtype([("hash", np.uint64), ("row", np.uint32 if documents <= 1 << 32 else np.uint64)])
-
-
-def band_entries(
-    registers: np.ndarray, rows: np.ndarray, start: int, depth: int, kind: np.dtype, labels: np.ndarray | None = None
-) -> np.ndarray:
-    """The entries of some rows of a shard, whose first row is `start` in the corpus: a line for each row.
-
-    A bucket's hash is of the band's first `depth` registers, and of the row's label if it has one.
-    """
-    entries = np.empty((len(rows), BANDS), kind)
-    salts = np.zeros(len(rows), np.uint64) if labels is None else labels[rows]
-    _fill_entries(registers, rows, salts, start, depth, entries)
-    return entries
-
-
-@kernel
-def _fill_entries(
-    registers: np.ndarray, rows: np.ndarray, salts: np.ndarray, start: int, depth: int, entries: np.ndarray
-) -> None:
-    m = registers.shape[1]
-    for i in range(len(rows)):
-        for band in range(BANDS):
-            hash_ = chain_hash(address_of(registers) + 2 * m * rows[i], m, band, depth) + salts[i]
-            entries[i, band]["hash"], entries[i, band]["row"] = hash_ * uint64(BANDS) + uint64(band), start + rows[i]
-
-
-def output_of(outputs: int, entries: np.ndarray) -> np.ndarray:
-    """Spread buckets evenly over the outputs, by the top 32 bits of their hashes read as a fraction of 1."""
-    return (entries["hash"] >> np.uint64(32)) * np.uint64(outputs) >> np.uint64(32)
-
-
-def first_in_bucket(entries: np.ndarray) -> np.ndarray:
-    """For each entry, the position of the first that has its hash. A hash table takes a fraction of a sort's time."""
-    firsts = np.empty(len(entries), np.int64)
-    table = np.zeros(2 << len(entries).bit_length(), np.min_scalar_type(max(len(entries), 1 << 16)))
-    _find_firsts(entries["hash"].copy(), table, firsts)
-    return firsts
-
-
-@kernel
-def _find_firsts(hashes: np.ndarray, table: np.ndarray, firsts: np.ndarray) -> None:
-    """A slot of the table holds a position plus 1, or 0 if it is free."""
-    mask = len(table) - 1
-    for i in range(len(hashes)):
-        slot = int64(mix(hashes[i])) & mask
-        while table[slot] != 0 and hashes[int64(table[slot]) - 1] != hashes[i]:
-            slot = (slot + 1) & mask
-        if table[slot] == 0:
-            table[slot] = i + 1
-        firsts[i] = int64(table[slot]) - 1
-
-
-def bucket_edges(entries: np.ndarray) -> Edges:
-    firsts = first_in_bucket(entries)
-    later = np.flatnonzero(firsts != np.arange(len(firsts)))
-    rows = entries["row"][np.column_stack([firsts[later], later])]
-    return Edges(rows, (entries["hash"][later] % BANDS).astype(np.uint8))
-
-
-@kernel
-def note_bands(shared: np.ndarray, rows: np.ndarray, bands: np.ndarray) -> None:
-    """Set the bit of each edge's band for both its rows. `shared` has 32 bits for each row."""
-    for i in range(len(bands)):
-        shared[rows[i, 0]] |= 1 << bands[i]
-        shared[rows[i, 1]] |= 1 << bands[i]
 
 
 def parents_by_label(labels: np.ndarray, included: np.ndarray) -> np.ndarray:

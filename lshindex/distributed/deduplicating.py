@@ -21,7 +21,7 @@ from lshindex.batches.keys import Keys, encode_integers, hash_keys
 from lshindex.batches.spill import Corpus, key_columns
 from lshindex.batches.values import NO_FIELDS, join_fields
 from lshindex.compiled.records import record_in
-from lshindex.distributed import components, pruning, tasks
+from lshindex.distributed import buckets, components, pruning, tasks
 from lshindex.distributed.cluster import Cluster, Task, connected
 from lshindex.distributed.shards import Shards, owned_fields
 from lshindex.distributed.shuffle import shuffle
@@ -37,10 +37,10 @@ from lshindex.search.join.pairs import keys_of
 from lshindex.search.plan import BANDS, collision_depth, covers_every_size, make_plan
 from lshindex.store.environment import Environment
 
-TASK_BYTES = 12 << 20
+TASK_BYTES = 24 << 20
 """What one task of a shuffle takes in."""
 
-_TASKS_WORTH_PRUNING = 4
+_TASKS_WORTH_PRUNING = 2
 """A component is pruned if it would fill more tasks than this. A smaller one is no larger than a part of the input."""
 
 _BANDS_AT_ONCE = 8
@@ -184,7 +184,7 @@ class OnCluster:
             return (self._mask.astype(np.int32) - 1, 1) if parents is None else self._pack(parents)
         # What the bands can answer is resolved or not at any sizes, and there may be no group whose worker would tell.
         self._unresolved |= resolution.sizes_unresolved(planned, np.ones(1), np.ones(1))
-        banding = tasks.Banding(collision_depth(plan), components.entry_type(count), self._job.options.same)
+        banding = tasks.Banding(collision_depth(plan), buckets.row_type(count), self._job.options.same)
         parents, shared = self._link_buckets(banding)
         shared[~components.dissolve_larger(parents, _TASKS_WORTH_PRUNING * self._rows_a_task)] = 0
         if shared.any():
@@ -197,31 +197,25 @@ class OnCluster:
 
     def _link_buckets(self, banding: tasks.Banding) -> tuple[np.ndarray, np.ndarray]:
         """Link all the rows of each bucket. Return each row's parent, and a bit for each band where it shares one."""
-        import dask
-
         count = len(self._mask)
-        outputs = 1 + count * BANDS * banding.kind.itemsize // TASK_BYTES
         entries = self._each_shard(tasks.bands, [self._mask], banding)
-        buckets = shuffle(entries, outputs, functools.partial(components.output_of, outputs), np.take, np.concatenate)
+        work = _by_bucket(entries, count * BANDS * banding.entry_bytes, buckets.bucket_edges)
         parents, shared = np.arange(count), np.zeros(count, np.uint32)
-        for edges in self._results("Linking", list(map(dask.delayed(components.bucket_edges), buckets))):
+        for edges in self._results("Linking", work):
             rows = edges.rows.astype(np.int64)
             components.unite(parents, rows)
-            components.note_bands(shared, rows, edges.bands.astype(np.int64))
+            buckets.note_bands(shared, rows, edges.bands.astype(np.int64))
         return parents, shared
 
     def _link_near_rows(self, parents: np.ndarray, shared: np.ndarray, banding: tasks.Banding, distance: int) -> None:
         """Link only the near rows of the buckets that `shared` has bits for."""
-        import dask
-
-        entry_bytes = banding.kind.itemsize + pruning.outline_bytes(self._job.settings.registers)
+        entry_bytes = banding.entry_bytes + pruning.outline_bytes(self._job.settings.registers)
         for first in range(0, BANDS, _BANDS_AT_ONCE):
             chosen = shared & np.uint32((1 << _BANDS_AT_ONCE) - 1 << first)
-            entries = sum(int(np.count_nonzero(chosen >> band & 1)) for band in range(first, first + _BANDS_AT_ONCE))
-            outputs = 1 + entries * entry_bytes // TASK_BYTES
-            parts, target = self._each_shard(tasks.outlined_bands, [chosen], banding), pruning.output_of
-            buckets = shuffle(parts, outputs, functools.partial(target, outputs), pruning.take, pruning.join)
-            for edges in self._results("Pruning", [dask.delayed(pruning.near_edges)(b, distance) for b in buckets]):
+            count = sum(int(np.count_nonzero(chosen >> band & 1)) for band in range(first, first + _BANDS_AT_ONCE))
+            entries = self._each_shard(tasks.outlined_bands, [chosen], banding)
+            work = _by_bucket(entries, count * entry_bytes, functools.partial(pruning.near_edges, distance=distance))
+            for edges in self._results("Pruning", work):
                 components.unite(parents, edges.astype(np.int64))
 
     def _pack(self, parents: np.ndarray) -> tuple[np.ndarray, int]:
@@ -239,6 +233,16 @@ class OnCluster:
             parts = shuffle(members, outputs, tasks.groups_of, tasks.take_members, tasks.join_members)
             asked = (job.settings, job.question, job.keep.name == "longest", job.options.same, len(groups))
             self._apply("Matching", [dask.delayed(tasks.match_group)(part, *asked) for part in parts])
+
+
+def _by_bucket(entries: list[Task], size: int, function: Callable[[buckets.Entries], object]) -> list[Task]:
+    """Shuffle some tasks' entries, of `size` bytes in all, and apply a function to each share of whole buckets."""
+    import dask
+
+    outputs = 1 + size // TASK_BYTES
+    target = functools.partial(buckets.output_of, outputs)
+    shares = shuffle(entries, outputs, target, buckets.take_entries, buckets.join_entries)
+    return list(map(dask.delayed(function), shares))
 
 
 def _with_restarts(cluster: Cluster, job: Job, shards: Shards) -> Outcome:

@@ -16,8 +16,8 @@ from numpy import uint64
 
 from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.machine import count_bits, int64
-from lshindex.distributed import components
-from lshindex.distributed.components import first_in_bucket, root
+from lshindex.distributed.buckets import Entries, later_in_bucket
+from lshindex.distributed.components import root
 from lshindex.search.measures import JACCARD, least_jaccard
 from lshindex.search.plan import Plan, least_equal
 from lshindex.search.scoring import equal_needed_at_any_size
@@ -27,13 +27,6 @@ _REGISTERS_A_WORD = 16
 _LOWEST_BITS = 0x1111111111111111
 _END = 0
 """Ends a list of entries. Entry 0 is the first of its bucket, so it comes after no other."""
-
-
-class Outlined(NamedTuple):
-    """Some entries, as `band_entries` makes them, each with the outline of its row."""
-
-    entries: np.ndarray
-    outlines: np.ndarray
 
 
 class _Lists(NamedTuple):
@@ -70,25 +63,13 @@ def outlines_of(registers: np.ndarray) -> np.ndarray:
     return (low[:, :half] & 0xF | low[:, half:] << 4).view(np.uint64)
 
 
-def output_of(outputs: int, part: Outlined) -> np.ndarray:
-    return components.output_of(outputs, part.entries)
-
-
-def take(part: Outlined, chosen: np.ndarray) -> Outlined:
-    return Outlined(*(np.take(array, chosen, axis=0) for array in part))
-
-
-def join(parts: list[Outlined]) -> Outlined:
-    return Outlined(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def near_edges(part: Outlined, distance: int) -> np.ndarray:
+def near_edges(entries: Entries, distance: int) -> np.ndarray:
     """Pairs of rows that connect every two which share a bucket, and whose outlines are within a distance."""
-    count = len(part.entries)
+    count = len(entries.rows)
     lists = _Lists._make([*np.zeros((3, count), np.int64), np.arange(count)])
-    _link_near(first_in_bucket(part.entries), np.require(part.outlines, requirements=("C", "A", "W")), distance, lists)
+    _link_near(later_in_bucket(entries.hashes), entries.outlines, distance, lists)
     linked = np.flatnonzero(lists.parents != np.arange(count))
-    return part.entries["row"][np.column_stack([lists.parents[linked], linked])]
+    return entries.rows[np.column_stack([lists.parents[linked], linked])]
 
 
 @inlined
@@ -102,10 +83,11 @@ def _distance(outlines: np.ndarray, left: int, right: int) -> int:
 
 
 @kernel
-def _link_near(firsts: np.ndarray, outlines: np.ndarray, allowed: int, lists: _Lists) -> None:
-    for entry in range(len(firsts)):
-        leader, follows = firsts[entry], False
-        while leader != entry:
+def _link_near(pairs: np.ndarray, outlines: np.ndarray, allowed: int, lists: _Lists) -> None:
+    """Take each entry along its bucket's leaders. `pairs` are from `later_in_bucket`."""
+    for i in range(len(pairs)):
+        leader, entry, follows = pairs[i, 0], pairs[i, 1], False
+        while True:
             distance = _distance(outlines, entry, leader)
             if distance - lists.radii[leader] <= allowed:
                 _link_if_any_is_near(entry, leader, outlines, allowed, lists)

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from lshindex.compiled.jit import kernel
+
 _FAN = 32
-"""The most pieces that a stage cuts a part into: the base of the digits. Two stages then reach 1,024 outputs."""
+"""The most pieces that a stage cuts a part into: the base of the digits, which must be a power of 2."""
 
 Split = Callable[[Any, np.ndarray], Any]
 
@@ -41,6 +43,21 @@ def shuffle(
 
 
 def _split(part: Any, target: Callable[[Any], np.ndarray], take: Split, step: int, fan: int) -> list[Any]:
-    digits = (target(part) // step % _FAN).astype(np.uint8)
-    order = np.argsort(digits, kind="stable")
-    return [take(part, rows) for rows in np.split(order, np.cumsum(np.bincount(digits, minlength=fan))[:-1])]
+    targets = np.require(target(part), np.int64, ("C", "A", "W"))
+    order, ends = np.empty(len(targets), np.int64), np.zeros(_FAN, np.int64)
+    _sort_by_digit(targets, step.bit_length() - 1, order, ends)
+    return [take(part, rows) for rows in np.split(order, ends[: fan - 1])]
+
+
+@kernel
+def _sort_by_digit(targets: np.ndarray, shift: int, order: np.ndarray, ends: np.ndarray) -> None:
+    """A counting sort, several times as fast as NumPy's stable one. `ends` gets where each digit's rows end."""
+    for row in range(len(targets)):
+        ends[targets[row] >> shift & (_FAN - 1)] += 1
+    total = 0
+    for digit in range(_FAN):
+        ends[digit], total = total, total + ends[digit]
+    for row in range(len(targets)):
+        digit = targets[row] >> shift & (_FAN - 1)
+        order[ends[digit]] = row
+        ends[digit] += 1

@@ -9,8 +9,8 @@ from lshindex.batches.keys import Keys, encode_integers
 from lshindex.batches.rows import Rows
 from lshindex.batches.spill import Corpus
 from lshindex.batches.values import FieldValues
-from lshindex.distributed.components import band_entries
-from lshindex.distributed.pruning import Outlined, outlines_of
+from lshindex.distributed.buckets import Entries, band_hashes
+from lshindex.distributed.pruning import outlines_of
 from lshindex.distributed.shards import join_rows, owned
 from lshindex.duplicates.searching import SketchedBatch
 from lshindex.duplicates.survivors import Survivors
@@ -53,9 +53,13 @@ class Banding(NamedTuple):
     """How rows are put in buckets."""
 
     depth: int
-    kind: np.dtype
-    """The type of an entry."""
+    row_type: np.dtype
     same: tuple[str, ...]
+
+    @property
+    def entry_bytes(self) -> int:
+        """Without an outline."""
+        return np.dtype(np.uint64).itemsize + self.row_type.itemsize
 
 
 class ShardChangedError(InvalidValueError):
@@ -139,22 +143,22 @@ def drop_protected_copies(
     return Drops(survivors.duplicates(), survivors.unresolved)
 
 
-def bands(shard: Sketched, place: Place, kept: np.ndarray, banding: Banding) -> np.ndarray:
+def bands(shard: Sketched, place: Place, kept: np.ndarray, banding: Banding) -> Entries:
     """The entry of each kept row in each band."""
     batch = _as_batch(owned(_unchanged(shard, place)), banding.same)
-    return _entries(batch, np.flatnonzero(kept & batch.may_match()), place, banding).ravel()
+    rows = np.flatnonzero(kept & batch.may_match())
+    hashes = band_hashes(batch.rows.sets.registers, rows, banding.depth, batch.labels).ravel()
+    positions = (place.start + rows).astype(banding.row_type)
+    return Entries(hashes, positions.repeat(BANDS), np.empty((len(hashes), 0), np.uint64))
 
 
-def outlined_bands(shard: Sketched, place: Place, chosen: np.ndarray, banding: Banding) -> Outlined:
+def outlined_bands(shard: Sketched, place: Place, chosen: np.ndarray, banding: Banding) -> Entries:
     """Some entries with their outlines. For each row, `chosen` has a bit for each band that is wanted."""
-    batch, rows = _as_batch(owned(_unchanged(shard, place)), banding.same), np.flatnonzero(chosen)
+    batch = _as_batch(owned(_unchanged(shard, place)), banding.same)
+    rows, registers = np.flatnonzero(chosen), batch.rows.sets.registers
     lines, wanted = np.nonzero(chosen[rows, None] >> np.arange(BANDS, dtype=chosen.dtype) & 1)
-    outlines = outlines_of(batch.rows.sets.registers[rows])
-    return Outlined(_entries(batch, rows, place, banding)[lines, wanted], outlines[lines])
-
-
-def _entries(batch: SketchedBatch, rows: np.ndarray, place: Place, banding: Banding) -> np.ndarray:
-    return band_entries(batch.rows.sets.registers, rows, place.start, banding.depth, banding.kind, batch.labels)
+    hashes = band_hashes(registers, rows, banding.depth, batch.labels)[lines, wanted]
+    return Entries(hashes, (place.start + rows[lines]).astype(banding.row_type), outlines_of(registers[rows])[lines])
 
 
 def members(shard: Sketched, place: Place, groups: np.ndarray, priorities: np.ndarray | None) -> Members:

@@ -1,4 +1,7 @@
-"""What each worker of a local cluster runs as it starts. Workers that someone else has started are left as they are."""
+"""What each worker of a local cluster runs as it starts and ends. Dask finds these functions by their names.
+
+Workers that someone else has started are left as they are.
+"""
 
 import gc
 
@@ -11,7 +14,10 @@ _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def dask_setup(worker: object) -> None:
-    """Dask calls the function of this name."""
     # Dask has glibc hand back every freed block over 128 kB, so that each chunk's buffers would fault in again.
     system.reuse_freed_memory(_OWN_MAPPING_BYTES, _KEPT_BYTES)
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+
+
+def dask_teardown(worker: object) -> None:
+    gc.freeze()  # the process is about to end, and would first go through all those objects

@@ -22,7 +22,7 @@ import pytest
 import lshindex
 from lshindex import Index, dedup
 from lshindex.cli import main
-from lshindex.distributed import components, deduplicating
+from lshindex.distributed import buckets, components, deduplicating
 from lshindex.distributed.shuffle import shuffle
 
 PASSAGES = [" ".join(f"w{n}" for n in range(start, start + 8)) for start in range(20, 100_000, 2000)]
@@ -270,8 +270,8 @@ def test_a_shuffle_sends_each_row_to_its_output_in_order(outputs):
 def test_a_giant_bucket_has_one_edge_an_entry_and_components_stay_whole():
     registers = np.arange(2003, dtype=np.uint16)[:, None].repeat(256, axis=1)
     registers[:2000], registers[2002, :8] = 7, 2001
-    entries = components.band_entries(registers, np.arange(2003), 0, 6, components.entry_type(2003))
-    edges = components.bucket_edges(entries.ravel()).rows
+    hashes = buckets.band_hashes(registers, np.arange(2003), 6).ravel()
+    edges = buckets.bucket_edges(buckets.Entries(hashes, np.arange(2003).repeat(32), None)).rows
     assert edges.tolist() == [*([0, row] for row in range(1, 2000) for _ in range(32)), [2001, 2002]]
     parents, groups = np.arange(2003), np.empty(2003, np.int32)
     components.unite(parents, edges.astype(np.int64))

@@ -11,6 +11,7 @@ from scipy.sparse import coo_array, csgraph
 from lshindex import dedup, read
 from lshindex.compiled.records import record_in
 from lshindex.distributed import components, deduplicating, pruning
+from lshindex.distributed.buckets import Entries
 from lshindex.search.plan import Question, make_plan
 from lshindex.search.scoring import equal_needed, equal_needed_at_any_size
 from lshindex.settings import Settings
@@ -68,12 +69,11 @@ def test_near_rows_of_a_bucket_are_connected_just_as_by_comparing_all_pairs(regi
         same = rng.random(registers) > 0.2 * rng.random()
         sketches[row, same] = sketches[rng.integers(row), same]
     sketches = rng.permutation(sketches)
-    entries = np.zeros(count, components.entry_type(count))
-    entries["hash"], entries["row"] = rng.integers(0, 3, count), np.arange(count)
+    entries = Entries(rng.integers(0, 3, count, np.uint64), np.arange(count), pruning.outlines_of(sketches))
     distance = int(share * registers)
     near = ((sketches[:, None] ^ sketches) & 0xF != 0).sum(axis=2) <= distance
-    expected = connected(count, np.argwhere(near & (entries["hash"][:, None] == entries["hash"])))
-    edges = pruning.near_edges(pruning.Outlined(entries, pruning.outlines_of(sketches)), distance)
+    expected = connected(count, np.argwhere(near & (entries.hashes[:, None] == entries.hashes)))
+    edges = pruning.near_edges(entries, distance)
     assert connected(count, edges) == expected and 3 < len(set(expected)) < count
 
 

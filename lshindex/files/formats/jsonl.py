@@ -85,12 +85,16 @@ class JsonLinesReader(FileReader):
         if self.size <= size or self.file.known_encoding not in (None, "utf-8") or self.file.compressed:
             return []
         cuts = [(0, 1)]
-        end = len(codecs.BOM_UTF8) * self.file.start.startswith(codecs.BOM_UTF8)
-        for line, data in self._whole_lines(None):
-            if end - cuts[-1][0] >= size:
-                cuts.append((end, line))
-            end += len(data)
-        return [Span(start, stop, line) for (start, line), (stop, _) in pairwise([*cuts, (end, 0)])]
+        buffer = np.empty(BLOCK_BYTES, np.uint8)  # to allocate each block would take several times as long
+        contents: Any
+        with self.file.contents() as contents:
+            while self.size - cuts[-1][0] > size:
+                blocks = (buffer[: contents.readinto(buffer[: size - at].data)] for at in range(0, size, len(buffer)))
+                line = cuts[-1][1] + sum(map(count_newlines, blocks))
+                if not contents.readline(limits.MAX_RECORD_BYTES + 1).endswith(b"\n") or contents.tell() >= self.size:
+                    break  # the last line, or one that is too long, which the reader of its span will refuse
+                cuts.append((contents.tell(), line + 1))
+        return [Span(start, stop, line) for (start, line), (stop, _) in pairwise([*cuts, (self.size, 0)])]
 
     @cached_property
     def fields(self) -> Fields:
