@@ -92,10 +92,10 @@ def files(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("command", "owner", "name"),
     [
-        ("dedup -o kept.jsonl --duplicates dropped.csv", shards, "open_part"),
+        ("dedup -o kept.jsonl --duplicates dropped.csv", shards, "sketch_part"),
         ("dedup -o kept.jsonl --duplicates dropped.csv", deduplicating.OnCluster, "_group"),
         ("dedup -o kept --duplicates dropped.csv", writing, "output_file"),
-        ("add new.lsh", shards, "open_part"),
+        ("add new.lsh", shards, "sketch_part"),
     ],
     ids=["sketching", "between steps", "writing shards", "adding"],
 )
@@ -111,7 +111,7 @@ def test_a_command_says_one_line_and_leaves_nothing(doomed, files, command, owne
 
 
 def test_python_gets_an_error_of_ours_and_the_index_is_as_it_was(doomed, files, monkeypatch):
-    doomed.stop_in(monkeypatch, shards, "open_part", on_worker=True)
+    doomed.stop_in(monkeypatch, shards, "sketch_part", on_worker=True)
     frame = dd.from_pandas(pd.DataFrame({"text": ["red fox"]}), 1)
     with Index() as index, contextlib.closing(distributed.Client(doomed.address, set_as_default=False)) as client:
         index.add("old", "tax law")
