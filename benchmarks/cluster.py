@@ -35,13 +35,14 @@ SMALL_CAP, SMALL_CAP_LIMITS = 1000, {"target": 0.1, "spill": 0.7, "pause": False
 """Under so many MB, most of a cap is the interpreter and its libraries, so results must spill earlier than usual."""
 
 
-class LastRecord(logging.Handler):
+class LastDebugRecord(logging.Handler):
     """Catches the run's own account of its components."""
 
     args: Any = None
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.args = record.args
+        if record.levelno == logging.DEBUG:
+            self.args = record.args
 
 
 def write_shards(corpus: Path, folder: Path) -> list[Path]:
@@ -59,7 +60,7 @@ def worker_figures(dask_worker: Any) -> tuple[int, int]:
 
 
 def cluster(options: argparse.Namespace) -> None:
-    log, account = logging.getLogger("lshindex"), LastRecord()
+    log, account = logging.getLogger("lshindex"), LastDebugRecord()
     log.addHandler(account)
     log.setLevel(logging.DEBUG)
     with tempfile.TemporaryDirectory() as folder:
