@@ -6,6 +6,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from lshindex.addresses import as_address
 from lshindex.errors import InvalidTypeError, InvalidValueError, SettingsMismatchError, UsageError, brief
 
 
@@ -51,7 +52,9 @@ def output_paths(**paths: Any) -> None:
     for name, path in paths.items():
         if not isinstance(path, str | os.PathLike | None):
             raise InvalidTypeError(f"{name} must be the path of a file to write, not {brief(path)}.")
-    if (report := paths.get("report")) is not None and Path(report).suffix.lower() not in (".html", ".htm"):
+    if (report := paths.get("report")) is None:
+        return
+    if Path(str(report := as_address(report) or os.fspath(report))).suffix.lower() not in (".html", ".htm"):
         raise UsageError(f"The report is a web page, but {report} does not end in .html.")
 
 

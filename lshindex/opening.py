@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeGuard
 
+from lshindex.addresses import as_address, remote_index
 from lshindex.errors import InvalidValueError, StorageError
 from lshindex.files.streams.output import partial_beside
 from lshindex.index import Index
@@ -33,6 +34,8 @@ def for_reading(argument: Index | IndexPath, name: str) -> contextlib.AbstractCo
     """The index that the argument called `name` is or names. One that the caller has opened stays open."""
     if isinstance(argument, Index):
         return contextlib.nullcontext(argument)
+    if address := as_address(argument):
+        raise InvalidValueError(f"{remote_index(address)} If it holds records, give it as {name} with lshindex.read.")
     if os.path.isfile(argument):
         raise InvalidValueError(f"{argument} is a file, not an index. Give its texts as {name}, with lshindex.read.")
     return open_existing(argument)

@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.object_store import bucket, s3_server  # noqa: F401
+
 
 def pytest_addoption(parser):
     parser.addoption("--guard", choices=["end", "start"], help="put a guard page at this side of every NumPy array")

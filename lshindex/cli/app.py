@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from lshindex.addresses import without_credentials
 from lshindex.cli import deduplicating, linking, searching, signals, updating, upkeep
 from lshindex.cli.messages import library_messages, say
 from lshindex.errors import LshIndexError, UsageError
@@ -80,7 +81,7 @@ def _explaining_errors(arguments: Sequence[str] | None) -> int:
     except typer.TyperException as error:
         context = getattr(error, "ctx", None)
         command = context.command_path if context else "lshindex"
-        message = error.format_message()
+        message = without_credentials(error.format_message())
         say(f"Error: {message}{'.' * message[-1:].isalnum()} See '{command} --help'.")
         return error.exit_code
     except UsageError as error:

@@ -28,16 +28,18 @@ def dedup(
     paths: options.InputPaths,
     threshold: options.Threshold = options.DEFAULT_THRESHOLD,
     output: Annotated[
-        Path | None,
-        Option("--output", "-o", metavar="KEPT", readable=False, help="Write the kept records to this file."),
+        str | None,
+        Option("--output", "-o", metavar="KEPT", parser=options.file_name, help="Write the kept records to this file."),
     ] = None,
     duplicates: Annotated[
-        Path | None,
-        Option(metavar="FILE", readable=False, help="List the dropped records in this file, not on stdout."),
+        str | None,
+        Option(metavar="FILE", parser=options.file_name, help="List the dropped records in this file, not on stdout."),
     ] = None,
     report: Annotated[
-        Path | None,
-        Option(metavar="FILE.html", readable=False, help="Write a page that shows what was dropped, and why."),
+        str | None,
+        Option(
+            metavar="FILE.html", parser=options.file_name, help="Write a page that shows what was dropped, and why."
+        ),
     ] = None,
     mark: Annotated[
         bool, Option("--mark", help="Write every record to -o, with the fields dedup_group and dedup_kept.")
@@ -52,13 +54,18 @@ def dedup(
     same: options.SameFields = None,
     index: Annotated[
         Path | None,
-        Option("--index", metavar="INDEX", readable=False, help="Drop copies of earlier batches, and store this one."),
+        Option(
+            "--index",
+            metavar="INDEX",
+            parser=options.index_path,
+            help="Drop copies of earlier batches, and store this one.",
+        ),
     ] = None,
     against: Annotated[
-        list[Path] | None,
+        list[str] | None,
         Option(
             metavar="INDEX_OR_INPUT",
-            readable=False,
+            parser=options.file_name,
             help="Drop copies of these records, which are only read. Repeat it, or quote a pattern.",
         ),
     ] = None,
@@ -82,7 +89,11 @@ def dedup(
     scheduler: options.Scheduler = None,
     work: Annotated[
         Path | None,
-        Option(metavar="DIR", readable=False, help="Save sketches in this folder, so that a killed run can resume."),
+        Option(
+            metavar="DIR",
+            parser=options.work_path,
+            help="Save sketches in this folder, so that a killed run can resume.",
+        ),
     ] = None,
     measure: options.Measure = options.DEFAULT_MEASURE,
     idf: options.Idf = False,

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from lshindex.addresses import as_address, remote_index
 from lshindex.cli.reading import Reading
 from lshindex.files.records import Records
 from lshindex.results import Key
@@ -19,14 +20,19 @@ def open_index(path: Path, *, readonly: bool = True, workers: int | None = None)
     return open_existing(path, readonly=readonly, workers=workers)
 
 
-def index_or_records(path: Path, read: Reading) -> Path | Records:
+def index_or_records(name: str, read: Reading) -> Path | Records:
     """Leave the path of an index as it is, even of a missing or damaged one, and read any other."""
     from lshindex.files.dispatch import holds_index
 
-    return path if path.suffix == ".lsh" or holds_index(path) else read([path])
+    if address := as_address(name):
+        if Path(address.place).suffix == ".lsh":
+            raise remote_index(address)
+        return read([name])
+    path = Path(name)
+    return path if path.suffix == ".lsh" or holds_index(path) else read([name])
 
 
-def both_sides(path: Path, read: Reading, other: Path, read_other: Reading) -> tuple[Path | Records, Path | Records]:
+def both_sides(path: str, read: Reading, other: str, read_other: Reading) -> tuple[Path | Records, Path | Records]:
     """`index_or_records` of two paths. One that is given twice is read through one object, since it may be a pipe."""
     first = index_or_records(path, read)
     is_same = other == path and read_other._replace(borrowed_id=False) == read

@@ -2,7 +2,6 @@
 
 import sys
 import time
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
@@ -23,20 +22,26 @@ if TYPE_CHECKING:
 
 
 def link(
-    left: Annotated[Path, Argument(metavar="A", readable=False, help="The records to find matches for.")],
-    right: Annotated[Path, Argument(metavar="B", readable=False, help="The records to find them among.")],
+    left: Annotated[str, Argument(metavar="A", parser=options.file_name, help="The records to find matches for.")],
+    right: Annotated[str, Argument(metavar="B", parser=options.file_name, help="The records to find them among.")],
     k: Annotated[
         int | None,
         Option("-k", metavar="N", min=1, help="Give each record of A its N best. Default: use each record once."),
     ] = None,
     threshold: options.Threshold = options.DEFAULT_LINK_THRESHOLD,
     output: Annotated[
-        Path | None,
-        Option("--output", "-o", metavar="FILE", readable=False, help="Write each record of A beside its match."),
+        str | None,
+        Option(
+            "--output", "-o", metavar="FILE", parser=options.file_name, help="Write each record of A beside its match."
+        ),
     ] = None,
     report: Annotated[
-        Path | None,
-        Option(metavar="FILE.html", readable=False, help="Write a page that shows the scores and the doubtful pairs."),
+        str | None,
+        Option(
+            metavar="FILE.html",
+            parser=options.file_name,
+            help="Write a page that shows the scores and the doubtful pairs.",
+        ),
     ] = None,
     shown: options.ShownFields = None,
     same: options.SameFields = None,

@@ -1,11 +1,13 @@
 """The arguments that commands share."""
 
+from collections.abc import Callable
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, BadParameter, CallbackParam, Option
 
+from lshindex.addresses import as_address, require_local_index, require_local_work
 from lshindex.errors import InvalidValueError
 from lshindex.settings import chosen_settings
 
@@ -51,12 +53,34 @@ def _setting(option: CallbackParam, value: Any) -> Any:
     return value
 
 
-# Without `readable=False`, Typer would call an unreadable path wrong usage, when it is a failure.
-IndexPath = Annotated[Path, Argument(metavar="INDEX", readable=False, help="The folder of the index.")]
+def file_name(typed: str) -> str:
+    """Tidy a path as `Path` does, and leave an address alone, of whose two slashes `Path` would keep one."""
+    return typed if as_address(typed) else str(Path(typed))
+
+
+def index_path(typed: str) -> Path:
+    return _local(typed, require_local_index)
+
+
+def work_path(typed: str) -> Path:
+    return _local(typed, require_local_work)
+
+
+def _local(typed: str, require_local: Callable[[str], None]) -> Path:
+    try:
+        require_local(typed)
+    except InvalidValueError as error:
+        raise BadParameter(str(error)) from None
+    return Path(typed)
+
+
+IndexPath = Annotated[Path, Argument(metavar="INDEX", parser=index_path, help="The folder of the index.")]
 InputPaths = Annotated[
-    list[Path],
+    list[str],
     Argument(
-        metavar="INPUT", readable=False, help="JSON, CSV, Parquet, Arrow, xlsx or text files, folders, or - for stdin."
+        metavar="INPUT",
+        parser=file_name,
+        help="JSON, CSV, Parquet, Arrow, xlsx or text files, folders, s3://..., or - for stdin.",
     ),
 ]
 

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from itertools import takewhile
-from pathlib import Path
 from typing import NamedTuple
 
+from lshindex.addresses import without_credentials
 from lshindex.errors import InvalidValueError, UsageError
 from lshindex.files.records import Records, read, without_absent_id
 
@@ -28,7 +28,7 @@ class Reading(NamedTuple):
     borrowed_id: bool = False
     """Whether `id` was named for the first side, so that this one need not have it."""
 
-    def __call__(self, paths: Sequence[Path]) -> Records:
+    def __call__(self, paths: Sequence[str]) -> Records:
         if self.no_id and self.id is not None:
             raise UsageError("--id names the field with the keys, and --no-id says that there is none. Give one.")
         records = read(
@@ -54,7 +54,7 @@ class Reading(NamedTuple):
 
 
 @contextmanager
-def naming_other_options(inputs: Sequence[Path], others: Sequence[Path]) -> Iterator[None]:
+def naming_other_options(inputs: Sequence[str], others: Sequence[str]) -> Iterator[None]:
     """Make an error about a file of the other side advise --other-text, where it would advise --text, and so on."""
     try:
         yield
@@ -64,12 +64,16 @@ def naming_other_options(inputs: Sequence[Path], others: Sequence[Path]) -> Iter
         raise
 
 
-def _is_about(message: str, paths: Sequence[Path]) -> bool:
+def _is_about(message: str, paths: Sequence[str]) -> bool:
     """An error about a file starts with its path, or has that after a colon. A path may be a pattern, or a folder."""
-    return any(fnmatchcase(f": {message}", f"*: {path}[ /]*") for path in paths)
+    return any(fnmatchcase(f": {message}", f"*: {_shown(path)}[ /]*") for path in paths)
 
 
-def inputs_after_against(arguments: Sequence[str], inputs: Sequence[Path]) -> list[str]:
+def _shown(path: str) -> str:
+    return without_credentials(path).rstrip("/")
+
+
+def inputs_after_against(arguments: Sequence[str], inputs: Sequence[str]) -> list[str]:
     """The inputs that were probably meant for --against, whose pattern the shell has expanded into several files."""
     strays: list[str] = []
     for position, argument in enumerate(arguments[:-1]):
@@ -78,5 +82,5 @@ def inputs_after_against(arguments: Sequence[str], inputs: Sequence[Path]) -> li
             if len(following) == len(inputs):  # so the last of them, at least, is meant as an input
                 start = os.path.basename(arguments[position + 1])[:_ALIKE_NAMES]
                 following = [each for each in following[:-1] if os.path.basename(each).startswith(start)]
-            strays += following
+            strays += map(_shown, following)
     return strays

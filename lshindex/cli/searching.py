@@ -3,7 +3,6 @@
 import dataclasses
 import os
 import sys
-from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Context, Option
@@ -30,7 +29,7 @@ def query(
     wanted: Annotated[str | None, Argument(metavar="TEXT", help="The text to look for.")] = None,
     key: Annotated[str | None, Option("--key", metavar="KEY", help="Look for what is like this stored record.")] = None,
     file: Annotated[
-        Path | None, Option(metavar="INPUT", readable=False, help="Look for each record of this input.")
+        str | None, Option(metavar="INPUT", parser=options.file_name, help="Look for each record of this input.")
     ] = None,
     k: Annotated[
         int | None,
@@ -108,15 +107,23 @@ def query(
 
 def pairs(
     context: Context,
-    path: Annotated[Path, Argument(metavar="INDEX_OR_INPUT", readable=False, help="An index, a file or a folder.")],
+    path: Annotated[
+        str, Argument(metavar="INDEX_OR_INPUT", parser=options.file_name, help="An index, a file or a folder.")
+    ],
     other: Annotated[
-        Path | None,
-        Argument(metavar="OTHER", readable=False, help="Pair the first with this, not with itself."),
+        str | None,
+        Argument(metavar="OTHER", parser=options.file_name, help="Pair the first with this, not with itself."),
     ] = None,
     threshold: options.Threshold = options.DEFAULT_THRESHOLD,
     output: Annotated[
-        Path | None,
-        Option("--output", "-o", metavar="FILE", readable=False, help="List the pairs in this file, not on stdout."),
+        str | None,
+        Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            parser=options.file_name,
+            help="List the pairs in this file, not on stdout.",
+        ),
     ] = None,
     shown: options.ShownFields = None,
     same: options.SameFields = None,

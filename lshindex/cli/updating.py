@@ -55,7 +55,7 @@ def add(
     from lshindex.files.dispatch import holds_index
     from lshindex.jobs.add import AddOptions, add_records
 
-    for swapped in filter(holds_index, paths if path.is_file() else ()):
+    for swapped in filter(holds_index, map(Path, paths) if path.is_file() else ()):
         raise InvalidValueError(f"{swapped} is an index. Give it before the inputs.")
     asked = AddOptions(settings=settings, workers=workers, scheduler=scheduler, fields=tuple(store or ()))
     added = add_records(path, records, asked, terminal_display())
@@ -97,7 +97,9 @@ def remove(
 
 def merge(
     path: options.IndexPath,
-    others: Annotated[list[Path], Argument(metavar="OTHER", readable=False, help="Indexes with the same settings.")],
+    others: Annotated[
+        list[Path], Argument(metavar="OTHER", parser=options.index_path, help="Indexes with the same settings.")
+    ],
 ) -> None:
     """Add the records of other indexes to an index.
 

@@ -61,7 +61,7 @@ def compact(path: options.IndexPath) -> None:
 
 def backup(
     path: options.IndexPath,
-    copy: Annotated[Path, Argument(metavar="COPY", readable=False, help="The folder to create.")],
+    copy: Annotated[Path, Argument(metavar="COPY", parser=options.index_path, help="The folder to create.")],
 ) -> None:
     """Copy an index, even while it is in use.
 

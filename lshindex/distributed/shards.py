@@ -10,6 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from lshindex.addresses import as_address
 from lshindex.batches.keys import Keys, encode_keys, join_keys
 from lshindex.batches.rows import Rows
 from lshindex.batches.sets import Sets, join_sets
@@ -22,6 +23,7 @@ from lshindex.files.fields import Fields
 from lshindex.files.inputs import Inputs
 from lshindex.files.parts import Part
 from lshindex.files.records import Records
+from lshindex.files.remote.address import Location, location
 from lshindex.ingest.columns import is_table
 from lshindex.ingest.items import Batch, located
 from lshindex.ingest.pipeline import sketched
@@ -112,20 +114,20 @@ def spreadable(items: Items, keys: Any) -> Items:
     return items if isinstance(items, Records) else Records(_paths(items), Fields(), encoding=None, skip_bad=False)
 
 
-def _paths(items: Items) -> list[Path]:
+def _paths(items: Items) -> list[Location]:
     if is_table(items) or hasattr(items, "dtype"):
         raise InvalidTypeError(
             f"With a scheduler, give a Dask DataFrame or a list of files, not a {type(items).__name__}. "
             "Convert it with dask.dataframe.from_pandas, or leave out the scheduler: what fits in memory needs none."
         )
     listed = [items] if isinstance(items, str | os.PathLike) or not isinstance(items, Iterable) else items
-    paths = []
+    paths: list[Location] = []
     for item in listed:
-        if not isinstance(item, str | os.PathLike) or not os.path.exists(item):
+        if not isinstance(item, str | os.PathLike) or not (as_address(item) or os.path.exists(item)):
             raise InvalidValueError(
                 f"With a scheduler, give a Dask DataFrame or a list of files. There is no file {brief(item)}."
             )
-        paths.append(Path(item))
+        paths.append(location(item) if as_address(item) else Path(item))
     return paths
 
 

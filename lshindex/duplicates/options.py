@@ -6,6 +6,7 @@ from collections.abc import Mapping, Set, Sized
 from typing import TYPE_CHECKING, Any
 
 from lshindex import arguments
+from lshindex.addresses import require_local_work
 from lshindex.errors import InvalidTypeError, UsageError, brief
 from lshindex.operations import idf_refusals
 from lshindex.source import Items
@@ -83,7 +84,9 @@ class DedupOptions:
                 "or in Python use the result's labels and mask."
             )
         arguments.output_paths(output=self.output, duplicates=self.duplicates, report=self.report)
-        if not isinstance(self.work, str | os.PathLike | None):
+        if isinstance(self.work, str | os.PathLike):
+            require_local_work(self.work)
+        elif self.work is not None:
             raise InvalidTypeError(f"work must be the path of a folder, not {brief(self.work)}.")
         if self.scheduler is not None:
             self.require_fit_for_cluster()

@@ -23,6 +23,7 @@ from lshindex.duplicates.saved_file import LAYOUT, SavedWriter, is_sound, read_e
 from lshindex.errors import InvalidTypeError, InvalidValueError, StorageError, counted
 from lshindex.files.inputs import Inputs, Reading, open_part
 from lshindex.files.parts import Part
+from lshindex.files.remote.address import Location
 from lshindex.ingest.pipeline import sketched
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.progress import Advance
@@ -66,7 +67,7 @@ class Work:
 
     def places(self, sketcher: Sketcher) -> list[Saved]:
         """One for each of the inputs' parts."""
-        places, numbers = [], collections.Counter[Path]()
+        places, numbers = [], collections.Counter[Location]()
         release = LAYOUT, importlib.import_module("lshindex").__version__  # the package's root is above every layer
         for part in self._inputs.parts():
             what = ascii((part.how_read(), numbers[part.path], type(sketcher).__name__, sketcher.settings))

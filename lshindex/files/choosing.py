@@ -3,11 +3,11 @@
 import re
 from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
 
 from lshindex.errors import BadRecordError, InvalidValueError
 from lshindex.files.fields import DEFAULT_ID, DEFAULT_TEXT, Fields, Record, listed
 from lshindex.files.paths import parse_path, paths_in
+from lshindex.files.remote.address import Location
 
 SAMPLE_RECORDS = 100
 """How many of a file's first records are looked at, to choose the field with the text."""
@@ -39,7 +39,7 @@ def has_preferred(asked: Fields, names: Sequence[str]) -> bool:
     return set(map(simplified, asked.preferred.names())) <= set(map(simplified, names))
 
 
-def find_name(name: str, names: Sequence[str], path: Path) -> str | None:
+def find_name(name: str, names: Sequence[str], path: Location) -> str | None:
     """Spell a name as an input does, if that has it."""
     found = [each for each in names if each == name] or [each for each in names if simplified(each) == simplified(name)]
     if len(found) > 1:
@@ -57,7 +57,7 @@ def choose_fields(
     asked: Fields,
     names: Sequence[str],
     sample: Sequence[Record],
-    path: Path,
+    path: Location,
     notes: list[str],
     *,
     fixed: bool = True,
@@ -134,7 +134,9 @@ def _obvious_text(names: Sequence[str], sample: Sequence[Record]) -> str | None:
     return next((name for name, length in lengths.items() if length > _DOMINANT_SHARE * total), None)
 
 
-def choose_json_fields(asked: Fields, sample: Sequence[Record], path: Path, notes: list[str], *, alone: bool) -> Fields:
+def choose_json_fields(
+    asked: Fields, sample: Sequence[Record], path: Location, notes: list[str], *, alone: bool
+) -> Fields:
     """Choose from the fields that the first records have. `alone` means that the file may be a single object."""
     if not sample:
         return asked._replace(text=asked.text or (DEFAULT_TEXT,))
@@ -145,7 +147,7 @@ def choose_json_fields(asked: Fields, sample: Sequence[Record], path: Path, note
     return fields
 
 
-def _lone_record_notes(fields: Fields, record: Record, path: Path) -> list[str]:
+def _lone_record_notes(fields: Fields, record: Record, path: Location) -> list[str]:
     """Point out a list of objects that was probably meant as the file's records, but is read as a part of one."""
     entered = {parse_path(name)[0] for name in fields.text}
     return [

@@ -4,9 +4,10 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
+from itertools import groupby
 from typing import IO, Any
 
+from lshindex.addresses import remote_index
 from lshindex.errors import InvalidValueError, StorageError
 from lshindex.files import shapes, signatures
 from lshindex.files.choosing import has_preferred
@@ -20,9 +21,11 @@ from lshindex.files.formats.header import MOSTLY_REGULAR
 from lshindex.files.formats.json_array import JsonArrayReader, as_array
 from lshindex.files.formats.lines import LinesReader, SetLinesReader
 from lshindex.files.reader import Reader
+from lshindex.files.remote.address import Address, Location
+from lshindex.files.remote.failures import RemoteError
 from lshindex.files.streams.compression import format_suffix, names_compression
 from lshindex.files.streams.output import is_stream
-from lshindex.files.streams.stored import STANDARD_INPUT, StoredFile
+from lshindex.files.streams.stored import STANDARD_INPUT, StoredFile, stored_files
 from lshindex.store.folder import DATA
 
 RowWriter = Callable[[IO[bytes], Sequence[str], Iterable[Sequence[Any]]], None]
@@ -33,37 +36,39 @@ _READABLE = "JSON Lines, JSON, CSV, TSV, Parquet, Arrow, xlsx, text or .dat"
 _NUMBERS = re.compile(r"[0-9\s]*[0-9][ \t]+[0-9][0-9\s]*")
 
 
-def holds_index(path: Path) -> bool:
+def holds_index(path: Location) -> bool:
     """Tell an index from a folder of texts, as which it must not be read."""
     return (path / DATA).exists()
 
 
-def open_readers(paths: Sequence[Path], fields: Fields, encoding: str | None, whole_paths: bool) -> list[Reader]:
+def open_readers(paths: Sequence[Location], fields: Fields, encoding: str | None, whole_paths: bool) -> list[Reader]:
     """Make a reader for each input, so that a missing one is found before any is read."""
     for path in paths:
         if path != STANDARD_INPUT and not path.exists():
             raise StorageError(f"{path} does not exist. Give a file of records, a folder, or - for standard input.")
+        if holds_index(path) and isinstance(path, Address):
+            raise remote_index(path)
         if holds_index(path):
             raise InvalidValueError(f"{path} is an index. Give a file of records or a folder of text files.")
     if list(paths).count(STANDARD_INPUT) > 1:
         raise InvalidValueError("Standard input can be read only once. Give - once.")
     readers: list[Reader] = []
-    for path in paths:
-        if path == STANDARD_INPUT or not path.is_dir():
-            readers.append(_named_reader(StoredFile(path, encoding), fields, encoding))
+    for are_folders, group in groupby(paths, lambda path: path != STANDARD_INPUT and path.is_dir()):
+        if are_folders:
+            readers += (each for path in group for each in _folder_readers(path, fields, encoding, whole_paths))
         else:
-            readers += _folder_readers(path, fields, encoding, whole_paths)
+            readers += (_named_reader(file, fields, encoding) for file in stored_files(list(group), encoding))
     return readers
 
 
-def _folder_readers(folder: Path, fields: Fields, encoding: str | None, whole_paths: bool) -> list[Reader]:
+def _folder_readers(folder: Location, fields: Fields, encoding: str | None, whole_paths: bool) -> list[Reader]:
     contents = survey(folder, fields, encoding)
     if fields.preferred is not None and not contents.are_shards:
         contents = _preferred_shards(folder, fields, encoding) or contents
     names, are_shards, notes = contents
     readers: list[Reader]
     if are_shards:
-        readers = [_file_reader(StoredFile(folder / name, encoding), fields) for name in names]
+        readers = [_file_reader(file, fields) for file in stored_files([folder / name for name in names], encoding)]
     else:
         readers = [FolderReader(folder, names, encoding, whole_paths=whole_paths, extract=fields.extract)]
     # Only the first few notes are shown, and those on the folder matter more than those on each shard.
@@ -72,7 +77,7 @@ def _folder_readers(folder: Path, fields: Fields, encoding: str | None, whole_pa
     return readers
 
 
-def _preferred_shards(folder: Path, fields: Fields, encoding: str | None) -> Contents | None:
+def _preferred_shards(folder: Location, fields: Fields, encoding: str | None) -> Contents | None:
     """The files that naming the preferred fields would make shards, such as CSV files, if the first has them."""
     named = fields.as_preferred()
     with suppress(InvalidValueError):
@@ -147,6 +152,8 @@ def _is_workbook(file: StoredFile, suffix: str) -> bool:
     try:
         with file.raw() as raw, zipfile.ZipFile(raw) as archive:
             parts = archive.namelist()
+    except RemoteError:
+        raise
     except (zipfile.BadZipFile, NotImplementedError, ValueError, OSError):
         return named and not file.compressed  # the reader of workbooks says that it is damaged
     if "[Content_Types].xml" not in parts or "xl/workbook.bin" in parts:
@@ -195,12 +202,12 @@ def _untyped_reader(file: StoredFile, fields: Fields, suffix: str) -> Reader:
     return reader
 
 
-def result_suffix(path: Path) -> str | None:
+def result_suffix(path: Location) -> str | None:
     """As `output_suffix`, among the formats that results can have."""
     return output_suffix(path, (*jsonl.SUFFIXES, ".json", ".csv", ".tsv", *PARQUET_SUFFIXES, ".xlsx"))
 
 
-def row_writer(path: Path) -> RowWriter:
+def row_writer(path: Location) -> RowWriter:
     """Choose how to write results to a file."""
     suffix = result_suffix(path)
     if suffix == ".xlsx":
@@ -221,7 +228,7 @@ def _write_array(output: IO[bytes], columns: Sequence[str], rows: Iterable[Seque
         jsonl.write_rows(array, columns, rows)
 
 
-def output_suffix(path: Path, choices: Sequence[str]) -> str | None:
+def output_suffix(path: Location, choices: Sequence[str]) -> str | None:
     """Return the extension that names an output's format, or None for a pipe or a device that has none."""
     suffix = format_suffix(path)
     if suffix in (*PARQUET_SUFFIXES, *ARROW_SUFFIXES, ".xlsx") and names_compression(path):

@@ -11,9 +11,11 @@ from lshindex.files import limits, shapes
 from lshindex.files.fields import Fields
 from lshindex.files.formats import delimited, jsonl
 from lshindex.files.formats.folder import list_files
+from lshindex.files.remote.address import Location
+from lshindex.files.remote.failures import RemoteError
 from lshindex.files.signatures import START_BYTES
 from lshindex.files.streams.compression import format_suffix
-from lshindex.files.streams.stored import StoredFile
+from lshindex.files.streams.stored import StoredFile, stored_files
 
 PARQUET_SUFFIXES = (".parquet", ".pq")
 ARROW_SUFFIXES = (".arrow", ".arrows", ".feather", ".ipc")
@@ -36,7 +38,7 @@ class Contents(NamedTuple):
     notes: list[str]
 
 
-def survey(folder: Path, fields: Fields, encoding: str | None) -> Contents:
+def survey(folder: Location, fields: Fields, encoding: str | None) -> Contents:
     """Take a folder's files as shards if there are only shards and their descriptions, or if a field is named."""
     names, broken = list_files(folder)
     records, notes = _without_bookkeeping(folder, names)
@@ -63,7 +65,7 @@ def survey(folder: Path, fields: Fields, encoding: str | None) -> Contents:
     return contents
 
 
-def partition_of(path: Path) -> dict[str, str]:
+def partition_of(path: Location) -> dict[str, str]:
     """The fields that the folders directly above a file give it, as Spark and Hive name them: year=2020/month=5/.
 
     Only the path decides, so a file has the same fields in a folder, in a glob, and on a worker that opens it alone.
@@ -81,7 +83,7 @@ def _unescaped(name: str) -> str:
     return unquote(name.encode("utf-8", "backslashreplace").decode())
 
 
-def _lost_partitions(folder: Path, shards: list[str]) -> list[str]:
+def _lost_partitions(folder: Location, shards: list[str]) -> list[str]:
     for shard in shards:
         path = Path(shard)
         given = partition_of(path) if format_suffix(path) in (*PARQUET_SUFFIXES, *ARROW_SUFFIXES) else {}
@@ -94,7 +96,7 @@ def _lost_partitions(folder: Path, shards: list[str]) -> list[str]:
     return []
 
 
-def _notes_on_texts(folder: Path, fields: Fields, shards: list[str], others: list[str]) -> list[str]:
+def _notes_on_texts(folder: Location, fields: Fields, shards: list[str], others: list[str]) -> list[str]:
     notes = []
     suffixes = {format_suffix(Path(name)) for name in others}
     if shards:
@@ -113,10 +115,11 @@ def _notes_on_texts(folder: Path, fields: Fields, shards: list[str], others: lis
     return notes
 
 
-def _json_shards(folder: Path, names: list[str], fields: Fields, encoding: str | None) -> list[str]:
+def _json_shards(folder: Location, names: list[str], fields: Fields, encoding: str | None) -> list[str]:
     """Pick the .json files that hold records. Unless a field is named, they are all shards or all texts."""
     if fields.names():
-        return [name for name in names if _may_have(StoredFile(folder / name, encoding), fields)]
+        files = stored_files([folder / name for name in names], encoding)
+        return [name for name, file in zip(names, files, strict=True) if _may_have(file, fields)]
     lines = False
     for name in names[:_SAMPLED_FILES]:
         try:
@@ -124,6 +127,8 @@ def _json_shards(folder: Path, names: list[str], fields: Fields, encoding: str |
             if shapes.is_spread(file):
                 return []
             lines = lines or shapes.has_object_lines(file)
+        except RemoteError:
+            raise
         except OSError:
             continue  # whichever reader gets the file reports it
     return names if lines else []
@@ -143,7 +148,7 @@ def _may_have(file: StoredFile, fields: Fields) -> bool:
     return any(re.search(re.escape(spelling) + r'\s*[".\[]', opening) for spelling in spellings)
 
 
-def _without_bookkeeping(folder: Path, names: list[str]) -> tuple[list[str], list[str]]:
+def _without_bookkeeping(folder: Location, names: list[str]) -> tuple[list[str], list[str]]:
     """Leave out what Hugging Face's `save_to_disk` keeps beside the records. Return the other names, and notes.
 
     Each split has a state.json that lists its files. Other Arrow files there are caches of the same records.
@@ -176,8 +181,8 @@ def _without_bookkeeping(folder: Path, names: list[str]) -> tuple[list[str], lis
     return [name for name in names if name not in unwanted], notes
 
 
-def _loaded(path: Path) -> Any:
-    with path.open("rb") as file:
+def _loaded(path: Location) -> Any:
+    with StoredFile(path).raw() as file:
         return json.loads(file.read(limits.MAX_RECORD_BYTES))
 
 

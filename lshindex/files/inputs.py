@@ -25,6 +25,8 @@ from lshindex.files.kept import kept_writer
 from lshindex.files.marks import Marks
 from lshindex.files.parts import PART_BYTES, Part
 from lshindex.files.reader import Caution, FileReader, Parsed, Reader, RowNumbers, Span
+from lshindex.files.remote.address import Location
+from lshindex.files.remote.finding import look_up
 from lshindex.progress import Advance, BytesRead, Display, unreported
 from lshindex.results import Key
 from lshindex.source import Chunk, Source, TextCounts
@@ -73,7 +75,7 @@ class Inputs(Source):
 
     def __init__(
         self,
-        source: Sequence[Path] | Reader,
+        source: Sequence[Location] | Reader,
         fields: Fields,
         *,
         skip_bad: bool = False,
@@ -83,6 +85,7 @@ class Inputs(Source):
         if isinstance(source, Reader):
             self._readers, self.names, self._folders = [source], ["a table"], []
         else:
+            source = look_up(source)
             # Two folders may well hold the same relative path, and keys must differ.
             self._folders = [path for path in source if path.is_dir()]
             whole_paths |= len(self._folders) > 1
@@ -133,12 +136,12 @@ class Inputs(Source):
         """What was wrong with the first few skipped records."""
         return [fault for block in self._blocks() for fault in block.faults][:_LISTED_FAULTS]
 
-    def files(self) -> Iterator[Path]:
+    def files(self) -> Iterator[Location]:
         """Yield every file that is read."""
         for reader in self._readers:
             yield from reader.files()
 
-    def pipes(self) -> list[Path]:
+    def pipes(self) -> list[Location]:
         """List the inputs that are pipes, of which only this object has a copy."""
         return [reader.path for reader in self._readers if isinstance(reader, FileReader) and not reader.files()]
 
@@ -149,7 +152,7 @@ class Inputs(Source):
 
     def folder_that_lists(self, path: Path) -> Path | None:
         """The folder among the inputs, if any, that would take the files in a local folder for its own."""
-        for folder in self._folders:
+        for folder in (each for each in self._folders if isinstance(each, Path)):
             inner, outer = path.resolve(), folder.resolve()
             if inner.is_relative_to(outer) and not any(name[0] == "." for name in inner.relative_to(outer).parts):
                 return folder
@@ -255,7 +258,7 @@ class Inputs(Source):
             before += end
         return found
 
-    def writer(self, path: Path) -> Callable[[NDArray[np.bool_], IO[bytes]], None]:
+    def writer(self, path: Location) -> Callable[[NDArray[np.bool_], IO[bytes]], None]:
         """Check that the records can be written to `path`, and return what writes them, whole and in order.
 
         Its mask has a place for each loaded record.
@@ -263,7 +266,7 @@ class Inputs(Source):
         write = kept_writer(path, self._readers)
         return lambda mask, output: write(list(self.selection(mask)), None, output)
 
-    def marking_writer(self, path: Path) -> Callable[[Marks, IO[bytes]], None]:
+    def marking_writer(self, path: Location) -> Callable[[Marks, IO[bytes]], None]:
         """As `writer`, but what it returns writes every loaded record, with its marks."""
         write = kept_writer(path, self._readers, marked=True)
 

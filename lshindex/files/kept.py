@@ -5,7 +5,6 @@ import decimal
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, cast
 
 from lshindex.errors import InvalidValueError
@@ -19,6 +18,7 @@ from lshindex.files.formats.result_values import text_column
 from lshindex.files.formats.table import TableReader
 from lshindex.files.marks import GROUP, KEPT, NAMES, Marks, marking, refuse_marked, refuse_marked_input
 from lshindex.files.reader import Reader, RowNumbers, batched
+from lshindex.files.remote.address import Location
 from lshindex.files.streams.compression import format_suffix
 from lshindex.results import Key
 
@@ -45,7 +45,7 @@ _CELL_TYPES = (
 )
 
 
-def kept_writer(path: Path, readers: Sequence[Reader], *, marked: bool = False) -> Writer:
+def kept_writer(path: Location, readers: Sequence[Reader], *, marked: bool = False) -> Writer:
     """Check that the readers' records can be written to a path, and return what writes a selection of them."""
     suffix = output_suffix(path, _SUFFIXES) or _own_suffix(readers)
     for reader in readers:
@@ -83,7 +83,7 @@ def _own_suffix(readers: Sequence[Reader]) -> str:
     return next((suffix for kind, suffix in kinds.items() if {type(each) for each in readers} == {kind}), ".jsonl")
 
 
-def _lossy(path: Path, reader: Reader, cause: str, instead: str) -> InvalidValueError:
+def _lossy(path: Location, reader: Reader, cause: str, instead: str) -> InvalidValueError:
     return InvalidValueError(f"{path} cannot hold the records of {reader.path}: {cause}. Write to a {instead} file.")
 
 
@@ -114,7 +114,7 @@ def _write_lines(selection: Selection, _: Marks | None, output: IO[bytes]) -> No
         cast(LinesReader, reader).copy_lines(rows, output)
 
 
-def _table_writer(path: Path, suffix: str, readers: Sequence[Reader], marked: bool) -> Writer:
+def _table_writer(path: Location, suffix: str, readers: Sequence[Reader], marked: bool) -> Writer:
     columns = list(dict.fromkeys(name for reader in readers for name in _flat_columns(path, reader)))
     if marked:
         refuse_marked(columns, "An input")
@@ -153,7 +153,7 @@ def _table_writer(path: Path, suffix: str, readers: Sequence[Reader], marked: bo
     return write
 
 
-def _flat_columns(path: Path, reader: Reader) -> list[str]:
+def _flat_columns(path: Location, reader: Reader) -> list[str]:
     """Name a reader's fields, each of which must fit in a cell. In JSON, only reading every record tells."""
     if isinstance(reader, TableReader):
         return reader.heading.unique
@@ -170,7 +170,7 @@ def _flat_columns(path: Path, reader: Reader) -> list[str]:
     return list(columns)
 
 
-def _columns_writer(path: Path, is_parquet: bool, readers: Sequence[Reader], marked: bool) -> Writer:
+def _columns_writer(path: Location, is_parquet: bool, readers: Sequence[Reader], marked: bool) -> Writer:
     from lshindex.files.formats import arrow_types, feather, parquet
 
     schema = _common_schema(path, readers)
@@ -187,7 +187,7 @@ def _columns_writer(path: Path, is_parquet: bool, readers: Sequence[Reader], mar
     return partial(_write_columns, feather.write_batches, "Arrow", schema)
 
 
-def _common_schema(path: Path, readers: Sequence[Reader]) -> "pa.Schema":
+def _common_schema(path: Location, readers: Sequence[Reader]) -> "pa.Schema":
     import pyarrow as pa
 
     common = None

@@ -9,6 +9,7 @@ from lshindex.files.carrying import Carrying
 from lshindex.files.dispatch import is_document
 from lshindex.files.fields import Fields
 from lshindex.files.reader import Span
+from lshindex.files.remote.address import Location
 from lshindex.files.streams.stored import StoredFile
 
 PART_BYTES = 64 << 20
@@ -16,7 +17,7 @@ PART_BYTES = 64 << 20
 
 
 class Part(NamedTuple):
-    path: Path
+    path: Location
     folder: str
     """The working folder of the process that named `path`."""
     fields: Fields
@@ -32,12 +33,12 @@ class Part(NamedTuple):
         """All that decides the records, but for the span and the version. Its `repr` is the same in every process."""
         typed = self.carrying.typed
         carried = sorted(each.name for each in self.carrying.fields), None if typed is None else sorted(typed)
-        paths = str(self.path), os.path.join(self.folder, self.path)  # keys and notes hold the first
+        paths = str(self.path), str(self._from_anywhere())  # keys and notes hold the first
         return paths, self.fields, self.skip_bad, self.encoding, self.whole_paths, carried
 
-    def here(self) -> Path:
+    def here(self) -> Location:
         """The path as this process must spell it."""
-        return self.path if os.getcwd() == self.folder else self.folder / self.path
+        return self.path if os.getcwd() == self.folder else self._from_anywhere()
 
     def require_same_keys(self, has_ids: bool) -> None:
         """Keys that hold the path must not depend on where the workers run."""
@@ -47,6 +48,9 @@ class Part(NamedTuple):
             raise InvalidValueError(
                 f"The keys of {self.path} hold its path, but the workers run in another folder. Give its full path."
             )
+
+    def _from_anywhere(self) -> Location:
+        return self.folder / self.path if isinstance(self.path, Path) else self.path
 
     def _is_document(self) -> bool:
         return self.fields.extract and is_document(StoredFile(self.here(), self.encoding))

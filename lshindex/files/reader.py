@@ -3,7 +3,6 @@
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -12,6 +11,7 @@ from numpy.typing import NDArray
 from lshindex.errors import BadRecordError, InvalidValueError
 from lshindex.files.fields import Fields, Record
 from lshindex.files.limits import BLOCK_BYTES, BLOCK_ROWS
+from lshindex.files.remote.address import Location
 from lshindex.files.streams.stored import StoredFile
 from lshindex.results import Key
 from lshindex.source import Chunk
@@ -65,7 +65,7 @@ class Carried(NamedTuple):
 class Reader(ABC):
     """One input. `size` is its bytes on disk, and `notes` tell the user what was assumed about it."""
 
-    path: Path
+    path: Location
     size: int
     notes: list[str]
     asked = Fields()
@@ -116,7 +116,7 @@ class Reader(ABC):
         """Say where a row is, for a message."""
 
     @abstractmethod
-    def files(self) -> list[Path]:
+    def files(self) -> list[Location]:
         """List the files that are read."""
 
     @abstractmethod
@@ -183,7 +183,7 @@ class FileReader(Reader):
     def locate(self, row: int) -> str:
         return f"{self.path} {self.unit} {row}"
 
-    def files(self) -> list[Path]:
+    def files(self) -> list[Location]:
         return self.file.files()
 
     def version(self) -> str:

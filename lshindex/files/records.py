@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from lshindex import arguments
+from lshindex.addresses import as_address
 from lshindex.errors import InvalidTypeError, InvalidValueError, StorageError, UsageError, brief
 from lshindex.files.fields import DEFAULT_TEXT, Fields
+from lshindex.files.remote.address import Address, Location, location
 from lshindex.progress import SILENT
 from lshindex.results import Key
 
@@ -36,7 +38,7 @@ class Records:
         ['a', 'b']
     """
 
-    def __init__(self, source: "list[Path] | Table", fields: Fields, encoding: str | None, skip_bad: bool) -> None:
+    def __init__(self, source: "list[Location] | Table", fields: Fields, encoding: str | None, skip_bad: bool) -> None:
         self._source, self._fields, self._encoding, self._skip_bad = source, fields, encoding, skip_bad
         self._latest: Inputs | None = None
 
@@ -127,7 +129,8 @@ def read(
     Args:
         source: A file, a folder, a glob pattern, or a list of them; "-" is standard input. The formats are JSON
             Lines, JSON, CSV, TSV, Parquet, Arrow, xlsx, text and .dat, and may be compressed with gzip, zstd, bz2
-            or xz. Or a table: a pandas or Polars DataFrame, an Arrow table, or a `datasets.Dataset`.
+            or xz. Or a table: a pandas or Polars DataFrame, an Arrow table, or a `datasets.Dataset`. With the extra
+            "remote", a path may be an address such as "s3://bucket/news/*.parquet".
         text: The field with the text, or a list of fields to join. By default it is "text", or else the field
             that plainly holds the text. Any field may be a path, such as "meta.url" or "messages[].content".
         set: In place of a text, a field that holds a list of elements, or the element column of a table that has
@@ -144,7 +147,8 @@ def read(
         The batch, which brings its own keys.
 
     Raises:
-        OSError: A path does not exist, or a pattern matches nothing.
+        OSError: A path does not exist, or a pattern matches nothing. For an address, this comes at each use.
+        ImportError: An address needs a package that is not installed.
         TypeError: `source` is neither paths nor a table, or a field's name is not a str.
         ValueError: Both `text` and `set` are given, `weight` is given without `set`, or the encoding is unknown.
 
@@ -199,7 +203,8 @@ def without_absent_id(records: Records) -> Records:
 
 def _is_pipe(records: Records) -> bool:
     source = records._source
-    return isinstance(source, list) and not all(path.is_file() or path.is_dir() for path in source)
+    local = [path for path in source if isinstance(path, Path)] if isinstance(source, list) else []
+    return not all(path.is_file() or path.is_dir() for path in local)
 
 
 def _starts_readably(records: Records) -> bool:
@@ -235,7 +240,7 @@ def _checked_fields(text: object, set: str | None, id: str | None, weight: str |
     return Fields(texts, set, id, weight)
 
 
-def _paths(source: object) -> list[Path]:
+def _paths(source: object) -> list[Location]:
     given = source if isinstance(source, Iterable) and not isinstance(source, str | bytes | dict) else [source]
     paths = []
     for each in given:
@@ -250,8 +255,14 @@ def _paths(source: object) -> list[Path]:
     return paths
 
 
-def _matching(name: str) -> list[Path]:
-    """The paths that a name stands for. A file whose name only looks like a pattern is itself."""
+def _matching(name: str) -> list[Location]:
+    """The paths that a name stands for. A file whose name only looks like a pattern is itself.
+
+    An address is looked up at each use instead, since one listing gives both its files and their versions.
+    """
+    if as_address(name):
+        place = location(name)
+        return [place] if isinstance(place, Address) else _matching(str(place))
     if name == "-" or os.path.exists(name):
         return [Path(name)]
     pattern = os.path.expanduser(name)

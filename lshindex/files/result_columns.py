@@ -6,7 +6,6 @@ The bytes of JSON and CSV are those that the writers of rows would give.
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -17,6 +16,7 @@ from lshindex.files.folders import PARQUET_SUFFIXES
 from lshindex.files.formats import delimited, jsonl
 from lshindex.files.formats.json_array import as_array
 from lshindex.files.formats.result_values import arrow_column
+from lshindex.files.remote.address import Location
 from lshindex.files.result_lines import Spellings, Syntax, decoded, framed, row_slices, spell_column, write_lines
 from lshindex.ingest.texts import Texts
 from lshindex.threads import all_at_once
@@ -45,7 +45,7 @@ class Column(NamedTuple):
 ColumnWriter = Callable[[IO[bytes], Sequence[Column]], None]
 
 
-def column_writer(path: Path, workers: int = 1) -> ColumnWriter:
+def column_writer(path: Location, workers: int = 1) -> ColumnWriter:
     """Choose how to write results to a file."""
     suffix = result_suffix(path)
     if suffix == ".xlsx":

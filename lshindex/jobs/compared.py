@@ -4,7 +4,6 @@ import collections
 import itertools
 import os
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from lshindex import opening
 from lshindex.errors import InvalidTypeError, InvalidValueError, brief
 from lshindex.files.inputs import Inputs
 from lshindex.files.records import Records
+from lshindex.files.remote.address import Location
 from lshindex.index import Index
 from lshindex.ingest import columns
 from lshindex.ingest.items import iterate_keys
@@ -33,7 +33,7 @@ class Compared(NamedTuple):
         """The items, if they come from `read`."""
         return self.items if isinstance(self.items, Inputs) else None
 
-    def files(self) -> Iterator[Path]:
+    def files(self) -> Iterator[Location]:
         """Yield every file that is read."""
         return itertools.chain(_files(self.items), *map(_files, self.against))
 
@@ -107,7 +107,7 @@ def fetch_items(items: Items, keys: Iterable[Key] | None, wanted: Collection[Key
     return {key: plain for key, item in found if (plain := _plain(item, weighted)) is not None}
 
 
-def _files(batch: Items) -> Iterable[Path]:
+def _files(batch: Items) -> Iterable[Location]:
     return batch.files() if isinstance(batch, Inputs) else ()
 
 

@@ -5,11 +5,11 @@ import dataclasses
 import os
 import time
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 from lshindex import arguments, opening
 from lshindex.errors import InvalidTypeError, UsageError
 from lshindex.files.inputs import Inputs
+from lshindex.files.remote.address import location
 from lshindex.files.result_columns import column_writer
 from lshindex.files.streams.output import check_outputs, reserved
 from lshindex.jobs.linked import Linked
@@ -100,9 +100,7 @@ def link_tables(left: Items, right: Items, request: LinkRequest, display: Displa
     """Find the links, and write the files. Those are checked first, and none takes its name until all are complete."""
     started, workers = time.perf_counter(), worker_count(request.workers)
     arguments.output_paths(output=request.output, report=request.report)
-    output, report = (
-        None if path is None else Path(os.path.expanduser(path)) for path in (request.output, request.report)
-    )
+    output, report = (None if path is None else location(path) for path in (request.output, request.report))
     paths = [path for path in (output, report) if path is not None]
     sides = _side(left, "left", reread=bool(paths)), _side(right, "right", reread=bool(paths))
     require_fields(sides, request.show)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from lshindex.duplicates.job import Job, Outcome
-from lshindex.duplicates.options import DedupOptions, OutputPath
+from lshindex.duplicates.options import DedupOptions
 from lshindex.duplicates.result import DedupResult, as_rows
 from lshindex.errors import InvalidTypeError
 from lshindex.files.dispatch import row_writer
@@ -19,6 +19,7 @@ from lshindex.files.formats.formulas import log_findings, write_watched
 from lshindex.files.formats.result_values import are_integers
 from lshindex.files.inputs import Inputs
 from lshindex.files.marks import Marks
+from lshindex.files.remote.address import Location, location
 from lshindex.files.streams.output import check_outputs, is_stream, reserved
 from lshindex.jobs.compared import Compared
 from lshindex.store.handle import path_name
@@ -42,7 +43,7 @@ class Outputs:
 
     def __enter__(self) -> Self:
         options = self._options
-        written = [_path(each) for each in (options.output, options.duplicates, options.report) if each is not None]
+        written = [location(each) for each in (options.output, options.duplicates, options.report) if each is not None]
         if isinstance(options.index, str | os.PathLike):
             written.append(Path(path_name(options.index)))
         check_outputs(written, self._compared.files())
@@ -52,7 +53,7 @@ class Outputs:
             (options.output, self._open_kept),
         )
         try:
-            self._fills = [open_one(_path(path)) for path, open_one in openers if path is not None]
+            self._fills = [open_one(location(path)) for path, open_one in openers if path is not None]
         except BaseException as error:
             self._files.__exit__(type(error), error, error.__traceback__)
             raise
@@ -66,7 +67,7 @@ class Outputs:
             fill(job, outcome, cluster)
         self._files.close()
 
-    def _open_duplicates(self, path: Path) -> _Fill:
+    def _open_duplicates(self, path: Location) -> _Fill:
         write_rows, filling = row_writer(path), self._files.enter_context(reserved(path))
 
         def fill(job: Job, outcome: Outcome, cluster: "Cluster | None") -> None:
@@ -75,7 +76,7 @@ class Outputs:
 
         return fill
 
-    def _open_report(self, path: Path) -> _Fill:
+    def _open_report(self, path: Location) -> _Fill:
         filling = self._files.enter_context(reserved(path))
 
         def fill(job: Job, outcome: Outcome, cluster: "Cluster | None") -> None:
@@ -86,7 +87,7 @@ class Outputs:
 
         return fill
 
-    def _open_kept(self, path: Path) -> _Fill:
+    def _open_kept(self, path: Location) -> _Fill:
         inputs = self._compared.inputs
         if inputs is None:
             raise InvalidTypeError(
@@ -106,7 +107,7 @@ class Outputs:
 
         return fill
 
-    def _open_kept_shards(self, inputs: Inputs, folder: Path) -> _Fill:
+    def _open_kept_shards(self, inputs: Inputs, folder: Location) -> _Fill:
         from lshindex.distributed.writing import shard_writer
 
         write_shards = self._files.enter_context(
@@ -123,7 +124,3 @@ class Outputs:
     def _chosen(self, result: DedupResult) -> np.ndarray | Marks:
         """What a writer of records takes: the mask of those that are kept, or the marks of them all."""
         return Marks(result.labels, result.mask, are_integers(result.labels)) if self._options.mark else result.mask
-
-
-def _path(path: OutputPath) -> Path:
-    return Path(os.path.expanduser(path))

@@ -5,13 +5,13 @@ import dataclasses
 import itertools
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from pathlib import Path
 from typing import Any, cast
 
 from lshindex import arguments, opening
 from lshindex.errors import InvalidValueError, UsageError
 from lshindex.files.dispatch import row_writer
 from lshindex.files.inputs import Inputs
+from lshindex.files.remote.address import location
 from lshindex.files.streams.output import check_outputs, reserved
 from lshindex.index import Index, internals
 from lshindex.ingest.sketcher import Sketcher
@@ -155,7 +155,7 @@ def list_pairs(
 
     if options.output is None:
         return find()
-    path = Path(os.path.expanduser(options.output))
+    path = location(options.output)
     check_outputs([path], (file for side in sides if isinstance(side, Inputs) for file in side.files()))
     write_rows = row_writer(path)
     with reserved(path) as filling:

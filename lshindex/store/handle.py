@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from lshindex import arguments, system
+from lshindex.addresses import require_local_index
 from lshindex.errors import InvalidTypeError, InvalidValueError, StorageError, brief
 from lshindex.guard import Guard
 from lshindex.settings import Settings
@@ -104,6 +105,7 @@ def path_name(path: object) -> str:
     """Check the path of an index, and return it as messages should spell it."""
     if not isinstance(path, str | os.PathLike):
         raise InvalidTypeError(f"The path of an index must be a str or a Path, not {brief(path)}.")
+    require_local_index(path)
     name = os.path.expanduser(os.fsdecode(path))
     if not name or not system.can_be_path(name):
         raise InvalidValueError(f"{name!r} is not a path. Give the name of a folder.")

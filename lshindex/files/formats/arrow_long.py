@@ -1,7 +1,6 @@
 """Making a long table, with one (id, element) a row, out of Arrow columns."""
 
 from collections.abc import Iterable
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +13,7 @@ from lshindex.files.formats.arrow_paths import values_at
 from lshindex.files.formats.arrow_types import inexact, is_text, plain
 from lshindex.files.formats.long_table import LongTable
 from lshindex.files.reader import Reader
+from lshindex.files.remote.address import Location
 
 _WAITING_BYTES = 32 << 20
 """Values are coded this much at a time, so that one that is repeated is not held once for each row."""
@@ -77,7 +77,7 @@ def long_table(batches: Iterable[tuple[int, pa.RecordBatch]], fields: Fields, ke
     return table.with_fields(reader.carried, list(map(join_values, further)), reader.locate)
 
 
-def _keys(batch: pa.RecordBatch, name: str, path: Path, faults: dict[int, str]) -> pa.Array:
+def _keys(batch: pa.RecordBatch, name: str, path: Location, faults: dict[int, str]) -> pa.Array:
     """Take a field as integers or texts, and add a fault for each float that is not an integer."""
     column = plain(values_at(batch, name))
     if pa.types.is_floating(column.type):

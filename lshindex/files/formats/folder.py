@@ -1,9 +1,11 @@
 """A folder of text files or documents: a record a file. A row is a file's position in the sorted listing."""
 
+import io
 import os
 from collections.abc import Collection, Iterator
 from functools import partial
 from pathlib import Path
+from typing import cast
 
 import xxhash
 
@@ -17,9 +19,12 @@ from lshindex.files.extracting.recognising import is_page
 from lshindex.files.fields import Record
 from lshindex.files.limits import BLOCK_BYTES
 from lshindex.files.reader import Block, Parsed, Reader, RowNumbers, parse_each
+from lshindex.files.remote.address import Address, Location
+from lshindex.files.remote.failures import RemoteError
 from lshindex.files.signatures import refusal_for
 from lshindex.files.streams import decoding
 from lshindex.files.streams.compression import decompressed, format_suffix
+from lshindex.files.streams.download import Download, side_by_side
 from lshindex.files.streams.stamp import Stamp
 from lshindex.results import Key
 
@@ -34,7 +39,13 @@ class FolderReader(Reader):
     """
 
     def __init__(
-        self, path: Path, names: list[str], encoding: str | None, *, whole_paths: bool = False, extract: bool = False
+        self,
+        path: Location,
+        names: list[str],
+        encoding: str | None,
+        *,
+        whole_paths: bool = False,
+        extract: bool = False,
     ) -> None:
         if extract:
             require_extra()
@@ -45,6 +56,8 @@ class FolderReader(Reader):
         """The rows of the web pages that were read as they are."""
         self._parsed: dict[int, int] = {}
         """The number of files in each block that has been parsed, by its first row."""
+        self._fetched: dict[int, bytes] = {}
+        """The objects of the blocks that are being parsed, by row."""
         self._stamps = [Stamp.of(path / name) for name in self._names]
         self.size = sum(stamp.size for stamp in self._stamps)
 
@@ -69,11 +82,11 @@ class FolderReader(Reader):
     def locate(self, row: int) -> str:
         return str(self._file(row))
 
-    def files(self) -> list[Path]:
+    def files(self) -> list[Location]:
         return [self.path / name for name in self._names]
 
     def version(self) -> str:
-        return xxhash.xxh3_128_hexdigest(ascii((self._names, self._stamps)).encode())
+        return xxhash.xxh3_128_hexdigest(ascii((self._names, [stamp.version() for stamp in self._stamps])).encode())
 
     def text_columns(self) -> list[str]:
         return ["id", "text"]
@@ -90,6 +103,9 @@ class FolderReader(Reader):
             yield {"id": key, "text": text}
 
     def _parse(self, rows: range) -> Parsed:
+        if isinstance(self.path, Address):
+            small = [row for row in rows if self._stamps[row].size <= BLOCK_BYTES]
+            self._fetched.update(zip(small, side_by_side(self._fetch, small), strict=True))
         parsed = parse_each(((row, self._file(row)) for row in rows), self._read)
         self._parsed[rows.start] = len(rows)
         # Blocks finish in any order, and only the last knows the count.
@@ -100,7 +116,7 @@ class FolderReader(Reader):
             )
         return with_own_fields(parsed, self.carried, "text")
 
-    def _read(self, row: int, path: Path) -> tuple[str, str]:
+    def _read(self, row: int, path: Location) -> tuple[str, str]:
         data, suffix = self._contents(row, path), format_suffix(path)
         if (text := document_text(data, suffix, self._extract)) is not None:
             return self._key(row), text
@@ -116,12 +132,23 @@ class FolderReader(Reader):
             self._markup.add(row)
         return self._key(row), text
 
-    def _contents(self, row: int, path: Path) -> bytes:
+    def _fetch(self, row: int) -> bytes:
+        return Download(cast(Address, self._file(row))).whole()
+
+    def _open(self, row: int, path: Location) -> io.BufferedReader:
+        if isinstance(path, Path):
+            return path.open("rb")
+        data = self._fetched.pop(row, None)
+        return io.BufferedReader(io.BytesIO(self._fetch(row) if data is None else data))
+
+    def _contents(self, row: int, path: Location) -> bytes:
         if self._stamps[row].size > limits.MAX_RECORD_BYTES:
             raise BadRecordError(limits.TOO_LARGE)
         try:
-            with path.open("rb") as file, decompressed(file, path) as contents:
+            with self._open(row, path) as file, decompressed(file, path) as contents:
                 data = file.read() if contents is file else contents.read(limits.MAX_RECORD_BYTES + 1)
+        except RemoteError:
+            raise
         except OSError as error:
             raise BadRecordError(f"cannot be read: {error.strerror or 'it is damaged'}.") from None
         if len(data) > limits.MAX_RECORD_BYTES:
@@ -139,18 +166,20 @@ class FolderReader(Reader):
         self.note(decoding.western_note(f"Some text in {self.path}"))
         return decoding.decode(data, decoding.WESTERN)
 
-    def _file(self, row: int) -> Path:
+    def _file(self, row: int) -> Location:
         return self.path / self._names[row]
 
     def _key(self, row: int) -> str:
         return self._file(row).as_posix() if self._whole_paths else self._names[row]
 
 
-def list_files(folder: Path) -> tuple[list[str], list[str]]:
+def list_files(folder: Location) -> tuple[list[str], list[str]]:
     """List a folder's files, and its links that lead nowhere.
 
     This comes before any work, so that an output or an index that is made inside the folder is not read.
     """
+    if isinstance(folder, Address):
+        return list(folder.listing or ()), []
     found = sorted(_walk(folder))
     return [name for name, exists in found if exists], [name for name, exists in found if not exists]
 

@@ -3,10 +3,10 @@
 import logging
 import re
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import IO, Any, NamedTuple, cast
 
 from lshindex.errors import counted
+from lshindex.files.remote.address import Location
 
 _log = logging.getLogger("lshindex")
 
@@ -72,7 +72,7 @@ def write_watched(write: Callable[[IO[bytes]], None], output: IO[bytes], *, esca
     return Findings(watched.formulas, watched.garbled)
 
 
-def log_findings(path: Path, findings: Sequence[Findings]) -> None:
+def log_findings(path: Location, findings: Sequence[Findings]) -> None:
     """Tell the user what was seen in a file, or in the files of a folder."""
     if any(each.garbled for each in findings):
         _log.info(

@@ -13,6 +13,7 @@ from lshindex.files.formats.arrow import ArrowReader, NumberedBatch
 from lshindex.files.formats.arrow_sizes import stored_bytes
 from lshindex.files.limits import BLOCK_ROWS
 from lshindex.files.reader import RowNumbers
+from lshindex.files.remote.address import Location
 from lshindex.results import Key
 
 _MEASURED_ROWS = 16 * BLOCK_ROWS
@@ -40,7 +41,7 @@ class InMemoryReader(ArrowReader):
     def locate(self, row: int) -> str:
         return f"{self.path} row {row}"
 
-    def files(self) -> list[Path]:
+    def files(self) -> list[Location]:
         return []
 
     def keys_without_ids(self, rows: RowNumbers) -> list[Key]:

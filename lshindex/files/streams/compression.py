@@ -12,6 +12,7 @@ from typing import IO, Any, NamedTuple
 
 from lshindex.errors import LshIndexError, StorageError
 from lshindex.files.limits import BLOCK_BYTES
+from lshindex.files.remote.address import Location
 
 # The gzip command's level: Python's default, 9, is far slower for almost the same size.
 _GZIP_LEVEL = 6
@@ -142,17 +143,17 @@ _COMPRESSIONS = (
 _BY_SUFFIX = {suffix: each for each in _COMPRESSIONS for suffix in each.suffixes}
 
 
-def names_compression(path: Path) -> bool:
+def names_compression(path: Location) -> bool:
     return path.suffix.lower() in _BY_SUFFIX
 
 
-def format_suffix(path: Path) -> str:
+def format_suffix(path: Location) -> str:
     """Return the extension that names a file's format: ".jsonl" for "news.JSONL.gz"."""
     return (Path(path.stem) if names_compression(path) else path).suffix.lower()
 
 
 @contextmanager
-def decompressed(file: io.BufferedReader, path: Path) -> Iterator[IO[bytes]]:
+def decompressed(file: io.BufferedReader, path: Location) -> Iterator[IO[bytes]]:
     """Read the contents of an open file, whether it is compressed or not."""
     start = file.peek(_LONGEST_SIGNATURE)
     kind = next((each for each in _COMPRESSIONS if each.signature.match(start)), None)
@@ -176,7 +177,7 @@ def decompressed(file: io.BufferedReader, path: Path) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
-def compressed(file: IO[bytes], path: Path) -> Iterator[IO[bytes]]:
+def compressed(file: IO[bytes], path: Location) -> Iterator[IO[bytes]]:
     """Write to an open file, with the compression that its path asks for. The file is left open."""
     if kind := _BY_SUFFIX.get(path.suffix.lower()):
         with kind.write(file) as contents:

@@ -1,5 +1,6 @@
 """Output files, which appear complete or not at all."""
 
+import io
 import os
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
@@ -8,35 +9,51 @@ from pathlib import Path
 from typing import IO, Any
 
 from lshindex.errors import InvalidValueError, LshIndexError, StorageError
+from lshindex.files.remote.address import Address, Location
 from lshindex.files.streams.compression import compressed
+from lshindex.files.streams.upload import Sender, partial_name, uploading
 from lshindex.system import can_be_path, sync_descriptor
 
 _BUFFER_BYTES = 1 << 20
 """Records are written one at a time, and reach the system a megabyte at a time."""
 
 
-def is_stream(path: Path) -> bool:
+def is_stream(path: Location) -> bool:
     """Tell whether a path is a device or a pipe, which must be written to and never replaced."""
+    if isinstance(path, Address):
+        return False
     # These names lead to an ordinary file when the shell has redirected the descriptor to one.
     descriptor = str(path) in ("/dev/stdout", "/dev/stderr") or path.parent == Path("/dev/fd")
     return descriptor or path.is_char_device() or path.is_fifo()
 
 
-def check_outputs(outputs: Sequence[Path], inputs: Iterable[Path]) -> None:
+def check_outputs(outputs: Sequence[Location], inputs: Iterable[Location]) -> None:
     """Refuse outputs that would replace an input, under any of its names, or each other."""
     for path in outputs:
         if not can_be_path(str(path)):
             raise InvalidValueError(f"{str(path)!r} has a character that a path cannot hold. Choose another name.")
-    files = [path for path in outputs if not path.is_char_device()]
-    targets = [os.path.realpath(path) for path in files]
-    for path, target in zip(files, targets, strict=True):
-        if targets.count(target) > 1:
+    files = [path for path in outputs if isinstance(path, Address) or not path.is_char_device()]
+    for path in files:
+        if sum(_is_same_target(path, other) for other in files) > 1:
             raise InvalidValueError(f"{path} is named for two outputs. Give each a file of its own.")
-    existing = [path for path in files if path.exists()]
+    existing = [path for path in files if isinstance(path, Address) or path.exists()]
     for source in inputs:
         for path in existing:
-            if path.samefile(source):
+            if _is_same_file(path, source):
                 raise InvalidValueError(f"{path} is an input, and would be replaced. Write to another file.")
+
+
+def _is_same_target(one: Location, other: Location) -> bool:
+    """As `_is_same_file`, for files that need not exist."""
+    if isinstance(one, Path) and isinstance(other, Path):
+        return os.path.realpath(one) == os.path.realpath(other)
+    return _is_same_file(one, other)
+
+
+def _is_same_file(one: Location, other: Location) -> bool:
+    if isinstance(one, Path):
+        return isinstance(other, Path) and one.samefile(other)
+    return isinstance(other, Address) and one.resolve() == other.resolve()
 
 
 def partial_beside(path: Path) -> Path:
@@ -45,7 +62,7 @@ def partial_beside(path: Path) -> Path:
         raise StorageError(f"Cannot write {path}: there is no folder {path.parent}. Create it first.")
     if not os.access(path.parent, os.W_OK):
         raise StorageError(f"Cannot write {path}: its folder is read-only. Choose another place.")
-    return path.with_name(f".lshindex-{os.urandom(8).hex()}.partial")
+    return path.with_name(partial_name())
 
 
 def discard_writes(stream: IO[Any]) -> None:
@@ -55,19 +72,23 @@ def discard_writes(stream: IO[Any]) -> None:
 
 
 @contextmanager
-def output_file(path: Path) -> Iterator[IO[bytes]]:
+def output_file(path: Location) -> Iterator[IO[bytes]]:
     """Open a file that takes its name only if the block ends well. A bad path fails on entry."""
     with reserved(path) as filling, filling as file:
         yield file
 
 
 @contextmanager
-def reserved(path: Path) -> Iterator[AbstractContextManager[IO[bytes]]]:
+def reserved(path: Location) -> Iterator[AbstractContextManager[IO[bytes]]]:
     """As `output_file`, in two steps, so that several files can all be complete before any takes its name.
 
     This yields an inner block, in which the file is written, and at whose end it is whole and on the disk. Only a
     failure in that block is put down to this file. The end of the outer block does no more than rename it.
     """
+    if isinstance(path, Address):
+        with uploading(path) as sender:
+            yield _filling_upload(sender, path)
+        return
     if is_stream(path):
         with path.open("ab") as stream:
             yield _filling_stream(stream, path)
@@ -108,7 +129,14 @@ def _filling_file(file: IO[bytes], path: Path) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def _filling_upload(sender: Sender, path: Address) -> Iterator[IO[bytes]]:
+    with _naming(path), io.BufferedWriter(sender, _BUFFER_BYTES) as file, compressed(file, path) as contents:
+        yield contents
+    sender.finish()
+
+
+@contextmanager
+def _naming(path: Location) -> Iterator[None]:
     """Say which output was being made when a write failed, since the system's error names no file."""
     try:
         yield

@@ -1,23 +1,33 @@
 """Noticing that a file has changed between two passes over it."""
 
-from pathlib import Path
+import os
 from typing import NamedTuple, Self
 
 from lshindex.errors import StorageError
+from lshindex.files.remote.address import Address, Location, Version
+from lshindex.files.remote.failures import RemoteError
 
 
 class Stamp(NamedTuple):
-    """A file's size and the time of its last change."""
+    """A file's size and the time of its last change. For an address, the second is the mark of its `Version`."""
 
     size: int
-    modified: int
+    modified: int | str
 
     @classmethod
-    def of(cls, path: Path) -> Self:
+    def of(cls, path: Location) -> Self:
+        """An address has the stamp with which it was found, which saves a request."""
+        if isinstance(path, Address):
+            return cls(*(path.version or Version.of(path.details())))
         status = path.stat()
         return cls(status.st_size, status.st_mtime_ns)
 
-    def verify(self, path: Path) -> None:
+    def version(self) -> str:
+        """A text that is the same in two runs only if the file is. A size alone is no proof of that."""
+        return repr(self) if self.modified != "" else os.urandom(16).hex()
+
+    def verify(self, path: Location) -> None:
         """Refuse a file that differs, since its rows may now hold records that were never compared."""
-        if self.of(path) != self:
-            raise StorageError(f"{path} changed while it was being read. Run the command again.")
+        now, kind = (Address(path.spelling), RemoteError) if isinstance(path, Address) else (path, StorageError)
+        if self.of(now) != self:
+            raise kind(f"{path} changed while it was being read. Run the command again.")

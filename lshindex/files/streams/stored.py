@@ -5,31 +5,40 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import cached_property, partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 from lshindex.errors import InvalidValueError
 from lshindex.files import limits
 from lshindex.files.limits import BLOCK_BYTES
+from lshindex.files.remote.address import Address, Location
 from lshindex.files.signatures import START_BYTES
 from lshindex.files.streams import decoding
 from lshindex.files.streams.compression import decompressed
+from lshindex.files.streams.cursor import Cursor
+from lshindex.files.streams.download import FIRST_BYTES, HELD_BYTES, Download, side_by_side
 from lshindex.files.streams.stamp import Stamp
 
 STANDARD_INPUT = Path("-")
 
+_OPENED_AT_ONCE = HELD_BYTES // FIRST_BYTES // 4
+"""Few enough that the start of the first is still held when that of the last has come."""
+
 
 class StoredFile:
-    """A file, or a temporary copy of a pipe. `path` is its name in keys and messages."""
+    """A file, an object in a store, or a temporary copy of a pipe. `path` is its name in keys and messages."""
 
-    def __init__(self, path: Path, encoding: str | None = None) -> None:
-        self.path = Path("stdin") if path == STANDARD_INPUT else path
+    def __init__(self, path: Location, encoding: str | None = None) -> None:
+        self.path: Location = Path("stdin") if path == STANDARD_INPUT else path
         self.notes: list[str] = []
         self._named_encoding = encoding
-        self._spool = _spool(path) if path == STANDARD_INPUT or not path.is_file() else None
+        self._spool = (
+            _spool(path) if isinstance(path, Path) and (path == STANDARD_INPUT or not path.is_file()) else None
+        )
+        self._download = Download(path) if isinstance(path, Address) else None
         self._stamp = Stamp(self._spool.tell(), 0) if self._spool else Stamp.of(path)
         self.size = self._stamp.size
 
@@ -37,11 +46,11 @@ class StoredFile:
         if spool := getattr(self, "_spool", None):
             spool.close()
 
-    def files(self) -> list[Path]:
+    def files(self) -> list[Location]:
         return [] if self._spool else [self.path]
 
     def version(self) -> str:
-        return repr(self._stamp)
+        return self._stamp.version()
 
     def verify(self) -> None:
         """Refuse a file that has changed since it was found."""
@@ -50,7 +59,16 @@ class StoredFile:
 
     def raw(self) -> io.BufferedReader:
         """Open the bytes on disk."""
-        return io.BufferedReader(_Cursor(self._spool)) if self._spool else self.path.open("rb")
+        if self._download:
+            return self._download.open()
+        return (
+            io.BufferedReader(_SpoolCursor(self._spool, self.size)) if self._spool else cast(Path, self.path).open("rb")
+        )
+
+    def fetch_start(self) -> None:
+        """Have the first bytes of an object at hand."""
+        if self._download:
+            self._download.piece_at(0)
 
     @contextmanager
     def contents(self) -> Iterator[IO[bytes]]:
@@ -112,6 +130,16 @@ class StoredFile:
         return InvalidValueError(f"{self.path} line {line} {limits.TOO_LARGE}")
 
 
+def stored_files(paths: Sequence[Location], encoding: str | None) -> Iterator[StoredFile]:
+    """Open files in order. The starts of those in a store are fetched side by side, since each is mostly a wait."""
+    for first in range(0, len(paths), _OPENED_AT_ONCE):
+        group = paths[first : first + _OPENED_AT_ONCE]
+        files: Iterable[StoredFile] = (StoredFile(path, encoding) for path in group)
+        if any(isinstance(path, Address) for path in group):
+            side_by_side(StoredFile.fetch_start, files := list(files))
+        yield from files
+
+
 def _readable_parts(contents: IO[bytes]) -> Iterator[bytes]:
     """Yield a file's bytes, but stop at a line that is too long, so that its refusal is not kept waiting."""
     unbroken = 0
@@ -131,23 +159,10 @@ def _spool(path: Path) -> IO[bytes]:
     return spool
 
 
-class _Cursor(io.RawIOBase):
-    """Reads an open file from a position of its own, so that passes do not disturb each other."""
+class _SpoolCursor(Cursor):
+    def __init__(self, spool: IO[bytes], size: int) -> None:
+        super().__init__(size)
+        self._descriptor = spool.fileno()
 
-    def __init__(self, file: IO[bytes]) -> None:
-        self._descriptor, self._at = file.fileno(), 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._at = offset + (0, self._at, os.fstat(self._descriptor).st_size)[whence]
-        return self._at
-
-    def readinto(self, buffer: Any) -> int:
-        count = os.preadv(self._descriptor, [buffer], self._at)
-        self._at += count
-        return count
+    def read_at(self, buffer: Any, offset: int) -> int:
+        return os.preadv(self._descriptor, [buffer], offset)

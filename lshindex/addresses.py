@@ -1,0 +1,77 @@
+"""Telling an address, such as s3://bucket/key, from a local path, and spelling it without its credentials."""
+
+import os
+import re
+from typing import NamedTuple
+
+from lshindex.errors import InvalidValueError
+
+S3_PROTOCOLS = ("s3", "s3a")
+WEB_PROTOCOLS = ("http", "https")
+
+# fsspec chains protocols with "::", as in simplecache::s3://bucket/key.
+_ADDRESS = re.compile(r"((?:[a-zA-Z]\w+::)*[a-zA-Z][\w+.-]+)://(.*)", re.DOTALL)
+_COLLAPSED = re.compile(r"(s3a?|gs|gcs|az|abfss?|hdfs|hf|https?|s?ftp|memory):/(.*)", re.DOTALL)
+"""What `pathlib.Path` makes of a usual address: it leaves one slash of the two."""
+_LOGIN = re.compile(r"(?:[^/@:?\[]*:(?!\d+[/?])[^@]*(?=@)|[^/?@]*)(?:@[^/?@]*)*@")
+"""A password may hold a slash or an @. Digits between a colon and a slash are a port."""
+_S3_LOGIN = re.compile(r"(?!arn:)[^/]*:.*@|[^/]*@", re.DOTALL)
+"""S3 has no ports, and a secret key may well start with digits and a slash."""
+_CONTAINER_PROTOCOLS = ("abfs", "abfss")
+"""In these, what stands before @ is a container, and no secret."""
+_WEB_QUERY = re.compile(r"[?#].*", re.DOTALL)
+_OTHER_QUERY = re.compile(r"\?[\w.-]+=.*", re.DOTALL)
+"""Outside the web, a question mark is more often the wildcard of a pattern."""
+_INSIDE_TEXT = re.compile(r"[a-zA-Z][\w+.-]+://\S*[^\s'\").]")
+
+
+class Spelling(NamedTuple):
+    """The parts of protocol://login@place?query. The login keeps its @ and the query its ?, and both are secret."""
+
+    protocol: str
+    login: str
+    place: str
+    query: str
+
+    def __repr__(self) -> str:
+        return f"{self.protocol}://{self.place}"
+
+
+def as_address(name: str | os.PathLike[str]) -> Spelling | None:
+    """Take an address apart, or return None for a local path."""
+    text = os.fsdecode(name)
+    match = _ADDRESS.fullmatch(text)
+    if match is None and ((match := _COLLAPSED.fullmatch(text)) is None or os.path.isdir(f"{match[1]}:")):
+        return None
+    protocol, rest = match[1].lower(), match[2]
+    rest, chained, _ = rest.partition("::") if re.search(r"::\w+://", rest) else (rest, "", "")
+    login = found[0] if (found := (_S3_LOGIN if protocol in S3_PROTOCOLS else _LOGIN).match(rest)) else ""
+    if protocol in _CONTAINER_PROTOCOLS and ":" not in login:
+        login = ""
+    rest = rest.removeprefix(login)
+    query = found[0] if (found := (_WEB_QUERY if protocol in WEB_PROTOCOLS else _OTHER_QUERY).search(rest)) else ""
+    return Spelling(protocol + chained, login, rest.removesuffix(query), query)
+
+
+def without_credentials(text: object) -> str:
+    """Spell a path or an address, or a message that quotes some, with no login and no query."""
+    return _INSIDE_TEXT.sub(lambda match: str(as_address(match[0])), str(text))
+
+
+def require_local_index(name: str | os.PathLike[str]) -> None:
+    if address := as_address(name):
+        raise remote_index(address)
+
+
+def require_local_work(name: str | os.PathLike[str]) -> None:
+    if address := as_address(name):
+        raise InvalidValueError(
+            f"--work {address} is an address, but sketches are saved on a disk. Give the path of a local folder."
+        )
+
+
+def remote_index(address: object) -> InvalidValueError:
+    return InvalidValueError(
+        f"{address} is an address, but an index must be on a local disk. Give the path of a local folder, "
+        "and copy a closed index to or from the store with the store's own tools."
+    )
