@@ -55,7 +55,7 @@ def guarded(side):
 
 def _exact_scratch(scratch, length):
     """Real scratch space is longer than was asked for, which would hide an overrun."""
-    return np.zeros(length, scratch._array.dtype)
+    return np.zeros(length, scratch.dtype)
 
 
 @functools.wraps(_frombuffer)
