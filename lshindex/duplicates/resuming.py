@@ -101,13 +101,10 @@ class Work:
 
     def report(self) -> None:
         """Say how much was reused, once every part has been adopted."""
-        by_file = collections.defaultdict(list)
-        for part, reading in zip(self._inputs.parts(), self._inputs.adopted, strict=True):
-            by_file[part.path].append(reading.reused)
-        whole = sum(map(all, by_file.values()))
-        others = sum(sum(reused) for reused in by_file.values() if not all(reused))
-        rest = f", and {counted(others, 'part')} of the rest" if others else ""
-        _log.info(f"Reused {whole:,} of {counted(len(by_file), 'file')} from {self._named}{rest}.")
+        parts, reused = self._inputs.parts(), sum(reading.reused for reading in self._inputs.adopted)
+        files = len({part.path for part in parts})
+        whole = counted(files, "file") if files == len(parts) else f"{len(parts):,} parts of {counted(files, 'file')}"
+        _log.info(f"Reused {reused:,} of {whole} from {self._named}.")
 
 
 def sketch_part(

@@ -145,7 +145,7 @@ def test_a_large_file_is_resumed_part_by_part(resumed, monkeypatch):
     resumed(records)
     first, *others = saved_files()
     first.unlink()
-    assert resumed(records) == f"0 of 1 file, and {len(others)} parts of the rest"
+    assert resumed(records) == f"{len(others)} of {len(others) + 1} parts of 1 file"
 
 
 def test_a_damaged_file_is_not_trusted(resumed):
