@@ -87,6 +87,10 @@ class Source(ABC):
         several at once, and do the parsing. Of several errors, the earliest in the input is raised.
         """
 
+    def chunks_within(self, size: int) -> int:
+        """How many chunks can wait, before or after they are sketched, in `size` bytes. 0 if that is not known."""
+        return 0
+
     def carry(self, names: Sequence[str], option: str = "fields") -> None:
         """From the next pass on, deliver these fields of each record too, as well as any that were asked for before.
 

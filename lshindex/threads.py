@@ -26,9 +26,14 @@ def worker_count(workers: Any) -> int:
     return system.usable_cores() if workers is None else arguments.whole_number("workers", workers, 1, 1024)
 
 
-def in_order(function: Callable[[Task], Result], tasks: Iterable[Task], workers: int) -> Guard[Iterator[Result]]:
-    """Map on threads, a few tasks ahead of the consumer. On leaving the context, no thread is still at work."""
-    return Guard(_Pool(function, iter(tasks), workers, first_on_caller=True, ahead=_TASKS_AHEAD * workers))
+def in_order(
+    function: Callable[[Task], Result], tasks: Iterable[Task], workers: int, ahead: int = 0
+) -> Guard[Iterator[Result]]:
+    """Map on threads, a few tasks ahead of the consumer, or `ahead` tasks if that is more.
+
+    On leaving the context, no thread is still at work.
+    """
+    return Guard(_Pool(function, iter(tasks), workers, first_on_caller=True, ahead=max(ahead, _TASKS_AHEAD * workers)))
 
 
 def all_at_once(function: Callable[[Task], Result], tasks: list[Task], workers: int) -> list[Result]:

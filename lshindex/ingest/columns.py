@@ -55,11 +55,27 @@ def as_column(value: Any) -> Any:
     return value
 
 
-def sparse_chunks(matrix: Any, rows: int) -> Iterator[Any]:
-    if matrix.ndim != 2:
-        raise InvalidTypeError("A sparse batch must have two dimensions, with a set in each row.")
-    matrix = matrix.tocsr()
-    return (matrix[start:stop] for start, stop in cuts(matrix.indptr, CHUNK_ELEMENTS, rows))
+class SparseChunks:
+    """A sparse matrix, cut into matrices of at most `rows` rows, which share its arrays."""
+
+    def __init__(self, matrix: Any, rows: int) -> None:
+        if matrix.ndim != 2:
+            raise InvalidTypeError("A sparse batch must have two dimensions, with a set in each row.")
+        self._matrix = matrix.tocsr()
+        self._spans = list(cuts(self._matrix.indptr, CHUNK_ELEMENTS, rows))
+        self.most_rows = max((stop - start for start, stop in self._spans), default=1)
+        starts = self._matrix.indptr
+        self.most_elements = max((int(starts[stop] - starts[start]) for start, stop in self._spans), default=0)
+
+    def __iter__(self) -> Iterator[Any]:
+        matrix = self._matrix
+        for start, stop in self._spans:
+            # SciPy's slices and constructors would copy the arrays, which takes a fifth as long as to sketch them.
+            chunk = type(matrix)((stop - start, matrix.shape[1]), dtype=matrix.dtype)
+            values = slice(matrix.indptr[start], matrix.indptr[stop])
+            chunk.data, chunk.indices = matrix.data[values], matrix.indices[values]
+            chunk.indptr = matrix.indptr[start : stop + 1] - values.start
+            yield chunk
 
 
 def arrow_chunks(column: Any, rows: int) -> Iterator[Any]:

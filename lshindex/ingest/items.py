@@ -13,6 +13,9 @@ from lshindex.ingest import columns
 from lshindex.ingest.sketcher import Collected, Sketcher
 from lshindex.source import Chunk, Source
 
+_ROW_OVERHEAD = 64
+"""The bytes of a sketched row besides its registers and elements: its size, fingerprint, offsets and a usual key."""
+
 
 class Batch(Source):
     """Items from Python, with their keys, or numbered from 0."""
@@ -30,6 +33,18 @@ class Batch(Source):
     def likely_records(self) -> int | None:
         return self.total
 
+    def chunks_within(self, size: int) -> int:
+        if not columns.is_sparse(self._items):
+            return 0
+        settings, chunks = self._sketcher.settings, self._sparse_chunks
+        row_bytes = 2 * settings.registers + _ROW_OVERHEAD
+        element_bytes = (16 if settings.weighted else 8) if settings.exact else 0
+        return size // (chunks.most_rows * row_bytes + chunks.most_elements * element_bytes)
+
+    @functools.cached_property
+    def _sparse_chunks(self) -> columns.SparseChunks:
+        return columns.SparseChunks(self._items, self._rows)
+
     def loaders(self) -> Iterator[Callable[[], Chunk]]:
         done = 0
         for items in self._chunks():
@@ -44,7 +59,7 @@ class Batch(Source):
 
     def _chunks(self) -> Iterator[Any]:
         if columns.is_sparse(self._items):
-            return columns.sparse_chunks(self._items, self._rows)
+            return iter(self._sparse_chunks)
         if columns.is_arrow(self._items):
             return columns.arrow_chunks(self._items, self._rows)
         return self._collected_chunks()

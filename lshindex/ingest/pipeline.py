@@ -29,10 +29,11 @@ def sketched(
     workers: int,
     advance: Advance = unreported,
     then: Callable[[Rows], Any] = lambda rows: rows,
+    ahead: int = 0,
 ) -> Iterator[Iterator[Any]]:
     """Yield an iterator of batches of rows, none of them empty, or of what the workers `then` make of each.
 
-    The error for a bad record says where it is.
+    The error for a bad record says where it is. `ahead` is as for `in_order`, in chunks.
     """
     counts = source.text_counts
 
@@ -59,7 +60,7 @@ def sketched(
                 yield result[1]
         source.check_carried()
 
-    with in_order(work, source.loaders(), workers) as results:
+    with in_order(work, source.loaders(), workers, ahead) as results:
         yield checked(results)
 
 

@@ -148,6 +148,9 @@ class _BatchWithFields(Batch):
         super().__init__(sketcher, items, keys)
         self._fields = _rows_of(fields)
 
+    def chunks_within(self, size: int) -> int:
+        return 0  # fields may be of any size
+
     def loaders(self) -> Iterator[Callable[[], Chunk]]:
         done = 0
         for load in super().loaders():

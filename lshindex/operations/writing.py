@@ -33,6 +33,9 @@ _log = logging.getLogger("lshindex")
 
 _KEYS_AT_ONCE = 1 << 16
 """Keys to remove are taken in parts, so that an endless supply of them needs only a few megabytes."""
+_SKETCHED_AHEAD = 40 << 20
+"""The bytes of rows that threads may sketch while a full segment is built, written and synced, when they would
+otherwise be idle. The rows take the place of those that went into that segment, so the peak of memory stays."""
 
 
 def add(handle: Handle, sketcher: Sketcher, key: Key, item: Any, fields: Any, workers: int) -> None:
@@ -65,7 +68,7 @@ def add_source(
     with (
         source.watched(display, None if protected else store.settings.shingles, then="Storing") as advance,
         handle.transaction(workers) as draft,
-        sketched(source, sketcher, workers, advance) as batches,
+        sketched(source, sketcher, workers, advance, ahead=source.chunks_within(_SKETCHED_AHEAD)) as batches,
     ):
         before = store.read(lambda snapshot: snapshot.live_rows)
         count = draft.add(batches, repeat)
