@@ -6,6 +6,7 @@ hang the pool for good. The pool here is built only from locks and queues that a
 
 import _thread
 import collections
+import operator
 import queue
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -42,6 +43,18 @@ def all_at_once(function: Callable[[Task], Result], tasks: list[Task], workers: 
         return list(map(function, tasks))
     with Guard(_Pool(function, iter(tasks), workers, first_on_caller=False, ahead=len(tasks))) as results:
         return list(results)
+
+
+def meanwhile(background: Callable[[], Result], foreground: Callable[[], object], workers: int) -> Result:
+    """Return the result of one function, which runs on a thread while the caller's own thread runs another."""
+
+    def only_task() -> Iterator[Callable[[], Result]]:
+        yield background
+        foreground()  # as the pool looks for a second task
+
+    with Guard(_Pool(operator.call, only_task(), workers, first_on_caller=False, ahead=1)) as results:
+        (result,) = results
+    return result
 
 
 _Reply = queue.SimpleQueue[tuple[Any, BaseException | None]]

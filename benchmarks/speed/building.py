@@ -16,6 +16,7 @@ from benchmarks.timing import in_turns
 from lshindex import Index
 
 SETS, ELEMENTS, BANDS = 200_000, 200, 16
+TARGET = 1.3
 
 
 def run(options: Namespace) -> None:
@@ -59,5 +60,5 @@ def run(options: Namespace) -> None:
         times = np.median([[timed(name) for name in actions] for _ in range(4)][1:], axis=0)
     rows = [[name, f"{time:.2f}"] for name, time in zip(actions, times, strict=True)]
     print_table(f"Building an index of {SETS:,} sets of {ELEMENTS}", ["", "Seconds"], rows)
-    ratio = times[0] / min(times[2:4])
-    print(f"Durable, it takes {ratio:.2f} times as long as the best peer (target 1: {verdict(ratio <= 1)}).")
+    ratio = min(times[2:4]) / times[0]
+    print(f"Durable, it is {ratio:.2f} times as fast as the best peer (target {TARGET}: {verdict(ratio >= TARGET)}).")

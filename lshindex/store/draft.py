@@ -100,7 +100,7 @@ class Draft:
 
         manifest, run = self._environment.read(without_replaced, self.manifest), self._run_of(new)
         if repeats:
-            run = run.with_members((new.entry.without([earlier for earlier, _ in repeats]),))
+            run = run.with_members((run.members[0].without([earlier for earlier, _ in repeats]),))
         self.manifest = manifest.with_runs((*manifest.runs, run))
         self._writer.changed_entries += run.table_entries
         self.publisher.limit_memory()
@@ -109,6 +109,9 @@ class Draft:
     def _run_of(self, new: building.Built) -> Run:
         if new.entry.tables != Tables.IN_RUN:
             return Run(new.entry.id, (new.entry,))
+        return self.publisher.staged_if_large(new.entry, lambda: self._with_tables(new))
+
+    def _with_tables(self, new: building.Built) -> Run:
         shapes, slices = building.tables_for(self._settings, new, self._workers)
         if any(run.held for run in self.manifest.runs):  # only the first segment's tables wait in memory
             with Explaining(self._environment.name):

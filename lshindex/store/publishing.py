@@ -5,6 +5,7 @@ transactions of their own, where nothing refers to them. One last commit writes 
 """
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -24,14 +25,19 @@ from lshindex.store.encoding import (
     slice_keys,
 )
 from lshindex.store.environment import Environment
-from lshindex.store.manifest import Manifest, Run
+from lshindex.store.manifest import Entry, Manifest, Run
+from lshindex.store.merging import live_fill
 from lshindex.store.pages import delete_checked
 from lshindex.store.writer import Writer
+from lshindex.threads import meanwhile
 
 _HELD_BYTES = 32 << 20
 """The most that a draft's segments take in memory, besides the one that is being built."""
 _HELD_RUNS = 32
 """The tables of this many segments wait to be merged, so that those of a large batch are written only once."""
+_OVERLAPPED_FILL = 2 / 3
+"""To build a segment's tables during its write takes up to 1.4 times the memory. Up to this share of a full segment,
+that is still less than a full one takes. It saves most of the tables' time on the last segment of a batch."""
 _LARGE_WRITE = 1 << 18
 """A write of more bytes than this is worth an extra commit, which lets it reuse the pages that the last one freed."""
 _SMALL_WRITE = 1 << 14
@@ -46,6 +52,19 @@ class Publisher:
 
     def __init__(self, environment: Environment, writer: Writer, workers: int) -> None:
         self._environment, self._writer, self._workers = environment, writer, workers
+
+    def staged_if_large(self, entry: Entry, make_run: Callable[[], Run]) -> Run:
+        """Make the run of a new segment, tables and all, and stage the segment if it is too large to hold.
+
+        It is staged first, so that the threads which sketch the next rows have work while the disk syncs.
+        """
+        if len(entry.held.data) <= _HELD_BYTES:
+            return make_run()
+        stage = functools.partial(self._stage, {segment_key(entry): entry.held.data})
+        if live_fill(self._environment.settings, entry) <= _OVERLAPPED_FILL:
+            return _without_held_segments(meanwhile(make_run, stage, self._workers))
+        stage()
+        return _without_held_segments(make_run())
 
     def limit_memory(self) -> None:
         """Stage what the draft holds, if that has become much."""

@@ -60,6 +60,16 @@ def test_the_segments_of_one_batch_share_their_tables(store, monkeypatch, held_b
     store.verify()
 
 
+@pytest.mark.parametrize("rows", [ROWS // 2, ROWS], ids=["during its write", "after its write"])
+def test_a_staged_segment_is_freed_if_its_tables_cannot_be_built(store, monkeypatch, rows):
+    monkeypatch.setattr(publishing, "_HELD_BYTES", 5000)
+    with mock.patch("lshindex.store.building.tables_for", side_effect=MemoryError), pytest.raises(MemoryError):
+        store.add(range(rows))
+    store.verify()
+    store.add([0, *range(rows - 1)])
+    store.verify()
+
+
 @contextlib.contextmanager
 def adding_a_very_large_batch(store, segments):
     """An open transaction that has added more segments than it may hold tables for."""
