@@ -20,9 +20,8 @@ import lance
 import numpy as np
 import pyarrow as pa
 import pyarrow.json
-from lance.indices import IndexConfig
-from lance.query import MinHashQuery
 
+from benchmarks.peers.lance import create_index, nearest
 from benchmarks.report import print_table, verdict
 from lshindex import AccuracyWarning, Index
 
@@ -78,7 +77,7 @@ def lance_searches(folder: Path, table: pa.Table) -> Iterator[tuple[str, Search]
     """Three versions of one data set: with no scalar index, with B-trees, and with a bitmap on the tenant."""
     if not folder.exists():
         data = lance.write_dataset(table, folder, max_rows_per_file=len(table))
-        data.create_scalar_index("text", IndexConfig("minhashlsh", {"shingle_size": 5}))
+        create_index(data)
         data.tags.create("none", data.version)
         data.create_scalar_index("serial", "BTREE")
         for kind in ("BTREE", "BITMAP"):
@@ -86,9 +85,7 @@ def lance_searches(folder: Path, table: pa.Table) -> Iterator[tuple[str, Search]
             data.tags.create(kind, data.version)
 
     def search(data: lance.LanceDataset, query: Query) -> list[str]:
-        nearest = MinHashQuery(query.text, "text")
-        found = data.to_table(["title", "_distance"], filter=query.sql, prefilter=True, nearest=nearest, limit=K)
-        return found["title"].to_pylist()
+        return nearest(data, query.text, K, ["title"], filter=query.sql, prefilter=True)["title"].to_pylist()
 
     for tag in ("none", "BTREE", "BITMAP"):
         yield tag, functools.partial(search, lance.dataset(folder, version=tag))

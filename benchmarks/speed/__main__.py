@@ -16,7 +16,19 @@ from pathlib import Path
 
 from benchmarks.datasets import DEFAULT_FOLDER
 
-PARTS = ("process", "formats", "scaling", "stages", "building", "sketching", "querying", "top_k", "dense", "startup")
+PARTS = (
+    "process",
+    "formats",
+    "scaling",
+    "stages",
+    "building",
+    "sketching",
+    "querying",
+    "top_k",
+    "lance",
+    "dense",
+    "startup",
+)
 
 
 def main() -> None:
