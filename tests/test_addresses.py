@@ -80,6 +80,12 @@ def test_a_missing_package_is_named(absent, address, advice, monkeypatch):
         lshindex.read(address)
 
 
+@pytest.mark.parametrize("misuse", [lshindex.dedup, lambda address: lshindex.read([[address]])])
+def test_an_address_in_the_wrong_place_is_quoted_without_its_credentials(misuse):
+    with pytest.raises(TypeError, match=r"https://127\.0\.0\.1/a\.csv[.']"):
+        misuse("https://me:secret@127.0.0.1/a.csv?sig=secret")
+
+
 def test_local_files_load_no_fsspec(tmp_path):
     (tmp_path / "a.csv").write_text("id,text\n1,red fox\n")
     program = (

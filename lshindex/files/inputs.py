@@ -25,8 +25,9 @@ from lshindex.files.kept import kept_writer
 from lshindex.files.marks import Marks
 from lshindex.files.parts import PART_BYTES, Part
 from lshindex.files.reader import Caution, FileReader, Parsed, Reader, RowNumbers, Span
-from lshindex.files.remote.address import Location
+from lshindex.files.remote.address import Address, Location
 from lshindex.files.remote.finding import look_up
+from lshindex.files.streams.download import side_by_side
 from lshindex.progress import Advance, BytesRead, Display, unreported
 from lshindex.results import Key
 from lshindex.source import Chunk, Source, TextCounts
@@ -312,8 +313,11 @@ class Inputs(Source):
 
     def verify(self) -> None:
         """Refuse files that have changed since they were found, which other processes cannot tell."""
+        remote = [reader for reader in self._readers if isinstance(reader.path, Address)]
+        side_by_side(lambda reader: reader.verify(), remote)
         for reader in self._readers:
-            reader.verify()
+            if not isinstance(reader.path, Address):
+                reader.verify()
 
     def readers_used(self) -> list[Reader]:
         """The inputs from which a record has been loaded."""

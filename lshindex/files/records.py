@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from lshindex import arguments
-from lshindex.addresses import as_address
+from lshindex.addresses import as_address, without_credentials
 from lshindex.errors import InvalidTypeError, InvalidValueError, StorageError, UsageError, brief
 from lshindex.files.fields import DEFAULT_TEXT, Fields
 from lshindex.files.remote.address import Address, Location, location
@@ -245,8 +245,9 @@ def _paths(source: object) -> list[Location]:
     paths = []
     for each in given:
         if not isinstance(each, str | os.PathLike):
+            quoted = without_credentials(brief(each))
             raise InvalidTypeError(
-                f"read takes paths, or a pandas, Polars, Arrow or datasets table, not {brief(each)}. "
+                f"read takes paths, or a pandas, Polars, Arrow or datasets table, not {quoted}. "
                 "A list of texts or of sets is a batch already, and needs no reading."
             )
         paths += _matching(os.fsdecode(each))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lshindex.addresses import as_address
 from lshindex.errors import InvalidTypeError, InvalidValueError, LshIndexError, brief
 from lshindex.hashing.mappings import Weighted
 from lshindex.ingest import columns
@@ -119,6 +120,8 @@ def _plural(name: str, value: Any, mapping: bool = False) -> Any:
         )
     if isinstance(value, Mapping) and not mapping:
         raise InvalidTypeError(f"{name} is a mapping. Give its .values() as the items, and its .keys() as keys.")
+    if isinstance(value, str) and (address := as_address(value)):
+        raise InvalidTypeError(f"{name} must be a batch, not the address {address}. Give that to lshindex.read.")
     if isinstance(value, str | bytes) or not isinstance(value, Iterable):
         raise InvalidTypeError(
             f"{name} must be a list, a column or another iterable, not the {type(value).__name__} {brief(value)}."

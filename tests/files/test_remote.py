@@ -150,6 +150,22 @@ def test_a_prefix_of_texts_is_keyed_like_a_folder(bucket):
     assert dict(items(bucket / "texts")) == texts
 
 
+def test_kept_texts_are_written_unless_one_has_changed(bucket):
+    for name, text in {"a": "red fox", "b": "Red fox", "c": "tax law"}.items():
+        bucket.put(f"texts/{name}", text)
+    source = lshindex.read(bucket / "texts")
+    lshindex.dedup(source, output=bucket / "kept.csv")
+    assert bucket.get("kept.csv").splitlines() == [b"id,text", b"a,red fox", b"c,tax law"]
+    bucket.fail(lambda request: request.method == "POST" and not bucket.put("texts/c", "tax tax"), None)
+    failure(lambda: lshindex.dedup(source, output=bucket / "kept.csv"), "texts/c changed")
+
+
+def test_a_web_server_that_ignores_ranges_is_read(bucket, small_pieces):
+    bucket.put("a.parquet", FORMATS["a.parquet"](ROWS))
+    bucket.fail(lambda request: True, lambda environ, start, app: app(environ | {"HTTP_RANGE": ""}, start))
+    assert items(fsspec.filesystem("s3").sign(bucket / "a.parquet")) == ITEMS
+
+
 def test_a_document_that_is_named_alone_has_its_address_as_key(bucket):
     pytest.importorskip("lxml")
     address = bucket.put("page.html", "<html><body><p>red fox</p></body></html>")
@@ -271,6 +287,15 @@ def test_a_failed_upload_leaves_the_old_object_and_no_parts(step, bucket):
     failure(lambda: lshindex.dedup(source, **outputs), r"kept.jsonl was not written.*\(InternalError\)")
     assert (bucket.keys(), bucket.get("kept.jsonl")) == (["in.jsonl", "kept.jsonl"], b"old")
     assert bucket.unfinished_uploads() == 0
+
+
+def test_an_interrupted_upload_leaves_no_object_and_no_parts(bucket, monkeypatch):
+    monkeypatch.setattr(fsspec.filesystem("s3"), "default_block_size", 5 << 20)
+    with pytest.raises(KeyboardInterrupt), output_file(location(bucket / "a.bin")) as file:
+        file.write(bytes(6 << 20))
+        assert bucket.unfinished_uploads() == 1
+        raise KeyboardInterrupt
+    assert (bucket.keys(), bucket.unfinished_uploads()) == ([], 0)
 
 
 def test_an_output_that_cannot_be_written_is_refused_before_the_work(bucket):

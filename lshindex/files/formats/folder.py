@@ -2,7 +2,7 @@
 
 import io
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import cast
@@ -18,7 +18,7 @@ from lshindex.files.extracting.html import declared_encoding, visible_text
 from lshindex.files.extracting.recognising import is_page
 from lshindex.files.fields import Record
 from lshindex.files.limits import BLOCK_BYTES
-from lshindex.files.reader import Block, Parsed, Reader, RowNumbers, parse_each
+from lshindex.files.reader import Block, Parsed, Reader, RowNumbers, batched, parse_each
 from lshindex.files.remote.address import Address, Location
 from lshindex.files.remote.failures import RemoteError
 from lshindex.files.signatures import refusal_for
@@ -92,20 +92,35 @@ class FolderReader(Reader):
         return ["id", "text"]
 
     def records(self, rows: RowNumbers | None = None) -> Iterator[Record]:
-        for row in range(len(self._names)) if rows is None else rows.tolist():
-            try:
-                key, text = self._read(row, self._file(row))
-            except BadRecordError as fault:
-                if rows is None:
-                    continue
-                raise self.refusal(row, str(fault)) from None
-            self._stamps[row].verify(self._file(row))
-            yield {"id": key, "text": text}
+        wanted = range(len(self._names)) if rows is None else rows.tolist()
+        read = partial(self._record, skip_bad=rows is None)
+        if isinstance(self.path, Address):
+            for group in batched(wanted, lambda row: self._stamps[row].size + _FILE_COST):
+                self._fetch_ahead(group)
+                records = list(map(read, group))
+                side_by_side(self._verify, group)
+                yield from filter(None, records)
+            return
+        for row in wanted:
+            if record := read(row):
+                self._verify(row)
+                yield record
+
+    def _record(self, row: int, *, skip_bad: bool) -> Record | None:
+        try:
+            key, text = self._read(row, self._file(row))
+        except BadRecordError as fault:
+            if skip_bad:
+                return None
+            raise self.refusal(row, str(fault)) from None
+        return {"id": key, "text": text}
+
+    def _verify(self, row: int) -> None:
+        self._stamps[row].verify(self._file(row))
 
     def _parse(self, rows: range) -> Parsed:
         if isinstance(self.path, Address):
-            small = [row for row in rows if self._stamps[row].size <= BLOCK_BYTES]
-            self._fetched.update(zip(small, side_by_side(self._fetch, small), strict=True))
+            self._fetch_ahead(rows)
         parsed = parse_each(((row, self._file(row)) for row in rows), self._read)
         self._parsed[rows.start] = len(rows)
         # Blocks finish in any order, and only the last knows the count.
@@ -131,6 +146,10 @@ class FolderReader(Reader):
                 return self._key(row), visible_text(text)
             self._markup.add(row)
         return self._key(row), text
+
+    def _fetch_ahead(self, rows: Iterable[int]) -> None:
+        small = [row for row in rows if self._stamps[row].size <= BLOCK_BYTES]
+        self._fetched.update(zip(small, side_by_side(self._fetch, small), strict=True))
 
     def _fetch(self, row: int) -> bytes:
         return Download(cast(Address, self._file(row))).whole()
