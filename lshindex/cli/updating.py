@@ -85,7 +85,7 @@ def remove(
         if where:
             from lshindex.jobs.where import where_from_text
 
-            removed = index.remove_where(where_from_text(where, index))
+            removed = index.remove_where(where_from_text(where, index, removing=True))
         else:
             distinct = dict.fromkeys(keys or ())
             with index.transaction():

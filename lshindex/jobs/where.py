@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime as dt
+import logging
 import math
 import re
 from collections.abc import Callable, Collection, Sequence
@@ -16,12 +17,17 @@ from lshindex.source import Items
 
 _OPERATOR = re.compile(r"(\s*)(>=|<=|==|!=|<>|=>|=<|[=<>])")
 _EQUALS = ("=", "==")
+_PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?")
+"""Digits with a leading zero are a code, which is meant as a text."""
+
+_log = logging.getLogger("lshindex")
 
 
-def where_from_text(conditions: Sequence[str], *indexes: Index) -> dict[str, Any]:
+def where_from_text(conditions: Sequence[str], *indexes: Index, removing: bool = False) -> dict[str, Any]:
     """The `where` for some indexes. Each value is read as the type that its field has there.
 
     A repeated `=` on one field means any of the values. With no value, it matches a null or an empty text.
+    A bound that may not mean what it seems to gets a warning, or an error if the filter is for `removing`.
     """
     stored: dict[str, frozenset[Kind]] = {}
     stores, records = [internals(index).handle.environment for index in indexes], 0
@@ -49,7 +55,25 @@ def where_from_text(conditions: Sequence[str], *indexes: Index) -> dict[str, Any
             raise UsageError(f"The field {name!r} has two bounds with {operator}. Keep the stricter one.")
         else:
             wanted[operator] = values[0]
+            if Kind.TEXT in stored.get(name, ()):
+                _doubt_text_order(condition, name, values[0], removing)
     return where
+
+
+def _doubt_text_order(condition: str, name: str, bound: object, removing: bool) -> None:
+    """One cell such as "n/a" or "$5" makes a column of numbers a column of texts, which are in another order."""
+    if not (isinstance(bound, str) and _PLAIN_NUMBER.fullmatch(bound.strip())):
+        return
+    doubt = (
+        f"{brief(condition)} compares texts, since {name!r} is not stored as numbers: '9' comes after '100', and "
+        "'$500' before it. To compare numbers, build the index with only plain numbers or empty cells in that field."
+    )
+    if removing:
+        raise InvalidValueError(
+            f"{doubt} Nothing was removed. If the order of texts is meant, write a date in full, or give the bound "
+            "as a str to Index.remove_where in Python."
+        )
+    _log.warning(doubt)
 
 
 def where_for_sides(conditions: Sequence[str], sides: Sequence[Items]) -> dict[str, Any]:
