@@ -76,7 +76,8 @@ def link(
 
     matching = LinkOptions(k=k, threshold=threshold, same=field_names("same", same))
     request = LinkRequest(matching=matching, show=shown_fields(shown), output=output, report=report, workers=workers)
-    with quiet_closed_pipe(), naming_other_options([left], [right]):
+    guessed = not (text or set_field or other_text or other_set)
+    with quiet_closed_pipe(), naming_other_options([left], [right], guessed=guessed):
         linked = link_tables(ours, theirs, request, terminal_display())
     if result_format or not output:
         if sys.stdout.isatty() or result_format is options.ResultFormat.TABLE:

@@ -54,13 +54,19 @@ class Reading(NamedTuple):
 
 
 @contextmanager
-def naming_other_options(inputs: Sequence[str], others: Sequence[str]) -> Iterator[None]:
-    """Make an error about a file of the other side advise --other-text, where it would advise --text, and so on."""
+def naming_other_options(inputs: Sequence[str], others: Sequence[str], *, guessed: bool = False) -> Iterator[None]:
+    """Make an error about a file of the other side advise --other-text, where it would advise --text, and so on.
+
+    If the first side's text is `guessed`, --other-text alone would leave the two comparing unlike fields.
+    """
     try:
         yield
     except InvalidValueError as error:
         if _is_about(str(error), others) and not _is_about(str(error), inputs):
-            error.args = (re.sub(r"(?<= --)(?=(text|set|id)\b)", "other-", str(error)),)
+            message = re.sub(r"(?<= --)(?=(text|set|id)\b)", "other-", str(error))
+            if guessed and "--other-text" in message:
+                message += " To compare the same field of both tables, give --text."
+            error.args = (message,)
         raise
 
 

@@ -240,5 +240,5 @@ def output_suffix(path: Location, choices: Sequence[str]) -> str | None:
     found = "is a folder" if path.is_dir() else "does not name a format that can be written here"
     usual = ", ".join(choice for choice in choices if choice not in (".ndjson", ".pq"))
     raise InvalidValueError(
-        f"{path} {found}. Give a file that ends in one of {usual}; add .gz, .zst, .bz2 or .xz to compress it."
+        f"{path} {found}. Give a file that ends in one of {usual}; add .gz, .zst, .bz2 or .xz to compress text."
     )

@@ -69,6 +69,19 @@ def require_stored(store: Environment, names: Sequence[str]) -> None:
             )
 
 
+def note_disjoint(left: np.ndarray, right: np.ndarray, names: Sequence[str]) -> None:
+    """Tell the user if two tables both have labels, but none in common, as when they spell a field in two ways."""
+    if not names:
+        return
+    left, right = left[left != NO_LABEL], right[right != NO_LABEL]
+    if len(left) and len(right) and not np.isin(left, right).any():
+        fields = " and ".join(f'"{name}"' for name in names)
+        _log.warning(
+            f"No record equals one of the other table in {fields}, so with {OPTION} nothing can match. Case, spaces "
+            "and punctuation count there. Spell the values alike, or compare them with --text."
+        )
+
+
 def note_unknown(labels: np.ndarray | None, names: Sequence[str]) -> None:
     """Tell the user of the records that can match nothing."""
     if labels is not None and (count := int((labels == NO_LABEL).sum())):

@@ -160,6 +160,21 @@ def test_same_requires_a_field_to_agree(run):
     assert keys(link(ours, theirs, same="zip", threshold=0)) == [("y", "v")]
 
 
+@pytest.mark.parametrize(("phone", "warned"), [("310-246", True), ("310/246", False)])
+def test_a_warning_says_when_the_tables_share_no_value_of_same(caplog, phone, warned):
+    ours = read(pa.table({"text": ["acme", "bolt"], "phone": ["310/246", None]}))
+    theirs = read(pa.table({"text": ["acme", "bolt"], "phone": [phone, None]}))
+    assert keys(link(ours, theirs, same="phone")) == ([] if warned else [(0, 0)])
+    assert ('of the other table in "phone"' in caplog.text) == warned
+
+
+def test_an_error_advises_one_field_for_both_tables_if_none_was_named(run):
+    Path("a.csv").write_text("name,body\nOak board,A board that is made of oak\n")
+    Path("b.csv").write_text("name,maker\nOak board,Acme Ltd\n")
+    assert "same field of both tables, give --text." in run("link", "a.csv", "b.csv").err
+    assert "both tables" not in run("link", "a.csv", "b.csv", "--text", "body").error()
+
+
 def test_a_word_in_two_text_fields_is_one_element():
     twice = read(pa.table({"maker": ["sony"], "name": ["sony"]}), text=["maker", "name"])
     assert [pair.score for pair in link(twice, ["sony", "oak"])] == [1]
