@@ -57,6 +57,8 @@ def create_app(index: Index) -> Flask:
 
     @app.get("/<tenant>/search")
     def search(tenant: str) -> list[dict[str, Any]]:
+        if "q" not in request.args:
+            abort(400, "Give the words to search for, as in ?q=harbour+closed.")
         k = min(request.args.get("k", 10, type=int), MOST_MATCHES)
         where = {"tenant": tenant, "expires": {">": now()}}
         results = []

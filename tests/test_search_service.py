@@ -88,3 +88,9 @@ def test_the_script_serves_on_loopback(tmp_path):
                 assert json.load(answer) == [{"name": "7", "title": "Storm", "score": 1.0}]
         finally:
             server.send_signal(signal.SIGTERM)
+
+
+def test_a_search_without_words_is_told_what_to_give(client):
+    response = client.get("/acme/search")
+    assert response.status_code == 400
+    assert "?q=" in response.json["error"]
