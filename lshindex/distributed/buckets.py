@@ -1,4 +1,17 @@
-"""Which rows share a bucket. An **entry** puts a row in the bucket of one band, and is what a shuffle moves."""
+"""Which rows share a bucket, when the rows are spread over many workers.
+
+An **entry** says that a row is in some bucket of one band. A bucket is known only by its hash. The steps are:
+
+1. A worker makes an entry for each of its rows in each band, with `band_hashes`.
+2. A shuffle sends each entry to one of its **outputs**, which are tasks. `output_of` chooses by the hash, so all the
+   entries of a bucket arrive together.
+3. `bucket_edges` joins each row of a bucket to the bucket's first by an **edge**. That connects n rows with n - 1
+   edges, which is all that `components.py` needs.
+
+Two buckets with one hash would only join two components, which changes no result. The bits of a hash are used so:
+
+    | top 32: choose the output | ... | lowest of the rest: choose a slot in that output's table | low 5: the band |
+"""
 
 from typing import NamedTuple
 
@@ -19,17 +32,19 @@ class Entries(NamedTuple):
     """Of each entry's bucket. The low bits are the number of its band."""
     rows: np.ndarray
     outlines: np.ndarray
-    """A line for each entry: see `pruning.py`. Otherwise the lines are empty."""
+    """Shape (entries, words): a few bits of each of the row's registers. Only `pruning.py` asks for any words."""
 
 
 class Edges(NamedTuple):
     """For each entry that is not the first of its bucket: that first's row and its own, and their band."""
 
     rows: np.ndarray
+    """Shape (edges, 2)."""
     bands: np.ndarray
 
 
 def row_type(documents: int) -> np.dtype:
+    """The type for row numbers. Four bytes in place of eight make the shuffle a quarter smaller."""
     return np.dtype(np.uint32 if documents <= 1 << 32 else np.uint64)
 
 
@@ -68,7 +83,10 @@ def join_entries(parts: list[Entries]) -> Entries:
 
 
 def later_in_bucket(hashes: np.ndarray) -> np.ndarray:
-    """Pairs of positions: the first that has some hash, and a later one. They are in the order of the later."""
+    """For each position whose hash came before, a pair: where that hash first came, and the position itself.
+
+    So the hashes [7, 9, 7, 7] give [[0, 2], [0, 3]]. The hash table that finds them is at most two thirds full.
+    """
     pairs = np.empty((len(hashes), 2), np.int64)
     table = np.zeros(1 << (3 * len(hashes) // 2).bit_length(), row_type(len(hashes) + 1))
     return pairs[: _find_later(hashes, table, pairs)]
@@ -82,7 +100,7 @@ def _home(hash_: uint64, table: np.ndarray) -> int:
 
 @kernel
 def _find_later(hashes: np.ndarray, table: np.ndarray, pairs: np.ndarray) -> int:
-    """A slot of the table holds a position plus 1, or 0 if it is free."""
+    """Fill `pairs`, and return their number. A slot holds a hash's first position plus 1, or 0 if it is free."""
     count = 0
     for i in range(len(hashes)):
         prefetch(address_of(table) + table.itemsize * _home(hashes[min(i + _ENTRIES_AHEAD, len(hashes) - 1)], table))
@@ -104,7 +122,10 @@ def bucket_edges(entries: Entries) -> Edges:
 
 @kernel
 def note_bands(shared: np.ndarray, rows: np.ndarray, bands: np.ndarray) -> None:
-    """Set the bit of each edge's band for both its rows. `shared` has 32 bits for each row."""
+    """Set the bit of each edge's band for both its rows. `shared` has 32 bits for each row.
+
+    A row whose bit stays 0 is alone in its bucket of that band, so pruning need not shuffle that entry again.
+    """
     for i in range(len(bands)):
         shared[rows[i, 0]] |= 1 << bands[i]
         shared[rows[i, 1]] |= 1 << bands[i]

@@ -5,7 +5,12 @@ and each share is counted by itself, in a small table. The sets come in **parts*
 
     | part 0: share 0, share 1, ... | part 1: share 0, share 1, ... | ...
 
-Counting overwrites each hash with its count. To deal a part once more then leads from each element to its count.
+A set holds an element once, so the number of times that a hash comes is the number of sets that hold it.
+
+1. Deal: each part is sorted by share, keeping the order within a share, and is appended to the spill, a temporary file.
+2. Count: a share's pieces of all the parts go through one table, and each hash is overwritten with its count.
+3. Pick up: the caller gives a part again. Its n-th element of some share was dealt to the n-th place of that share's
+   piece, so the count is found there. No table has to be kept, and nothing is looked up.
 """
 
 import contextlib
@@ -91,7 +96,7 @@ def _count_share(
     for part in range(len(starts)):
         for i in range(starts[part], stops[part]):
             slot = find_slot(table, uint64(len(table) - 1), values[i])
-            table[slot], values[i] = values[i], slot
+            table[slot], values[i] = values[i], slot  # the second pass then needs no search
             counts[slot] += 1
     for part in range(len(starts)):
         for i in range(starts[part], stops[part]):
@@ -102,6 +107,7 @@ def _count_share(
 
 @kernel
 def _pick_up(elements: np.ndarray, next_places: np.ndarray, values: np.ndarray, counts: np.ndarray) -> None:
+    """Retrace `_deal`, reading where it wrote. `next_places` comes as the start of the part's piece of each share."""
     for i in range(len(elements)):
         share = _share_of(elements[i], len(next_places))
         counts[i] = values[next_places[share]]

@@ -8,7 +8,14 @@ is a better pair than the last, so the trail ends in two that choose each other.
 before. A row joins a trail only once, so there are at most a few searches for each row, however many want the same
 partner. This is the nearest-neighbour chain of hierarchical clustering.
 
-A favourite stays one while it is free. So the first favourites are found beforehand, on threads.
+The row before another on the trail is its **suitor**. With left rows A and B, right rows x and y, and the scores
+Ax = 0.5, Bx = 0.7, By = 0.9:
+
+    A -> x -> B -> y -> B    y chooses its suitor, so B and y are matched
+    A -> x -> A              x has lost its favourite, searches again, and is matched with A
+
+Rows are only ever taken, so a favourite stays the best for as long as it is free. The first favourites can therefore be
+found beforehand, on threads.
 """
 
 from typing import NamedTuple
@@ -30,16 +37,18 @@ _WORK_AT_ONCE = 1 << 28
 
 
 class _Party(NamedTuple):
-    """One of the two tables. The last four have an item for each row."""
+    """One of the two tables. `favourites` and the arrays after it have an item for each row."""
 
     rows: Weighed
     lists: Lists
     space: Space
     """For searches of these lists."""
     favourites: np.ndarray
+    """A row of the other table, `NO_ROW` if none reaches the threshold, or `_UNKNOWN`. Once taken, the row's match."""
     scores: np.ndarray
-    """With the favourite."""
+    """The row's score with its favourite."""
     taken: np.ndarray
+    """Whether the row has been matched."""
     suitors: np.ndarray
     """The row before this one on the trail, or `NO_ROW`."""
 
@@ -63,6 +72,7 @@ def pair_off(sides: list[Weighed], lists: list[Lists], threshold: float, workers
 
 
 def _party(rows: Weighed, lists: Lists) -> _Party:
+    """`_take` hides rows by changing `twins.firsts`, so the party gets a copy of that."""
     count = len(rows.totals)
     own = lists._replace(twins=lists.twins._replace(firsts=lists.twins.firsts.copy()))
     favourites, suitors = np.full(count, _UNKNOWN, np.int64), np.full(count, NO_ROW, np.int64)
@@ -82,7 +92,11 @@ def _find_favourites(
 def _follow_trails(
     small: _Party, large: _Party, threshold: float, start: int, end: int, depth: int, most_work: int
 ) -> tuple[int, int, int]:
-    """Go on with the trail from the row `start`, which has come to the row `end` in `depth` steps. Return the same."""
+    """Follow a trail from each row of the small table in turn, until all are done or `most_work` is spent.
+
+    The current trail began at the row `start`, and has come to the row `end` in `depth` steps. Steps alternate between
+    the tables, so `end` is in the large one if `depth` is odd. Return those three, for the next call to go on from.
+    """
     work = 0
     while start < len(small.taken) and work < most_work:
         if depth == 0 and (small.taken[start] or small.favourites[start] == NO_ROW):
@@ -96,6 +110,7 @@ def _follow_trails(
         if favourite == party.suitors[end]:
             _take(party, end)
             _take(other, favourite)
+            # The last two rows leave the trail. Go back to the row before them, if there is one.
             end, depth = (other.suitors[favourite], depth - 2) if depth > 1 else (start, 0)
         else:
             other.suitors[favourite] = end
@@ -105,11 +120,15 @@ def _follow_trails(
 
 @subkernel
 def _renew_favourite(party: _Party, row: int, other: _Party, threshold: float) -> int:
-    """Search for a row's favourite unless it is known and free, and return the work. It is no worse than the suitor."""
+    """Search for a row's favourite unless it is known and free, and return the work.
+
+    The row's suitor is free, so the favourite scores at least as well as that. Starting from there shortens the search.
+    """
     if party.favourites[row] != _UNKNOWN and not other.taken[party.favourites[row]]:
         return 0
     least = threshold if party.suitors[row] == NO_ROW else other.scores[party.suitors[row]]
     party.favourites[row] = NO_ROW
+    # A `Best` with room for one row, made of views, so that the search writes its result in place.
     best = Best(party.favourites[row : row + 1], party.scores[row : row + 1])
     return search(party.rows, row, other.lists, least, best, other.space)[1]
 

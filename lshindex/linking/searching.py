@@ -1,14 +1,22 @@
-"""The best rows of one table for a **query**, which is a row of the other. `lists.py` defines the terms.
+"""The best rows of one table for a **query**, which is a row of the other.
+
+Three words come from `lists.py` and `weighing.py`. A *rank* stands for all the rows that score alike, and is what a
+list holds. A *total* is the weight of all of a row's elements, and a *norm* is its square root. The score of a pair is
+the weight that they share, divided by both their norms.
 
 The query's elements are its **terms**. Their lists are read from the rarest to the commonest, and a rank is judged in
 the first list that holds it. There it shares no earlier term, so it can share at most this term and the later ones that
-its signature allows. If that could reach the score to beat, it is shortlisted, and verified on its own elements. Where
-it turns up again it is underrated, which does no harm.
+its signature allows. If that could reach the score to beat, it is shortlisted, and verified on its own elements.
+
+A rank may turn up again in a later list, and is then scored without the earlier terms, so too low. That does no harm.
+If it passed before, `Space.offered` keeps it from being offered twice. If it failed, it fails again, since the score to
+beat never falls.
 
 The greater a rank's norm, the more it must share. So a list is left as soon as all the remaining terms would not be
 enough, and the longest lists, which come last, are hardly read.
 
-The signatures of long texts are full, and rule out little. If a search gets dear, it counts the remaining lists.
+The signatures of long texts are full, and rule out little. So once a search has done more work than it would take to
+add up every posting that is still unread, it does that instead, which gives the same scores.
 """
 
 import math
@@ -45,12 +53,15 @@ class _State:
     number: int
     """Of the searches in this working space, from 1."""
     total: int
-    """The query's."""
+    """The weight of all the query's elements."""
     terms: int
+    """How many terms the query has."""
     remaining: int
     """The weight of the term that is being read, and of the later ones."""
     score_to_beat: float
+    """The threshold or, once the `Best` is full, its worst score."""
     found: int
+    """How many rows the `Best` holds."""
     work: int
 
 
@@ -59,7 +70,9 @@ class Space(NamedTuple):
 
     state: np.ndarray
     terms: np.ndarray
+    """The query's elements in ascending order, which is rarest first. An argument `term` is a position in this."""
     spare: np.ndarray
+    """Room for sorting them."""
     spans: np.ndarray
     """For each term, the start and the end of its postings that have the query's label."""
     term_weights: np.ndarray
@@ -67,9 +80,13 @@ class Space(NamedTuple):
     offered: np.ndarray
     """For each rank, the number of the last search in which it passed."""
     counts: np.ndarray
+    """For each rank, the shared weight that `_count` has added up."""
     shortlist: np.ndarray
+    """Ranks that wait to be verified."""
     bounds: np.ndarray
+    """For each posting of a block, the most weight that its rank can share."""
     flags: np.ndarray
+    """For each posting of a block, whether that is enough."""
 
 
 _STATE = record_type(_State)
@@ -116,6 +133,7 @@ def search(queries: Weighed, row: int, lists: Lists, threshold: float, best: Bes
 
 @inlined
 def _count_below(values: np.ndarray, value: int, or_equal: bool) -> int:
+    """A binary search of ascending values."""
     low, high = 0, len(values)
     while low < high:
         middle = (low + high) >> 1
@@ -134,6 +152,7 @@ def _look_up(queries: Weighed, row: int, lists: Lists, space: Space) -> int:
     for term in range(state.terms):
         space.terms[term] = queries.elements[queries.starts[row] + term]
     merge_sort(address_of(space.terms), state.terms, address_of(space.spare))
+    # Ranks ascend by label, so those with the query's label are one range, and so are their postings in each list.
     first, stop = _count_below(labels, queries.labels[row], False), _count_below(labels, queries.labels[row], True)
     for term in range(state.terms):
         element = space.terms[term]
@@ -154,7 +173,8 @@ def _look_up(queries: Weighed, row: int, lists: Lists, space: Space) -> int:
 def _least_shared(space: Space, total: int) -> int:
     """The weight that a rank with at least this total must share, to reach the score to beat.
 
-    A rank's total is at least what it shares. So even the smallest must share the score squared, of the query's total.
+    A score of s needs shared >= s * sqrt(own * total), where `own` is the query's total. A rank's total is at least
+    what it shares, so it also needs shared >= s * s * own. With a `total` of 0, that gives a bound for every rank.
     """
     score, own = space.state[0].score_to_beat, float(space.state[0].total)
     return int64(_MARGIN * score * max(math.sqrt(own * float(total)), score * own))
@@ -188,7 +208,10 @@ def _scan(term: int, lists: Lists, best: Best, space: Space) -> None:
 
 @inlined
 def _flag_block(term: int, start: int, needed: int, lists: Lists, space: Space) -> None:
-    """Flag the postings whose signatures allow them to share the weight that is needed. The loops are vectorised."""
+    """Flag the postings whose signatures allow them to share the weight that is needed. The loops are vectorised.
+
+    They always take a whole block, even past the end of the list. The caller ignores those flags.
+    """
     state, weights, bounds = space.state[0], lists.ranked.weights, space.bounds
     signatures, weight = pointer(address_of(lists.signatures) + 8 * start, np.int64), weights[space.terms[term]]
     for i in range(BLOCK):
@@ -233,7 +256,7 @@ def _count(first_term: int, lists: Lists, best: Best, space: Space) -> None:
 
 @inlined
 def _judge(rank: int, shared: int, lists: Lists, best: Best, space: Space) -> None:
-    """If a rank reaches the score to beat, offer its rows until one is refused."""
+    """If a rank reaches the score to beat, offer its rows until one is refused. The later ones would lose the tie."""
     state = space.state[0]
     score = cosine(shared, state.total, lists.ranked.totals[rank])
     if score < state.score_to_beat or space.offered[rank] == state.number:
