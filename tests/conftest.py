@@ -1,3 +1,4 @@
+import gc
 import signal
 from pathlib import Path
 
@@ -27,6 +28,18 @@ def ctrl_c_interrupts():
     """A shell starts a background job with SIGINT ignored, which would hide it from the tests that send one."""
     if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_configure():
+    gc.set_threshold(100_000)  # as the command does: numba makes a great many lasting objects
+
+
+@pytest.fixture(scope="module", autouse=True)
+def short_collections():
+    """What outlives a module is mostly compiled code and collected tests, which later collections need not visit."""
+    yield
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

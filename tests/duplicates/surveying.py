@@ -11,4 +11,4 @@ from lshindex.progress import SILENT
 def surveyed(items, keys=None, display=SILENT, **options):
     protected = protected_sources(options.get("against"))
     with open_job(DedupOptions(report="unwritten.html", **options), protected, display) as job:
-        return on_this_machine(job, as_source(items, keys, job.sketcher), lambda outcome: None)
+        return on_this_machine(job, as_source(items, keys, job.sketcher), None, lambda outcome: None)

@@ -134,7 +134,7 @@ def test_near_misses_stay_within_a_group():
 
     options = DedupOptions(report="unwritten.html", threshold=0.9, same=("zip",))
     with open_job(options, [opened(rows(10, "cd"))], SILENT) as job:
-        outcome = on_this_machine(job, opened(rows(0, "abac")), lambda outcome: None)
+        outcome = on_this_machine(job, opened(rows(0, "abac")), None, lambda outcome: None)
     assert [pair[:2] for pair in outcome.near_misses.pairs] == [(2, 0), (3, 10)]
 
 
