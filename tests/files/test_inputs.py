@@ -287,6 +287,7 @@ def test_a_folder_of_tables_is_shards_if_a_field_is_named():
 
 @pytest.mark.parametrize("part_bytes", [1, 300, 2000])
 @pytest.mark.parametrize("name", ["plain.jsonl", "marked.jsonl", "groups.parquet"])
+@pytest.mark.thinned(2)
 def test_the_parts_of_a_large_file_hold_its_records_once_each(name, part_bytes, monkeypatch):
     monkeypatch.setattr("lshindex.files.inputs.PART_BYTES", part_bytes)
     monkeypatch.setattr(jsonl, "BLOCK_BYTES", 100)

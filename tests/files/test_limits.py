@@ -48,6 +48,7 @@ def test_other_limits_are_named(name, data, message):
 
 
 @pytest.mark.parametrize("name", ["a.jsonl", "a.csv", "a.parquet"])
+@pytest.mark.thinned(3)
 def test_a_document_of_100_megabytes_works(name):
     text = " ".join(f"word{number:05}" for number in range(100_000)) * 100
     if name == "a.parquet":
