@@ -80,6 +80,8 @@ class Plan:
 
 
 PLAN = record_type(Plan)
+_COMPLETE_AT, _EXPECTS_SCAN_AT = (dict(PLAN.fields or {})[name][1] for name in ("complete", "expects_scan"))
+"""The bytes of two flags that Python reads in every query. NumPy takes several times as long to read a field."""
 
 
 class Question(NamedTuple):
@@ -90,8 +92,17 @@ class Question(NamedTuple):
 
 
 def ask(settings: Settings, threshold: Any, k: Any, measure: Any, recall: Any) -> Question:
-    """Check a caller's arguments."""
-    if arguments.choice("measure", measure, MEASURES) == "cosine" and settings.weighted:
+    """Check a caller's arguments. A program mostly repeats a few questions, so the checked ones are remembered."""
+    try:
+        return _checked(settings.weighted, threshold, k, measure, recall)
+    except TypeError:  # which the cache raises too, for an argument that has no hash
+        pass
+    return _checked.__wrapped__(settings.weighted, threshold, k, measure, recall)
+
+
+@functools.lru_cache(256, typed=True)
+def _checked(weighted: bool, threshold: Any, k: Any, measure: Any, recall: Any) -> Question:
+    if arguments.choice("measure", measure, MEASURES) == "cosine" and weighted:
         raise InvalidValueError(
             "A weighted index cannot answer cosine: it knows the sum of the minima of the weights, not "
             "their dot product. Use jaccard, containment or coverage, or an index without weights."
@@ -164,12 +175,12 @@ def _plan(settings: Settings, question: Question, count: int, lists: bool) -> np
 
 
 def is_complete(plan: np.ndarray) -> bool:
-    return plan["complete"].item()
+    return plan.tobytes()[_COMPLETE_AT] != 0
 
 
 def expects_scan(plan: np.ndarray) -> bool:
     """Whether a search is likely to read every stored set, as the tables cannot cover its threshold."""
-    return plan["expects_scan"].item()
+    return plan.tobytes()[_EXPECTS_SCAN_AT] != 0
 
 
 def _unexplained(registers: float, count: int) -> int:

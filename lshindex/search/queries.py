@@ -96,25 +96,41 @@ def all_matches(batches: list[Found]) -> list[list[Match]]:
         return [matches for found in batches for matches in found.matches()]
 
 
-class _Spaces(threading.local):
-    """Each thread's space."""
+class _Room:
+    """A space and a tally, with the sizes that they were made for."""
 
-    kept: tuple[Space, Tally] | None = None
-    rows = elements = results = 0
+    def __init__(self, rows: int, elements: int, results: int) -> None:
+        self.rows, self.elements, self.results = rows, elements, results
+        self.space, self.tally = new_space(rows, elements, results), new_tally(rows, results, results)
+        # Python copies from a memoryview in a fraction of the time that it takes to slice an array.
+        self._records, self._keys = self.space.results.view(np.uint8).data, self.space.keys.data
 
-    def get(self, rows: int, elements: int, results: int) -> tuple[Space, Tally]:
-        if self.kept is not None and rows <= self.rows and elements <= self.elements and results <= self.results:
-            return self.kept
-        # Twice the room, so that a growing index seldom needs another.
-        rows, elements = max(2 * rows, self.rows), max(2 * elements, self.elements)
-        results = max(results, self.results)
-        spaces = new_space(rows, elements, results), new_tally(rows, results, results)
-        if results <= _KEPT_RESULTS and elements <= _KEPT_ELEMENTS:
-            self.kept, self.rows, self.elements, self.results = spaces, rows, elements, results
-        return spaces
+    def copy_out(self, count: int) -> tuple[bytes, bytes]:
+        """The records and the keys of the first results."""
+        if count == 0:
+            return b"", b""
+        records = self._records[: count * _RESULT.size].tobytes()
+        return records, self._keys[: _RESULT.unpack_from(records, -_RESULT.size)[2]].tobytes()
 
 
-_spaces = _Spaces()
+class _Rooms(threading.local):
+    """Each thread's room."""
+
+    kept: _Room | None = None
+
+    def get(self, rows: int, elements: int, results: int) -> _Room:
+        kept = self.kept
+        if kept is not None and rows <= kept.rows and elements <= kept.elements and results <= kept.results:
+            return kept
+        had = (0, 0, 0) if kept is None else (kept.rows, kept.elements, kept.results)
+        # Twice what is needed, so that a growing index seldom needs another.
+        room = _Room(max(2 * rows, had[0]), max(2 * elements, had[1]), max(results, had[2]))
+        if room.results <= _KEPT_RESULTS and room.elements <= _KEPT_ELEMENTS:
+            self.kept = room
+        return room
+
+
+_rooms = _Rooms()
 
 
 @inlined
@@ -183,10 +199,11 @@ def search(
     views = None if selection is None else selection.views
     by_bands, by_lists = _UNFILTERED if selection is None else _FILTERED
     while True:
-        space, tally = _spaces.get(stored.places, len(sets.elements), results)
+        room = _rooms.get(stored.places, len(sets.elements), results)
+        space = room.space
         if is_complete(plan):
             flags = by_lists(
-                stored.segments, stored.lists, plan, sets, own, views, ends, space, tally, stored.size_classes
+                stored.segments, stored.lists, plan, sets, own, views, ends, space, room.tally, stored.size_classes
             )
         else:
             flags = by_bands(stored.segments, stored.bands, plan, sets, own, views, ends, space)
@@ -196,6 +213,4 @@ def search(
     if flags & DAMAGED:
         raise _damaged()
     stops = ends.tolist()
-    records = space.results[: stops[-1]].tobytes()
-    keys = space.keys[: _RESULT.unpack_from(records, -_RESULT.size)[2]].tobytes() if records else b""
-    return Found(stops, records, keys, bool(flags & UNRESOLVED), bool(flags & BEYOND_REACH))
+    return Found(stops, *room.copy_out(stops[-1]), flags & UNRESOLVED != 0, flags & BEYOND_REACH != 0)

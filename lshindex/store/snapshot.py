@@ -63,6 +63,8 @@ class Snapshot:
             records.append(self._locate_merged(merge, find, known))
         self.tables = table_views([b"".join(kind) for kind in zip(*records, strict=True)]).reshape(KINDS, -1)
         self.searchable = Searchable(self.segments, self.tables[BAND_TABLE], self.tables[LIST_TABLE], places)
+        self._last_plan: tuple[Question | None, int, np.ndarray | None] = None, 0, None
+        """A question, a count of sets and their plan. To look that up again would take a microsecond."""
 
     def _locate_merged(self, merge: Merge, find: Find, known: Located) -> list[bytes]:
         inputs = self.manifest.runs[: merge.inputs]
@@ -89,7 +91,10 @@ class Snapshot:
             selection = select(self.segments, filters, enough)
             if enough:
                 count, rows = selection.passing if selection.passing < enough else count, selection.rows
-        plan = make_plan(self.settings, question, count, self.has_lists)
+        last_question, last_count, plan = self._last_plan
+        if plan is None or question is not last_question or count != last_count:
+            plan = make_plan(self.settings, question, count, self.has_lists)
+            self._last_plan = question, count, plan
         if rows > _ROWS_WORTH_READING_AHEAD and expects_scan(plan):
             mapped = [segment.data for _, segment in self.parts if segment.mapped]
             return reading_through(mapped, lambda: search(self.searchable, plan, sets, own, selection))

@@ -122,7 +122,7 @@ def test_a_space_that_is_too_small_grows_and_leaves_no_count_behind(monkeypatch)
     with Index(exact=True, workers=1) as index:
         add(index, data, ROWS)
         for k in (1, 50):
-            monkeypatch.setattr(queries, "_spaces", queries._Spaces())
+            monkeypatch.setattr(queries, "_rooms", queries._Rooms())
             assert index.query_many(data.matrix[STORED:], k=k) == [matches(row, k=k) for row in scores]
 
 
