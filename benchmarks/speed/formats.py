@@ -1,8 +1,9 @@
-"""The same dedup from JSON Lines, from Parquet and from shards of zstd."""
+"""The same dedup as in `process.py`, from Parquet and from shards of zstd."""
 
 import itertools
 import tempfile
 from argparse import Namespace
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import pyarrow as pa
@@ -17,7 +18,7 @@ SHARD_LINES = 20_000
 
 
 def convert(corpus: Path, parquet: Path, shards: Path) -> None:
-    """Each shard is a row group too. This holds little memory, which would count towards a child's peak."""
+    """Each shard is a row group too."""
     shards.mkdir()
     schema = pa.schema({"id": pa.string(), "text": pa.string()})
     with corpus.open("rb") as lines, pq.ParquetWriter(parquet, schema) as writer:
@@ -29,8 +30,9 @@ def convert(corpus: Path, parquet: Path, shards: Path) -> None:
 def run(options: Namespace) -> None:
     with tempfile.TemporaryDirectory() as name:
         parquet, shards, out = (Path(name, each) for each in ("corpus.parquet", "shards", "out.jsonl"))
-        convert(options.corpus, parquet, shards)
-        inputs = {"JSON Lines": options.corpus, "Parquet": parquet, "Shards of zstd": shards}
+        with ProcessPoolExecutor(1) as pool:  # this process's own peak of memory would count towards a child's
+            pool.submit(convert, options.corpus, parquet, shards).result()
+        inputs = {"Parquet": parquet, "Shards of zstd": shards}
         rows = []
         for label, path in inputs.items():
             command = [*COMMANDS["lshindex"], path, "-t", THRESHOLD, "--duplicates", out]

@@ -4,6 +4,7 @@ import itertools
 import random
 import tempfile
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from benchmarks.report import print_table, verdict
 from benchmarks.timing import in_turns, seconds
 from lshindex import Index
 
-QUERIES, WINDOW, ALL = 10_000, 100_000, 1_000_000
+QUERIES, TURN, WINDOW, ALL = 10_000, 1000, 100_000, 1_000_000
 TIMES_FOR_ONE, TIMES_FOR_MANY = 1.2, 3
 
 
@@ -38,6 +39,12 @@ def accuracy(index: Index, texts: list[str], queries: list[str], answers: dict[s
     }
 
 
+def single_times(tools: list[Callable[[str], object]], queries: list[str]) -> np.ndarray:
+    """A row for each tool. They take short turns, since a shared machine's speed changes from second to second."""
+    turns = (queries[first : first + TURN] for first in range(0, len(queries), TURN))
+    return np.hstack([[[seconds(ask, text) for text in turn] for ask in tools] for turn in turns])
+
+
 def measure(title: str, keys: list[str], texts: list[str]) -> None:
     from benchmarks.peers.gaoya import BATCH, new_index
 
@@ -50,7 +57,7 @@ def measure(title: str, keys: list[str], texts: list[str]) -> None:
             "lshindex": lambda text: index.query(text, threshold=0.8),
             "gaoya": lambda text: peer.query(text, True),
         }
-        times = np.median([[[seconds(ask, text) for text in queries] for ask in singles.values()] for _ in range(3)], 0)
+        times = np.median([single_times(list(singles.values()), queries) for _ in range(3)], 0)
         batches = {
             "lshindex": lambda: index.query_many(queries, threshold=0.8),
             "gaoya": lambda: peer.par_bulk_query(queries, True),
