@@ -4,7 +4,6 @@ import contextlib
 import os
 import subprocess
 import sys
-import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,6 +11,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 _MAXRSS_UNIT = 1 if sys.platform == "darwin" else 1024
+_LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+status = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss)
+sys.exit(status)
+"""
+"""A process's peak of memory starts from its parent's, so commands are started by this small one."""
 
 
 def seconds(action: Callable[..., object], *args: object, **options: object) -> float:
@@ -45,19 +53,12 @@ def median_usage(usages: Sequence[Usage]) -> Usage:
 
 def run_process(command: Sequence[object], **environment: str) -> Usage:
     """Run a command, and take the operating system's account of it."""
-    with tempfile.TemporaryFile() as messages:
-        start = time.perf_counter()
-        process = subprocess.Popen(
-            list(map(str, command)), stdout=subprocess.DEVNULL, stderr=messages, env=os.environ | environment
-        )
-        # Unlike getrusage, wait4 gives the peak of this child alone.
-        _, status, usage = os.wait4(process.pid, 0)
-        wall_seconds = time.perf_counter() - start
-        process.returncode = os.waitstatus_to_exitcode(status)
-        if process.returncode:
-            messages.seek(0)
-            sys.exit(f"{command} ended with status {process.returncode}:\n{messages.read().decode()}")
-    return Usage(wall_seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * _MAXRSS_UNIT)
+    launch = [sys.executable, "-S", "-c", _LAUNCHER, *map(str, command)]
+    done = subprocess.run(launch, capture_output=True, text=True, env=os.environ | environment)
+    if done.returncode:
+        sys.exit(f"{command} ended with status {done.returncode}:\n{done.stderr}")
+    wall_seconds, cpu_seconds, peak = map(float, done.stdout.split())
+    return Usage(wall_seconds, cpu_seconds, int(peak) * _MAXRSS_UNIT)
 
 
 @contextlib.contextmanager

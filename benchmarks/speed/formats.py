@@ -3,7 +3,6 @@
 import itertools
 import tempfile
 from argparse import Namespace
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import pyarrow as pa
@@ -30,8 +29,7 @@ def convert(corpus: Path, parquet: Path, shards: Path) -> None:
 def run(options: Namespace) -> None:
     with tempfile.TemporaryDirectory() as name:
         parquet, shards, out = (Path(name, each) for each in ("corpus.parquet", "shards", "out.jsonl"))
-        with ProcessPoolExecutor(1) as pool:  # this process's own peak of memory would count towards a child's
-            pool.submit(convert, options.corpus, parquet, shards).result()
+        convert(options.corpus, parquet, shards)
         inputs = {"Parquet": parquet, "Shards of zstd": shards}
         rows = []
         for label, path in inputs.items():
