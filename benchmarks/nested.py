@@ -41,13 +41,12 @@ def seconds_to_read(path: Path, field: str) -> float:
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "chats.jsonl")
+        paths = {"text": Path(folder, "flat.jsonl"), "messages[].content": Path(folder, "nested.jsonl")}
         for words in (40, 6):
-            best = []
-            for field in ("text", "messages[].content"):
+            for field, path in paths.items():
                 write(path, words, nested=field != "text")
-                best.append(min(seconds_to_read(path, field) for _ in range(RUNS)))
-            flat, nested = best
+            turns = [[seconds_to_read(path, field) for field, path in paths.items()] for _ in range(RUNS)]
+            flat, nested = map(min, zip(*turns, strict=True))
             print(f"{words} words a message: flat {flat:.3f} s, nested {nested:.3f} s, {nested / flat:.2f} times")
 
 
