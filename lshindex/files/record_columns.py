@@ -14,8 +14,7 @@ from lshindex.files.formats.jsonl import JsonLinesReader
 from lshindex.files.paths import take
 from lshindex.files.reader import Reader, RowNumbers
 from lshindex.files.result_columns import Values
-from lshindex.files.result_lines import decoded
-from lshindex.ingest.texts import Texts
+from lshindex.ingest.texts import Texts, decoded
 
 if TYPE_CHECKING:
     from lshindex.files.formats.arrow import ArrowReader

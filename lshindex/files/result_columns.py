@@ -17,8 +17,8 @@ from lshindex.files.formats import delimited, jsonl
 from lshindex.files.formats.json_array import as_array
 from lshindex.files.formats.result_values import arrow_column
 from lshindex.files.remote.address import Location
-from lshindex.files.result_lines import Spellings, Syntax, decoded, framed, row_slices, spell_column, write_lines
-from lshindex.ingest.texts import Texts
+from lshindex.files.result_lines import Spellings, Syntax, framed, row_slices, spell_column, write_lines
+from lshindex.ingest.texts import Texts, decoded
 from lshindex.threads import all_at_once
 
 if TYPE_CHECKING:

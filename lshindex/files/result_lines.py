@@ -12,7 +12,7 @@ import orjson
 from lshindex.batches import ragged
 from lshindex.compiled.jit import kernel
 from lshindex.hashing.elements import SLACK, pack_bytes
-from lshindex.ingest.texts import Texts, from_starts, from_strings
+from lshindex.ingest.texts import Texts, decoded, from_starts, from_strings
 from lshindex.threads import in_order
 
 _WRITTEN_BYTES, _WRITTEN_ROWS = 8 << 20, 1 << 13
@@ -80,11 +80,6 @@ def row_slices(rows: int, longest_row: int) -> Iterator[slice]:
     """Cut some rows into the parts that are written at once."""
     step = min(_WRITTEN_BYTES // (longest_row + 1) + 1, _WRITTEN_ROWS)
     return (slice(start, start + step) for start in range(0, rows, step))
-
-
-def decoded(texts: Texts) -> list[str]:
-    data = texts.data.data
-    return [str(data[start:end], "utf-8", "surrogatepass") for start, end in zip(*texts.spans.T.tolist(), strict=True)]
 
 
 def framed(texts: Texts, before: bytes, after: bytes) -> tuple[np.ndarray, np.ndarray]:

@@ -38,6 +38,11 @@ def from_strings(texts: Sequence[str]) -> Texts:
     return from_starts(*pack_texts(texts))
 
 
+def decoded(texts: Texts) -> list[str]:
+    data = texts.data.data
+    return [str(data[start:end], "utf-8", "surrogatepass") for start, end in zip(*texts.spans.T.tolist(), strict=True)]
+
+
 def _folded(texts: Texts) -> tuple[Texts, int]:
     """Fold the texts, and return the length of the longest too."""
     data, spans = texts

@@ -8,12 +8,10 @@ import numpy as np
 from lshindex.batches.keys import Keys, encode_keys, hash_keys, join_keys
 from lshindex.batches.ragged import join_starts
 from lshindex.batches.rows import Rows
-from lshindex.batches.sets import NO_ELEMENTS, NO_WEIGHTS, Sets
-from lshindex.compiled.scratch import Scratch
+from lshindex.batches.sets import NO_ELEMENTS, Sets
 from lshindex.errors import InvalidTypeError, UsageError
-from lshindex.hashing.tables import drop_repeats, table_length
 from lshindex.ingest.pipeline import sketched
-from lshindex.ingest.sketcher import CollectedItem, Sketcher
+from lshindex.ingest.sketcher import CollectedItem, Hasher
 from lshindex.ingest.texts import Texts
 from lshindex.linking.recipe import hash_words_and_grams
 from lshindex.linking.vocabulary import Vocabulary
@@ -25,14 +23,12 @@ from lshindex.settings import Settings
 from lshindex.sketches import SetSketch
 from lshindex.source import Source, TextCounts
 
-_table = Scratch(np.uint64)
 
-
-class Splitter(Sketcher):
-    """Takes items as a `Sketcher` does, but splits a text by `recipe.py`, and fills no registers."""
+class Splitter(Hasher):
+    """Takes items as a `Hasher` does, but splits a text by `recipe.py`."""
 
     def __init__(self) -> None:
-        super().__init__(Settings(exact=True))
+        super().__init__(Settings())
 
     def collect(self, item: Any) -> CollectedItem:
         if isinstance(item, SetSketch):
@@ -41,17 +37,6 @@ class Splitter(Sketcher):
 
     def sketch(self, items: Any, counts: list[TextCounts] | None = None) -> Sets:
         return self.from_hashes(*hash_words_and_grams(items)) if isinstance(items, Texts) else super().sketch(items)
-
-    def from_hashes(
-        self, hashes: np.ndarray, starts: np.ndarray, weights: np.ndarray | None = None, distinct: bool = False
-    ) -> Sets:
-        count = len(starts) - 1
-        sizes, fingerprints = np.empty(count), np.empty(count, np.uint64)
-        table = NO_ELEMENTS if distinct else _table.get(table_length(int(np.diff(starts).max(initial=0))))
-        drop_repeats(hashes, starts, sizes, fingerprints, table)
-        return Sets(
-            np.empty((count, 0), np.uint16), sizes, fingerprints, starts, hashes[: starts[-1]].copy(), NO_WEIGHTS
-        )
 
 
 class Side(NamedTuple):

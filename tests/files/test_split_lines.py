@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lshindex.files.formats.split_lines import split_lines
-from lshindex.files.result_lines import decoded
+from lshindex.ingest.texts import decoded
 
 
 def split(text, count, width, quoted=True):

@@ -27,7 +27,7 @@ from lshindex.files.reader import Block, Caution, Parsed, RowNumbers, batched
 from lshindex.files.streams import decoding
 from lshindex.files.streams.compression import format_suffix
 from lshindex.files.streams.stored import StoredFile
-from lshindex.ingest.texts import Texts
+from lshindex.ingest.texts import Texts, decoded
 from lshindex.source import Chunk
 
 TAB_SUFFIXES = (".tsv", ".tab")
@@ -136,9 +136,7 @@ class DelimitedReader(TableReader):
         parsed = Parsed(Chunk(keys, split_cells.joined([named[name] for name in self.fields.text])), rows, [])
         if not self.carried:
             return parsed
-        return with_fields(
-            parsed, self.carried, lambda name: split_cells.strings(named[name]) if name in named else None
-        )
+        return with_fields(parsed, self.carried, lambda name: decoded(named[name]) if name in named else None)
 
     def tell(self) -> int:
         return self.file.tell()

@@ -7,14 +7,9 @@ import numpy as np
 from lshindex.batches import ragged
 from lshindex.batches.keys import TEXT_TAG, Keys
 from lshindex.hashing.elements import SLACK
-from lshindex.ingest.texts import Texts
+from lshindex.ingest.texts import Texts, decoded
 
 _FIRST_VISIBLE, _LAST_VISIBLE, _NEWLINE = b"!~\n"
-
-
-def strings(column: Texts) -> list[str]:
-    data = column.data.tobytes()
-    return [data[start:end].decode("utf-8", "surrogatepass") for start, end in column.spans.tolist()]
 
 
 def are_usual(column: Texts, name: str, *, as_keys: bool) -> bool:
@@ -25,7 +20,7 @@ def are_usual(column: Texts, name: str, *, as_keys: bool) -> bool:
     doubtful = ((edges < _FIRST_VISIBLE) | (edges > _LAST_VISIBLE)).any(axis=0) | (starts == ends)
     if spelled:
         doubtful |= (ends - starts == len(spelled)) & (data[starts] == spelled[0])
-    cells = strings(Texts(data, spans[doubtful]))
+    cells = decoded(Texts(data, spans[doubtful]))
     stripped = list(map(str.strip, cells))
     return all(stripped) and name not in cells and (stripped == cells or not as_keys)
 
