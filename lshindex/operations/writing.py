@@ -35,7 +35,7 @@ _KEYS_AT_ONCE = 1 << 16
 """Keys to remove are taken in parts, so that an endless supply of them needs only a few megabytes."""
 _SKETCHED_AHEAD = 40 << 20
 """The bytes of rows that threads may sketch while a full segment is built, written and synced, when they would
-otherwise be idle. The rows take the place of those that went into that segment, so the peak of memory stays."""
+otherwise be idle. It can raise the peak of memory by up to as much."""
 
 
 def add(handle: Handle, sketcher: Sketcher, key: Key, item: Any, fields: Any, workers: int) -> None:

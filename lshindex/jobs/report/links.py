@@ -56,7 +56,7 @@ class Comparison(NamedTuple):
 
 
 def render(linked: Linked, options: LinkOptions, seconds: float) -> bytes:
-    """Make the page. That takes another search, for the runners-up, and the texts that it shows are read again."""
+    """Make the page, from links that have their runners-up. The texts that it shows are read again."""
     links, threshold = linked.links, options.threshold
     assert links.runners_up is not None
     best, others = _best_matches(linked), Candidates(*links.runners_up)
