@@ -78,7 +78,6 @@ _names = {
     "bytes_between": _bytes_between,
     "lowest_bit": _lowest_bit,
     "_copy_block": _copy_block,
-    "_input": _Scratch(np.uint8),
     "_keys": _Scratch(np.uint8),
     "_numbers": _Scratch(np.int64),
     "_scan_lines": jsonl_scan._scan_lines.py_func,
@@ -96,4 +95,4 @@ FUNCTIONS = list(_copies.values())
 
 def scan(data: bytes, text_field: str, id_field: str | None) -> jsonl_scan.Scanned | None:
     _buffers.clear()
-    return _copies["scan"](data, text_field, id_field, ())
+    return _copies["scan"](bytearray(data), text_field, id_field, ())

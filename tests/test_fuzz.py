@@ -1,6 +1,5 @@
 """The fuzzing targets keep working between the runs that use them."""
 
-import numpy as np
 import pytest
 
 import fuzz
@@ -19,6 +18,6 @@ def test_a_target_passes_on_its_seeds(name):
 def test_the_interpreted_scanner_notices_a_read_past_its_buffer(monkeypatch):
     line = b'{"text":"a"}'
     assert interpreted.scan(line, "text", "id") is not None
-    monkeypatch.setattr(interpreted._Scratch, "get", lambda self, length: np.zeros(len(line) + 4, self._dtype))
+    monkeypatch.setitem(interpreted._names, "_ENDING", b"\n   ")
     with pytest.raises(AssertionError, match="left its buffer"):
         interpreted.scan(line, "text", "id")

@@ -32,7 +32,7 @@ The caller passes the working space, since a kernel cannot allocate. It is cut i
     sifted         uint64   _sifted_room(m)    the hashes that the sifting keeps
 
 Elements play their rounds in groups that fit the CPU's cache, called tiles. Nothing needs more of `work` than a tile
-does: 32 KB or 128 m bytes, whichever is more. An `Address` counts bytes, so item i of a 64-bit array is at `+ 8 * i`.
+does: 40 KB or 160 m bytes, whichever is more. An `Address` counts bytes, so item i of a 64-bit array is at `+ 8 * i`.
 """
 
 from typing import NamedTuple
@@ -51,7 +51,7 @@ from lshindex.sketches.setsketch_rounding import write_levels
 from lshindex.sketches.setsketch_rounds import most_in_tile, play_rounds, tile_bytes
 
 # These constants choose between ways that give the same registers, so they affect only the speed.
-_TINY_SET = 24
+_TINY_SET = 18
 """The largest tiny set. At 256 registers, the two ways take about as long at this size. `setsketch_rounds` works on 32
 elements at once, so a smaller set pays as much there for each round, and needs more rounds to reach every register."""
 _WORTH_SIFTING = 1.25

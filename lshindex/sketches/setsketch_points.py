@@ -29,18 +29,22 @@ _BELOW_ONE = 1.0 - 2.0**-53
 
 
 @inlined
+def next_draw(draw: uint64) -> uint64:
+    """Scramble a number: a product with a large odd one carries low bits upwards, and an XOR brings them back down."""
+    draw *= GOLDEN
+    return draw ^ (draw >> uint64(32))
+
+
+@inlined
 def element_draws(element: uint64, seed: int) -> tuple[uint64, uint64, uint64]:
     """All that is random about an element: its fraction in round 0, its stride, and the bits of its permutation's key.
 
     A fraction counts in units of 2^-64. That of round j is `fraction + j * stride`, modulo 1, so any round's costs one
-    multiplication. Each of the three numbers is scrambled into the next: a product with a large odd number carries
-    low bits upwards, and an XOR brings the high half back down.
+    multiplication.
     """
     fraction = seeded(element, seed)
-    stride = fraction * GOLDEN
-    stride ^= stride >> uint64(32)
-    key = stride * GOLDEN
-    return fraction, stride, key ^ (key >> uint64(32))
+    stride = next_draw(fraction)
+    return fraction, stride, next_draw(stride)
 
 
 @inlined

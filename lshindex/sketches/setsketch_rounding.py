@@ -36,22 +36,26 @@ def write_levels(least_points: Address, shape: Shape, registers: np.ndarray, wor
         byte   array       type      items
         0      unsure      uint8     m       1 where the rough level may be wrong
         4 m    quantiles   float32   m       each point's place between 0 and 1
+        8 m    logs        float32   m       its first logarithm, and then its second
 
-    The gap between the two keeps the floats aligned, whatever m is.
+    The gap after the first keeps the floats aligned, whatever m is.
     """
     m, least = len(registers), pointer(least_points, int64)
-    unsure, quantiles = pointer(work, uint8), pointer(work + 4 * m, float32)
+    unsure, quantiles, logs = pointer(work, uint8), pointer(work + 4 * m, float32), pointer(work + 8 * m, float32)
     # Before it is rounded down, the level of a variate x is intercept - slope * log(x).
     levels_per_log = 1.0 / log(shape.base)
     intercept, slope = float32(1.0 + log(shape.rate) * levels_per_log), float32(levels_per_log)
     highest = float32(min(shape.top, _GREATEST_ROUGH_LEVEL))
     quantile_per_point = float32(1.0 / (m * float(1 << FRACTION_BITS)))
-    # A loop of its own, so that the next has no 64-bit numbers, of which a vector holds only half as many.
+    # One loop for all these steps takes a quarter longer, since the CPU cannot overlap the turns of so long a loop.
     for i in range(m):
         quantiles[i] = float32(least[i]) * quantile_per_point
     for i in range(m):
-        quantile = quantiles[i]
-        rough = intercept - rough_log(-rough_log1p(-quantile)) * slope
+        logs[i] = -rough_log1p(-quantiles[i])
+    for i in range(m):
+        logs[i] = rough_log(logs[i])
+    for i in range(m):
+        quantile, rough = quantiles[i], intercept - logs[i] * slope
         # Branchless: where the error is not bounded, 0 stands in. It is a whole number, so it is marked as unsure.
         bounded = (rough < highest) & (quantile < GREATEST_QUANTILE) & (quantile > LEAST_QUANTILE)
         rough = rough if bounded else float32(0)

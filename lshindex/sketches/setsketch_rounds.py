@@ -26,8 +26,9 @@ from lshindex.compiled.machine import (
     pointer,
 )
 from lshindex.compiled.records import Address
+from lshindex.sketches.draws import seeded
 from lshindex.sketches.setsketch_permutation import Key, domain_of, key_from, permute
-from lshindex.sketches.setsketch_points import element_draws, point_at, round_of
+from lshindex.sketches.setsketch_points import next_draw, point_at, round_of
 
 _MOST_LISTED = 48
 """The most waiting registers that are listed. In a round, each costs one comparison for every `_COMPARED` elements.
@@ -36,9 +37,9 @@ It affects only the speed. At 256 registers the list saves a fifth or more of th
 length from 12 to 160 does about as well."""
 _COMPARED = 64
 """The targets that one call of `lanes_among` compares."""
-_OFFERS_BEFORE_COUNTING = 2
-"""Waiting registers are first counted after this many offers to the average one. A share of e^-2 then still waits,
-which is 35 of the default 256: about the first time that they are few enough to list."""
+_OFFERS_BEFORE_COUNTING = 3
+"""Waiting registers are first counted after this many offers to the average one. A share of e^-3 then still waits,
+which is 13 of the default 256. With more on the list, a round is no quicker than one that offers every point."""
 
 
 class _Tile(NamedTuple):
@@ -48,8 +49,9 @@ class _Tile(NamedTuple):
     The arrays lie end to end in the working space, in this order:
 
         array                type     items
-        fractions            uint64   length         each element's fraction in the last round of `_offer_all`
+        fractions            uint64   length         each element's fraction in the next round of `_offer_all`
         strides              uint64   length         what a round adds to that
+        points               int64    length         its point in that round. At first, the bits of its key
         first_multipliers    uint16   length         the four parts of its permutation's `Key`
         first_addends        uint16   length
         second_multipliers   uint16   length
@@ -63,6 +65,7 @@ class _Tile(NamedTuple):
     """The number of elements, padded to a multiple of `LANES` so that no loop has a remainder to take one by one."""
     fractions: Address
     strides: Address
+    points: Address
     first_multipliers: Address
     first_addends: Address
     second_multipliers: Address
@@ -74,7 +77,7 @@ class _Tile(NamedTuple):
 
 @inlined
 def most_in_tile(m: int) -> int:
-    """The most elements in a tile. 1,024 take 26 KB, which fits a level-1 cache.
+    """The most elements in a tile. 1,024 take 34 KB, about the size of a level-1 cache.
 
     Each tile also pays for a pass over the registers, so with many registers it grows to spread that cost.
     """
@@ -85,22 +88,23 @@ def most_in_tile(m: int) -> int:
 def tile_bytes(m: int) -> int:
     """Working space enough for any tile.
 
-    An element takes 26 bytes of a `_Tile`. The padding, the list and the flags take under 1,000 + m bytes in all.
-    To allow 32 bytes an element leaves 6 * max(1,024, 4 m) for those, which is always more.
+    An element takes 34 bytes of a `_Tile`. The padding, the list and the flags take under 1,000 + m bytes in all.
+    To allow 40 bytes an element leaves 6 * max(1,024, 4 m) for those, which is always more.
     """
-    return 32 * most_in_tile(m)
+    return 40 * most_in_tile(m)
 
 
 @inlined
 def _lay_out(work: Address, count: int) -> _Tile:
     length = (count + LANES - 1) & -LANES  # rounded up to a multiple of LANES, which is a power of two
     wide, narrow = 8 * length, 2 * length  # the bytes of an array of uint64, and of uint16
-    keys = work + 2 * wide
+    keys = work + 3 * wide
     targets = keys + 4 * narrow
     return _Tile(
         length=length,
         fractions=work,
         strides=work + wide,
+        points=work + 2 * wide,
         first_multipliers=keys,
         first_addends=keys + narrow,
         second_multipliers=keys + 2 * narrow,
@@ -113,13 +117,23 @@ def _lay_out(work: Address, count: int) -> _Tile:
 
 @inlined
 def _load(tile: _Tile, elements: Address, count: int, seed: int) -> None:
-    """Write each element's draws into the tile. The padding repeats the first element, which changes no minimum."""
+    """Write each element's `element_draws` into the tile. The padding repeats the first, which changes no minimum.
+
+    Each draw has a loop of its own. The CPU overlaps the turns of a short loop, but waits on those of a long one.
+    """
     hashes = pointer(elements, uint64)
     fractions, strides = pointer(tile.fractions, uint64), pointer(tile.strides, uint64)
-    padding = hashes[0]
+    key_bits = pointer(tile.points, uint64)
+    for e in range(count):
+        fractions[e] = seeded(hashes[e], seed)
+    for e in range(count, tile.length):
+        fractions[e] = fractions[0]
     for e in range(tile.length):
-        fractions[e], strides[e], key_bits = element_draws(hashes[e] if e < count else padding, seed)
-        key = key_from(key_bits)
+        strides[e] = next_draw(fractions[e])
+    for e in range(tile.length):
+        key_bits[e] = next_draw(strides[e])
+    for e in range(tile.length):
+        key = key_from(key_bits[e])
         pointer(tile.first_multipliers, uint16)[e] = key.first_multiplier
         pointer(tile.first_addends, uint16)[e] = key.first_addend
         pointer(tile.second_multipliers, uint16)[e] = key.second_multiplier
@@ -150,18 +164,19 @@ def _find_targets(tile: _Tile, round_: int, m: int) -> None:
 
 @inlined
 def _offer_all(tile: _Tile, count: int, round_: int, least_points: Address) -> None:
-    """Advance the fractions from the round before to this one, and offer every element's point to its target."""
+    """Offer every element's point to its target, and advance the fractions to the next round."""
     fractions, strides = pointer(tile.fractions, uint64), pointer(tile.strides, uint64)
     targets, least = pointer(tile.targets, uint16), pointer(least_points, int64)
-    if round_ > 0:
-        for e in range(tile.length):
-            fractions[e] += strides[e]
+    points = pointer(tile.points, int64)
+    for e in range(tile.length):
+        points[e] = point_at(round_, fractions[e])
+        fractions[e] += strides[e]
     # Four targets are read before any store, so that the CPU can overlap their loads. The last four may reach into
     # the padding, which does no harm.
     for e in range(0, count, 4):
         four = targets[e], targets[e + 1], targets[e + 2], targets[e + 3]
         for i in range(4):
-            least[four[i]] = min(least[four[i]], point_at(round_, fractions[e + i]))
+            least[four[i]] = min(least[four[i]], points[e + i])
 
 
 @inlined
@@ -219,15 +234,15 @@ def play_rounds(elements: Address, count: int, seed: int, least_points: Address,
     """
     tile = _lay_out(work, count)
     _load(tile, elements, count, seed)
-    waiting, have_list, last_full_round = m, False, 0
+    waiting, have_list, full_rounds = m, False, 0
     for round_ in range(m):
         _find_targets(tile, round_, m)
         if have_list:
-            waiting = _offer_to_listed(tile, count, round_, round_ - last_full_round, least_points, waiting)
+            waiting = _offer_to_listed(tile, count, round_, round_ - full_rounds, least_points, waiting)
         else:
             _offer_all(tile, count, round_, least_points)
-            last_full_round = round_
-            if (round_ + 1) * count >= _OFFERS_BEFORE_COUNTING * m:
+            full_rounds += 1
+            if full_rounds * count >= _OFFERS_BEFORE_COUNTING * m:
                 waiting = _count_waiting(tile, round_, least_points, m)
                 have_list = waiting <= _MOST_LISTED
         if waiting == 0:

@@ -59,7 +59,7 @@ class JsonLinesReader(FileReader):
         """As `records`, and several times as fast, for rows that have been loaded."""
         records: list[Record] = []
         for first, data in self._whole_lines(self.span):
-            lines = data.split(b"\n")
+            lines = bytes(data).split(b"\n")
             start, stop = np.searchsorted(rows, [first, first + len(lines) - data.endswith(b"\n")])
             records += map(_parse_exactly, map(lines.__getitem__, (rows[start:stop] - first).tolist()))
         self.file.verify()
@@ -111,35 +111,51 @@ class JsonLinesReader(FileReader):
         for first, data in self._whole_lines(span):
             yield from enumerate(BytesIO(data), first)
 
-    def _whole_lines(self, span: Span | None) -> Iterator[tuple[int, bytes]]:
+    def _whole_lines(self, span: Span | None) -> Iterator[tuple[int, bytearray]]:
         """Yield blocks of UTF-8 that end where a line does, each after the number of its first line."""
         encoding = self.file.known_encoding or "utf-8"
+        read, newline = (_read_bytes, b"\n") if encoding == "utf-8" else (_read_text, "\n")
         contents: Any
+        data: Any
         with self.file.contents() if encoding == "utf-8" else self.file.text(encoding) as contents:
             line = 1
             if span:
                 line = span.first_row
                 contents.seek(span.start)
-            while data := contents.read(min(BLOCK_BYTES, max(span.stop - contents.tell(), 0)) if span else BLOCK_BYTES):
+            while data := read(
+                contents, min(BLOCK_BYTES, max(span.stop - contents.tell(), 0)) if span else BLOCK_BYTES
+            ):
                 rest = b"" if span and contents.tell() == span.stop else contents.readline(limits.MAX_RECORD_BYTES + 1)
-                newline = "\n" if isinstance(data, str) else b"\n"
                 if len(data) - data.rfind(newline) - 1 + len(rest) > limits.MAX_RECORD_BYTES:
                     raise self.file.too_large(line + data.count(newline))
                 data += rest
                 del rest
                 if isinstance(data, str):
-                    data = data.encode("utf-8", "surrogateescape")
-                yield line, data.removeprefix(codecs.BOM_UTF8) if line == 1 else data
-                line += count_newlines(np.frombuffer(data, np.uint8))
+                    data = bytearray(data, "utf-8", "surrogateescape")
+                if line == 1 and data.startswith(codecs.BOM_UTF8):
+                    del data[: len(codecs.BOM_UTF8)]
+                first, line = line, line + count_newlines(np.frombuffer(data, np.uint8))
+                yield first, data
 
 
-def parse_block(data: bytes, fields: Fields, file: str, first_line: int, carried: Sequence[Carried] = ()) -> Parsed:
+def _read_bytes(contents: Any, size: int) -> bytearray:
+    """Read into a buffer that has room to grow, so that the rest of the last line is mostly added without a copy."""
+    data = bytearray(size + size // 16)
+    del data[contents.readinto(memoryview(data)[:size]) :]
+    return data
+
+
+def _read_text(contents: IO[str], size: int) -> str:
+    return contents.read(size)
+
+
+def parse_block(data: bytearray, fields: Fields, file: str, first_line: int, carried: Sequence[Carried] = ()) -> Parsed:
     """Parse whole lines, the first of which has the number `first_line` in `file`."""
     return _scan_block(data, fields, file, first_line, carried) or _parse_lines(data, fields, file, first_line, carried)
 
 
 def _scan_block(
-    data: bytes, fields: Fields, file: str, first_line: int, carried: Sequence[Carried] = ()
+    data: bytearray, fields: Fields, file: str, first_line: int, carried: Sequence[Carried]
 ) -> Parsed | None:
     if fields.set is not None or len(fields.text) != 1:
         return None
@@ -153,7 +169,7 @@ def _scan_block(
     return Parsed(Chunk(keys, found.texts, further), rows, [])
 
 
-def _parse_lines(data: bytes, fields: Fields, file: str, first_line: int, carried: Sequence[Carried] = ()) -> Parsed:
+def _parse_lines(data: bytearray, fields: Fields, file: str, first_line: int, carried: Sequence[Carried]) -> Parsed:
     keys, items, rows, faults, records = [], [], [], [], []
     for row, line in enumerate(BytesIO(data), first_line):
         try:

@@ -54,7 +54,9 @@ _TEXT_START, _TEXT_END, _KEY_END, _LINE = range(_COLUMNS)
 Two more follow for each further field: the addresses that `read_values` starts from.
 """
 
-_input = Scratch(np.uint8)
+_ENDING = b"\n" + b" " * (2 * BLOCK)
+"""What the kernels need after a block: a line break, and slack. To any other reader these are blank lines."""
+
 _keys = Scratch(np.uint8)
 _numbers = Scratch(np.int64)
 
@@ -81,8 +83,11 @@ class _Path(NamedTuple):
     """A bit for each step, the first lowest, which is 1 for `[]`."""
 
 
-def scan(data: bytes, text_field: str, id_field: str | None, carried: Sequence[str] = ()) -> Scanned | None:
-    """Read a block of whole lines. Return None if any line is not of the usual kind, or only some have a key."""
+def scan(data: bytearray, text_field: str, id_field: str | None, carried: Sequence[str] = ()) -> Scanned | None:
+    """Read a block of whole lines. Return None if any line is not of the usual kind, or only some have a key.
+
+    Blank lines are appended to `data`, which saves a copy of it.
+    """
     text_steps, id_steps = _steps(text_field, data), _steps(id_field, data)
     if text_field == id_field or None in id_steps or max(len(text_steps), len(id_steps)) > _MOST_STEPS:
         return None
@@ -92,9 +97,8 @@ def scan(data: bytes, text_field: str, id_field: str | None, carried: Sequence[s
         most = count_newlines(np.frombuffer(data, np.uint8)) + 2
     members = [each for name, steps in zip(carried, paths, strict=True) for each in (name, _first_step(steps))]
     wanted, width = _names(tuple(members)), _COLUMNS + len(members)
-    source = _input.get(size + 1 + 2 * BLOCK)
-    source[:size] = np.frombuffer(data, np.uint8)
-    source[size] = _NEWLINE
+    data += _ENDING
+    source = np.frombuffer(data, np.uint8)
     # A text is never longer than its JSON. An integer key takes 9 bytes, which is less than twice its line.
     texts, keys = np.empty(size + 2 * BLOCK, np.uint8), _keys.get(2 * size + 2 * BLOCK)
     records = _numbers.get(width * most)[: width * most].reshape(most, width)
@@ -153,7 +157,7 @@ def _spelled(name: str | None) -> bytes:
     return _NO_NAME if name is None else name.encode("utf-8", "surrogatepass")
 
 
-def _steps(name: str | None, data: bytes) -> Steps:
+def _steps(name: str | None, data: bytearray) -> Steps:
     """Take a name whole if the first line seems to have such a field. A wrong guess only makes the scan give up."""
     if name is None:
         return ("",)
