@@ -137,4 +137,5 @@ def find(table: TableView, hash_: uint64, bits: int, least_row: int) -> Entries:
 
 @inlined
 def matches(found: Entries, entry: uint64) -> bool:
-    return bool((found.low <= entry) & (entry <= found.high))
+    # One comparison, as an entry under `low` wraps round. Of two, the CPU would guess the first wrongly half the time.
+    return bool(entry - found.low < found.high + uint64(1) - found.low)
