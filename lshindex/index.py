@@ -14,7 +14,6 @@ from lshindex.ingest.sketcher import Sketcher
 from lshindex.ingest.texts import shingles_of
 from lshindex.operations import filtering, listing, querying, storing_fields, writing
 from lshindex.operations.source_fields import with_remembered_fields
-from lshindex.operations.sources import as_source
 from lshindex.progress import display_for
 from lshindex.results import Key, Match, Overlap, Pair
 from lshindex.search.filters.ranges import parse_where
@@ -369,7 +368,7 @@ class Index:
         """
         question = ask(self._handle.settings, threshold, k, measure, recall)
         items = with_remembered_fields(self._handle.environment, items)
-        source, display = as_source(items, None, self._sketcher, rows=querying.QUERIES_AT_ONCE), display_for(progress)
+        source, display = querying.as_queries(items, self._sketcher), display_for(progress)
         chunks = querying.answers(
             self._handle.environment, self._sketcher, source, question, self._workers, display, parse_where(where)
         )

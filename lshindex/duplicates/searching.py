@@ -9,13 +9,15 @@ from lshindex.batches.sets import take_sets
 from lshindex.batches.spill import Corpus
 from lshindex.batches.values import take_fields
 from lshindex.duplicates.originals import Named, Originals, Required
-from lshindex.operations.querying import QUERIES_AT_ONCE
 from lshindex.progress import Display
 from lshindex.results import Key, Match
 from lshindex.search.join.driver import Join
 from lshindex.search.join.groups import NO_LABEL
 from lshindex.search.join.pairs import keys_of
 from lshindex.threads import in_order
+
+_ROWS_AT_ONCE = 512
+"""The rows in one thread's task: enough to repay its Python calls, and few enough to share a small batch out."""
 
 
 class SketchedBatch(NamedTuple):
@@ -43,7 +45,7 @@ class SketchedBatch(NamedTuple):
         """Search an index for some rows, on all threads. The matches are by position in `rows`."""
 
         def search(start: int) -> tuple[int, Named]:
-            queries, required = rows[start : start + QUERIES_AT_ONCE], None
+            queries, required = rows[start : start + _ROWS_AT_ONCE], None
             if self.labels is not None:
                 required = Required(self.same, take_fields(self.rows.fields, queries), self.labels[queries])
             return start, originals.find(take_sets(self.rows.sets, queries), required)
@@ -52,13 +54,13 @@ class SketchedBatch(NamedTuple):
         unresolved = False
         with (
             self.display.step(label, len(rows)) as advance,
-            in_order(search, range(0, len(rows), QUERIES_AT_ONCE), self.threads) as results,
+            in_order(search, range(0, len(rows), _ROWS_AT_ONCE), self.threads) as results,
         ):
             for start, found in results:
                 matches.update((start + offset, match) for offset, match in found.matches.items())
                 unresolved |= found.unresolved
                 self.corpus.release()
-                advance(min(QUERIES_AT_ONCE, len(rows) - start))
+                advance(min(_ROWS_AT_ONCE, len(rows) - start))
         return Named(matches, unresolved)
 
     def join(self, plan: np.ndarray, order: np.ndarray, *, split: int = 0, drops: bool = False) -> Join:

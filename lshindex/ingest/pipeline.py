@@ -8,8 +8,8 @@ from lshindex.batches.keys import Keys, encode_key, encode_keys
 from lshindex.batches.rows import Rows
 from lshindex.errors import InvalidValueError, LshIndexError, brief
 from lshindex.ingest import columns
-from lshindex.ingest.items import located
-from lshindex.ingest.sketcher import Collected, Sketcher
+from lshindex.ingest.items import located, part_of
+from lshindex.ingest.sketcher import Sketcher
 from lshindex.ingest.texts import Texts
 from lshindex.progress import Advance, unreported
 from lshindex.results import Key
@@ -70,8 +70,7 @@ def _first_bad(keys: Sequence[Any], items: Any, sketcher: Sketcher) -> _BadRecor
     for offset, key in enumerate(keys):
         try:
             encode_key(key)
-            record = items[offset : offset + 1]
-            sketcher.sketch(Collected(record) if isinstance(items, Collected) else record)
+            sketcher.sketch(part_of(items, offset, offset + 1))
         except LshIndexError as error:
             return _BadRecord(offset, error)
     return None

@@ -8,9 +8,11 @@ from lshindex.batches.rows import Rows
 from lshindex.batches.sets import Sets, join_sets
 from lshindex.estimators.overlap import overlap
 from lshindex.files.advice import advise_on_queries
+from lshindex.ingest.items import Batch
 from lshindex.ingest.pipeline import sketched
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.operations.filtering import checked
+from lshindex.operations.sources import opened
 from lshindex.progress import Display
 from lshindex.results import Key, Match, Overlap
 from lshindex.search.filters.ranges import Where
@@ -19,12 +21,18 @@ from lshindex.search.queries import Found
 from lshindex.search.resolution import warn_beyond_reach, warn_unresolved
 from lshindex.search.scoring import compare_rows
 from lshindex.search.verifying import new_query_table
-from lshindex.source import Source
+from lshindex.source import Items, Source
 from lshindex.store.environment import Environment
 from lshindex.store.snapshot import Snapshot
 
-QUERIES_AT_ONCE = 512
-"""The queries in one thread's task: enough to repay its Python calls, and few enough to share a small batch out."""
+QUERIES_AT_ONCE = 1024
+"""The most queries in one thread's task. With half as many, passing the GIL about costs a batch a tenth more time."""
+
+
+def as_queries(items: Items, sketcher: Sketcher) -> Source:
+    """Take any batch, in tasks that suit queries."""
+    items = opened(items)
+    return items if isinstance(items, Source) else Batch(sketcher, items, rows=QUERIES_AT_ONCE, start_small=True)
 
 
 def _warn(store: Environment, unresolved: bool) -> None:

@@ -11,7 +11,6 @@ from lshindex.batches.rows import Rows
 from lshindex.batches.spill import Corpus
 from lshindex.errors import InvalidValueError
 from lshindex.files.records import Records, open_records
-from lshindex.ingest.columns import CHUNK_ROWS
 from lshindex.ingest.items import Batch
 from lshindex.ingest.pipeline import repeated_key, sketched
 from lshindex.ingest.sketcher import Sketcher
@@ -32,12 +31,10 @@ def opened(items: Items, keys: Iterable[Key] | None = None) -> Items:
     return open_records(items)
 
 
-def as_source(
-    items: Items, keys: Iterable[Key] | None, sketcher: Sketcher, *, name: str = "items", rows: int = CHUNK_ROWS
-) -> Source:
-    """Take any batch. `name` is its argument's, for messages, and `rows` limits the chunks of one in memory."""
+def as_source(items: Items, keys: Iterable[Key] | None, sketcher: Sketcher, *, name: str = "items") -> Source:
+    """Take any batch. `name` is its argument's, for messages."""
     items = opened(items, keys)
-    return items if isinstance(items, Source) else Batch(sketcher, items, keys, rows=rows, name=name)
+    return items if isinstance(items, Source) else Batch(sketcher, items, keys, name=name)
 
 
 def with_weights(chosen: dict[str, Any], *batches: Items) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from unittest import mock
 import pytest
 
 from lshindex import Index, dedup
+from lshindex.ingest import items
 from lshindex.operations import querying
 from lshindex.store import publishing
 from tests.golden.inputs import unpack
@@ -128,7 +129,10 @@ OPERATIONS |= {name: operation for name, (_, operation, _) in WITH_RUNS.items()}
 def contents(index):
     """Each key, with the numbers of the blocks that its set holds and then its fields, and the names of all fields."""
     numbers = [*range(60), *range(115, 145)]
-    with mock.patch.object(querying, "QUERIES_AT_ONCE", len(numbers)):
+    with (
+        mock.patch.object(querying, "QUERIES_AT_ONCE", len(numbers)),
+        mock.patch.object(items, "_FIRST_ROWS", len(numbers)),
+    ):
         found = index.query_many(map(block, numbers), threshold=1.0, measure="containment")
     held = {key: [] for key in index}
     for number, matches in zip(numbers, found, strict=True):
