@@ -8,6 +8,7 @@ import contextlib
 import ctypes
 import errno
 import functools
+import gc
 import mmap
 import os
 import stat
@@ -31,6 +32,12 @@ PAGE_SIZE = mmap.PAGESIZE
 
 _NOT_SUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOTTY)
 """How a file system says that it lacks a call, as opposed to failing in it."""
+_OWN_MAPPING_BYTES = 4 << 20
+"""A block this large is handed back when it is freed. NumPy asks for huge pages for it, which are cheap to get anew."""
+_KEPT_BYTES = 96 << 20
+"""The freed memory that is kept for smaller blocks: enough for the chunks that are at work."""
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
+"""numba makes so many lasting objects that to collect as often as Python would slows its start."""
 
 
 def require_posix() -> None:
@@ -150,12 +157,16 @@ def trim_heap() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
-def reuse_freed_memory(block_bytes: int, kept_bytes: int) -> None:
-    """Have glibc keep up to `kept_bytes` of freed blocks that are under `block_bytes`, for the whole process."""
+def tune_own_process() -> None:
+    """Set up the allocator and the garbage collector. This is only for a process that runs nothing but lshindex.
+
+    glibc would hand each chunk's buffers back to the system, and then fault them in again for the next chunk.
+    """
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     trim_threshold, mmap_threshold, arena_max = -1, -3, -8  # mallopt's names for them, in malloc.h
-    with contextlib.suppress(AttributeError):
+    with contextlib.suppress(AttributeError, TypeError):  # as on macOS, and on Windows
         # A thread's own arena is unmapped 64 MB at a time, whatever the thresholds. So all share one.
-        for option, value in ((mmap_threshold, block_bytes), (trim_threshold, kept_bytes), (arena_max, 1)):
+        for option, value in ((mmap_threshold, _OWN_MAPPING_BYTES), (trim_threshold, _KEPT_BYTES), (arena_max, 1)):
             ctypes.CDLL(None).mallopt(option, value)
 
 

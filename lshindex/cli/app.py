@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from lshindex import system
 from lshindex.addresses import without_credentials
 from lshindex.cli import deduplicating, linking, searching, signals, updating, upkeep
 from lshindex.cli.messages import library_messages, say
@@ -100,8 +101,8 @@ def _explaining_errors(arguments: Sequence[str] | None) -> int:
 
 
 def run() -> int:
-    """`main`, as a whole process. numba makes so many lasting objects that collecting them slows its start and exit."""
-    gc.set_threshold(100_000)
+    """`main`, as a whole process."""
+    system.tune_own_process()
     status = main()
     if status - signals.STATUS_BASE in signals.SIGNALS:
         for number in signals.SIGNALS:
@@ -109,5 +110,5 @@ def run() -> int:
         # It also flushes these, which would fail on a closed terminal, and wait for ever on a full pipe.
         for stream in filter(None, (sys.stdout, sys.stderr)):
             discard_writes(stream)
-    gc.freeze()
+    gc.freeze()  # or Python would go through all of numba's objects before it exits
     return status

@@ -74,6 +74,11 @@ def _list_collisions(join: JoinState, rank: int, space: JoinSpace, budget: int) 
 
     If the cost is over the budget, the list may be incomplete.
     """
+    any_next = 0
+    for band in range(BANDS):
+        any_next |= join.chains[band, rank]
+    if not any_next:  # as for most ranks, which the loop below would take several times as long to tell
+        return 0, 0
     seen, hits, heads = space.seen, space.hits, space.heads
     unfinished, count, cost = 0, 0, 0
     for band in range(BANDS):
