@@ -70,6 +70,11 @@ def encode_integers(keys: np.ndarray) -> Keys:
     return Keys(np.arange(0, table.size + 1, 9), table.ravel())
 
 
+def encode_packed_texts(data: np.ndarray, starts: np.ndarray) -> Keys:
+    """Encode texts whose UTF-8 lies end to end."""
+    return Keys(starts + np.arange(len(starts)), np.insert(data, starts[:-1], TEXT_TAG))
+
+
 def encode_keys(keys: Sequence[Any]) -> Keys:
     """Encode a batch. All but the smallest batches of one type go without a call in Python for each key."""
     if len(keys) == 1:

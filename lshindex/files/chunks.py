@@ -3,12 +3,15 @@
 from typing import Any
 
 from lshindex.batches.keys import Keys, decode_keys
+from lshindex.ingest.columns import is_arrow
 from lshindex.ingest.texts import Texts
 from lshindex.results import Key
 from lshindex.source import Chunk
 
 
 def keys_of(chunk: Chunk) -> list[Key]:
+    if is_arrow(chunk.keys):
+        return list(chunk.keys.to_pylist())
     return decode_keys(chunk.keys) if isinstance(chunk.keys, Keys) else chunk.keys
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lshindex.batches.keys import MAX_KEY_BYTES, Keys, encode_keys, encode_packed_texts
 from lshindex.batches.ragged import cuts
 from lshindex.compiled.machine import BLOCK
 from lshindex.errors import InvalidTypeError, InvalidValueError
@@ -82,7 +83,7 @@ def arrow_chunks(column: Any, rows: int) -> Iterator[Any]:
     for part in getattr(column, "chunks", [column]):
         for start in range(0, len(part), CHUNK_ROWS):
             window = plain(part.slice(start, CHUNK_ROWS))
-            spans = cuts(_offsets(window), CHUNK_BYTES if holds_text(window) else CHUNK_ELEMENTS, rows)
+            spans = cuts(offsets_of(window), CHUNK_BYTES if holds_text(window) else CHUNK_ELEMENTS, rows)
             yield from (window.slice(first, stop - first) for first, stop in spans)
 
 
@@ -123,7 +124,8 @@ def plain(array: Any) -> Any:
     return pa.LargeListArray.from_arrays(starts, array.flatten())
 
 
-def _offsets(array: Any) -> np.ndarray:
+def offsets_of(array: Any) -> np.ndarray:
+    """Where each value of a plain array starts in its buffer, and where the last one ends."""
     import pyarrow as pa
 
     kind = np.int32 if array.type == pa.string() else np.int64
@@ -132,15 +134,27 @@ def _offsets(array: Any) -> np.ndarray:
 
 def packed_strings(array: Any) -> tuple[np.ndarray, np.ndarray]:
     """Copy a plain array's strings, with slack after them, and return their offsets too."""
-    starts = _offsets(array)
+    starts = offsets_of(array)
     data = np.empty(starts[-1] - starts[0] + BLOCK, np.uint8)
     data[:-BLOCK] = np.frombuffer(array.buffers()[2] or b"", np.uint8)[starts[0] : starts[-1]]
     return data, starts - starts[0]
 
 
+def encoded_keys(array: Any) -> Keys:
+    """Encode an Arrow array of keys."""
+    import pyarrow as pa
+
+    if array.type == pa.large_string() and len(array) and not array.null_count:
+        array.validate(full=True)  # a key that is not UTF-8 could be stored, but not read
+        data, starts = packed_strings(array)
+        if np.diff(starts).max() <= MAX_KEY_BYTES:
+            return encode_packed_texts(data[: starts[-1]], starts)
+    return encode_keys(array.to_pylist())
+
+
 def list_values(array: Any) -> tuple[Any, np.ndarray]:
     """The values in a plain array of lists, and where each list starts."""
-    starts = _offsets(array)
+    starts = offsets_of(array)
     return array.flatten(), starts - starts[0]
 
 

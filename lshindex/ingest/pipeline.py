@@ -1,7 +1,7 @@
 """A source's records, sketched on all cores and delivered in order."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from lshindex.batches.keys import Keys, encode_key, encode_keys
@@ -39,10 +39,8 @@ def sketched(
 
     def work(load: Callable[[], Chunk]) -> tuple[int, Any] | _BadRecord:
         keys, items, fields = load()
-        if columns.is_arrow(keys):
-            keys = keys.to_pylist()
         try:
-            rows = Rows(keys if isinstance(keys, Keys) else encode_keys(keys), sketcher.sketch(items, counts), fields)
+            rows = Rows(_encoded(keys), sketcher.sketch(items, counts), fields)
         except LshIndexError:
             if bad := _first_bad(keys, items, sketcher):
                 return bad
@@ -64,10 +62,16 @@ def sketched(
         yield checked(results)
 
 
-def _first_bad(keys: Sequence[Any], items: Any, sketcher: Sketcher) -> _BadRecord | None:
+def _encoded(keys: Any) -> Keys:
+    if columns.is_arrow(keys):
+        return columns.encoded_keys(keys)
+    return keys if isinstance(keys, Keys) else encode_keys(keys)
+
+
+def _first_bad(keys: Any, items: Any, sketcher: Sketcher) -> _BadRecord | None:
     if isinstance(keys, Keys) or isinstance(items, Texts):
         return None
-    for offset, key in enumerate(keys):
+    for offset, key in enumerate(keys.to_pylist() if columns.is_arrow(keys) else keys):
         try:
             encode_key(key)
             sketcher.sketch(part_of(items, offset, offset + 1))

@@ -18,7 +18,7 @@ from lshindex.files.choosing import SAMPLE_RECORDS, choose_fields, has_preferred
 from lshindex.files.fields import DEFAULT_TEXT, Fields, Record
 from lshindex.files.formats.arrow_carried import arrow_column
 from lshindex.files.formats.arrow_long import long_table
-from lshindex.files.formats.arrow_paths import LINE_BREAK, column_of, names_in, steps_of, texts_at, type_at, values_at
+from lshindex.files.formats.arrow_paths import column_of, line_break, names_in, steps_of, texts_at, type_at, values_at
 from lshindex.files.formats.arrow_sizes import cuts, sizes
 from lshindex.files.formats.arrow_types import (
     as_integers,
@@ -179,7 +179,7 @@ class ArrowReader(Reader):
         items = self._item_column(batch)
         ids = None if fields.id is None else as_integers(plain(values_at(batch, fields.id)))
         if items is not None and (ids is None or holds_keys(ids)):
-            return Parsed(Chunk(self.keys_without_ids(rows) if ids is None else ids.to_pylist(), items), rows, [])
+            return Parsed(Chunk(self.keys_without_ids(rows) if ids is None else ids, items), rows, [])
         made_up = self.keys_without_ids(rows) if ids is None else None
         # Python's floats are wide enough to take these for exact.
         narrow = ids is not None and ids.type in (pa.float16(), pa.float32())
@@ -227,7 +227,7 @@ class ArrowReader(Reader):
         texts = [texts_at(batch, name) for name in fields.text]
         if any(each is None for each in texts):
             return None
-        return texts[0] if len(texts) == 1 else pc.binary_join_element_wise(*texts, LINE_BREAK)
+        return texts[0] if len(texts) == 1 else pc.binary_join_element_wise(*texts, line_break())
 
     @cached_property
     def _long(self) -> LongTable:
@@ -247,7 +247,8 @@ class ArrowReader(Reader):
 
 def _take(batch: pa.RecordBatch, places: np.ndarray) -> pa.RecordBatch:
     try:
-        return batch.take(places)
+        # Given NumPy's array itself, Arrow would import pandas.
+        return batch.take(pa.Array.from_buffers(pa.int64(), len(places), [None, pa.py_buffer(places.astype(np.int64))]))
     except pa.ArrowNotImplementedError:
         # Arrow cannot take from views, but it can slice anything.
         return pa.concat_batches([batch.slice(0, 0), *(batch.slice(place, 1) for place in places.tolist())])

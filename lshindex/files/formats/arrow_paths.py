@@ -10,7 +10,10 @@ import pyarrow.compute as pc
 from lshindex.files.formats.arrow_types import as_texts, is_list, is_text
 from lshindex.files.paths import Steps, parse_path, paths_in
 
-LINE_BREAK = pa.scalar("\n", pa.large_string())
+
+def line_break() -> pa.Scalar:
+    """Not a constant, since Arrow imports pandas for its first scalar. That takes half a second, if it is installed."""
+    return pa.scalar("\n", pa.large_string())
 
 
 def steps_of(schema: pa.Schema, name: str) -> Steps:
@@ -78,9 +81,9 @@ def texts_at(batch: pa.RecordBatch, name: str) -> pa.Array | None:
     in_lists = None in steps_of(batch.schema, name) and is_list(values.type)
     texts = as_texts(values.values if in_lists else values)
     if texts is None or not in_lists:
-        return None if texts is None else texts.fill_null("")
+        return texts.fill_null("") if texts is not None and texts.null_count else texts
     texts, offsets = _without_nulls(texts, values.offsets.to_numpy())
-    return pc.binary_join(pa.LargeListArray.from_arrays(offsets, texts), LINE_BREAK)
+    return pc.binary_join(pa.LargeListArray.from_arrays(offsets, texts), line_break())
 
 
 def _without_nulls(values: pa.Array, offsets: np.ndarray) -> tuple[pa.Array, np.ndarray]:

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lshindex.files.limits import BLOCK_BYTES, BLOCK_ROWS
+from lshindex.ingest.columns import offsets_of
 
 _VIEW_WORDS = 4
 """A view of a text is four 32-bit words, of which the first is its length."""
@@ -37,6 +38,8 @@ def sizes(column: pa.Array) -> np.ndarray:
         lengths = np.frombuffer(column.buffers()[1], np.int32, (column.offset + len(column)) * _VIEW_WORDS)
         valid = column.is_valid().to_numpy(zero_copy_only=False)
         return lengths[column.offset * _VIEW_WORDS :: _VIEW_WORDS] * valid.astype(float)
+    if kind in (pa.string(), pa.large_string()) and not column.null_count:  # as most are, and this is far quicker
+        return np.diff(offsets_of(column)).astype(float)
     if kind in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary()):
         return pc.binary_length(column).fill_null(0).to_numpy().astype(float)
     return np.full(len(column), float(kind.byte_width if pa.types.is_fixed_size_binary(kind) else 1))

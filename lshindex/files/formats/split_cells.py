@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lshindex.batches import ragged
-from lshindex.batches.keys import TEXT_TAG, Keys
+from lshindex.batches.keys import Keys, encode_packed_texts
 from lshindex.hashing.elements import SLACK
 from lshindex.ingest.texts import Texts, decoded
 
@@ -27,7 +27,7 @@ def are_usual(column: Texts, name: str, *, as_keys: bool) -> bool:
 
 def keys_of(column: Texts) -> Keys:
     starts, data = _taken(column.data, column.spans)
-    return Keys(starts + np.arange(len(starts)), np.insert(data, starts[:-1], TEXT_TAG))
+    return encode_packed_texts(data, starts)
 
 
 def joined(columns: Sequence[Texts]) -> Texts:
