@@ -24,6 +24,7 @@ import dask
 import numpy as np
 from distributed import Client
 
+from benchmarks.parts import chosen_parts
 from benchmarks.report import print_table, verdict
 from benchmarks.timing import peak_private_memory
 from lshindex import dedup, read
@@ -169,9 +170,8 @@ def main() -> None:
     parser.add_argument("--cap", type=int, default=470, help="each worker's memory, in MB")
     parser.add_argument("--repeats", type=int, default=3, help="of each run, for speed")
     options = parser.parse_args()
-    if unknown := set(options.parts) - set(parts):
-        parser.error(f"choose from {', '.join(parts)}, not {', '.join(unknown)}")
-    for name in options.parts or parts:
+    chosen = chosen_parts(parser, options.parts, parts)
+    for name in chosen:
         parts[name](options)
 
 

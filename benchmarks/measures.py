@@ -16,6 +16,7 @@ from datasketch import MinHash, MinHashLSHEnsemble, WeightedMinHashGenerator
 from SetSimilaritySearch import all_pairs
 
 from benchmarks.datasets import DEFAULT_FOLDER, read_baskets, read_texts
+from benchmarks.parts import chosen_parts
 from benchmarks.report import print_table, verdict
 from benchmarks.timing import best_of
 from benchmarks.truth import incidence
@@ -126,9 +127,8 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help="by default, all of them")
     parser.add_argument("--data", type=Path, default=DEFAULT_FOLDER)
     arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - set(parts):
-        parser.error(f"choose from {', '.join(parts)}, not {', '.join(unknown)}")
-    for name in arguments.parts or parts:
+    chosen = chosen_parts(parser, arguments.parts, parts)
+    for name in chosen:
         parts[name](arguments.data)
 
 

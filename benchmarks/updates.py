@@ -13,6 +13,7 @@ import lmdb
 import numpy as np
 import pyarrow as pa
 
+from benchmarks.parts import chosen_parts
 from benchmarks.report import print_table, verdict
 from benchmarks.timing import seconds
 from lshindex import Index
@@ -95,12 +96,11 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help="by default, all of them")
     parser.add_argument("--folder", type=Path, help="on the disk to measure")
     arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - set(parts):
-        parser.error(f"choose from {', '.join(parts)}, not {', '.join(unknown)}")
+    chosen = chosen_parts(parser, arguments.parts, parts)
     with Index() as index:  # loads the kernels
         index.add_many(range(2), column(random_sets(2, 0)))
         index.query([1], threshold=0.8)
-    for name in arguments.parts or parts:
+    for name in chosen:
         with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
             parts[name](Path(folder))
 

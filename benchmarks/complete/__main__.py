@@ -10,6 +10,7 @@ import importlib
 from pathlib import Path
 
 from benchmarks.datasets import DEFAULT_FOLDER
+from benchmarks.parts import chosen_parts
 
 PARTS = ("kernel", "names", "baskets", "passages")
 
@@ -20,9 +21,8 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help=f"by default, all of: {', '.join(PARTS)}")
     parser.add_argument("--data", type=Path, default=DEFAULT_FOLDER)
     options = parser.parse_args()
-    if unknown := set(options.parts) - set(PARTS):
-        parser.error(f"choose from {', '.join(PARTS)}, not {', '.join(unknown)}")
-    for part in options.parts or PARTS:
+    chosen = chosen_parts(parser, options.parts, PARTS)
+    for part in chosen:
         importlib.import_module(f"benchmarks.complete.{part}").run(options)
 
 

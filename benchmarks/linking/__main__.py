@@ -11,6 +11,7 @@ from pathlib import Path
 
 from benchmarks.datasets import DEFAULT_FOLDER
 from benchmarks.linking import accuracy, speed
+from benchmarks.parts import chosen_parts
 
 PARTS = {"accuracy": accuracy.run, "speed": speed.beside_peer, "growth": speed.growth}
 
@@ -23,9 +24,8 @@ def main() -> None:
     parser.add_argument("--autofj", type=Path, help="the folder autofj/benchmark, from the wheel of autofj 0.0.6")
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
-    if unknown := set(options.parts) - set(PARTS):
-        parser.error(f"There is no part {unknown.pop()}.")
-    for part in options.parts or PARTS:
+    chosen = chosen_parts(parser, options.parts, PARTS)
+    for part in chosen:
         PARTS[part](options)
 
 

@@ -4,6 +4,7 @@ import argparse
 import importlib
 import math
 
+from benchmarks.parts import chosen_parts
 from benchmarks.report import print_table
 
 PAPERS = {
@@ -28,9 +29,7 @@ def cells(what: str, published: float, ours: float, error: float) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.papers", description=__doc__)
     parser.add_argument("papers", nargs="*", metavar="PAPER", help=f"any of {', '.join(PAPERS)}; all by default")
-    chosen = parser.parse_args().papers or list(PAPERS)
-    if unknown := [name for name in chosen if name not in PAPERS]:
-        parser.error(f"there is no paper {unknown[0]}; choose from {', '.join(PAPERS)}")
+    chosen = chosen_parts(parser, parser.parse_args().papers, PAPERS)
     verdicts = []
     for name in chosen:
         table = [cells(*row) for row in importlib.import_module(f"benchmarks.papers.{name}").rows()]

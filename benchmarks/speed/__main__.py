@@ -15,6 +15,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from benchmarks.datasets import DEFAULT_FOLDER
+from benchmarks.parts import chosen_parts
 
 PARTS = (
     "process",
@@ -39,8 +40,7 @@ def main() -> None:
     parser.add_argument("--charts", type=Path, help="a folder, in which process draws one")
     parser.add_argument("--repeats", type=int, default=3, help="timed runs of our whole process (default: 3)")
     options = parser.parse_args()
-    if unknown := set(options.parts) - set(PARTS):
-        parser.error(f"choose from {', '.join(PARTS)}, not {', '.join(unknown)}")
+    chosen = chosen_parts(parser, options.parts, PARTS)
     if not options.corpus.is_file():
         parser.error(f"{options.corpus} is not a file; build it with python -m benchmarks.kernel_corpus")
     if len(options.parts) == 1:
@@ -55,7 +55,7 @@ def main() -> None:
         f"--repeats={options.repeats}",
         *([f"--charts={options.charts}"] * bool(options.charts)),
     ]
-    for part in options.parts or PARTS:
+    for part in chosen:
         # A process each, so that none inherits another's heap or thread pools.
         subprocess.run([sys.executable, "-m", "benchmarks.speed", str(options.corpus), part, *shared], check=True)
 

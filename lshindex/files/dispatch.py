@@ -46,9 +46,9 @@ def open_readers(paths: Sequence[Location], fields: Fields, encoding: str | None
     for path in paths:
         if path != STANDARD_INPUT and not path.exists():
             raise StorageError(f"{path} does not exist. Give a file of records, a folder, or - for standard input.")
-        if holds_index(path) and isinstance(path, Address):
-            raise remote_index(path)
         if holds_index(path):
+            if isinstance(path, Address):
+                raise remote_index(path)
             raise InvalidValueError(f"{path} is an index. Give a file of records or a folder of text files.")
     if list(paths).count(STANDARD_INPUT) > 1:
         raise InvalidValueError("Standard input can be read only once. Give - once.")

@@ -67,7 +67,6 @@ def test_sets_that_differ_in_one_element_never_score_one(index, shape):
 
 
 @pytest.mark.parametrize(("registers", "size"), [(64, 60), (256, 1), (256, 60), (1024, 5)])
-@pytest.mark.thinned(2)
 def test_chance_is_never_a_match_among_many_disjoint_sets(kind, registers, size):
     with kind.index(registers=registers, workers=1) as index:
         index.add_many(range(PADDING), runs(size * np.arange(PADDING), size))

@@ -25,7 +25,6 @@ CASES = [(shape, 256) for shape in TINY + LARGER] + [
 
 
 @pytest.mark.parametrize(("shape", "registers"), CASES, ids=str)
-@pytest.mark.thinned(3)
 def test_sets_at_the_threshold_are_found_with_the_stated_recall(kind, shape, registers):
     left, right = shape.planted(TRIALS)
     with kind.index(registers=registers, workers=1) as index:

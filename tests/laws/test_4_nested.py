@@ -21,7 +21,6 @@ def test_a_lower_threshold_keeps_every_match(index, scene, one, other, recall):
 
 
 @pytest.mark.parametrize(("registers", "recall"), [(64, 0.3), (100, 0.3), (256, 0.3), (256, 0.99), (1024, 0.3)])
-@pytest.mark.thinned(2)
 def test_answers_are_nested_where_the_tables_miss_some(kind, registers, recall):
     sets = crowd(1100)
     with kind.index(registers=registers, workers=1) as index:

@@ -52,7 +52,6 @@ def reference(request, kind):
 
 
 @pytest.mark.parametrize("build", [in_shuffled_pieces, over_older_sets, among_sets_that_are_removed])
-@pytest.mark.thinned(2)
 def test_answers_do_not_depend_on_the_history_of_updates(kind, reference, build):
     rows, expected = reference
     with kind.index(workers=1) as index:

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
-from io import BytesIO
+from io import BytesIO, TextIOBase
 from itertools import islice, pairwise
 from typing import IO, Any
 
@@ -31,6 +31,8 @@ SUFFIXES = (".jsonl", ".ndjson")
 BLOCK_BYTES = 2 * limits.BLOCK_BYTES
 """Kernels read a block so quickly that the calls between them count. Twice the usual size saves 4% of the time."""
 
+_ROOM_DIVISOR = 16
+"""A block's buffer is a sixteenth larger, which few lines exceed."""
 _NEWLINE = ord("\n")
 _LEAST_ROUNDED = 2.0**63
 """orjson makes a float of an integer that does not fit in 64 bits."""
@@ -114,18 +116,15 @@ class JsonLinesReader(FileReader):
     def _whole_lines(self, span: Span | None) -> Iterator[tuple[int, bytearray]]:
         """Yield blocks of UTF-8 that end where a line does, each after the number of its first line."""
         encoding = self.file.known_encoding or "utf-8"
-        read, newline = (_read_bytes, b"\n") if encoding == "utf-8" else (_read_text, "\n")
         contents: Any
-        data: Any
         with self.file.contents() if encoding == "utf-8" else self.file.text(encoding) as contents:
             line = 1
             if span:
                 line = span.first_row
                 contents.seek(span.start)
-            while data := read(
-                contents, min(BLOCK_BYTES, max(span.stop - contents.tell(), 0)) if span else BLOCK_BYTES
-            ):
+            while data := _read(contents, min(BLOCK_BYTES, span.stop - contents.tell()) if span else BLOCK_BYTES):
                 rest = b"" if span and contents.tell() == span.stop else contents.readline(limits.MAX_RECORD_BYTES + 1)
+                newline = "\n" if isinstance(data, str) else b"\n"
                 if len(data) - data.rfind(newline) - 1 + len(rest) > limits.MAX_RECORD_BYTES:
                     raise self.file.too_large(line + data.count(newline))
                 data += rest
@@ -138,15 +137,14 @@ class JsonLinesReader(FileReader):
                 yield first, data
 
 
-def _read_bytes(contents: Any, size: int) -> bytearray:
-    """Read into a buffer that has room to grow, so that the rest of the last line is mostly added without a copy."""
-    data = bytearray(size + size // 16)
+def _read(contents: Any, size: int) -> Any:
+    """Read text as a str, or bytes as a bytearray. That has room for the rest of its last line, which saves a copy."""
+    size = max(size, 0)
+    if isinstance(contents, TextIOBase):
+        return contents.read(size)
+    data = bytearray(size + size // _ROOM_DIVISOR)
     del data[contents.readinto(memoryview(data)[:size]) :]
     return data
-
-
-def _read_text(contents: IO[str], size: int) -> str:
-    return contents.read(size)
 
 
 def parse_block(data: bytearray, fields: Fields, file: str, first_line: int, carried: Sequence[Carried] = ()) -> Parsed:

@@ -9,13 +9,13 @@ import threading
 import weakref
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 from lshindex.files.remote.address import Address
 from lshindex.files.remote.failures import RemoteError
 from lshindex.files.streams.cursor import Cursor
 from lshindex.files.streams.stamp import Stamp
+from lshindex.threads import all_at_once
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
@@ -149,8 +149,4 @@ class _PieceCursor(Cursor):
 
 def side_by_side(request: Callable[[_T], _R], items: Sequence[_T]) -> list[_R]:
     """Make a request for each item, several at a time. After a failure, no more are started."""
-    pool = ThreadPoolExecutor(REQUESTS_AT_ONCE)
-    try:
-        return list(pool.map(request, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    return all_at_once(request, list(items), REQUESTS_AT_ONCE)
