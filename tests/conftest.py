@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+from lshindex import system
 from tests.object_store import bucket, s3_server  # noqa: F401
 
 
@@ -31,7 +32,7 @@ def ctrl_c_interrupts():
 
 
 def pytest_configure():
-    gc.set_threshold(100_000)  # as the command does: numba makes a great many lasting objects
+    system.tune_own_process()  # as the command does
 
 
 @pytest.fixture(scope="module", autouse=True)

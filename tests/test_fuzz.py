@@ -18,6 +18,6 @@ def test_a_target_passes_on_its_seeds(name):
 def test_the_interpreted_scanner_notices_a_read_past_its_buffer(monkeypatch):
     line = b'{"text":"a"}'
     assert interpreted.scan(line, "text", "id") is not None
-    monkeypatch.setitem(interpreted._names, "_ENDING", b"\n   ")
+    monkeypatch.setitem(interpreted._names, "ENDING", b"\n   ")
     with pytest.raises(AssertionError, match="left its buffer"):
         interpreted.scan(line, "text", "id")

@@ -33,7 +33,7 @@ def check(data: bytes) -> None:
     block, data = files.choose((1, 7, 50), data)
     # The copy goes first, because it reports an overrun that the kernel would carry out.
     expected = _records(interpreted.scan(data, "text", "id"))
-    found = _records(jsonl_scan.scan(bytearray(data), "text", "id"))
+    found = _records(jsonl_scan.scan(data, "text", "id"))
     assert found == expected
     if found is not None:
         assert found == _by_library(data)
@@ -48,7 +48,7 @@ def check(data: bytes) -> None:
 
 def _check_paths(data: bytes) -> None:
     expected = _records(interpreted.scan(data, _NESTED.text[0], _NESTED.id))
-    found = _records(jsonl_scan.scan(bytearray(data), _NESTED.text[0], _NESTED.id))
+    found = _records(jsonl_scan.scan(data, _NESTED.text[0], _NESTED.id))
     assert found == expected
     lines = data.split(b"\n")
     for row, (key, text) in found or ():

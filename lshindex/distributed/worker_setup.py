@@ -13,4 +13,4 @@ def dask_setup(worker: object) -> None:
 
 
 def dask_teardown(worker: object) -> None:
-    gc.freeze()  # the process is about to end, and would first go through all those objects
+    gc.freeze()  # the process is about to end, and would first go through all of numba's objects

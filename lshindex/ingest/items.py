@@ -18,7 +18,7 @@ from lshindex.source import Chunk, Source
 _ROW_OVERHEAD = 64
 """The bytes of a sketched row besides its registers and elements: its size, fingerprint, offsets and a usual key."""
 _FIRST_ROWS = 64
-"""In a batch that starts small. So many queries take several times as long as it does to start a thread."""
+"""The first chunk of a batch that starts small. To answer 64 queries takes far longer than to start a thread."""
 
 
 class Batch(Source):
@@ -118,7 +118,7 @@ def part_of(items: Any, start: int, stop: int) -> Any:
 
 
 def _growing(chunks: Iterator[Any]) -> Iterator[Any]:
-    """Cut the early chunks up, so that none but the first is longer than all those before it."""
+    """Cut the early chunks up, so that each has at most `_FIRST_ROWS`, or as many rows as all those before it."""
     done = 0
     for items in chunks:
         start, length = 0, _length(items)

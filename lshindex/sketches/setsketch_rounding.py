@@ -47,7 +47,7 @@ def write_levels(least_points: Address, shape: Shape, registers: np.ndarray, wor
     intercept, slope = float32(1.0 + log(shape.rate) * levels_per_log), float32(levels_per_log)
     highest = float32(min(shape.top, _GREATEST_ROUGH_LEVEL))
     quantile_per_point = float32(1.0 / (m * float(1 << FRACTION_BITS)))
-    # One loop for all these steps takes a quarter longer, since the CPU cannot overlap the turns of so long a loop.
+    # One loop for all these steps would take a quarter longer: the CPU cannot overlap such long iterations.
     for i in range(m):
         quantiles[i] = float32(least[i]) * quantile_per_point
     for i in range(m):

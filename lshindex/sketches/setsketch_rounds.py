@@ -39,7 +39,7 @@ _COMPARED = 64
 """The targets that one call of `lanes_among` compares."""
 _OFFERS_BEFORE_COUNTING = 3
 """Waiting registers are first counted after this many offers to the average one. A share of e^-3 then still waits,
-which is 13 of the default 256. With more on the list, a round is no quicker than one that offers every point."""
+which is 13 of the default 256. To list them sooner is a little slower, and to list them later slows large sets."""
 
 
 class _Tile(NamedTuple):
@@ -51,7 +51,7 @@ class _Tile(NamedTuple):
         array                type     items
         fractions            uint64   length         each element's fraction in the next round of `_offer_all`
         strides              uint64   length         what a round adds to that
-        points               int64    length         its point in that round. At first, the bits of its key
+        points               int64    length         its point in the present round, or at first its key's bits
         first_multipliers    uint16   length         the four parts of its permutation's `Key`
         first_addends        uint16   length
         second_multipliers   uint16   length
@@ -88,7 +88,7 @@ def most_in_tile(m: int) -> int:
 def tile_bytes(m: int) -> int:
     """Working space enough for any tile.
 
-    An element takes 34 bytes of a `_Tile`. The padding, the list and the flags take under 1,000 + m bytes in all.
+    An element takes 34 bytes of a `_Tile`. The padding, the list and the flags take under 1,300 + m bytes in all.
     To allow 40 bytes an element leaves 6 * max(1,024, 4 m) for those, which is always more.
     """
     return 40 * most_in_tile(m)
@@ -119,7 +119,7 @@ def _lay_out(work: Address, count: int) -> _Tile:
 def _load(tile: _Tile, elements: Address, count: int, seed: int) -> None:
     """Write each element's `element_draws` into the tile. The padding repeats the first, which changes no minimum.
 
-    Each draw has a loop of its own. The CPU overlaps the turns of a short loop, but waits on those of a long one.
+    Each draw has a loop of its own. The CPU overlaps the iterations of a short loop, but not those of a long one.
     """
     hashes = pointer(elements, uint64)
     fractions, strides = pointer(tile.fractions, uint64), pointer(tile.strides, uint64)

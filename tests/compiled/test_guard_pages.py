@@ -130,8 +130,7 @@ def test_texts_of_every_length_around_a_block_stay_inside_their_buffers(side):
             text = ("a é 語 " * BLOCK)[:length]
             index.add(length, text)
             assert index.query(text, threshold=1.0)
-            line = bytearray(json.dumps({"id": length, "text": text}), "utf-8")
-            assert len(scan(line, "text", "id").lines) == 1
+            assert len(scan(json.dumps({"id": length, "text": text}).encode(), "text", "id").lines) == 1
 
 
 @pytest.mark.parametrize("side", SIDES)

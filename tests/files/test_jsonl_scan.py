@@ -21,7 +21,7 @@ styles = st.sampled_from([{}, {"ensure_ascii": False}, {"separators": (",", ":")
 
 
 def read(data):
-    found = scan(bytearray(data), "text", "id")
+    found = scan(data, "text", "id")
     if found is None:
         return None
     texts = [found.texts.data[a:b].tobytes().decode("utf-8", "surrogatepass") for a, b in found.texts.spans]

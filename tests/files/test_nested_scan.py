@@ -20,7 +20,7 @@ PATHS = ["a", "b", "a.b", "a.a", "a[]", "a[].b", "a[][]", "a[].b[].a", "a.b[]", 
 
 
 def read(data, text, key):
-    found = scan(bytearray(data), text, key)
+    found = scan(data, text, key)
     if found is None or (key and found.keys is None):
         return None
     texts = [found.texts.data[a:b].tobytes().decode("utf-8", "surrogatepass") for a, b in found.texts.spans]

@@ -3,10 +3,10 @@
 import codecs
 import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
-from io import BytesIO, TextIOBase
+from io import BytesIO
 from itertools import islice, pairwise
 from typing import IO, Any
 
@@ -18,7 +18,7 @@ from lshindex.files import limits
 from lshindex.files.carried import with_fields
 from lshindex.files.choosing import SAMPLE_RECORDS, choose_json_fields, json_names
 from lshindex.files.fields import DEFAULT_ID, Fields, Record, describe
-from lshindex.files.formats.jsonl_scan import count_newlines, scan
+from lshindex.files.formats.jsonl_scan import ENDING, count_newlines, scan
 from lshindex.files.formats.result_values import as_text
 from lshindex.files.paths import take
 from lshindex.files.reader import Block, Carried, FileReader, Parsed, RowNumbers, Span, batched, selected
@@ -31,8 +31,8 @@ SUFFIXES = (".jsonl", ".ndjson")
 BLOCK_BYTES = 2 * limits.BLOCK_BYTES
 """Kernels read a block so quickly that the calls between them count. Twice the usual size saves 4% of the time."""
 
-_ROOM_DIVISOR = 16
-"""A block's buffer is a sixteenth larger, which few lines exceed."""
+_ROOM_BYTES = 128 << 10
+"""What a block can grow by in place. Few lines are longer."""
 _NEWLINE = ord("\n")
 _LEAST_ROUNDED = 2.0**63
 """orjson makes a float of an integer that does not fit in 64 bits."""
@@ -50,7 +50,7 @@ class JsonLinesReader(FileReader):
 
     def blocks(self) -> Iterator[Block]:
         fields = self.fields
-        for line, data in self._whole_lines(self.span):
+        for line, data in self._whole_lines(self.span, ENDING):
             yield Block(partial(parse_block, data, fields, str(self.path), line, self.carried), self.file.tell())
 
     def records(self, rows: RowNumbers | None = None) -> Iterator[Record]:
@@ -70,7 +70,7 @@ class JsonLinesReader(FileReader):
     def copy(self, rows: RowNumbers, output: IO[bytes]) -> None:
         for line, data in self._whole_lines(self.span):
             if not data.endswith(b"\n"):
-                data += b"\n"
+                data = data + b"\n"
             ends = np.flatnonzero(np.frombuffer(data, np.uint8) == _NEWLINE) + 1
             first, last = np.searchsorted(rows, [line, line + len(ends)])
             wanted = np.zeros(len(ends), np.bool_)
@@ -113,36 +113,41 @@ class JsonLinesReader(FileReader):
         for first, data in self._whole_lines(span):
             yield from enumerate(BytesIO(data), first)
 
-    def _whole_lines(self, span: Span | None) -> Iterator[tuple[int, bytearray]]:
-        """Yield blocks of UTF-8 that end where a line does, each after the number of its first line."""
+    def _whole_lines(self, span: Span | None, ending: bytes = b"") -> Iterator[tuple[int, bytearray]]:
+        """Yield blocks of UTF-8 that end where a line does, each after the number of its first line.
+
+        `ending` is appended to each, and does not count among the lines.
+        """
         encoding = self.file.known_encoding or "utf-8"
         contents: Any
         with self.file.contents() if encoding == "utf-8" else self.file.text(encoding) as contents:
-            line = 1
+            line, is_large = 1, encoding == "utf-8" and self.size > BLOCK_BYTES
+            read: Callable[[int], Any] = partial(_read_with_room, contents) if is_large else contents.read
             if span:
                 line = span.first_row
                 contents.seek(span.start)
-            while data := _read(contents, min(BLOCK_BYTES, span.stop - contents.tell()) if span else BLOCK_BYTES):
+            while data := read(min(BLOCK_BYTES, max(span.stop - contents.tell(), 0)) if span else BLOCK_BYTES):
                 rest = b"" if span and contents.tell() == span.stop else contents.readline(limits.MAX_RECORD_BYTES + 1)
                 newline = "\n" if isinstance(data, str) else b"\n"
                 if len(data) - data.rfind(newline) - 1 + len(rest) > limits.MAX_RECORD_BYTES:
                     raise self.file.too_large(line + data.count(newline))
                 data += rest
                 del rest
-                if isinstance(data, str):
-                    data = bytearray(data, "utf-8", "surrogateescape")
+                if not is_large:
+                    data = bytearray(data.encode("utf-8", "surrogateescape") if isinstance(data, str) else data)
                 if line == 1 and data.startswith(codecs.BOM_UTF8):
                     del data[: len(codecs.BOM_UTF8)]
-                first, line = line, line + count_newlines(np.frombuffer(data, np.uint8))
-                yield first, data
+                data += ending
+                yield line, data
+                line += count_newlines(np.frombuffer(data, np.uint8)) - ending.count(b"\n")
 
 
-def _read(contents: Any, size: int) -> Any:
-    """Read text as a str, or bytes as a bytearray. That has room for the rest of its last line, which saves a copy."""
-    size = max(size, 0)
-    if isinstance(contents, TextIOBase):
-        return contents.read(size)
-    data = bytearray(size + size // _ROOM_DIVISOR)
+def _read_with_room(contents: Any, size: int) -> bytearray:
+    """Read so that the rest of the last line can mostly be appended without a copy of the block.
+
+    A bytearray that is shortened a little keeps its memory. To clear a new one is too slow for many small files.
+    """
+    data = bytearray(size + _ROOM_BYTES)
     del data[contents.readinto(memoryview(data)[:size]) :]
     return data
 

@@ -54,7 +54,7 @@ _TEXT_START, _TEXT_END, _KEY_END, _LINE = range(_COLUMNS)
 Two more follow for each further field: the addresses that `read_values` starts from.
 """
 
-_ENDING = b"\n" + b" " * (2 * BLOCK)
+ENDING = b"\n" + b" " * (2 * BLOCK)
 """What the kernels need after a block: a line break, and slack. To any other reader these are blank lines."""
 
 _keys = Scratch(np.uint8)
@@ -83,22 +83,23 @@ class _Path(NamedTuple):
     """A bit for each step, the first lowest, which is 1 for `[]`."""
 
 
-def scan(data: bytearray, text_field: str, id_field: str | None, carried: Sequence[str] = ()) -> Scanned | None:
+def scan(data: bytes | bytearray, text_field: str, id_field: str | None, carried: Sequence[str] = ()) -> Scanned | None:
     """Read a block of whole lines. Return None if any line is not of the usual kind, or only some have a key.
 
-    Blank lines are appended to `data`, which saves a copy of it.
+    A bytearray that ends in `ENDING` is read where it is. Any other block is copied first.
     """
     text_steps, id_steps = _steps(text_field, data), _steps(id_field, data)
     if text_field == id_field or None in id_steps or max(len(text_steps), len(id_steps)) > _MOST_STEPS:
         return None
     paths = list(map(parse_path, carried))
-    size, most = len(data), len(data) // _SHORTEST_RECORD + 2
+    if not isinstance(data, bytearray) or not data.endswith(ENDING):
+        data = bytearray().join([data, ENDING])
+    source, size = np.frombuffer(data, np.uint8), len(data) - len(ENDING)
+    most = size // _SHORTEST_RECORD + 2
     if carried:  # a closer bound, since each record now takes more room
-        most = count_newlines(np.frombuffer(data, np.uint8)) + 2
+        most = count_newlines(source) + 1
     members = [each for name, steps in zip(carried, paths, strict=True) for each in (name, _first_step(steps))]
     wanted, width = _names(tuple(members)), _COLUMNS + len(members)
-    data += _ENDING
-    source = np.frombuffer(data, np.uint8)
     # A text is never longer than its JSON. An integer key takes 9 bytes, which is less than twice its line.
     texts, keys = np.empty(size + 2 * BLOCK, np.uint8), _keys.get(2 * size + 2 * BLOCK)
     records = _numbers.get(width * most)[: width * most].reshape(most, width)
@@ -157,7 +158,7 @@ def _spelled(name: str | None) -> bytes:
     return _NO_NAME if name is None else name.encode("utf-8", "surrogatepass")
 
 
-def _steps(name: str | None, data: bytearray) -> Steps:
+def _steps(name: str | None, data: bytes | bytearray) -> Steps:
     """Take a name whole if the first line seems to have such a field. A wrong guess only makes the scan give up."""
     if name is None:
         return ("",)

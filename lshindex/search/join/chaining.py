@@ -17,8 +17,10 @@ from lshindex.search.sorting import sort_entries
 from lshindex.search.views import registers_at
 
 _RANK_BITS = 32
-_SLOTS_A_RANK = 8
-"""The size of the table that finds repeats. About one hash in so many is taken for a repeat, and is sorted in vain."""
+_SLOTS_PER_RANK = 8
+"""In the table that finds repeats. One hash in about this many shares a slot by chance, and is sorted in vain."""
+_SLOTS_PER_BYTE = 4
+"""A slot is two bits. The first hash that falls in it sets the lower, and the second sets the upper."""
 _ROWS_IN_CACHE = 32
 """Rows whose registers, 16 kB at the usual size, stay in the first-level cache while each band takes its part."""
 
@@ -49,33 +51,35 @@ def hash_bands(join: JoinState, first: int, stop: int) -> None:
 def link_band(chain: np.ndarray, split: int) -> None:
     """Replace each rank's hash by the next rank that has the same one and is not before `split`, or by 0."""
     entries = np.empty(len(chain), np.uint64)
-    count = _move_repeats(chain, np.zeros(_SLOTS_A_RANK * len(chain) // 4 + 1, np.uint8), entries)
+    count = _move_repeats(chain, np.zeros(len(chain) * _SLOTS_PER_RANK // _SLOTS_PER_BYTE, np.uint8), entries)
     sort_entries(entries[None, :count], _RANK_BITS)
     _link_entries(entries[:count], split, chain)
 
 
 @inlined
-def _slot_of(hash_: uint32, slots: np.ndarray) -> tuple[uint64, uint64]:
-    """A hash's slot, which is two bits: its high bits choose the byte, and its low bits the place in that."""
-    return uint64(hash_) * uint64(len(slots)) >> uint64(32), uint64(2 * (hash_ & 3))
+def _slot_of(hash_: uint32, table: np.ndarray) -> tuple[uint64, uint64]:
+    """The byte that has a hash's slot, and the shift of the slot in it. They come from opposite ends of the hash."""
+    return (uint64(hash_) * uint64(len(table))) >> uint64(32), uint64(2 * (hash_ & (_SLOTS_PER_BYTE - 1)))
 
 
 @kernel
-def _move_repeats(chain: np.ndarray, slots: np.ndarray, entries: np.ndarray) -> int:
+def _move_repeats(chain: np.ndarray, table: np.ndarray, entries: np.ndarray) -> int:
     """Make an entry of each hash that shares its slot with another, clear `chain`, and count the entries.
 
-    Most rows collide with none, so this leaves a small part to sort. A slot's lower bit is set by the first hash that
-    falls in it, and its upper bit by the second. An entry is a hash above a rank, so entries sort by hash, then rank.
+    Most rows collide with none, so this leaves a small part to sort. `table` comes as zeros. An entry is a hash above
+    a rank, so entries sort by hash and then by rank.
     """
+    one = uint64(1)
     for rank in range(len(chain)):
-        byte, bit = _slot_of(chain[rank], slots)
-        slots[byte] |= uint8((slots[byte] << uint64(1) & uint64(2) << bit) | uint64(1) << bit)
+        byte, shift = _slot_of(chain[rank], table)
+        taken = (table[byte] >> shift) & one
+        table[byte] |= uint8((one | (taken << one)) << shift)
     count = uint64(0)
     for rank in range(len(chain)):
-        byte, bit = _slot_of(chain[rank], slots)
-        # Branchless: every entry is written, but is counted only if the upper bit is set.
+        byte, shift = _slot_of(chain[rank], table)
+        # Branchless: every entry is written, but is counted only if the slot's upper bit is set.
         entries[count] = uint64(chain[rank]) << uint64(_RANK_BITS) | uint64(rank)
-        count += slots[byte] >> bit + uint64(1) & uint64(1)
+        count += (table[byte] >> (shift + one)) & one
         chain[rank] = 0
     return int64(count)
 

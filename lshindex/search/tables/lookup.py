@@ -22,7 +22,10 @@ FILTER_FIELD_BITS = 5
 
 
 class Entries(NamedTuple):
-    """Consecutive entries, of which those from `low` to `high` match. If there are over SMALL_BUCKET, all do."""
+    """Consecutive entries, of which those from `low` to `high` match. If there are over SMALL_BUCKET, all do.
+
+    `low` is at most `high + 1`, which `matches` relies on.
+    """
 
     address: Address
     length: int
