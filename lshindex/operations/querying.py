@@ -26,7 +26,7 @@ from lshindex.store.environment import Environment
 from lshindex.store.snapshot import Snapshot
 
 QUERIES_AT_ONCE = 1024
-"""The most queries in one thread's task. With half as many, a batch takes a tenth longer, as threads wait for the GIL."""
+"""The most queries in a thread's task. With half as many, threads wait for the GIL, and take a tenth longer."""
 
 
 def as_queries(items: Items, sketcher: Sketcher) -> Source:
