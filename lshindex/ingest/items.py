@@ -1,6 +1,5 @@
 """A caller's batch, cut into chunks that fit in the cache."""
 
-import bisect
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
@@ -9,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from lshindex.addresses import as_address
+from lshindex.batches.ragged import cuts
 from lshindex.errors import InvalidTypeError, InvalidValueError, LshIndexError, brief
+from lshindex.hashing.elements import starts_of
 from lshindex.hashing.mappings import Weighted
 from lshindex.ingest import columns
 from lshindex.ingest.sketcher import Collected, Sketcher
@@ -17,6 +18,8 @@ from lshindex.source import Chunk, Source
 
 _ROW_OVERHEAD = 64
 """The bytes of a sketched row besides its registers and elements: its size, fingerprint, offsets and a usual key."""
+_TEXTS_AT_ONCE = 2 * columns.CHUNK_ROWS
+"""The part of a list whose types and lengths are read in one go. It makes several chunks, of which one may be short."""
 _FIRST_ROWS = 64
 """The first chunk of a batch that starts small. To answer 64 queries takes far longer than to start a thread."""
 
@@ -81,11 +84,10 @@ class Batch(Source):
     def _list_chunks(self) -> Iterator[Collected]:
         """Texts need no collecting, so a list of them is sliced. That makes a batch of queries a twentieth quicker."""
         done = 0
-        while set(map(type, part := self._items[done : done + self._rows])) == {str}:
-            ends = list(itertools.accumulate(map(len, part)))
-            chunk = Collected(part[: bisect.bisect_left(ends, columns.CHUNK_BYTES) + 1])
-            done += len(chunk)
-            yield chunk
+        while set(map(type, part := self._items[done : done + _TEXTS_AT_ONCE])) == {str}:
+            for start, stop in cuts(starts_of(part), columns.CHUNK_BYTES, self._rows):
+                yield Collected(part[start:stop])
+            done += len(part)
         if part:
             yield from self._collected_chunks(done)
 

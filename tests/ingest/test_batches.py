@@ -39,15 +39,18 @@ def test_each_query_of_such_a_batch_gets_its_own_answer(kind):
     assert [[match.key for match in matches] for matches in answers] == [[row] for row in range(ROWS)]
 
 
-def test_a_list_of_texts_is_cut_where_any_other_iterable_would_be(monkeypatch):
+def test_a_list_of_texts_is_cut_by_rows_and_by_bytes_until_another_item_comes(monkeypatch):
     monkeypatch.setattr(columns, "CHUNK_BYTES", 20)
-    items = ["x" * (row * 7 % 23) for row in range(100)] + [["a set"], "and a text"]
-    assert chunks_of(items, rows=4) == chunks_of(iter(items), rows=4)
+    monkeypatch.setattr("lshindex.ingest.items._TEXTS_AT_ONCE", 8)
+    items = [*"abcde", "f" * 50, *"ghij", ["a set"], "k"]
+    chunks = [chunk.items for chunk in chunks_of(items, rows=4)]
+    assert [item for chunk in chunks for item in chunk] == items
+    assert list(map(len, chunks)) == [4, 1, 1, 2, 4]
 
 
-@pytest.mark.parametrize("position", [0, 65, 2000])
+@pytest.mark.parametrize("position", [0, 65, 9000])
 def test_a_bad_item_among_texts_is_named_by_its_position(position):
-    items = ["a text"] * 2001
+    items = ["a text"] * 9001
     items[position] = 1.5
     with Index() as index, pytest.raises(TypeError, match=rf"\b{position}\b"):
         index.query_many(items)
