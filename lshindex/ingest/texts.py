@@ -50,8 +50,7 @@ def _folded(texts: Texts) -> tuple[Texts, int]:
     count, longest = unicode.fold_simple(data, spans, unicode.table(), hard)
     if count:
         rows = hard[:count]
-        originals = (str(data.data[start:end], "utf-8", "surrogatepass") for start, end in spans[rows].tolist())
-        redone = from_strings(list(map(unicode.fold, originals)))
+        redone = from_strings(list(map(unicode.fold, decoded(Texts(data, spans[rows])))))
         spans[rows] = redone.spans + len(data)
         data = np.concatenate([data, redone.data])
         longest = max(longest, int(np.diff(redone.spans).max()))

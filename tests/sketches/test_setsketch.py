@@ -37,7 +37,7 @@ def test_a_set_of_several_tiles_follows_the_definition(variant, registers):
     assert sketch.values.tolist() == oracle.registers(range(2500), registers, variant=variant)
 
 
-@pytest.mark.parametrize("size", [1, 24, 25, 300_000])
+@pytest.mark.parametrize("size", [1, 18, 19, 24, 25, 300_000])
 def test_the_largest_sketch_is_the_same_by_every_path(size):
     whole, halves = SetSketch(np.arange(size), registers=65536), SetSketch(range(1, size), registers=65536)
     halves.add(0)

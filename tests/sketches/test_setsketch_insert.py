@@ -12,7 +12,7 @@ from lshindex.sketches.setsketch_stream import stream_intervals
 
 @pytest.mark.parametrize(("base", "kind"), [(1.001, "u2"), (1.0009, "u2"), (2.0, "u1"), (1.00001, "u4")])
 @pytest.mark.parametrize("m", [3, 48, 100, 256])
-@pytest.mark.parametrize("size", [0, 1, 32, 33, 100, 1025, 5000])
+@pytest.mark.parametrize("size", [0, 1, 18, 19, 32, 33, 100, 1025, 5000])
 def test_the_batch_insert_equals_the_streaming_one(base, kind, m, size):
     """A sift falls short one time in fifty, and single precision is unsure of about one register in a hundred."""
     count, shape = 200, Shape(base, 20.0, np.iinfo(kind).max, 5)

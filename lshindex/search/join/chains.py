@@ -77,7 +77,7 @@ def _list_collisions(join: JoinState, rank: int, space: JoinSpace, budget: int) 
     any_next = 0
     for band in range(BANDS):
         any_next |= join.chains[band, rank]
-    if not any_next:  # as for most ranks, which the loop below would take several times as long to tell
+    if not any_next:  # as for most ranks, which are spared the stores of the loop below
         return 0, 0
     seen, hits, heads = space.seen, space.hits, space.heads
     unfinished, count, cost = 0, 0, 0
