@@ -3,16 +3,15 @@
 The parts are the same ones that a cluster's workers read, so one machine and a cluster can resume each other's jobs.
 Each part has one file, its **checkpoint**:
 
-    | signature | entry | entry | ... | checksum of all before it |
+    | version hash | entry | entry | ... | checksum of all before it |
     an entry:  | the length of its JSON, 8 bytes | JSON | the bytes of each array that the JSON describes |
 
 Each entry is a batch of sketched rows, except the last, which is the part's `Reading`: its row numbers, errors and
 notes.
 
 The file's name is a hash of the part's identity and of the read and sketch settings, so other settings use other files.
-The *signature* also covers the input's version (size and timestamp), so a changed input is sketched again, and its
-checkpoint is replaced. A file is used only if its signature and its checksum are right, so it never needs to be synced
-to disk.
+The *version hash* also covers the input's size and timestamp, so a changed input is sketched again, and its checkpoint
+is replaced. A file is used only if its version hash and its checksum are right, so it never needs to be synced to disk.
 """
 
 import collections
@@ -44,7 +43,7 @@ from lshindex.progress import Advance
 from lshindex.source import Items, TextCounts
 
 LAYOUT = 2
-"""The format version, which is in every signature. Increase it if the layout changes, or an input's rows would."""
+"""The format version, which is in every version hash. Raise it if the layout changes, or an input's rows would."""
 
 _LENGTH_BYTES, _CHECKSUM_BYTES = 8, 16
 _SUFFIX, _PARTIAL_SUFFIX = ".sketches", ".partial"
@@ -55,9 +54,9 @@ _log = logging.getLogger("lshindex")
 
 
 class SavedWriter:
-    def __init__(self, file: IO[bytes], signature: bytes) -> None:
+    def __init__(self, file: IO[bytes], version_hash: bytes) -> None:
         self._file, self._checksum = file, xxhash.xxh3_128()
-        self._write(signature)
+        self._write(version_hash)
 
     def add(self, rows: Rows) -> None:
         fields = [array for values in rows.fields.values() for array in values]
@@ -87,15 +86,15 @@ class SavedWriter:
         self._file.write(data)
 
 
-def is_valid(file: IO[bytes], signature: bytes) -> bool:
-    """Tell whether a file has the right signature and checksum. If so, leave it positioned at its first entry."""
-    if file.read(len(signature)) != signature:
+def is_valid(file: IO[bytes], version_hash: bytes) -> bool:
+    """Tell whether a file has the right version hash and checksum. If so, leave it at its first entry."""
+    if file.read(len(version_hash)) != version_hash:
         return False
-    checksum, end = xxhash.xxh3_128(signature), os.fstat(file.fileno()).st_size - _CHECKSUM_BYTES
-    for start in range(len(signature), end, _CHECKED_AT_ONCE):
+    checksum, end = xxhash.xxh3_128(version_hash), os.fstat(file.fileno()).st_size - _CHECKSUM_BYTES
+    for start in range(len(version_hash), end, _CHECKED_AT_ONCE):
         checksum.update(file.read(min(_CHECKED_AT_ONCE, end - start)))
     stored = file.read()
-    file.seek(len(signature))
+    file.seek(len(version_hash))
     return stored == checksum.digest()
 
 
@@ -135,10 +134,10 @@ def _reading(described: dict[str, Any], rows_of_blocks: list[np.ndarray]) -> Rea
 
 
 class Saved(NamedTuple):
-    """The path of a part's checkpoint, which need not exist yet, and the signature that it must have."""
+    """The path of a part's checkpoint, which need not exist yet, and the version hash that it must have."""
 
     path: Path
-    signature: bytes
+    version_hash: bytes
 
 
 class Work:
@@ -174,9 +173,9 @@ class Work:
         for part in self._inputs.parts():
             what = ascii((part.how_read(), numbers[part.path], type(sketcher).__name__, sketcher.settings))
             numbers[part.path] += 1
-            signature = ascii((what, part.extent, part.version, release))
+            version = ascii((what, part.extent, part.version, release))
             name = f"lshindex-{xxhash.xxh3_128_hexdigest(what.encode())}{_SUFFIX}"
-            found.append(Saved(self._folder / name, xxhash.xxh3_128_digest(signature.encode())))
+            found.append(Saved(self._folder / name, xxhash.xxh3_128_digest(version.encode())))
         return found
 
     @contextlib.contextmanager
@@ -218,7 +217,7 @@ def sketch_part(
             yield from read_entries(file)
         return
     inputs = open_part(part)
-    # The signature has the file version that the client saw. If this worker sees another version, save nothing.
+    # The version hash is of the file that the client saw. If this worker sees another version, save nothing.
     with _saving(saved if inputs.readers[0].storage.version() == part.version else None) as save:
         with sketched(inputs, sketcher, workers) as batches:
             for rows in batches:
@@ -233,7 +232,7 @@ def sketch_part(
 def _open_if_valid(saved: Saved) -> IO[bytes] | None:
     with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
         file = stack.enter_context(saved.path.open("rb"))
-        if is_valid(file, saved.signature):
+        if is_valid(file, saved.version_hash):
             stack.pop_all()
             return file
     return None
@@ -246,7 +245,7 @@ def _saving(saved: Saved | None) -> Iterator[Callable[[Rows | Reading], None]]:
     if saved is None or file is None:
         yield lambda entry: None
         return
-    writer, partial, done = SavedWriter(file, saved.signature), Path(file.name), False
+    writer, partial, done = SavedWriter(file, saved.version_hash), Path(file.name), False
 
     def save(entry: Rows | Reading) -> None:
         nonlocal done

@@ -124,7 +124,7 @@ def reach(depth: int, recall: float) -> float:
     return (1.0 - (_TABLES_SHARE_OF_MISSES * (1.0 - recall)) ** (1.0 / BANDS)) ** (1.0 / depth)
 
 
-def wants_lists(settings: Settings, question: Question) -> bool:
+def needs_complete_plan(settings: Settings, question: Question) -> bool:
     """Tell whether a question needs a complete plan. This ignores the data, so that equal sets give equal answers."""
     if not settings.exact:
         return False
@@ -141,7 +141,7 @@ def make_plan(settings: Settings, question: Question, count: int, lists: bool = 
 
 def decisive_count(settings: Settings, question: Question, lists: bool) -> int:
     """Return the number of sets beyond which the plan no longer changes, apart from `Plan.beyond_chance`."""
-    if lists and wants_lists(settings, question):
+    if lists and needs_complete_plan(settings, question):
         return 0
     return 1 + (_SCANNED_FOR_TOP_K if _is_open_ended(question) else ALWAYS_SCANNED)
 
@@ -153,7 +153,7 @@ def _is_open_ended(question: Question) -> bool:
 @functools.lru_cache(256)
 def _plan(settings: Settings, question: Question, count: int, lists: bool) -> np.ndarray:
     plan = np.zeros(1, PLAN)
-    plan["complete"] = complete = lists and wants_lists(settings, question)
+    plan["complete"] = complete = lists and needs_complete_plan(settings, question)
     certain = complete or question.recall == 1.0
     plan["measure"] = MEASURES.index(question.measure)
     plan["threshold"], plan["k"] = question.threshold or 0.0, question.k or 0
@@ -167,7 +167,9 @@ def _plan(settings: Settings, question: Question, count: int, lists: bool) -> np
         not may_scan and settings.registers >= _PREFILTER_REGISTERS and question.recall <= _PREFILTER_RECALL
     )
     plan["log_miss_bound"] = math.inf if certain else -math.log(_FILTERS_SHARE_OF_MISSES * (1.0 - question.recall))
-    plan["beyond_chance"] = [_unexplained(settings.registers / 2**i, max(count, 2)) for i in range(_SIZE_RATIOS)]
+    plan["beyond_chance"] = [
+        _least_beyond_chance(settings.registers / 2**i, max(count, 2)) for i in range(_SIZE_RATIOS)
+    ]
     if question.measure == "jaccard" and question.threshold and not settings.exact:
         plan["within_chance"] = question.threshold * settings.registers < plan["beyond_chance"][0, 0]
     plan["expects_scan"] = may_scan and not complete and not covers_every_size(record_in(plan))
@@ -183,7 +185,7 @@ def expects_scan(plan: np.ndarray) -> bool:
     return plan.tobytes()[_EXPECTS_SCAN_AT] != 0
 
 
-def _unexplained(registers: float, count: int) -> int:
+def _least_beyond_chance(registers: float, count: int) -> int:
     """Return the lowest number of equal registers that no pair among `count` disjoint sets is likely to reach.
 
     Disjoint sets agree in a register with a probability of at most (BASE - 1)/4 (Ertl, Lemma 16), so a Poisson

@@ -10,7 +10,7 @@ from lshindex import Index, dedup
 from lshindex.index import internals
 from lshindex.search import queries
 from lshindex.search.join import driver, lists
-from lshindex.search.plan import ask, reach, wants_lists
+from lshindex.search.plan import ask, needs_complete_plan, reach
 from lshindex.search.tables import layout
 from lshindex.settings import Settings
 from lshindex.store import segment
@@ -324,4 +324,4 @@ def test_dedup_of_a_batch_after_an_earlier_one(data, role):
 def test_the_question_and_the_settings_decide_which_answers_are_complete(threshold, k, measure, recall, complete):
     exact = Settings(exact=True)
     question = ask(exact, threshold, k, measure, recall)
-    assert (wants_lists(exact, question), wants_lists(Settings(), question)) == (complete, False)
+    assert (needs_complete_plan(exact, question), needs_complete_plan(Settings(), question)) == (complete, False)

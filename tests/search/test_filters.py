@@ -120,10 +120,10 @@ def add(index, records):
 @contextlib.contextmanager
 def small_plans():
     """Plans change at 16 sets and at 64, and have one floor of chance, so that even sketches must agree exactly."""
-    floor = functools.partial(plan._unexplained, count=1000)
+    floor = functools.partial(plan._least_beyond_chance, count=1000)
     with (
         mock.patch.multiple(plan, ALWAYS_SCANNED=16, _SCANNED_FOR_TOP_K=64),
-        mock.patch.object(plan, "_unexplained", lambda registers, count: floor(registers)),
+        mock.patch.object(plan, "_least_beyond_chance", lambda registers, count: floor(registers)),
         mock.patch.object(plan, "_plan", plan._plan.__wrapped__),
         warnings.catch_warnings(action="ignore", category=AccuracyWarning),
     ):

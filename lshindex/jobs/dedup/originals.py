@@ -35,7 +35,7 @@ from lshindex.compiled.records import record_in
 from lshindex.index.same_fields import filters_for, stored_group_ids
 from lshindex.results import Key, Match
 from lshindex.search.bands.oversized import CHOICE, bound_colliders, choose_among, list_colliders
-from lshindex.search.plan import BANDS, Question, collision_depth, is_complete, make_plan, wants_lists
+from lshindex.search.plan import BANDS, Question, collision_depth, is_complete, make_plan, needs_complete_plan
 from lshindex.search.queries import NO_SALTS, Searchable, search
 from lshindex.search.scores import new_query_table
 from lshindex.search.tables.builder import LEFT_OUT, TableMerge
@@ -46,7 +46,7 @@ from lshindex.store.environment import Environment
 from lshindex.store.manifest import FORMAT, Manifest
 from lshindex.store.snapshot import Snapshot
 
-CROWD = 1024
+BUCKET_LIMIT = 1024
 """A bucket with more live sets than this is oversized. Searching a smaller one takes under a millisecond."""
 PANEL = 32
 """The number of sets in a panel. They are taken at even intervals from the bucket's sets, sorted by key."""
@@ -64,7 +64,7 @@ _USUAL_RECALL = 0.99
 """Buckets use the band depth for this fixed recall, so that they do not depend on the caller's `recall`."""
 
 
-class Named(NamedTuple):
+class FoundOriginals(NamedTuple):
     """The originals that a search found."""
 
     matches: dict[int, Match]
@@ -73,7 +73,7 @@ class Named(NamedTuple):
     """Whether the sketches could not tell some matches from chance."""
 
 
-class Required(NamedTuple):
+class SameFields(NamedTuple):
     """For each query, the values of the `same` fields that its original must have."""
 
     names: tuple[str, ...]
@@ -111,7 +111,8 @@ class _Buckets:
         if prefix not in self._oversized:
             places, stored = np.empty(most_rows, np.int64), snapshot.searchable
             live, removed = list_colliders(stored.segments, stored.bands, prefix, self.depth, places)
-            self._oversized[prefix] = _oversized_among(snapshot, places[:live], same) if live > CROWD else {}, removed
+            found = _oversized_among(snapshot, places[:live], same) if live > BUCKET_LIMIT else {}
+            self._oversized[prefix] = found, removed
         oversized, removed = self._oversized[prefix]
         self._wasted += 0 if oversized else queries * removed
         return oversized
@@ -136,7 +137,8 @@ def _oversized_among(snapshot: Snapshot, places: np.ndarray, same: tuple[str, ..
         return {_ONLY_GROUP: _summarise(snapshot, places)}
     group_ids = stored_group_ids(snapshot, places, same)
     distinct, counts = np.unique(group_ids, return_counts=True)
-    return {int(group_id): _summarise(snapshot, places[group_ids == group_id]) for group_id in distinct[counts > CROWD]}
+    oversized = distinct[counts > BUCKET_LIMIT]
+    return {int(group_id): _summarise(snapshot, places[group_ids == group_id]) for group_id in oversized}
 
 
 def _summarise(snapshot: Snapshot, places: np.ndarray) -> _Oversized:
@@ -173,7 +175,7 @@ def _ask_panel(
 
 
 def _match_by_panels(
-    snapshot: Snapshot, buckets: _Buckets, plan: np.ndarray, sets: Sets, required: Required | None
+    snapshot: Snapshot, buckets: _Buckets, plan: np.ndarray, sets: Sets, same_fields: SameFields | None
 ) -> dict[int, Match]:
     """Return the originals that panels find. The other queries still need a full search."""
     shape = (len(sets.sizes), BANDS)
@@ -181,10 +183,10 @@ def _match_by_panels(
     bound_colliders(snapshot.searchable.bands, sets.registers, buckets.depth, prefixes, counts)
 
     matches: dict[int, Match] = {}
-    same, _, group_ids = required or Required((), {}, np.full(len(sets.sizes), _ONLY_GROUP, np.uint64))
+    same, _, group_ids = same_fields or SameFields((), {}, np.full(len(sets.sizes), _ONLY_GROUP, np.uint64))
     tries_left = np.full(len(sets.sizes), _MOST_PANELS)
-    for band in np.flatnonzero((counts > CROWD).any(axis=0)).tolist():
-        waiting = np.flatnonzero((counts[:, band] > CROWD) & (tries_left > 0))
+    for band in np.flatnonzero((counts > BUCKET_LIMIT).any(axis=0)).tolist():
+        waiting = np.flatnonzero((counts[:, band] > BUCKET_LIMIT) & (tries_left > 0))
         for prefix in np.unique(prefixes[waiting, band]):
             inside = waiting[prefixes[waiting, band] == prefix]
             oversized = buckets.oversized(snapshot, prefix, int(counts[inside[0], band]), len(inside), same)
@@ -206,13 +208,13 @@ class Originals:
     def __init__(self, store: Environment, question: Question, count: int | None = None) -> None:
         self._store, self._draft = store, store.own_draft()
         self._question, self._count = question._replace(k=1), count
-        self._wants_lists = wants_lists(store.settings, question)  # the caller's question decides, not the added k=1
+        self._needs_complete_plan = needs_complete_plan(store.settings, question)  # without the added k=1
         self._buckets = _Buckets(Manifest(FORMAT), 0)
         self._usual = question._replace(recall=_USUAL_RECALL)
 
-    def find(self, sets: Sets, required: Required | None = None) -> Named:
+    def find(self, sets: Sets, same_fields: SameFields | None = None) -> FoundOriginals:
         """Find the originals of `sets`, none of which may be empty. Every call must require the same fields."""
-        return self._store.read(lambda snapshot: self._find_in(snapshot, sets, required), self._draft)
+        return self._store.read(lambda snapshot: self._find_in(snapshot, sets, same_fields), self._draft)
 
     def _depth(self, complete: bool) -> int:
         """Return the band depth that is used to detect oversized buckets.
@@ -220,24 +222,25 @@ class Originals:
         A complete search uses the depth for a Jaccard of 0.8, so that panels replace it only for near-copies.
         """
         question = self._usual._replace(threshold=_NEAR_COPY, measure="jaccard") if complete else self._usual
-        return max(1, collision_depth(record_in(make_plan(self._store.settings, question, CROWD + 1, lists=False))))
+        plan = make_plan(self._store.settings, question, BUCKET_LIMIT + 1, lists=False)
+        return max(1, collision_depth(record_in(plan)))
 
-    def _find_in(self, snapshot: Snapshot, sets: Sets, required: Required | None) -> Named:
-        lists = self._wants_lists and snapshot.has_lists
+    def _find_in(self, snapshot: Snapshot, sets: Sets, same_fields: SameFields | None) -> FoundOriginals:
+        lists = self._needs_complete_plan and snapshot.has_lists
         plan = make_plan(self._store.settings, self._question, self._count or snapshot.live_rows, lists)
         buckets = self._buckets
         if buckets.manifest is not snapshot.manifest:  # another writer may change a protected index meanwhile
             buckets = self._buckets = _Buckets(snapshot.manifest, self._depth(lists))
-        matches = _match_by_panels(snapshot, buckets, plan, sets, required) if snapshot.rows > CROWD else {}
+        matches = _match_by_panels(snapshot, buckets, plan, sets, same_fields) if snapshot.rows > BUCKET_LIMIT else {}
         others = [query for query in range(len(sets.sizes)) if query not in matches]
         if not others:
-            return Named(matches, bool(plan["within_chance"][0]))
+            return FoundOriginals(matches, bool(plan["within_chance"][0]))
         queries, selection, group_ids = take_sets(sets, np.array(others)) if matches else sets, None, NO_SALTS
         same: tuple[str, ...] = ()
-        if required is not None:
-            filters, numbers = filters_for(required.fields, required.names, required.group_ids)
+        if same_fields is not None:
+            filters, numbers = filters_for(same_fields.fields, same_fields.names, same_fields.group_ids)
             selection = snapshot.select(filters).for_queries(numbers[others])
-            same, group_ids = required.names, required.group_ids[others]
+            same, group_ids = same_fields.names, same_fields.group_ids[others]
         if (searched := buckets.tables.searchable(snapshot, plan, same)) is None:
             searched, group_ids = (
                 buckets.without_deleted(snapshot, LIST_TABLE if is_complete(plan) else BAND_TABLE),
@@ -246,7 +249,7 @@ class Originals:
         found = search(searched, plan, queries, selection=selection, salts=group_ids)
         buckets.tables.work += found.work
         matches |= {query: best[0] for query, best in zip(others, found.matches(), strict=True) if best}
-        return Named(matches, found.unresolved)
+        return FoundOriginals(matches, found.unresolved)
 
 
 _HELD_BYTES = 128 << 20

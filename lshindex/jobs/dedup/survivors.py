@@ -17,7 +17,7 @@ from lshindex.batches.values import take_fields
 from lshindex.guard import Guard
 from lshindex.index.same_fields import stored_group_ids
 from lshindex.index.writes import in_parts
-from lshindex.jobs.dedup.originals import Named, Originals, Required
+from lshindex.jobs.dedup.originals import FoundOriginals, Originals, SameFields
 from lshindex.progress import Display
 from lshindex.results import Duplicate, Key, Match, collection_paused
 from lshindex.search import resolution
@@ -59,18 +59,18 @@ class SketchedBatch(NamedTuple):
     def keys_at(self, rows: np.ndarray) -> list[Key]:
         return keys_of(self.rows.keys, rows)
 
-    def find_originals(self, title: str, originals: Originals, rows: np.ndarray) -> Named:
+    def find_originals(self, title: str, originals: Originals, rows: np.ndarray) -> FoundOriginals:
         """Search an index for some rows, on all threads. The matches are by position in `rows`."""
         fields = {name: values for name, values in self.rows.fields.items() if name in self.same}
         text_bytes = np.zeros(len(rows), np.int64)
         for values in fields.values():
             text_bytes += values.starts[rows + 1] - values.starts[rows]
 
-        def search(bounds: tuple[int, int]) -> tuple[tuple[int, int], Named]:
-            queries, required = rows[slice(*bounds)], None
+        def search(bounds: tuple[int, int]) -> tuple[tuple[int, int], FoundOriginals]:
+            queries, same_fields = rows[slice(*bounds)], None
             if self.group_ids is not None:
-                required = Required(self.same, take_fields(fields, queries), self.group_ids[queries])
-            return bounds, originals.find(take_sets(self.rows.sets, queries), required)
+                same_fields = SameFields(self.same, take_fields(fields, queries), self.group_ids[queries])
+            return bounds, originals.find(take_sets(self.rows.sets, queries), same_fields)
 
         matches: dict[int, Match] = {}
         unresolved = False
@@ -83,7 +83,7 @@ class SketchedBatch(NamedTuple):
                 unresolved |= found.unresolved
                 self.corpus.release()
                 advance(stop - start)
-        return Named(matches, unresolved)
+        return FoundOriginals(matches, unresolved)
 
     def join(self, plan: np.ndarray, order: np.ndarray, *, split: int = 0, drops: bool = False) -> Join:
         """Prepare to match the rows in `order` with each other. `Join` explains the arguments."""

@@ -7,8 +7,8 @@ Rows with the same remaining elements, total and group id are **twins**. They ha
 so they are listed only once, as one **profile**. Profiles are numbered by group id, and then by norm. An element's
 posting list holds the profiles that contain it, in ascending order.
 
-Each posting has a **signature**: a 64-bit Bloom filter of the profile's more common elements. It lets a search bound
-the score without reading the profile or any other list.
+Each posting has a 64-bit Bloom filter of the profile's more common elements. It lets a search bound the score without
+reading the profile or any other list.
 """
 
 import math
@@ -131,16 +131,16 @@ class Lists(NamedTuple):
     starts: np.ndarray
     """Where each element's postings start, and where the last one's end."""
     postings: np.ndarray
-    signatures: np.ndarray
-    """One for each posting, plus padding so that a search can always read a whole batch."""
+    blooms: np.ndarray
+    """A Bloom filter for each posting, plus padding so that a search can always read a whole batch."""
     profiles: Weighed
     """One row for each profile."""
     twins: Twins
 
 
 @inlined
-def signature_of(element: int) -> int:
-    """Return the two signature bits of an element. Two bits make false positives rare in short rows."""
+def bloom_bits(element: int) -> int:
+    """Return the two bits that an element sets in a Bloom filter. Two make false positives rare in short rows."""
     bits = int64(element_hash(element))
     return 1 << (bits & 63) | 1 << (bits >> 6 & 63)
 
@@ -154,8 +154,8 @@ def build_lists(rows: Weighed) -> Lists:
     )
     lengths = np.zeros(len(rows.weights), np.int64)
     count_each(elements, lengths)
-    postings, signatures = np.empty(len(elements), np.uint32), np.zeros(len(elements) + VECTOR, np.int64)
-    lists = Lists(starts_from(lengths), postings, signatures, profiles, twins)
+    postings, blooms = np.empty(len(elements), np.uint32), np.zeros(len(elements) + VECTOR, np.int64)
+    lists = Lists(starts_from(lengths), postings, blooms, profiles, twins)
     _fill(lists, lists.starts.copy(), np.zeros(len(firsts), np.int64))
     return lists
 
@@ -179,15 +179,15 @@ def _chain(numbers: np.ndarray, firsts: np.ndarray, nexts: np.ndarray) -> None:
 
 
 @kernel
-def _fill(lists: Lists, ends: np.ndarray, signatures: np.ndarray) -> None:
-    """Write the postings. Then build each profile's signature, from its most common element to its rarest."""
+def _fill(lists: Lists, ends: np.ndarray, blooms: np.ndarray) -> None:
+    """Write the postings. Then build each profile's Bloom filter, from its most common element to its rarest."""
     profiles = lists.profiles
-    for profile in range(len(signatures)):
+    for profile in range(len(blooms)):
         for element in profiles.elements[profiles.starts[profile] : profiles.starts[profile + 1]]:
             lists.postings[uint64(ends[element])] = profile
             ends[element] += 1
     for element in range(len(profiles.weights) - 1, -1, -1):
-        bits = signature_of(element)
+        bits = bloom_bits(element)
         for at in range(uint64(lists.starts[element]), uint64(lists.starts[element + 1])):
-            lists.signatures[at] = signatures[lists.postings[at]]
-            signatures[lists.postings[at]] |= bits
+            lists.blooms[at] = blooms[lists.postings[at]]
+            blooms[lists.postings[at]] |= bits

@@ -1,11 +1,11 @@
 """Finding the best rows of one table for a **query**, which is a row of the other table.
 
 A pair's score is the weight that its rows share, divided by both their norms. A profile stands for rows that always
-score alike, and a signature is a Bloom filter of a profile's elements. `lists.py` defines these terms.
+score alike, and each posting has a Bloom filter of its profile's elements. `lists.py` explains both.
 
 The query's elements are its **terms**. Their posting lists are read from the rarest to the most common, and a profile
 is scored in the first list that holds it. It has no earlier term, so it shares at most this term and the later ones in
-its signature. If that bound reaches the score to beat, the profile is shortlisted, and then scored exactly.
+its Bloom filter. If that bound reaches the score to beat, the profile is shortlisted, and then scored exactly.
 
 A profile may appear again in a later list, and its score is then too low, since the earlier terms are left out. That is
 harmless. If it passed before, `Space.offered` keeps it from being added twice. If it failed, it fails again, because
@@ -14,8 +14,8 @@ the score to beat never falls.
 The greater a profile's norm, the more weight it must share. Lists are sorted by norm, so the search leaves a list as
 soon as all the remaining terms would not be enough. The longest lists, which come last, are hardly read.
 
-The signatures of long texts have most bits set, and rule out little. So once a search has done more work than counting
-all the unread postings would take, it adds up those postings instead. The scores are the same.
+The Bloom filters of long texts have most bits set, and rule out little. So once a search has done more work than
+counting all the unread postings would take, it adds up those postings instead. The scores are the same.
 """
 
 import math
@@ -27,7 +27,7 @@ from numpy import uint32, uint64
 from lshindex.compiled.jit import inlined, subkernel
 from lshindex.compiled.machine import VECTOR, address_of, flag_bits, int64, lowest_bit, pointer, prefetch
 from lshindex.compiled.records import record_type
-from lshindex.jobs.link.lists import NO_ROW, Lists, Weighed, cosine, signature_of
+from lshindex.jobs.link.lists import NO_ROW, Lists, Weighed, bloom_bits, cosine
 from lshindex.search.sorts import merge_sort
 
 _MARGIN = 1 - 1e-12
@@ -35,7 +35,7 @@ _MARGIN = 1 - 1e-12
 _SHORTLIST = 32
 """Profiles are verified once there are this many, so that their cache misses overlap."""
 
-# The unit of work is testing one signature for one term, which takes about half a CPU cycle.
+# The unit of work is testing one Bloom filter for one term, which takes about half a CPU cycle.
 _COUNTING_WORK = 12
 """The work of counting one posting."""
 _PROFILE_WORK = 100
@@ -213,7 +213,7 @@ def _look_up(queries: Weighed, row: int, lists: Lists, space: Space) -> int:
             whole = lists.postings[start:end]
             start, end = start + _count_below(whole, first, False), start + _count_below(whole, stop, False)
         prefetch(address_of(lists.postings) + 4 * start)
-        prefetch(address_of(lists.signatures) + 8 * start)
+        prefetch(address_of(lists.blooms) + 8 * start)
         space.ranges[term, 0], space.ranges[term, 1] = start, end
         space.term_weights[element] = queries.weights[element]
         state.remaining += queries.weights[element]
@@ -260,19 +260,19 @@ def _scan(term: int, lists: Lists, best: Best, space: Space) -> None:
 
 @inlined
 def _flag_batch(term: int, start: int, needed: int, lists: Lists, space: Space) -> None:
-    """Flag the postings whose signatures allow them to share the `needed` weight.
+    """Flag the postings whose Bloom filters allow them to share the `needed` weight.
 
     The loops are vectorised, and always cover a whole batch, even past the end of the list. The caller ignores the
     rest.
     """
     state, weights, bounds = space.state[0], lists.profiles.weights, space.bounds
-    signatures, weight = pointer(address_of(lists.signatures) + 8 * start, np.int64), weights[space.terms[term]]
+    blooms, weight = pointer(address_of(lists.blooms) + 8 * start, np.int64), weights[space.terms[term]]
     for i in range(VECTOR):
         bounds[i] = weight
     for element in space.terms[term + 1 : state.terms]:
-        bits, weight = signature_of(element), weights[element]
+        bits, weight = bloom_bits(element), weights[element]
         for i in range(VECTOR):
-            bounds[i] += weight if signatures[i] & bits == bits else 0
+            bounds[i] += weight if blooms[i] & bits == bits else 0
     for i in range(VECTOR):
         space.flags[i] = bounds[i] >= needed
     state.work += VECTOR * (state.terms - term)

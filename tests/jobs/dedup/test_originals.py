@@ -7,7 +7,7 @@ import pytest
 
 from lshindex import Index, dedup
 from lshindex.jobs.dedup import originals
-from lshindex.jobs.dedup.originals import CROWD, PANEL
+from lshindex.jobs.dedup.originals import BUCKET_LIMIT, PANEL
 from lshindex.progress import Display
 from lshindex.search.plan import BANDS, is_complete
 from tests.jobs.dedup.surveying import surveyed
@@ -120,7 +120,7 @@ def varied(chance, count):
 
 
 @pytest.mark.parametrize("exact", [True, False])
-@pytest.mark.parametrize("count", [CROWD - 50, 2 * CROWD])
+@pytest.mark.parametrize("count", [BUCKET_LIMIT - 50, 2 * BUCKET_LIMIT])
 def test_names_depend_on_the_contents_alone(exact, count):
     chance = random.Random(0)
     stored, items = varied(chance, count), varied(chance, 600)
@@ -141,7 +141,7 @@ def test_names_depend_on_the_contents_alone(exact, count):
 @pytest.mark.parametrize("threshold", [0.8, 0.94, 0.96])
 def test_a_panel_drops_just_what_a_search_finds(threshold):
     chance = random.Random(1)
-    stored = [chance.sample(range(100), 97) for _ in range(2 * CROWD)]
+    stored = [chance.sample(range(100), 97) for _ in range(2 * BUCKET_LIMIT)]
     items = [chance.sample(range(100), chance.randint(70, 97)) for _ in range(200)]
     with Index(exact=True) as index:
         index.add_many(range(len(stored)), stored)
@@ -158,7 +158,7 @@ def test_outside_a_giant_group_a_copy_names_its_best_match(measure):
     # Boilerplate crowds the buckets, but only the few sets with the same body match.
     boilerplate, bodies = range(-60, 0), [range(100 * n, 100 * n + 40) for n in range(500)]
     stored = [[*boilerplate, *chance.sample(body, 36)] for body in bodies for _ in range(5)]
-    stored += [chance.sample(range(-200, -100), 95) for _ in range(CROWD)]
+    stored += [chance.sample(range(-200, -100), 95) for _ in range(BUCKET_LIMIT)]
     items = [[*boilerplate, *chance.sample(body, 36)] for body in bodies[:100]]
     items += [chance.sample(range(-200, -100), 95) for _ in range(20)]
     with Index(exact=True) as index:
