@@ -1,9 +1,9 @@
 """An embedded similarity-search index for sets and text."""
 
-import importlib
 import logging
 from typing import TYPE_CHECKING, Any
 
+from lshindex import lazy
 from lshindex.errors import AccuracyWarning, DamagedIndexError, LshIndexError
 from lshindex.results import Duplicate, Match, Overlap, Pair, Recovery
 
@@ -36,7 +36,7 @@ __all__ = [
     "recover",
 ]
 
-# Most of these load numba, which takes most of a second, so they wait until they are used.
+# The module of each name that is imported at its first use. A program that only queries never loads the jobs.
 _LAZY = {
     "Index": "index",
     "dedup": "jobs.dedup.api",
@@ -53,10 +53,10 @@ logging.getLogger(__name__).addHandler(logging.NullHandler())
 
 def __getattr__(name: str) -> Any:
     if name in ("sketches", "distributed"):
-        return importlib.import_module(f"lshindex.{name}")
+        return lazy.load(f"lshindex.{name}")
     if name not in _LAZY:
         raise AttributeError(f"module 'lshindex' has no attribute {name!r}")
-    value = globals()[name] = getattr(importlib.import_module(f"lshindex.{_LAZY[name]}"), name)
+    value = globals()[name] = getattr(lazy.load(f"lshindex.{_LAZY[name]}"), name)
     return value
 
 

@@ -4,6 +4,7 @@ import os
 import re
 from typing import NamedTuple
 
+from lshindex import lazy
 from lshindex.errors import InvalidValueError
 
 S3_PROTOCOLS = ("s3", "s3a")
@@ -15,17 +16,17 @@ HUB_PROTOCOL = "hf"
 """The Hugging Face Hub's."""
 
 # fsspec chains protocols with "::", as in simplecache::s3://bucket/key.
-_ADDRESS = re.compile(r"((?:[a-zA-Z]\w+::)*[a-zA-Z][\w+.-]+)://(.*)", re.DOTALL)
-_COLLAPSED = re.compile(r"(s3a?|gs|gcs|az|abfss?|hdfs|hf|https?|s?ftp|memory):/(.*)", re.DOTALL)
+_ADDRESS = lazy.pattern(r"((?:[a-zA-Z]\w+::)*[a-zA-Z][\w+.-]+)://(.*)", re.DOTALL)
+_COLLAPSED = lazy.pattern(r"(s3a?|gs|gcs|az|abfss?|hdfs|hf|https?|s?ftp|memory):/(.*)", re.DOTALL)
 """Matches an address that has been through `pathlib.Path`, which leaves only one of the two slashes."""
-_LOGIN = re.compile(r"(?:[^/@:?\[]*:(?!\d+[/?])[^@]*(?=@)|[^/?@]*)(?:@[^/?@]*)*@")
+_LOGIN = lazy.pattern(r"(?:[^/@:?\[]*:(?!\d+[/?])[^@]*(?=@)|[^/?@]*)(?:@[^/?@]*)*@")
 """A password may hold a slash or an @. Digits between a colon and a slash are a port."""
-_S3_LOGIN = re.compile(r"(?!arn:)[^/]*:.*@|[^/]*@", re.DOTALL)
+_S3_LOGIN = lazy.pattern(r"(?!arn:)[^/]*:.*@|[^/]*@", re.DOTALL)
 """S3 has no ports, and a secret key may well start with digits and a slash."""
-_WEB_QUERY = re.compile(r"[?#].*", re.DOTALL)
-_OTHER_QUERY = re.compile(r"\?[\w.-]+=.*", re.DOTALL)
+_WEB_QUERY = lazy.pattern(r"[?#].*", re.DOTALL)
+_OTHER_QUERY = lazy.pattern(r"\?[\w.-]+=.*", re.DOTALL)
 """Outside HTTP, a question mark is more often a glob wildcard than the start of a query string."""
-_INSIDE_TEXT = re.compile(r"[a-zA-Z][\w+.-]+://\S*[^\s'\").]")
+_INSIDE_TEXT = lazy.pattern(r"[a-zA-Z][\w+.-]+://\S*[^\s'\").]")
 
 
 class Spelling(NamedTuple):

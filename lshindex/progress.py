@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import html
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -106,6 +105,8 @@ class _NotebookBars(_Bars):
         self._draw()
 
     def _draw(self) -> None:
+        import html
+
         lines, rows = [], []
         for title, done, total in self._steps:
             count = f"{done:,}" if total is None else f"{done:,}/{total:,}"

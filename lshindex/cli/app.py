@@ -8,14 +8,16 @@ from typing import Annotated
 
 import typer
 
-from lshindex import system
+from lshindex import __version__, system
 from lshindex.addresses import without_credentials
 from lshindex.cli import dedup, index, link, search, signals
+from lshindex.cli.conversion import Command, Group
 from lshindex.cli.messages import library_messages, say, spelled
 from lshindex.cli.options import with_groups
 from lshindex.errors import LshIndexError, UsageError
 
 app = typer.Typer(
+    cls=Group,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
@@ -24,9 +26,7 @@ app = typer.Typer(
 
 def _show_version(asked: bool) -> None:
     if asked:
-        from importlib.metadata import version
-
-        print(f"lshindex {version('lshindex')}")
+        print(f"lshindex {__version__}")
         raise typer.Exit
 
 
@@ -64,7 +64,7 @@ for _command in (
     index.backup,
     index.recover,
 ):
-    app.command()(with_groups(_command))
+    app.command(cls=Command)(with_groups(_command))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lshindex import lazy
 from lshindex.batches.values import (
     DAY,
     FROM_NUMBER,
@@ -113,7 +114,7 @@ _INTEGER_LIMIT = 1 << 63
 _WHOLE = r"(?:0|[1-9]\d*)"
 _EXPONENT = r"(?:e[+-]?\d{1,3})?"
 _NUMBER_STYLES = [
-    (re.compile(rf"[+-]?(?:{pattern})", re.ASCII | re.IGNORECASE), str.maketrans(decimal_mark, ".", grouping))
+    (lazy.pattern(rf"[+-]?(?:{pattern})", re.ASCII | re.IGNORECASE), str.maketrans(decimal_mark, ".", grouping))
     for pattern, decimal_mark, grouping in (
         (rf"0|[1-9]\d*{_EXPONENT}|(?:{_WHOLE}\.\d*|\.\d+){_EXPONENT}", ".", ""),  # 8.99E+01
         (rf"{_WHOLE},\d+{_EXPONENT}", ",", ""),  # 89,90
@@ -134,9 +135,9 @@ _CLOCK = (
 _ZONE = r" ?(?P<zone>z|(?:utc|gmt)?(?P<sign>[+-])(?P<zone_hours>\d\d):?(?P<zone_minutes>[0-5]\d)?|utc|gmt)"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 _DAY_OF_MONTH = r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?"
-_TIME_OF_DAY = re.compile(_CLOCK, re.ASCII)
+_TIME_OF_DAY = lazy.pattern(_CLOCK, re.ASCII)
 _DATE_STYLES = [
-    re.compile(rf"{_WEEKDAY}{date}(?:(?:t|,? +| at ){_CLOCK}(?:{_ZONE})?)?", re.ASCII)
+    lazy.pattern(rf"{_WEEKDAY}{date}(?:(?:t|,? +| at ){_CLOCK}(?:{_ZONE})?)?", re.ASCII)
     for date in (
         r"(?P<year>\d{4})(?P<mark>[-/.])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)",
         r"(?P<day>\d\d?)(?P<mark>[-/.])(?P<month>\d\d?)(?P=mark)(?P<year>\d{4})",
@@ -274,7 +275,7 @@ UNKNOWN = 0
 """The group id of a value that is absent, null or empty. Such a value equals no other."""
 
 _EXACT_FLOATS, _PAST_INTEGERS = 2.0**53, 2.0**63
-_LONG_INTEGER = re.compile(r" *[+-]?[0-9]{1,4000} *")
+_LONG_INTEGER = lazy.pattern(r" *[+-]?[0-9]{1,4000} *")
 _FAMILY_OF = np.array([next((n for n, kinds in enumerate(FAMILIES.values()) if kind in kinds), -1) for kind in Kind])
 """For each kind, the index of its family in `FAMILIES`, or -1."""
 

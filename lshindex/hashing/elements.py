@@ -39,7 +39,7 @@ def collect(elements: Any) -> Elements:
 
 
 def _collect_array(elements: Any) -> Elements:
-    if np.ma.isMaskedArray(elements):
+    if type(elements) is not np.ndarray and np.ma.isMaskedArray(elements):  # `np.ma` is imported at its first use
         elements = elements.compressed()
     if hasattr(elements, "isna") and np.any(elements.isna()):
         raise InvalidValueError("A null cannot be an element of a set. Leave the nulls out with dropna().")

@@ -17,16 +17,13 @@ import functools
 import itertools
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
-from lshindex import arguments
+from lshindex import arguments, lazy
 from lshindex.batches.keys import encode_keys
 from lshindex.batches.rows import Rows
 from lshindex.errors import InvalidTypeError, InvalidValueError, LshIndexError, MissingKeyError
-from lshindex.files.records import Records
-from lshindex.files.results import Results
-from lshindex.index import filters, queries, scans, sources, writes
-from lshindex.ingest.items import iterate_keys
+from lshindex.index import queries
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.ingest.texts import shingles_of
 from lshindex.progress import display_for
@@ -36,12 +33,31 @@ from lshindex.search.plan import ask, reach
 from lshindex.search.queries import all_matches
 from lshindex.settings import chosen_settings
 from lshindex.source import Items
-from lshindex.store import integrity, maintenance
 from lshindex.store.columns import described
 from lshindex.store.database import MappedFile
 from lshindex.store.environment import Environment
 from lshindex.store.handle import CallersTransaction, Handle, path_name
 from lshindex.threads import worker_count
+
+# Opening an index and querying it need none of these. The underscores keep them from hiding this package's modules.
+if TYPE_CHECKING:
+    from lshindex.files.records import Records
+    from lshindex.files.results import Results
+    from lshindex.index import filters as _filters
+    from lshindex.index import scans as _scans
+    from lshindex.index import sources as _sources
+    from lshindex.index import writes as _writes
+    from lshindex.ingest import items as _items
+    from lshindex.store import integrity as _integrity
+    from lshindex.store import maintenance as _maintenance
+else:
+    _filters = lazy.module("lshindex.index.filters")
+    _scans = lazy.module("lshindex.index.scans")
+    _sources = lazy.module("lshindex.index.sources")
+    _writes = lazy.module("lshindex.index.writes")
+    _items = lazy.module("lshindex.ingest.items")
+    _integrity = lazy.module("lshindex.store.integrity")
+    _maintenance = lazy.module("lshindex.store.maintenance")
 
 _KEYS_AT_ONCE = 1 << 16
 """`remove_many` reads this many keys at a time, so that any number of them needs only a few megabytes."""
@@ -126,12 +142,12 @@ class Index:
         """
         rows = Rows(encode_keys([key]), self._sketcher.sketch_one(item))
         if fields is not None:
-            rows = rows._replace(fields=sources.fields_of_item(key, fields))
+            rows = rows._replace(fields=_sources.fields_of_item(key, fields))
         with self._handle.transaction(self._workers) as draft:
             draft.add_segment([rows])
 
     def add_many(
-        self, keys: Iterable[Key] | Records, items: Items = None, *, fields: Any = None, progress: bool = False
+        self, keys: "Iterable[Key] | Records", items: Items = None, *, fields: Any = None, progress: bool = False
     ) -> None:
         """Store a batch, on all cores: all of it, or none. A key that is already stored gets the new item.
 
@@ -159,8 +175,8 @@ class Index:
             >>> list(index)
             ['a', 'b', 'c']
         """
-        source = sources.source_to_add(self._handle, self._sketcher, keys, items, fields)
-        writes.add_source(self._handle, self._sketcher, source, self._workers, display_for(progress))
+        source = _sources.source_to_add(self._handle, self._sketcher, keys, items, fields)
+        _writes.add_source(self._handle, self._sketcher, source, self._workers, display_for(progress))
 
     def extend(self, key: Key, elements: Any) -> None:
         """Add elements to a stored set, or start one. Its fields stay as they are.
@@ -189,7 +205,7 @@ class Index:
             stored = store.read(lambda snapshot: [snapshot.set_at(p) for p in snapshot.find(keys).tolist() if p >= 0])
             fields = store.read(lambda snapshot: snapshot.fields_of(key) if snapshot.manifest.field_kinds else None)
             union = self._sketcher.union(stored[0], more) if stored else more
-            draft.add([Rows(keys, union, sources.fields_of_item(key, fields))])
+            draft.add([Rows(keys, union, _sources.fields_of_item(key, fields))])
 
     def remove(self, key: Key) -> None:
         """Remove a set.
@@ -235,7 +251,7 @@ class Index:
             >>> index.remove_many(["a", "b", "z"])
             2
         """
-        display, remaining, removed = display_for(progress), iterate_keys(keys), 0
+        display, remaining, removed = display_for(progress), _items.iterate_keys(keys), 0
         with self._handle.transaction(self._workers) as draft, display.step("Removing") as advance:
             for part in draft.pull(iter(lambda: list(itertools.islice(remaining, _KEYS_AT_ONCE)), [])):
                 removed += draft.remove(encode_keys(part))
@@ -276,8 +292,8 @@ class Index:
             )
         display, store, removed = display_for(progress), self._handle.for_writing(), 0
         with self._handle.transaction(self._workers) as draft, display.step("Removing") as advance:
-            store.read(lambda snapshot: filters.checked(store, snapshot, parsed))
-            while count := draft.remove_found(functools.partial(filters.first_places, parsed)):
+            store.read(lambda snapshot: _filters.checked(store, snapshot, parsed))
+            while count := draft.remove_found(functools.partial(_filters.first_places, parsed)):
                 removed += count
                 advance(count)
         return removed
@@ -304,7 +320,7 @@ class Index:
             ['a', 'b', 'c', 'd']
         """
         with _reading(other) as theirs:
-            writes.merge(self._handle, theirs, self._workers, display_for(progress))
+            _writes.merge(self._handle, theirs, self._workers, display_for(progress))
 
     def transaction(self) -> contextlib.AbstractContextManager[Self]:
         """Make several changes atomically. The caller sees them at once, and others see all of them or none.
@@ -418,7 +434,7 @@ class Index:
             [[Match(key='c', score=1.0, error=0.0)], []]
         """
         question = ask(self._handle.settings, threshold, k, measure, recall)
-        items = sources.with_remembered_fields(self._handle.environment, items)
+        items = _sources.with_remembered_fields(self._handle.environment, items)
         source, display = queries.as_queries(items, self._sketcher), display_for(progress)
         chunks = queries.answers(
             self._handle.environment, self._sketcher, source, question, self._workers, display, parse_where(where)
@@ -472,7 +488,7 @@ class Index:
         where: Mapping[str, Any] | None = None,
         same: str | Sequence[str] | None = None,
         progress: bool = False,
-    ) -> Results[Pair]:
+    ) -> "Results[Pair]":
         """Find each pair of stored sets that scores `threshold` or more.
 
         Args:
@@ -504,9 +520,9 @@ class Index:
         question = ask(self._handle.settings, arguments.share("threshold", threshold), None, measure, recall)
         with contextlib.nullcontext() if other is None else _reading(other) as theirs:
             stores = [self._handle.environment] + ([] if theirs is None else [theirs])
-            settings = scans.common_settings(stores)
+            settings = _scans.common_settings(stores)
             display, equal = display_for(progress), arguments.field_names("same", same)
-            return scans.pairs(stores, settings, question, self._workers, display, parse_where(where), equal).results()
+            return _scans.pairs(stores, settings, question, self._workers, display, parse_where(where), equal).results()
 
     def count(self, where: Mapping[str, Any] | None = None) -> int:
         """Count the records that pass a filter, which are those that `remove_where` would remove.
@@ -531,7 +547,7 @@ class Index:
             >>> index.count({"price": {"<": 100}})
             1
         """
-        return scans.count(self._handle.environment, parse_where(where))
+        return _scans.count(self._handle.environment, parse_where(where))
 
     def keys(self, where: Mapping[str, Any] | None = None) -> Iterator[Key]:
         """List the keys of the records that pass a filter, which are those that `remove_where` would remove.
@@ -556,7 +572,7 @@ class Index:
             >>> list(index.keys({"day": {"<": datetime.date(2020, 1, 1)}}))
             ['b']
         """
-        return scans.keys(self._handle.environment, parse_where(where))
+        return _scans.keys(self._handle.environment, parse_where(where))
 
     def fields(self, key: Key) -> dict[str, Any]:
         """Fetch the fields that were stored with a set.
@@ -638,7 +654,7 @@ class Index:
 
     def __iter__(self) -> Iterator[Key]:
         """Iterate over the keys as they are now, in order, integers first."""
-        return scans.keys(self._handle.environment)
+        return _scans.keys(self._handle.environment)
 
     def info(self) -> dict[str, Any]:
         """Describe the index.
@@ -691,7 +707,7 @@ class Index:
             >>> index.check()
         """
         with display_for(progress).step("Checking", len(self) if progress else None) as advance:
-            integrity.check(self._handle.environment, self._workers, advance)
+            _integrity.check(self._handle.environment, self._workers, advance)
 
     def compact(self, *, progress: bool = False) -> None:
         """Give the space of removed and replaced sets back to the file system, and upgrade an older format.
@@ -715,7 +731,7 @@ class Index:
             0
         """
         with display_for(progress).step("Compacting", len(self)) as advance:
-            maintenance.compact(self._handle.for_writing(), self._workers, advance)
+            _maintenance.compact(self._handle.for_writing(), self._workers, advance)
 
     def backup(self, path: str | os.PathLike[str], *, progress: bool = False) -> None:
         """Write a consistent, compact copy in the same format, while others go on reading and writing.
@@ -737,7 +753,7 @@ class Index:
             ['a', 'b', 'c']
         """
         with display_for(progress).step("Copying", len(self)) as advance:
-            maintenance.backup(self._handle.environment, path_name(path), self._workers, advance)
+            _maintenance.backup(self._handle.environment, path_name(path), self._workers, advance)
 
     def close(self) -> None:
         """Release the index, and delete it if it is temporary. Any later use raises a ValueError.

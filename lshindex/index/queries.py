@@ -1,20 +1,16 @@
 """Searching an index for one item or for each of a batch, and comparing two stored sets."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from lshindex import lazy
 from lshindex.batches.keys import Keys
 from lshindex.batches.rows import Rows, Sets, join_sets
 from lshindex.estimators.overlap import overlap
-from lshindex.files.advice import advise_on_queries
-from lshindex.index.filters import checked, fitted
-from lshindex.index.sources import opened
-from lshindex.ingest.items import Batch
-from lshindex.ingest.pipeline import sketched
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.progress import Display
 from lshindex.results import Key, Match, Overlap
-from lshindex.search.filters.ranges import Where
+from lshindex.search.filters.ranges import Filters, Where
 from lshindex.search.measures import MEASURES
 from lshindex.search.plan import Question, make_plan
 from lshindex.search.queries import Found
@@ -24,14 +20,29 @@ from lshindex.source import Items, Source
 from lshindex.store.environment import Environment
 from lshindex.store.snapshot import Snapshot
 
+# Only filters and batches need these.
+if TYPE_CHECKING:
+    from lshindex.files import advice
+    from lshindex.index import filters, sources
+    from lshindex.ingest import items as batch_items
+    from lshindex.ingest import pipeline
+else:
+    advice = lazy.module("lshindex.files.advice")
+    filters = lazy.module("lshindex.index.filters")
+    sources = lazy.module("lshindex.index.sources")
+    pipeline = lazy.module("lshindex.ingest.pipeline")
+    batch_items = lazy.module("lshindex.ingest.items")
+
 QUERIES_AT_ONCE = 1024
 """The most queries in a thread's task. With half as many, threads wait for the GIL, and take a tenth longer."""
 
 
 def as_queries(items: Items, sketcher: Sketcher) -> Source:
     """Turn any batch into a source whose chunks are of a good size for queries."""
-    items = opened(items)
-    return items if isinstance(items, Source) else Batch(sketcher, items, rows=QUERIES_AT_ONCE, start_small=True)
+    items = sources.opened(items)
+    if isinstance(items, Source):
+        return items
+    return batch_items.Batch(sketcher, items, rows=QUERIES_AT_ONCE, start_small=True)
 
 
 def _warn(store: Environment, unresolved: bool) -> None:
@@ -49,9 +60,13 @@ def _only(store: Environment, found: Found) -> list[Match]:
     return found.matches()[0]
 
 
+def _checked(store: Environment, snapshot: Snapshot, where: Where | None) -> Filters | None:
+    return None if where is None else filters.checked(store, snapshot, where)
+
+
 def query(store: Environment, sketcher: Sketcher, item: Any, question: Question, where: Where | None) -> list[Match]:
     def ask(sets: Sets) -> Found:
-        return store.read(lambda snapshot: snapshot.search(question, sets, -1, checked(store, snapshot, where)))
+        return store.read(lambda snapshot: snapshot.search(question, sets, -1, _checked(store, snapshot, where)))
 
     return _only(store, sketcher.with_sketch(item, ask))
 
@@ -59,7 +74,7 @@ def query(store: Environment, sketcher: Sketcher, item: Any, question: Question,
 def similar(store: Environment, key: Key, question: Question, where: Where | None) -> list[Match]:
     def ask(snapshot: Snapshot) -> Found:
         place = snapshot.place_of(key)
-        return snapshot.search(question, snapshot.set_at(place), place, checked(store, snapshot, where))
+        return snapshot.search(question, snapshot.set_at(place), place, _checked(store, snapshot, where))
 
     return _only(store, store.read(ask))
 
@@ -76,23 +91,23 @@ def answers(
     """Yield the keys and the results of a source's records, a chunk at a time."""
     draft, unresolved, beyond_reach = store.own_draft(), False, False
     if where is not None:
-        store.read(lambda snapshot: checked(store, snapshot, where))
+        store.read(lambda snapshot: filters.checked(store, snapshot, where))
 
     def ask(rows: Rows) -> tuple[Keys, Found]:
         def search(snapshot: Snapshot) -> Found:
-            return snapshot.search(question, rows.sets, -1, where and fitted(snapshot, where))
+            return snapshot.search(question, rows.sets, -1, where and filters.fitted(snapshot, where))
 
         return rows.keys, store.read(search, draft)
 
     with (
         source.watched(display) as advance,
-        sketched(source, sketcher, workers, advance, ask) as results,
+        pipeline.sketched(source, sketcher, workers, advance, ask) as results,
     ):
         for keys, found in results:
             unresolved |= found.unresolved
             beyond_reach |= found.beyond_reach
             yield keys, found
-    advise_on_queries(source.text_counts, store.settings.shingles)
+    advice.advise_on_queries(source.text_counts, store.settings.shingles)
     if unresolved or beyond_reach:
         _warn(store, unresolved)
 

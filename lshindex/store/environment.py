@@ -251,16 +251,21 @@ def _before_fork() -> None:
         held.enter_context(environment.gate.exclusive())
 
 
+def _after_fork() -> None:
+    if _forking:  # it is empty if another thread imported this module after the fork had begun
+        _forking.pop().close()
+
+
 def _in_child() -> None:
     """Drop LMDB's handles and our locks, which belong to the parent. The child opens its own when it needs them."""
     system.forget_inherited_locks()
     for environment in list(_environments):
         environment._file.close()
         environment._presence = environment.writer = None
-    _forking.pop().close()
+    _after_fork()
 
 
-system.around_fork(_before_fork, lambda: _forking.pop().close(), _in_child)
+system.around_fork(_before_fork, _after_fork, _in_child)
 
 
 # The lock around the map

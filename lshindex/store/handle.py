@@ -2,24 +2,31 @@
 
 import contextlib
 import os
-import shutil
-import tempfile
 import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from lshindex import arguments, system
+from lshindex import arguments, lazy, system
 from lshindex.addresses import require_local_index
 from lshindex.errors import InvalidTypeError, InvalidValueError, StorageError, brief
 from lshindex.guard import Guard
 from lshindex.settings import Settings
 from lshindex.store import database
 from lshindex.store.database import MappedFile
-from lshindex.store.draft import Draft
 from lshindex.store.environment import Environment, closed_error, join_environment
 from lshindex.store.errors import Explaining
 from lshindex.store.folder import leads_to, replaced_error
-from lshindex.store.transaction import Transaction
+
+# Only writing needs these. They are loaded before the writer's lock is taken.
+if TYPE_CHECKING:
+    import shutil
+    import tempfile
+
+    from lshindex.store import transaction as transactions
+    from lshindex.store.draft import Draft
+else:
+    shutil, tempfile = lazy.module("shutil"), lazy.module("tempfile")
+    transactions = lazy.module("lshindex.store.transaction")
 
 
 class Handle:
@@ -34,7 +41,7 @@ class Handle:
                 raise InvalidValueError("A temporary index cannot be read-only. Give the path of an index.")
             with Explaining("a temporary index"):
                 name = tempfile.mkdtemp(".lsh", "lshindex-")
-            self._remove = weakref.finalize(self, _remove_temporary, name, os.getpid())
+            self._remove = weakref.finalize(self, _remove_temporary, shutil.rmtree, name, os.getpid())
         else:
             name = path_name(path)
         try:
@@ -74,9 +81,9 @@ class Handle:
                     raise replaced_error(environment.name)
         return environment
 
-    def transaction(self, workers: int) -> Guard[Draft]:
+    def transaction(self, workers: int) -> "Guard[Draft]":
         """Return a context manager for an atomic change. Inside another transaction, it is a savepoint."""
-        resource = Transaction(self.for_writing(), workers)
+        resource = transactions.Transaction(self.for_writing(), workers)
         return Guard(resource, resource.finish)
 
     def leave(self) -> None:
@@ -98,7 +105,7 @@ class CallersTransaction(Guard[Any], contextlib.ContextDecorator):
         self._handle, self._workers, self._result = handle, workers, result
 
     def __enter__(self) -> Any:
-        resource = Transaction(self._handle.for_writing(), self._workers)
+        resource = transactions.Transaction(self._handle.for_writing(), self._workers)
         super().__init__(resource, resource.finish)
         super().__enter__().let_caller_write()
         return self._result
@@ -121,6 +128,7 @@ def path_name(path: object) -> str:
     return name
 
 
-def _remove_temporary(folder: str, process: int) -> None:
+def _remove_temporary(remove_tree: Callable[..., None], folder: str, process: int) -> None:
+    """Delete a temporary index. A finaliser may run at any moment, so it must not import anything."""
     if os.getpid() == process:  # a forked child only borrows it
-        shutil.rmtree(folder, ignore_errors=True)
+        remove_tree(folder, ignore_errors=True)

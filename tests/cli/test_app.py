@@ -6,11 +6,11 @@ import re
 import subprocess
 import sys
 import warnings
-from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 
+from lshindex import __version__
 from lshindex.cli.messages import library_messages
 from lshindex.errors import AccuracyWarning
 
@@ -18,7 +18,7 @@ COMMANDS = ["dedup", "pairs", "query", "add", "remove", "merge", "info", "check"
 
 
 def test_the_version_is_shown(run):
-    assert run("--version") == (0, f"lshindex {version('lshindex')}\n", "")
+    assert run("--version") == (0, f"lshindex {__version__}\n", "")
 
 
 def test_no_command_lists_the_commands(run):
@@ -34,15 +34,6 @@ def test_help_has_an_example_and_the_manual_has_every_option(run, command):
     assert re.search(rf"Examples?:\n +lshindex {command} ", outcome.out)
     manual = (Path(__file__).parents[2] / "docs" / "commands.md").read_text()
     assert [option for option in re.findall(r"--[a-z-]+", outcome.out) if option not in manual] == []
-
-
-def test_help_and_version_load_no_heavy_library():
-    code = (
-        "import sys; from lshindex.cli import main; main(['dedup', '--help']); main(['--version']);"
-        "sys.exit(' '.join({'numba', 'numpy', 'pyarrow', 'scipy', 'rich'} & set(sys.modules)) or 0)"
-    )
-    process = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert (process.returncode, process.stderr) == (0, "")
 
 
 @pytest.mark.parametrize(

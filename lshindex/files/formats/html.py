@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lshindex import lazy
 from lshindex.batches.values import take_values
 from lshindex.errors import BadRecordError, counted
 from lshindex.files.formats.documents import require_extra
@@ -33,11 +34,11 @@ _ELEMENTS = (
 )
 """Common elements. Requiring one of them rules out `List<String>`, `<ann@example.org>` and other XML."""
 _TAG_END = r"(?:\s[^<>]*+)?/?>"
-_PAGE = re.compile(rf"{_PROLOGUE}<(?:!doctype\s+html|html|head|body)[\s>]", re.IGNORECASE | re.DOTALL)
-_FIRST_TAG = re.compile(rf"{_PROLOGUE}<(?:{_ELEMENTS}|img|link|meta){_TAG_END}", re.IGNORECASE | re.DOTALL)
-_OPENING = re.compile(rf"<(?:{_ELEMENTS}){_TAG_END}", re.IGNORECASE)
-_CLOSING = re.compile(rf"</(?:{_ELEMENTS})>", re.IGNORECASE)
-_VOID_TAG = re.compile(r"<(?:[bh]r\s*+/?>|img\s+src=)", re.IGNORECASE)
+_PAGE = lazy.pattern(rf"{_PROLOGUE}<(?:!doctype\s+html|html|head|body)[\s>]", re.IGNORECASE | re.DOTALL)
+_FIRST_TAG = lazy.pattern(rf"{_PROLOGUE}<(?:{_ELEMENTS}|img|link|meta){_TAG_END}", re.IGNORECASE | re.DOTALL)
+_OPENING = lazy.pattern(rf"<(?:{_ELEMENTS}){_TAG_END}", re.IGNORECASE)
+_CLOSING = lazy.pattern(rf"</(?:{_ELEMENTS})>", re.IGNORECASE)
+_VOID_TAG = lazy.pattern(r"<(?:[bh]r\s*+/?>|img\s+src=)", re.IGNORECASE)
 
 _HIDDEN_ELEMENTS = frozenset(
     {
@@ -59,13 +60,13 @@ _BLOCK_ELEMENTS = frozenset(
     }
 )
 """Elements that separate words. Any other element, such as `b`, may be in the middle of a word."""
-_DISPLAY = re.compile(r"(?<![\w-])display\s*+:\s*+([\w-]++)\s*+(!\s*+important)?")
+_DISPLAY = lazy.pattern(r"(?<![\w-])display\s*+:\s*+([\w-]++)\s*+(!\s*+important)?")
 
-_XHTML = re.compile(
+_XHTML = lazy.pattern(
     rf"\s*+<\?xml\s|{_PROLOGUE}(?:<!doctype[^<>]*+>{_PROLOGUE})?<(?:!doctype|html)\s[^<>]*?xhtml",
     re.IGNORECASE | re.DOTALL,
 )
-_SELF_CLOSING = re.compile(r"""(<([a-z][\w:-]*+)(?:\s++[\w:.-]++\s*+=\s*+(?:"[^<"]*+"|'[^<']*+'))*+\s*+)/>""")
+_SELF_CLOSING = lazy.pattern(r"""(<([a-z][\w:-]*+)(?:\s++[\w:.-]++\s*+=\s*+(?:"[^<"]*+"|'[^<']*+'))*+\s*+)/>""")
 """In XHTML, `<script src="a.js"/>` is a whole element. To an HTML parser, the rest of the page would be its content."""
 
 _MAX_DEPTH = 500
@@ -75,7 +76,7 @@ _TOO_DEEP = "is nested too deeply: the limit for HTML is about 500 levels. Look 
 _MAX_TAGS = 4_000_000
 """The whole tree is in memory, at about 450 bytes for a tag and the text after it."""
 
-_CHARSET = re.compile(
+_CHARSET = lazy.pattern(
     rb"""<!--.*?(?:-->|\Z)|<(?:meta|\?xml)[^<>]*?(?:charset|encoding)\s*=\s*["']?\s*([\w.:-]+)""",
     re.IGNORECASE | re.DOTALL,
 )

@@ -12,11 +12,16 @@ import random
 import re
 import time
 from collections.abc import Callable, Iterator
-from email.utils import mktime_tz, parsedate_tz
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
+from lshindex import lazy
 from lshindex.errors import StorageError
 from lshindex.threads import sleep
+
+if TYPE_CHECKING:
+    from email import utils as email_utils
+else:
+    email_utils = lazy.module("email.utils")
 
 _T = TypeVar("_T")
 _log = logging.getLogger("lshindex")
@@ -34,7 +39,7 @@ _REFUSING_STATUSES = (401, 403, 407)
 # The libraries are optional, so their exceptions are recognized by the names of their classes and base classes.
 _NO_CREDENTIALS = {"NoCredentialsError", "PartialCredentialsError", "ProfileNotFound"}
 _REFUSALS = {"PermissionError", "ClientAuthenticationError", "RefreshError"}
-_CONNECTION = re.compile(
+_CONNECTION = lazy.pattern(
     r"Connect|Timeout|Payload|IncompleteRead|ResponseStreaming|ResponseParser|HTTPClientError|TransportError|ProxyError"
     r"|Service(Request|Response)Error"
 )
@@ -159,8 +164,8 @@ def _retry_after(error: BaseException) -> int | None:
         value = headers.get("retry-after", "").strip()
         if value.isdecimal():
             return int(value)
-        if date := parsedate_tz(value):
-            return max(mktime_tz(date) - int(time.time()), 0) if date[0] <= 9999 else None
+        if date := email_utils.parsedate_tz(value):
+            return max(email_utils.mktime_tz(date) - int(time.time()), 0) if date[0] <= 9999 else None
         if used_up := re.search(r"\br=0;\s*t=([0-9]+)", headers.get("ratelimit", "")):  # the Hub's header
             return int(used_up[1])
     return None
