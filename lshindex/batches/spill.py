@@ -66,6 +66,10 @@ class Spill:
         system.avoid_huge_pages(self._map)
         return np.frombuffer(self._map, self._held[0].dtype)
 
+    def finish_in_parts(self, lengths: list[int]) -> list[np.ndarray]:
+        """Return the arrays that were appended, whose `lengths` are given. Unlike `finish`, this copies nothing."""
+        return self._held[1:] if self._file is None else np.split(self.finish(), np.cumsum(lengths)[:-1])
+
     def release(self) -> None:
         """Release the mapped pages that have been read. They stay in the operating system's cache."""
         if self._map is not None:
@@ -156,13 +160,29 @@ class ValueColumns(_Columns):
         return Values(kinds, numbers, starts, data)
 
 
+class SetColumns(_Columns):
+    """Any number of sets, gathered batch by batch. `registers` is their width if no batch is ever added."""
+
+    def __init__(self, registers: int) -> None:
+        super().__init__(np.uint64, np.float64, np.uint16, np.float64, np.uint64)
+        self._registers = registers
+
+    def extend(self, sets: Sets) -> None:
+        self._registers = sets.registers.shape[1]
+        self.append(sets.starts, sets.elements, sets.weights, sets.registers, sets.sizes, sets.fingerprints)
+
+    def sets(self) -> Sets:
+        starts, elements, weights, registers, sizes, fingerprints = self.finish()
+        return Sets(registers.reshape(len(sizes), self._registers), sizes, fingerprints, starts, elements, weights)
+
+
 class Corpus:
     """Any number of keyed sets, gathered batch by batch into one `Rows`."""
 
     def __init__(self, registers: int) -> None:
-        self._registers = registers
         self._keys = key_columns()
-        self._sets = _Columns(np.uint64, np.float64, np.uint16, np.float64, np.uint64)
+        self._sets = SetColumns(registers)
+        self._adopted: list[SetColumns] = []
         self._fields: dict[str, ValueColumns] = collections.defaultdict(ValueColumns)
 
     def __len__(self) -> int:
@@ -173,18 +193,20 @@ class Corpus:
             self._fields[name].pad(len(self))
             self._fields[name].extend(values)
         self._keys.append(*rows.keys)
-        sets = rows.sets
-        self._sets.append(sets.starts, sets.elements, sets.weights, sets.registers, sets.sizes, sets.fingerprints)
+        self._sets.extend(rows.sets)
 
     def finish(self) -> Rows:
-        starts, elements, weights, registers, sizes, fingerprints = self._sets.finish()
-        sets = Sets(registers.reshape(-1, self._registers), sizes, fingerprints, starts, elements, weights)
+        sets = self._sets.sets()
         for columns in self._fields.values():
             columns.pad(len(self))
         return Rows(Keys(*self._keys.finish()), sets, {name: each.values() for name, each in self._fields.items()})
 
+    def adopt(self, sets: SetColumns) -> None:
+        """Make `release` free the pages of some other sets too."""
+        self._adopted.append(sets)
+
     def release(self) -> None:
-        for columns in (self._keys, self._sets, *self._fields.values()):
+        for columns in (self._keys, self._sets, *self._fields.values(), *self._adopted):
             columns.release()
 
     def close(self) -> None:

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lshindex.batches.values import Kind
-from lshindex.errors import InvalidValueError, about_input, counted
+from lshindex.errors import InvalidValueError, StorageError, about_input, counted
 from lshindex.files.advice import advise_on_corpus
 from lshindex.files.copies import Marks, checked_writer
 from lshindex.files.detect import open_readers
@@ -41,7 +41,7 @@ from lshindex.files.reader import (
     rereading,
 )
 from lshindex.files.remote.address import Address, Location
-from lshindex.files.streams.stored import side_by_side
+from lshindex.files.streams.stored import changed, side_by_side
 from lshindex.ingest.texts import Texts
 from lshindex.messages import Message, Option
 from lshindex.progress import Advance, BytesRead, Display, unreported
@@ -278,6 +278,27 @@ class Dataset(Source):
 
         self._read_again(positions, near, "text", collect)
         return [found.get(position) for position in positions]
+
+    @property
+    def is_seekable(self) -> bool:
+        """Whether `seek` can be used. Extracting a text is too expensive to do twice."""
+        return not self._extract and all(reader.is_seekable for reader in self._readers)
+
+    def remember_offsets(self) -> None:
+        """Make later scans note where each record is in its file, which takes 8 bytes for each."""
+        for reader in self._readers:
+            reader.remembers_offsets = True
+
+    def seek(self, positions: Positions) -> Iterator[Callable[[], Chunk]]:
+        """Do as `scan` does for the items at some ascending positions, and read no others. Use it in `rereading`."""
+        for reader, rows in self.rows_at(positions):
+            if len(rows):
+                with about_input(reader.path):
+                    yield from reader.seek(rows)
+
+    def changed_at(self, position: int) -> StorageError:
+        """Make the error for a record that is no longer as the scan found it."""
+        return changed(next(reader.path for reader, rows in self.rows_at([position]) if len(rows)))
 
     def positions_of(self, keys: Iterable[Key], *, near: bool = False) -> NDArray[np.int64]:
         """Find the position of each key, or -1 if no record has it. This reads the inputs up to the last key.

@@ -194,6 +194,18 @@ class Reader(ABC):
 
     # Reading again
 
+    remembers_offsets = False
+    """Whether `blocks` should note where each row is in the file, for `seek`."""
+
+    @property
+    def is_seekable(self) -> bool:
+        """Whether `seek` can read a few records at little more than their own cost."""
+        return False
+
+    def seek(self, rows: RowNumbers) -> Iterator[Callable[[], Chunk]]:
+        """Yield functions that parse only the items of some good rows. The last scan must have remembered offsets."""
+        raise NotImplementedError
+
     def field_names(self, asked: Sequence[str]) -> list[str]:
         """List the input's fields and nested paths, with any of the `asked` paths that exist."""
         return self.layout().names or []

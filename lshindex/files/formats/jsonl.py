@@ -2,23 +2,26 @@
 
 import codecs
 import json
+import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
 from io import BytesIO
 from itertools import islice, pairwise
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import orjson
 
+from lshindex.batches.ragged import cuts, starts_from
 from lshindex.errors import BadRecordError
 from lshindex.files import limits
 from lshindex.files.extra_fields import with_fields
 from lshindex.files.field_choice import choose_json_fields, json_names
 from lshindex.files.fields import DEFAULT_ID, Fields, Record, describe, value_at
-from lshindex.files.formats.jsonl_scan import ENDING, count_newlines, scan
+from lshindex.files.formats.jsonl_scan import ENDING, count_newlines, line_ends, scan
 from lshindex.files.reader import (
     SAMPLE_RECORDS,
     Block,
@@ -35,6 +38,7 @@ from lshindex.files.reader import (
 )
 from lshindex.files.streams.compression import format_suffix
 from lshindex.files.streams.decoding import decode
+from lshindex.files.streams.stored import changed
 from lshindex.messages import as_message
 from lshindex.source import Chunk
 
@@ -62,8 +66,31 @@ class JsonLinesReader(FileReader):
 
     def blocks(self) -> Iterator[Block]:
         fields = self.fields
-        for line, data in self._whole_lines(self.extent, ENDING):
+        self._line_starts: list[np.ndarray] = []
+        starts = self._line_starts if self.remembers_offsets else None
+        for line, data in self._whole_lines(self.extent, ENDING, starts):
             yield Block(partial(parse_block, data, fields, str(self.path), line, self.extra), self.file.tell())
+
+    @property
+    def is_seekable(self) -> bool:
+        is_local_file = isinstance(self.path, Path) and bool(self.file.files())
+        return is_local_file and self.file.known_encoding in (None, "utf-8") and not self.file.compressed
+
+    def seek(self, rows: RowNumbers) -> Iterator[Callable[[], Chunk]]:
+        offsets = np.concatenate([*self._line_starts, [self.size]])
+        starts, stops = offsets[rows - 1], offsets[rows]
+        with self.file.raw() as file:
+            for first, last in cuts(starts_from(stops - starts), BLOCK_BYTES, limits.BLOCK_ROWS):
+                ranges = zip(starts[first:last].tolist(), stops[first:last].tolist(), strict=True)
+                lines = [os.pread(file.fileno(), stop - start, start) for start, stop in ranges]
+                yield partial(self._parse_again, bytearray().join([*lines, ENDING]), last - first)
+        self.file.verify()
+
+    def _parse_again(self, data: bytearray, count: int) -> Chunk:
+        chunk, rows, _ = parse_block(data, self.fields, str(self.path), 1)
+        if len(rows) != count:
+            raise changed(self.path)
+        return chunk
 
     def records(self, rows: RowNumbers | None = None) -> Iterator[Record]:
         yield from _good_records(selected(self._lines(self.extent), rows))
@@ -127,10 +154,13 @@ class JsonLinesReader(FileReader):
         for first, data in self._whole_lines(extent):
             yield from enumerate(BytesIO(data), first)
 
-    def _whole_lines(self, extent: Extent | None, ending: bytes = b"") -> Iterator[tuple[int, bytearray]]:
+    def _whole_lines(
+        self, extent: Extent | None, ending: bytes = b"", starts: list[np.ndarray] | None = None
+    ) -> Iterator[tuple[int, bytearray]]:
         """Yield blocks of whole lines in UTF-8, each with the number of its first line.
 
-        `ending` is appended to each block, and is not counted among the lines.
+        `ending` is appended to each block, and is not counted among the lines. The offsets in the file at which
+        the lines start are appended to `starts`, which needs a seekable file and `ENDING`.
         """
         encoding = self.file.known_encoding or "utf-8"
         contents: Any
@@ -153,9 +183,16 @@ class JsonLinesReader(FileReader):
                     data = bytearray(data.encode("utf-8", "surrogateescape") if isinstance(data, str) else data)
                 if line == 1 and data.startswith(codecs.BOM_UTF8):
                     del data[: len(codecs.BOM_UTF8)]
+                size = len(data)
                 data += ending
                 yield line, data
-                line += count_newlines(np.frombuffer(data, np.uint8)) - ending.count(b"\n")
+                if starts is None:
+                    line += count_newlines(np.frombuffer(data, np.uint8, size))
+                else:
+                    # The block's last byte starts no line, even if it is a line break.
+                    within = line_ends(np.frombuffer(data, np.uint8, max(size - 1, 0)))
+                    starts.append(np.concatenate([[0], within]) + (contents.tell() - size))
+                    line += len(starts[-1])
 
 
 def _read_with_room(contents: Any, size: int) -> bytearray:

@@ -14,7 +14,7 @@ from numpy import uint8
 from lshindex.batches.keys import INTEGER_TAG, MAX_KEY_BYTES, TEXT_TAG, Keys
 from lshindex.batches.values import Values
 from lshindex.compiled.jit import inlined, kernel, subkernel
-from lshindex.compiled.machine import VECTOR, address_of, bytes_between, count_bits, pointer
+from lshindex.compiled.machine import VECTOR, address_of, bytes_between, count_bits, inside, lowest_bit, pointer
 from lshindex.compiled.records import Address
 from lshindex.compiled.scratch import Scratch
 from lshindex.files.fields import Steps, parse_path
@@ -140,6 +140,28 @@ def count_newlines(data: np.ndarray) -> int:
         count += count_bits(bytes_between(address_of(data) + start, _NEWLINE, _NEWLINE))
     for at in range(whole, len(data)):
         count += data[at] == _NEWLINE
+    return count
+
+
+def line_ends(data: np.ndarray) -> np.ndarray:
+    """Return the offset after each line break. `data` must be followed by padding."""
+    ends = np.empty(len(data) // VECTOR, np.int64)  # enough unless the lines are very short
+    if (count := _find_line_ends(data, ends)) > len(ends):
+        _find_line_ends(data, ends := np.empty(count, np.int64))
+    return ends[:count]
+
+
+@kernel
+def _find_line_ends(data: np.ndarray, ends: np.ndarray) -> int:
+    """Count the line breaks, and write the offset after each one for which `ends` has room."""
+    count = 0
+    for start in range(0, len(data), VECTOR):
+        found = bytes_between(address_of(data) + start, _NEWLINE, _NEWLINE) & inside(len(data) - start)
+        while found:
+            if count < len(ends):
+                ends[count] = start + lowest_bit(found) + 1
+            found &= found - 1  # clears the lowest bit
+            count += 1
     return count
 
 

@@ -22,25 +22,30 @@ from lshindex.batches.rows import Rows
 from lshindex.batches.spill import Corpus
 from lshindex.files.advice import advise_on_protected
 from lshindex.files.checkpoints import Work
+from lshindex.files.dataset import Dataset
 from lshindex.index import Index, internals
 from lshindex.index.idf import Weighing
 from lshindex.index.same_fields import group_ids_of, note_lookalikes, note_unknown, tally_texts
 from lshindex.index.sources import Sketching, gather
 from lshindex.ingest.pipeline import sketched
+from lshindex.jobs.dedup.colliders import gather_colliders, selective_depth
 from lshindex.jobs.dedup.head_start import compiling_join
 from lshindex.jobs.dedup.job import Job, Outcome
 from lshindex.jobs.dedup.near_misses import NearMisses, Survey
 from lshindex.jobs.dedup.result import DedupResult
-from lshindex.jobs.dedup.survivors import SketchedBatch, SurvivorIndex, Survivors
+from lshindex.jobs.dedup.survivors import Colliders, SketchedBatch, SurvivorIndex, Survivors
 from lshindex.search import resolution
 from lshindex.source import Source
 from lshindex.store.draft import Draft
 
 
-def _gather(job: Job, source: Source, sketching: Sketching) -> tuple[Rows, Corpus]:
+def _gather(job: Job, source: Source, work: Work | None) -> tuple[Rows, Corpus, Colliders | None]:
     """Sketch a source. With `idf`, also fill the indexes of the protected batches, which count in the weights too."""
+    if work is None and isinstance(source, Dataset) and (depth := selective_depth(job, source)):
+        return gather_colliders(job, source, depth)
+    sketching: Sketching = sketched if work is None else work.sketched
     if not job.options.idf:
-        return gather(source, job.sketcher, job.threads, job.display, sketching=sketching)
+        return *gather(source, job.sketcher, job.threads, job.display, sketching=sketching), None
     sources = [source, *(batch for batch, _ in job.unread)]
     weighing = Weighing(sources, job.settings, job.threads, job.display, sketching)
     for side, (batch, protected) in enumerate(job.unread, 1):
@@ -51,7 +56,7 @@ def _gather(job: Job, source: Source, sketching: Sketching) -> tuple[Rows, Corpu
             weighing.sketched([side]) as parts,
         ):
             draft.add(parts)
-    return weighing.gather([0])
+    return *weighing.gather([0]), None
 
 
 class Passes:
@@ -62,8 +67,9 @@ class Passes:
         for option, names in job.extra.items():
             source.request_fields(names, option)
         with compiling_join(source.likely_records(), job.threads) if options.within else contextlib.nullcontext():
-            rows, corpus = _gather(job, source, sketched if work is None else work.sketched)
-        batch = SketchedBatch(rows, corpus, job.threads, job.display, options.same, group_ids_of(rows, options.same))
+            rows, corpus, colliders = _gather(job, source, work)
+        group_ids = group_ids_of(rows, options.same)
+        batch = SketchedBatch(rows, corpus, job.threads, job.display, options.same, group_ids, colliders)
         priorities = job.keep.priorities(rows.length, rows.fields, source.locate)
         if job.keep.name == "longest":  # length counts the input's own weights, but not IDF weights
             priorities = np.diff(rows.sets.starts) if options.idf else rows.sets.sizes

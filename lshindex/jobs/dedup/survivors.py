@@ -11,7 +11,7 @@ import numpy as np
 
 from lshindex.batches.keys import Keys, take_keys
 from lshindex.batches.ragged import cuts, starts_from
-from lshindex.batches.rows import Rows, take_sets, without_elements
+from lshindex.batches.rows import Rows, Sets, take_sets, without_elements
 from lshindex.batches.spill import Corpus
 from lshindex.batches.values import take_fields
 from lshindex.guard import Guard
@@ -38,6 +38,14 @@ _TEXT_AT_ONCE = 1 << 20
 """The most bytes that a task has in the fields of `same`. Its filters hold several copies of them."""
 
 
+class Colliders(NamedTuple):
+    """The sets of some rows of a batch, which include every row that shares a bucket with another."""
+
+    sets: Sets
+    rows: np.ndarray
+    """The row of each set."""
+
+
 class SketchedBatch(NamedTuple):
     """The rows to deduplicate, and the means to search for them."""
 
@@ -50,6 +58,8 @@ class SketchedBatch(NamedTuple):
     """The fields in which two records must be equal to match."""
     group_ids: np.ndarray | None = None
     """If there are such fields, each row's group id: a hash of its values in them."""
+    colliders: Colliders | None = None
+    """If this is given, `rows` has no registers and no elements. Only `join` can be used, and only on these rows."""
 
     def may_match(self) -> np.ndarray:
         """Return, for each row, whether it has elements, and a value in each field of `same`."""
@@ -88,6 +98,11 @@ class SketchedBatch(NamedTuple):
     def join(self, plan: np.ndarray, order: np.ndarray, *, split: int = 0, drops: bool = False) -> Join:
         """Prepare to match the rows in `order` with each other. `Join` explains the arguments."""
         sets, release, group_ids = self.rows.sets, self.corpus.release, self.group_ids
+        if self.colliders is not None:
+            sets, rows = self.colliders
+            set_of_row = np.empty(self.rows.length, np.int64)
+            set_of_row[rows] = np.arange(len(rows))
+            order, group_ids = set_of_row[order], None if group_ids is None else group_ids[rows]
         return Join(
             sets, plan, order, workers=self.threads, release=release, split=split, drops=drops, group_ids=group_ids
         )
@@ -160,6 +175,8 @@ class Survivors:
         measure = self._question.measure
         plan = make_plan(settings, self._question._replace(measure=MIRRORED.get(measure, measure)), planned_sets)
         self.unresolved |= resolution.sizes_unresolved(plan, sizes, sizes)
+        if batch.colliders is not None:
+            order = order[np.isin(order, batch.colliders.rows, kind="table")]
         undroppable = 0 if already_stored is None else int(already_stored[order].sum())
         with batch.display.step("Matching", len(order)) as advance:
             join = batch.join(plan, order, split=undroppable, drops=True)
