@@ -1,6 +1,6 @@
 """CSV sniffing: any file is read or refused, and a table that the csv module wrote is read back.
 
-pyarrow and the csv module must give the same records.
+The kernel and the csv module must give the same records.
 
 An input is a byte each for the fields, the extension and the delimiter, and then the file.
 """
@@ -44,9 +44,9 @@ def check(data: bytes) -> None:
 
 
 def _read_both_ways(path: Path, fields: Fields) -> object:
-    with mock.patch.object(csv_columns, "is_worth_importing", return_value=False):
+    with mock.patch.object(csv_columns, "batches", return_value=[None]):
         records = files.read(path, fields)
-    with mock.patch.multiple(csv_columns, _IMPORT_BYTES=0, _BATCH_CHARACTERS=16):
+    with mock.patch.object(csv_columns, "_BATCH_CHARACTERS", 16):
         assert files.read(path, fields) == records
     return records
 

@@ -42,10 +42,17 @@ def cuts(ends: np.ndarray, budget: int, rows: int) -> Iterator[tuple[int, int]]:
 
 def take(starts: np.ndarray, values: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Copy some rows, and return their offsets and values. The values are followed by padding for vector reads."""
-    taken = starts_from(starts[rows + 1] - starts[rows])
-    out = np.empty(taken[-1] + VECTOR, values.dtype)[: taken[-1]]
-    _gather(cast(Address, values.ctypes.data), values.itemsize, starts[rows], taken, out.view(np.uint8))
-    return taken, out
+    return pack(values, starts[rows], starts[rows + 1])
+
+
+def pack(values: np.ndarray, begins: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Copy some ranges of values end to end, and return them as `take` does."""
+    starts = starts_from(ends - begins)
+    out = np.empty(starts[-1] + VECTOR, values.dtype)[: starts[-1]]
+    _gather(
+        cast(Address, values.ctypes.data), values.itemsize, np.ascontiguousarray(begins), starts, out.view(np.uint8)
+    )
+    return starts, out
 
 
 @kernel

@@ -71,7 +71,6 @@ _EPOCH, _MICROSECOND = dt.datetime(1970, 1, 1), dt.timedelta(microseconds=1)
 _UTC_EPOCH, _EPOCH_DAY = _EPOCH.replace(tzinfo=dt.UTC), _EPOCH.toordinal()
 DAY = 86_400_000_000
 """In microseconds."""
-"""In microseconds."""
 _FIRST_DAY, _LAST_DAY = dt.date.min.toordinal() - _EPOCH_DAY, dt.date.max.toordinal() - _EPOCH_DAY
 _TIMES = (_FIRST_DAY * DAY, (_LAST_DAY + 1) * DAY - 1)
 _INTEGERS = (-(1 << 63), (1 << 63) - 1)
@@ -108,10 +107,7 @@ def from_spans(
     The spans of other kinds, and the numbers of texts, are ignored.
     """
     is_text = kinds == Kind.TEXT
-    bounds = np.zeros(2 * len(kinds), np.int64)
-    bounds[0::2], bounds[1::2] = begins * is_text, ends * is_text
-    starts, data = ragged.take(bounds, buffer, np.arange(0, len(bounds), 2))
-    return with_hashes(kinds, numbers, starts, data)
+    return with_hashes(kinds, numbers, *ragged.pack(buffer, np.where(is_text, begins, 0), np.where(is_text, ends, 0)))
 
 
 def with_hashes(kinds: np.ndarray, numbers: np.ndarray, starts: np.ndarray, data: np.ndarray) -> Values:

@@ -1,4 +1,4 @@
-"""pyarrow reads CSV exactly as the csv module does."""
+"""The kernel reads CSV exactly as the csv module does."""
 
 import csv
 import io
@@ -15,31 +15,26 @@ import lshindex
 from lshindex.files.fields import Fields
 from lshindex.files.formats import csv_columns
 from lshindex.files.formats.delimited import DelimitedReader
+from lshindex.files.limits import BLOCK_ROWS
 from lshindex.files.streams.stored import StoredFile
 from lshindex.ingest.texts import decoded
-
-
-@pytest.fixture(autouse=True)
-def pyarrow_for_small_files(monkeypatch):
-    monkeypatch.setattr(csv_columns, "_IMPORT_BYTES", 0)
 
 
 def split(text, width, quoted=True):
     """Return each record's first line and cells, or None if they are left to the csv module."""
     records = []
-    for batch in csv_columns.batches(io.StringIO(text, newline=""), 1, ",", quoted=quoted):
-        columns = batch and csv_columns.parse(batch.data, len(batch.lines) - 1, width, range(width), ",", quoted=quoted)
-        if not columns:
+    for batch in csv_columns.batches(io.StringIO(text, newline=""), 1, width, ",", quoted=quoted):
+        if batch is None:
             return None
-        cells = zip(*[column.strings() for column in columns.values()], strict=True)
-        records += zip(batch.lines[:-1].tolist(), cells, strict=True)
+        cells = zip(*[decoded(batch.column(position)) for position in range(width)], strict=True)
+        records += zip(batch.lines.tolist(), cells, strict=True)
     return records
 
 
 def split_by_csv_module(text):
     reader, records, line = csv.reader(io.StringIO(text, newline=""), strict=True), [], 1
     for row in reader:
-        records.append((line, tuple(row)))
+        records += [(line, tuple(row))] if row else []
         line = reader.line_num + 1
     return records
 
@@ -69,9 +64,18 @@ def test_any_text_is_parsed_as_by_the_csv_module_or_left_to_it_with_good_reason(
     assert split(text, width) == (expected if is_regular else None)
 
 
-@pytest.mark.parametrize("text", ["\n", "a\n", "a,b,c\n", 'a,"b\n', 'a,"b"c\n', 'a,"b', "\ufeffa,b\n", "a\0,b\n"])
+@pytest.mark.parametrize("text", ["a\n", "a,b,c\n", 'a,"b\n', 'a,"b"c\n', 'a,"b', "\ufeffa,b\n"])
 def test_a_line_that_is_not_one_plain_record_is_left_to_the_caller(text):
     assert split(text, 2) is None
+
+
+def test_empty_lines_are_skipped_and_a_zero_byte_is_text():
+    assert split("\n\r\na\0,b\n\r", 2) == [(3, ("a\0", "b"))]
+
+
+def test_more_records_than_a_block_holds_keep_their_lines():
+    text = "".join(f'{number},"a\nb"\n' + "\n" * (number % 3) for number in range(2 * BLOCK_ROWS + 1))
+    assert split(text, 2) == split_by_csv_module(text)
 
 
 def test_quotes_are_text_inside_a_cell_and_in_a_file_without_quoting():
@@ -111,7 +115,7 @@ def test_both_ways_give_the_same_records_and_notes(tmp_path, lines, end, first, 
         records = lshindex.read(path, text=text, skip_bad=True)
         return list(records.items()), records.skipped, records.notes
 
-    with mock.patch.object(csv_columns, "is_worth_importing", return_value=False):
+    with mock.patch.object(csv_columns, "batches", return_value=[None]):
         expected = read()
     assert read() == expected
     with mock.patch.object(csv_columns, "_BATCH_CHARACTERS", 40):
@@ -125,7 +129,7 @@ def test_regular_records_are_not_parsed_one_at_a_time_even_with_quoted_line_brea
         assert list(lshindex.read(path).items()) == [(f"{path}:3", "a,\r\n\r\nb, c"), (f"{path}:6", "d")]
 
 
-def test_only_a_large_file_imports_pyarrow_and_none_imports_pandas(tmp_path):
+def test_no_file_imports_pyarrow_or_pandas(tmp_path):
     (tmp_path / "small.csv").write_text("id,text\n" + "1,some words\n" * 100)
     (tmp_path / "large.csv").write_text("id,text\n" + "1,some words\n" * 30_000)
     program = """
@@ -134,4 +138,4 @@ for name in ("small.csv", "large.csv"):
     list(lshindex.read(f"{sys.argv[1]}/{name}").items())
     print(*{"pyarrow", "pandas"} & set(sys.modules))
 """
-    assert subprocess.check_output([sys.executable, "-c", program, tmp_path], text=True) == "\npyarrow\n"
+    assert subprocess.check_output([sys.executable, "-c", program, tmp_path], text=True) == "\n\n"

@@ -1,214 +1,156 @@
-"""The fast way to read CSV: pyarrow parses a batch of records into columns, with no Python code for each row.
+"""The fast way to read CSV: a kernel splits regular records into cells, with no Python code for each row.
 
-pyarrow reports no line numbers, and it accepts text after a closing quote, which is an error here. So `batches`
-first finds the records and checks their quotes with NumPy. Whatever might not be read exactly as the csv module
-reads it gives None. The caller then uses that module, which can also say what is wrong.
+The kernel stops at a record with a misplaced quote or the wrong number of cells. The caller then reads on with the csv
+module, which can also say what is wrong. pyarrow could not replace the kernel: it reports no line numbers, accepts text
+after a closing quote, and costs a process 45 MB.
 """
 
-import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import IO, NamedTuple
 
 import numpy as np
 
 from lshindex.batches import ragged
+from lshindex.compiled.jit import inlined, kernel
 from lshindex.files import limits
 from lshindex.files.streams.decoding import MARK
 from lshindex.hashing.elements import SLACK
 from lshindex.ingest.texts import Texts, decoded, from_starts
 
 _QUOTE, _RETURN, _NEWLINE, _SPACE, _TILDE = b'"\r\n ~'
-_BATCH_CHARACTERS = 1 << 20
-"""A call to pyarrow has a fixed cost. With batches of an eighth of this size, parsing takes twice as long."""
-_SPECIAL = (MARK, "\ufeff", "\x1a", "\0")
-"""An undecodable byte, a byte-order mark and the DOS end-of-file character each have a rule of their own. pyarrow
-can miss a delimiter that follows a NUL (https://github.com/apache/arrow/issues/50481)."""
-_IMPORT_BYTES = 256 << 10
-"""Importing pyarrow takes about 60 ms. The csv module reads this much in less, even if the rows are short."""
-_bytes_seen = 0
-
-
-def is_worth_importing(size: int) -> bool:
-    """Count a file of `size` bytes, and tell whether this process has now read enough CSV to pay for pyarrow."""
-    global _bytes_seen
-    _bytes_seen += size
-    return _bytes_seen >= _IMPORT_BYTES
-
-
-class Column(NamedTuple):
-    """The cells of one column in UTF-8. Cell i is `data[starts[i]:starts[i + 1]]`, and `starts[0]` is 0."""
-
-    starts: np.ndarray
-    data: np.ndarray
-
-    def cut(self, start: int, stop: int) -> "Column":
-        starts = self.starts[start : stop + 1]
-        return Column(starts - starts[0], self.data[starts[0] : starts[-1]])
-
-    def texts(self) -> Texts:
-        return from_starts(np.append(self.data, np.frombuffer(SLACK, np.uint8)), self.starts)
-
-    def strings(self, rows: np.ndarray | slice = np.s_[:]) -> list[str]:
-        return decoded(Texts(self.data, np.column_stack([self.starts[:-1][rows], self.starts[1:][rows]])))
+_NO_QUOTE = -1
+_BATCH_CHARACTERS = limits.BLOCK_BYTES
+_SPECIAL = (MARK, "\ufeff", "\x1a")
+"""An undecodable byte, a byte-order mark and the DOS end-of-file character each have a rule of their own."""
 
 
 class Batch(NamedTuple):
-    """Whole records, not yet parsed. Record i starts at byte `starts[i]` of `data`, on line `lines[i]` of the file.
+    """The cells of some records in UTF-8, without their quotes. They lie end to end, each followed by a line break."""
 
-    Both arrays have one more entry, for the end of the last record.
-    """
-
-    starts: np.ndarray
     data: np.ndarray
+    starts: np.ndarray
+    """Where each cell starts, record by record, and where the last one's line break ends."""
     lines: np.ndarray
+    """The line of the file on which each record starts."""
+    width: int
+    """The number of cells in a record."""
+    has_line_breaks: bool
+    """False if no cell has a line break of its own."""
 
-    @property
-    def has_multiline_records(self) -> bool:
-        return bool(self.lines[-1] - self.lines[0] >= len(self.lines))
+    def column(self, position: int, records: np.ndarray | slice = np.s_[:]) -> Texts:
+        """Return a view of one column, of all records or of some."""
+        starts, ends = self.starts[position : -1 : self.width], self.starts[position + 1 :: self.width] - 1
+        return Texts(self.data, np.column_stack([starts[records], ends[records]]))
 
-    def take(self, lines: np.ndarray) -> np.ndarray:
-        """Return the bytes of the records that start on some lines."""
-        padded = np.append(self.data, np.frombuffer(SLACK, np.uint8))
-        return ragged.take(self.starts, padded, np.searchsorted(self.lines, lines))[1]
+    def joined(self, positions: Sequence[int]) -> Texts:
+        """Copy some columns, as one text for each record, with a line break between its cells."""
+        cells = np.arange(0, len(self.starts) - 1, self.width)[:, None] + positions
+        starts, data = ragged.take(self.starts, self.data, cells.ravel())
+        texts = from_starts(np.append(data, np.frombuffer(SLACK, np.uint8)), starts[:: len(positions)])
+        texts.spans[:, 1] -= 1
+        return texts
 
 
-def batches(text: IO[str], line: int, delimiter: str, *, quoted: bool) -> Iterator[Batch | None]:
-    """Cut the rest of a file, which starts on `line`, into batches. None means that the csv module must take over."""
-    rest = b""
+def batches(text: IO[str], line: int, width: int, delimiter: str, *, quoted: bool) -> Iterator[Batch | None]:
+    """Split the rest of a file, which starts on `line`. None means that the csv module must take over."""
+    rest, quote = b"", _QUOTE if quoted else _NO_QUOTE
     while more := text.read(_BATCH_CHARACTERS) + text.readline(limits.MAX_RECORD_BYTES + 1):
-        encoded = rest + more.encode("utf-8", "surrogatepass")
-        is_readable = len(encoded) <= limits.MAX_RECORD_BYTES and not any(each in more for each in _SPECIAL)
-        batch = _whole_records(encoded, line, delimiter, quoted) if is_readable else None
-        yield batch
-        if batch is None:
-            return
-        rest, line = encoded[batch.starts[-1] :], batch.lines[-1]
-    if rest:  # a quote is never closed
+        rest += more.encode("utf-8", "surrogatepass")
+        if len(rest) > limits.MAX_RECORD_BYTES or any(each in more for each in _SPECIAL):
+            break
+        source = np.frombuffer(bytearray(rest if rest.endswith(b"\n") else rest + b"\n"), np.uint8)
+        out, most, at = np.empty_like(source), min(limits.BLOCK_ROWS, len(source) // width + 1), 0
+        count = most
+        while count == most:
+            starts, lines = np.zeros(most * width + 1, np.int64), np.full(most + 1, line, np.int64)
+            count, used = _split(source[at:], width, ord(delimiter), quote, out[at:], starts, lines)
+            if count:
+                starts, has_line_breaks = starts[: count * width + 1], lines[count] - lines[0] > count
+                yield Batch(out[at : at + starts[-1]], starts, lines[:count].copy(), width, has_line_breaks)
+            at, line = at + used, lines[count]
+        if not at:
+            break
+        rest = rest[at:]  # either a record that goes on in the next read, or an irregular one, which will stop that
+    if rest:
         yield None
 
 
-def _whole_records(encoded: bytes, line: int, delimiter: str, quoted: bool) -> Batch | None:
-    """Find the records that end within some lines. Return None if there is none, or if a quote is misplaced."""
-    data = np.frombuffer(encoded if encoded.endswith(b"\n") else encoded + b"\n", np.uint8)
-    ends = np.flatnonzero(data == _NEWLINE)
-    if _RETURN in encoded and np.count_nonzero(data == _RETURN) > np.count_nonzero(data[ends - 1] == _RETURN):
-        returns = np.flatnonzero(data == _RETURN)  # some are not followed by \n, and so end a line themselves
-        ends = np.sort(np.append(ends, returns[data[returns + 1] != _NEWLINE]))
-    last_lines = np.arange(len(ends))
-    if quoted and _QUOTE in encoded:
-        if (quotes := _enclosing_quotes(data, delimiter)) is None:
-            return None
-        last_lines = np.flatnonzero(np.searchsorted(quotes, ends) % 2 == 0)  # the line ends outside quotes
-    if not len(last_lines):
-        return None
-    starts = np.append(0, ends[last_lines] + 1)
-    return Batch(starts, data[: starts[-1]], line + np.append(0, last_lines + 1))
+@inlined
+def _ends_line(byte: int) -> bool:
+    return byte in (_NEWLINE, _RETURN)
 
 
-def _enclosing_quotes(data: np.ndarray, delimiter: str) -> np.ndarray | None:
-    """Return the offsets of opening and closing quotes, in turn, or None if a cell goes on after its closing quote.
+@inlined
+def _after_separator(source: np.ndarray, at: int) -> int:
+    """Skip a delimiter or a line break, which has two bytes if it is CRLF."""
+    return at + 2 if source[at] == _RETURN and source[at + 1] == _NEWLINE else at + 1
 
-    An escaped quote ("") may count as one that closes and one that opens. `data` ends with a line break.
+
+@kernel
+def _split(
+    source: np.ndarray, width: int, delimiter: int, quote: int, out: np.ndarray, starts: np.ndarray, lines: np.ndarray
+) -> tuple[int, int]:
+    """Copy out the cells of whole, regular records, as in `Batch`. Return their number, and the bytes that they took.
+
+    `source` ends in LF, and starts on the line `lines[0]`. Empty lines are skipped. The entry of `lines` after the last
+    record's is set to the line on which the rest of `source` starts.
     """
-    is_boundary = np.zeros(256, np.bool_)
-    is_boundary[[ord(delimiter), _RETURN, _NEWLINE, _QUOTE]] = True
-    quotes = np.flatnonzero(data == _QUOTE)
-    if not is_boundary.take(data.take(quotes[::2] - 1)).all():
-        # A quote inside an unquoted cell, as in 7" disc, is plain text. Only a slower search can leave those out.
-        quoted_cell = re.compile(rb'"(?<![^%b\r\n]")(?:[^"]++|"")*+("?)' % re.escape(delimiter.encode()))
-        found = [offset for cell in quoted_cell.finditer(data.data) for offset in (cell.start(), cell.start(1))]
-        quotes = np.array([offset for offset in found if offset < len(data)], np.int64)
-    return quotes if is_boundary.take(data.take(quotes[1::2] + 1)).all() else None
+    at = end = count = 0
+    while at < len(source) and count < len(lines) - 1:
+        if _ends_line(source[at]):
+            at = _after_separator(source, at)
+            lines[count] += 1
+            continue
+        record, line = at, lines[count]
+        for column in range(width):
+            if source[at] == quote:
+                at += 1
+                while source[at] != quote or source[at + 1] == quote:
+                    if at == len(source) - 1:
+                        return count, record
+                    line += source[at] == _NEWLINE or (source[at] == _RETURN and source[at + 1] != _NEWLINE)
+                    out[end] = source[at]
+                    at, end = at + 1 + (source[at] == quote), end + 1
+                at += 1
+            else:
+                while source[at] != delimiter and not _ends_line(source[at]):
+                    out[end] = source[at]
+                    at, end = at + 1, end + 1
+            if not (_ends_line(source[at]) if column == width - 1 else source[at] == delimiter):
+                return count, record
+            out[end] = _NEWLINE
+            at, end = _after_separator(source, at), end + 1
+            starts[count * width + column + 1] = end
+        count += 1
+        lines[count] = line + 1
+    return count, at
 
 
-def parse(
-    data: np.ndarray, count: int, width: int, wanted: Iterable[int], delimiter: str, *, quoted: bool
-) -> dict[int, Column] | None:
-    """Parse `count` records of a batch, and return the `wanted` columns by position.
-
-    Return None if any record is an empty line, or does not have `width` cells.
-    """
-    import pyarrow as pa
-    from pyarrow import csv
-
-    names, types = list(map(str, range(width))), dict.fromkeys(map(str, wanted), pa.large_binary())
-    # pyarrow frees its input on a thread of its own, which must not need Python while the process exits.
-    buffer = pa.allocate_buffer(len(data))
-    np.frombuffer(buffer, np.uint8)[:] = data
-    try:
-        table = csv.read_csv(
-            pa.BufferReader(buffer),
-            # All in one block, or a quoted \r\n could lose a byte (https://github.com/apache/arrow/issues/51368).
-            csv.ReadOptions(use_threads=False, block_size=len(data) + 1, column_names=names),
-            csv.ParseOptions(delimiter=delimiter, quote_char=quoted and '"', newlines_in_values=True),
-            csv.ConvertOptions(column_types=types, include_columns=list(types)),
-        )
-    except ValueError:  # also for a delimiter that pyarrow does not take
-        return None
-    if table.num_rows != count:
-        return None
-    columns = {}
-    for name, column in zip(types, table.combine_chunks().columns, strict=True):
-        _, offsets, values = column.chunk(0).buffers()
-        starts = np.frombuffer(offsets, np.int64, count + 1)
-        columns[int(name)] = Column(starts, np.frombuffer(values, np.uint8, starts[-1]))
-    return columns
-
-
-def is_ordinary(column: Column, name: str, *, as_keys: bool) -> bool:
+def is_ordinary(column: Texts, name: str, *, as_keys: bool) -> bool:
     """Tell whether no cell is blank or repeats the column's name, and, `as_keys`, none has spaces around it."""
-    starts, ends = column.starts[:-1], column.starts[1:]
-    if (starts == ends).any():
-        return False
+    starts, ends = column.spans.T
     # Decode only the cells that have something other than visible ASCII at an edge, or that may be the name.
+    # An empty cell is among them, since it starts with the line break that follows it.
     edges = column.data[np.stack([starts, ends - 1]) if as_keys else starts[None]]
     suspect = ((edges <= _SPACE) | (edges > _TILDE)).any(axis=0)
     if encoded := name.encode("utf-8", "surrogatepass"):
         suspect |= (ends - starts == len(encoded)) & (edges[0] == encoded[0])
-    cells = column.strings(suspect)
+    cells = decoded(Texts(column.data, column.spans[suspect]))
     stripped = list(map(str.strip, cells))
     return all(stripped) and name not in cells and (stripped == cells or not as_keys)
 
 
-def may_hold_rows(columns: Sequence[Column], delimiter: str, *, skip_prose: bool) -> np.ndarray:
+def may_hold_rows(batch: Batch, delimiter: str, *, skip_prose: bool) -> np.ndarray:
     """Return the records in which a quoted cell may have swallowed whole rows.
 
     Such a cell has a delimiter and a line break. If it is in column i, counted from 0, then at least i delimiters
     follow its first line break. With `skip_prose`, a delimiter that has a space after it is not counted among those.
     """
-    suspect = np.zeros(len(columns[0].starts) - 1, np.bool_)
-    for position, (starts, data) in enumerate(columns):
-        delimiters = np.flatnonzero(data == ord(delimiter))
-        if not len(delimiters):
-            continue
-        has_delimiter = np.diff(np.searchsorted(delimiters, starts)) > 0
-        if skip_prose:
-            is_space = np.append(data == _SPACE, False)
-            is_space[starts] = False  # this one belongs to the next cell
-            delimiters = delimiters[~is_space[delimiters + 1]]
-        if len(delimiters) < position:
-            continue
-        breaks = np.append(np.flatnonzero((data == _NEWLINE) | (data == _RETURN)), len(data))
-        first_break, ends = breaks[np.searchsorted(breaks, starts[:-1])], starts[1:]
-        later = np.searchsorted(delimiters, ends) - np.searchsorted(delimiters, first_break)
-        suspect |= has_delimiter & (first_break < ends) & (later >= position)
-    return np.flatnonzero(suspect)
-
-
-def concatenated(parts: Sequence[Column]) -> Column:
-    return Column(ragged.join_starts([part.starts for part in parts]), np.concatenate([part.data for part in parts]))
-
-
-def joined(columns: Sequence[Column]) -> Texts:
-    """Make one text of each row's cells, with a line break between them."""
-    if len(columns) == 1:
-        return columns[0].texts()
-    count, step = len(columns[0].starts) - 1, 2 * len(columns)
-    # The last cell of `cells` is a line break, and `order` takes it after each of the others.
-    cells = concatenated([*columns, Column(np.array([0, 1]), np.array([_NEWLINE], np.uint8))])
-    order = np.full((count, step), count * len(columns))
-    order[:, ::2] = np.arange(count * len(columns)).reshape(-1, count).T
-    starts, data = ragged.take(cells.starts, cells.texts().data, order.ravel())
-    texts = Column(starts[::step], data).texts()
-    texts.spans[:, 1] -= 1
-    return texts
+    data, delimiters = batch.data, np.flatnonzero(batch.data == ord(delimiter))
+    cells = np.unique(np.searchsorted(batch.starts, delimiters, "right") - 1)
+    if skip_prose:
+        delimiters = delimiters[data[delimiters + 1] != _SPACE]
+    breaks = np.flatnonzero((data == _NEWLINE) | (data == _RETURN))
+    first_break, ends = breaks[np.searchsorted(breaks, batch.starts[cells])], batch.starts[cells + 1] - 1
+    later = np.searchsorted(delimiters, ends) - np.searchsorted(delimiters, first_break)
+    return np.unique(cells[(first_break < ends) & (later >= cells % batch.width)] // batch.width)

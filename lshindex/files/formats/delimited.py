@@ -1,7 +1,7 @@
 """CSV and TSV. A record's row is the number of the line on which it starts.
 
-`sniff` finds the delimiter and the header. Large files are parsed by pyarrow (see csv_columns.py). Python's csv module
-reads small files, and takes over from the first batch that has anything irregular in it, such as a blank or bad row.
+`sniff` finds the delimiter and the header. A kernel splits regular records (see csv_columns.py). Python's csv module
+takes over from the first batch that has anything irregular in it, such as a bad row.
 """
 
 import codecs
@@ -23,7 +23,7 @@ from lshindex.files import limits
 from lshindex.files.extra_fields import with_fields
 from lshindex.files.fields import Fields
 from lshindex.files.formats import csv_columns, formulas
-from lshindex.files.formats.csv_columns import Batch, Column
+from lshindex.files.formats.csv_columns import Batch
 from lshindex.files.formats.table import (
     MOSTLY_REGULAR,
     SEARCHED_ROWS,
@@ -49,7 +49,8 @@ from lshindex.files.reader import (
 from lshindex.files.streams import decoding
 from lshindex.files.streams.compression import format_suffix
 from lshindex.files.streams.stored import StoredFile
-from lshindex.ingest.texts import Texts
+from lshindex.hashing.elements import SLACK
+from lshindex.ingest.texts import Texts, decoded, from_starts
 from lshindex.source import Chunk
 
 TAB_SUFFIXES = (".tsv", ".tab")
@@ -123,90 +124,80 @@ class DelimitedReader(TableReader):
             yield rows, {name: self._column(cells, name) or [] for name in names}
 
     def simple_columns(self, rows: RowNumbers) -> dict[str, Texts] | None:
-        """Read the cells of some rows by column, with pyarrow. Return None if the csv module must read them."""
+        """Read the cells of some rows by column, with the kernel. Return None if the csv module must read them."""
         if self.is_long or not len(rows):
             return None
         parts = []
         for batch in self._batches():
             if batch is None:
                 return None
-            wanted = rows[slice(*np.searchsorted(rows, batch.lines[[0, -1]]))]
-            if len(wanted):
-                if (columns := self._columns(batch.take(wanted), len(wanted), range(len(self.heading.names)))) is None:
-                    return None
-                parts.append(columns.values())
-            if batch.lines[-1] > rows[-1]:
+            wanted = np.searchsorted(batch.lines, rows[slice(*np.searchsorted(rows, batch.lines[[0, -1]] + [0, 1]))])
+            parts.append([ragged.pack(batch.data, *batch.column(at, wanted).spans.T) for at in range(batch.width)])
+            if batch.lines[-1] >= rows[-1]:
                 break
         self.file.verify()
-        cells = [csv_columns.concatenated(column).texts() for column in zip(*parts, strict=True)]
-        return dict(zip(self.heading.unique, cells, strict=True))
+        columns = {}
+        for name, pieces in zip(self.heading.unique, zip(*parts, strict=True), strict=True):
+            starts, data = zip(*pieces, strict=True)
+            columns[name] = from_starts(
+                np.concatenate([*data, np.frombuffer(SLACK, np.uint8)]), ragged.join_starts(starts)
+            )
+        return columns
 
     def _body_blocks(self, after: int = 0) -> Iterator[Block]:
-        """Parse with pyarrow for as long as the records are regular, and then with the csv module."""
+        """Parse with the kernel for as long as the records are regular, and then with the csv module."""
         swallowing: list[tuple[int, int]] = []
         for batch in self._batches():
-            if batch is None or (columns := self._regular_columns(batch)) is None:
-                break
-            if batch.has_multiline_records:
-                swallowing += self._swallowing(batch, list(columns.values()))
-            for start, stop in ragged.cuts(batch.starts, len(batch.data), limits.BLOCK_ROWS):
-                yield Block(partial(self._parse_columns, batch.lines, columns, start, stop), self.tell())
-            after = int(batch.lines[-2])
-        else:
-            self._note_swallowed_rows(swallowing)
-            return
-        yield from super()._body_blocks(after)
+            if batch is None or not self._is_regular(batch):
+                yield from super()._body_blocks(after)
+                return
+            if batch.has_line_breaks:
+                swallowing += self._swallowing(batch)
+            yield Block(partial(self._parse_batch, batch), self.tell())
+            after = int(batch.lines[-1])
+        self._note_swallowed_rows(swallowing)
 
     def _batches(self) -> Iterator[Batch | None]:
         """Yield the records below the header. None means that the csv module must take over."""
         top, names, _ = self.heading
         delimiter, quoted = self.style.delimiter, self._quoting != csv.QUOTE_NONE
-        is_odd = self._spaced or not delimiter.isascii() or _holds_rows(names, delimiter, spaced=False)
-        if is_odd or not csv_columns.is_worth_importing(self.size):
+        if self._spaced or not delimiter.isascii() or _holds_rows(names, delimiter, spaced=False):
             yield None
             return
         last_line = top + sum(map(_count_line_breaks, names))
         with self.file.text(self.file.encoding) as text:
             deque(islice(text, last_line), maxlen=0)
-            yield from csv_columns.batches(text, last_line + 1, delimiter, quoted=quoted)
+            yield from csv_columns.batches(text, last_line + 1, len(names), delimiter, quoted=quoted)
 
-    def _columns(self, data: np.ndarray, count: int, wanted: Iterable[int]) -> dict[int, Column] | None:
-        quoted = self._quoting != csv.QUOTE_NONE
-        return csv_columns.parse(data, count, len(self.heading.names), wanted, self.style.delimiter, quoted=quoted)
+    def _is_regular(self, batch: Batch) -> bool:
+        """Tell whether no record is blank or a repeat of the header, and each key can be used as it is."""
+        position, as_keys = self._positions.get(self.fields.id, 0), self.fields.id is not None
+        column = batch.column(position)
+        if as_keys and np.diff(column.spans).max() >= MAX_KEY_BYTES:
+            return False
+        return csv_columns.is_ordinary(column, self.heading.names[position], as_keys=as_keys)
 
-    def _regular_columns(self, batch: Batch) -> dict[int, Column] | None:
-        """Parse a batch. Return None if a record may be blank, bad or a repeat of the header, or has an odd key."""
-        position = 0 if self.fields.id is None else self._positions[self.fields.id]
-        used = [*self.fields.text, *(field.spelled for field in self.extra)]
-        wanted: Iterable[int] = {position, *(self._positions[name] for name in used if name in self._positions)}
-        if batch.has_multiline_records:  # `_swallowing` needs every column
-            wanted = range(len(self.heading.names))
-        if (columns := self._columns(batch.data, len(batch.lines) - 1, wanted)) is None:
-            return None
-        column, name, as_keys = columns[position], self.heading.names[position], self.fields.id is not None
-        if as_keys and np.diff(column.starts).max() >= MAX_KEY_BYTES:
-            return None
-        return columns if csv_columns.is_ordinary(column, name, as_keys=as_keys) else None
+    def _swallowing(self, batch: Batch) -> Iterator[tuple[int, int]]:
+        """Yield the first and last line of each record of a batch that seems to have swallowed other rows."""
+        delimiter = self.style.delimiter
+        suspects = csv_columns.may_hold_rows(batch, delimiter, skip_prose=delimiter in _PUNCTUATION)
+        columns = [decoded(batch.column(at, suspects)) for at in range(batch.width if len(suspects) else 0)]
+        for line, *row in zip(batch.lines[suspects].tolist(), *columns, strict=True):
+            if _holds_rows(row, delimiter, spaced=False):
+                yield line, line + sum(map(_count_line_breaks, row))
 
-    def _swallowing(self, batch: Batch, columns: list[Column]) -> list[tuple[int, int]]:
-        """List the first and last line of each record of a batch that seems to have swallowed other rows."""
-        lines, delimiter = batch.lines, self.style.delimiter
-        suspects = csv_columns.may_hold_rows(columns, delimiter, skip_prose=delimiter in _PUNCTUATION)
-        rows = zip(*[column.strings(suspects) for column in columns], strict=True)
-        found = suspects[[_holds_rows(row, delimiter, spaced=False) for row in rows]]
-        return list(zip(lines[found].tolist(), (lines[found + 1] - 1).tolist(), strict=True))
-
-    def _parse_columns(self, lines: RowNumbers, columns: dict[int, Column], start: int, stop: int) -> Parsed:
-        """Make the keys, texts and extra fields of a batch's records from `start` to `stop`."""
-        rows = lines[start:stop]
-        named = {name: columns[at].cut(start, stop) for name, at in self._positions.items() if at in columns}
+    def _parse_batch(self, batch: Batch) -> Parsed:
+        positions, fields = self._positions, self.fields
         keys: Keys | list[str]
-        if self.fields.id is None:
-            keys = list(map(f"{self.path}:".__add__, map(str, rows.tolist())))
+        if fields.id is None:
+            keys = list(map(f"{self.path}:".__add__, map(str, batch.lines.tolist())))
         else:
-            keys = encode_packed_texts(named[self.fields.id].data, named[self.fields.id].starts)
-        parsed = Parsed(Chunk(keys, csv_columns.joined([named[name] for name in self.fields.text])), rows, [])
-        return with_fields(parsed, self.extra, lambda name: named[name].strings() if name in named else None)
+            starts, data = ragged.pack(batch.data, *batch.column(positions[fields.id]).spans.T)
+            keys = encode_packed_texts(data, starts)
+        parsed = Parsed(Chunk(keys, batch.joined([positions[name] for name in fields.text])), batch.lines, [])
+        return with_fields(
+            parsed, self.extra, lambda name: decoded(batch.column(positions[name])) if name in positions else None
+        )
 
     def tell(self) -> int:
         return self.file.tell()
