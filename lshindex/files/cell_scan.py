@@ -5,7 +5,7 @@ Each text gets a kind and a number, as in `Values`, and a *form*, which says whe
 
 import numpy as np
 
-from lshindex.batches.values import Kind
+from lshindex.batches.values import DAY, Kind
 from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.machine import int64
 
@@ -24,9 +24,9 @@ _ZERO, _MINUS, _PLUS, _POINT, _COMMA, _COLON, _SPACE, _T, _Z, _SMALL_E, _CAPITAL
 _LEAST_INTEGER = -(1 << 63)
 _EXACT_DIGITS = 15
 """A float can tell apart all decimals of this many digits, and one division rounds them correctly."""
-_LEAST_PLAIN_FLOAT = 1e-4
+LEAST_PLAIN_FLOAT = 1e-4
 """Python writes a smaller float with an exponent."""
-_SECOND, _MINUTE, _DAY = 10**6, 60 * 10**6, 86_400 * 10**6
+_SECOND, _MINUTE = 10**6, 60 * 10**6
 """In microseconds."""
 _FRACTION_DIGITS = 6
 _DATE_LENGTH = len("2020-01-02")
@@ -88,7 +88,7 @@ def _read_number(text: np.ndarray) -> tuple[int, int, float, int]:
     size = -below / scale
     form = LOOSE
     if plain and end > point + 1:
-        form = CANONICAL if text[end - 1] > _ZERO and size >= _LEAST_PLAIN_FLOAT else STORABLE
+        form = CANONICAL if text[end - 1] > _ZERO and size >= LEAST_PLAIN_FLOAT else STORABLE
     return _FLOAT, 0, -size if negative else size, form
 
 
@@ -152,10 +152,10 @@ def _read_date(text: np.ndarray) -> tuple[int, int, int]:
     usual = text[_DATE_LENGTH] == _T
     if end == len(text):
         # The usual spelling of midnight is its date alone.
-        return _TIME, days * _DAY + time, form if usual and time else min(form, STORABLE)
+        return _TIME, days * DAY + time, form if usual and time else min(form, STORABLE)
     valid, ahead = _read_zone(text, end)
-    time += days * _DAY - ahead
-    if not valid or not 0 <= time // _DAY + _DAYS_BEFORE_1970 < _DAYS_BEFORE_10000:
+    time += days * DAY - ahead
+    if not valid or not 0 <= time // DAY + _DAYS_BEFORE_1970 < _DAYS_BEFORE_10000:
         return _TEXT, 0, LOOSE
     usual = usual and ahead == 0 and text[end] == _PLUS and len(text) - end == 6
     return _INSTANT, time, form if usual else min(form, STORABLE)

@@ -1,6 +1,6 @@
 """Writing results as lines of JSON or CSV, without a step in Python for each row or for each ordinary text.
 
-Each value of a column is formatted once, with the punctuation around it. A kernel then copies these cells into lines.
+Each value of a column is formatted once. A kernel then copies these cells into lines, with the punctuation between.
 """
 
 import json
@@ -13,11 +13,13 @@ import orjson
 
 from lshindex.batches import ragged
 from lshindex.compiled.jit import kernel
+from lshindex.compiled.machine import address_of, copy_bytes
+from lshindex.files.cell_scan import LEAST_PLAIN_FLOAT
 from lshindex.files.formats.formulas import SIGNS, SPACES
 from lshindex.files.formats.result_values import as_text
 from lshindex.files.formats.table import is_number
-from lshindex.hashing.elements import SLACK, pack_bytes
-from lshindex.ingest.texts import Texts, decoded, from_starts, from_strings
+from lshindex.hashing.elements import pack_bytes
+from lshindex.ingest.texts import Texts, decoded, from_starts, from_strings, join_texts
 from lshindex.threads import all_at_once, in_order
 
 _WRITTEN_BYTES, _WRITTEN_ROWS = 8 << 20, 1 << 13
@@ -26,8 +28,6 @@ _SURROGATE_FIRST, _SURROGATE_SECOND = 0xED, 0xA0
 """A lone surrogate, which must be escaped, starts with the first byte and then one that is at least the second."""
 _FORMULA_LEADS = bytes(character.encode()[0] for character in SIGNS + SPACES)
 """The first byte of each sign that starts a formula, and of each kind of space that could come before one."""
-_LEAST_PLAIN_FLOAT = 1e-4
-"""Python writes a smaller float with an exponent, and orjson may not."""
 
 
 class Syntax(NamedTuple):
@@ -88,34 +88,29 @@ CSV = Syntax(partial(_csv_cell, delimiter=","), b"", b',"\r\n', _FORMULA_LEADS, 
 TSV = Syntax(partial(_csv_cell, delimiter="\t"), b"", b'\t"\r\n', _FORMULA_LEADS, delimiter=b"\t")
 
 
-class _Cells(NamedTuple):
-    """The formatted values of one column, end to end."""
+def _format_column(values: list[Any] | np.ndarray | Texts, syntax: Syntax) -> Texts:
+    """Make a cell of each value: the ordinary ones in bulk, and the others one by one.
 
-    starts: np.ndarray
-    data: np.ndarray
-    of_value: np.ndarray
-    """For each value, the index of its cell. The last entry is for null, so the position -1 selects it."""
-
-
-def _format_column(values: list[Any] | np.ndarray | Texts, syntax: Syntax, before: bytes, after: bytes) -> _Cells:
-    """Format the ordinary values in bulk, and the others one by one."""
+    One more cell follows, for null, so that the position -1 selects it.
+    """
     if isinstance(values, list) and set(map(type, values)) == {str}:
         values = from_strings(values)
     if isinstance(values, Texts):
         is_special = np.zeros(len(values.spans), np.bool_)
         _find_special(values.data, values.spans, _among(syntax.special), _among(syntax.special_first), is_special)
-        plain, quote, others = values, syntax.quote, np.flatnonzero(is_special)
+        plain = from_starts(*_joined([values], [(syntax.quote, syntax.quote)])) if syntax.quote else values
+        others = np.flatnonzero(is_special)
         unusual: list[Any] = decoded(Texts(values.data, values.spans[others]))
     elif isinstance(values, np.ndarray):
-        plain, quote, others = _numbers(values), b"", np.flatnonzero((values > 0) & (values < _LEAST_PLAIN_FLOAT))
+        # Unlike Python, orjson may write a small float without an exponent.
+        plain, others = _numbers(values), np.flatnonzero((values > 0) & (values < LEAST_PLAIN_FLOAT))
         unusual = values[others].tolist()
     else:
-        plain, quote, others, unusual = _packed(list(map(syntax.format, values))), b"", np.zeros(0, np.int64), []
-    rest = _packed(list(map(syntax.format, [*unusual, None])))
-    of_value = np.arange(len(plain.spans) + 1)
-    of_value[np.append(others, -1)] = len(plain.spans) + np.arange(len(rest.spans))
-    starts, data = zip(framed(plain, before + quote, quote + after), framed(rest, before, after), strict=True)
-    return _Cells(ragged.join_starts(starts), np.concatenate(data), of_value)
+        plain, others, unusual = _packed(list(map(syntax.format, values))), np.zeros(0, np.int64), []
+    data, spans = join_texts([plain, _packed(list(map(syntax.format, [None, *unusual])))])
+    count = len(plain.spans) + 1
+    spans[others] = spans[count:]
+    return Texts(data, spans[:count])
 
 
 def write_lines(
@@ -128,15 +123,12 @@ def write_lines(
 ) -> None:
     """Write the rows of some columns, each of which has a name, values and positions as in `Column`."""
     around = syntax.punctuation(names)
-    columns = all_at_once(lambda at: _format_column(values[at], syntax, *around[at]), list(range(len(names))), workers)
-    starts = ragged.join_starts([column.starts for column in columns])
-    data = np.concatenate([*(column.data for column in columns), np.frombuffer(SLACK, np.uint8)])
-    firsts = np.cumsum([0, *(len(column.starts) - 1 for column in columns[:-1])])
-    longest_row = sum(int(np.diff(column.starts).max()) for column in columns)
+    columns = all_at_once(partial(_format_column, syntax=syntax), list(values), workers)
+    longest_row = sum(int((spans[:, 1] - spans[:, 0]).max()) for _, spans in columns) + sum(map(len, names))
 
     def lines(rows: slice) -> bytes:
-        cells = np.column_stack([column.of_value[own[rows]] for column, own in zip(columns, positions, strict=True)])
-        return ragged.take(starts, data, (cells + firsts).ravel())[1].tobytes()
+        cells = [Texts(data, spans.take(own[rows], 0)) for (data, spans), own in zip(columns, positions, strict=True)]
+        return _joined(cells, around)[0].tobytes()
 
     with in_order(lines, row_slices(len(positions[0]), longest_row), workers) as parts:
         for part in parts:
@@ -149,12 +141,16 @@ def row_slices(rows: int, longest_row: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, rows, step))
 
 
-def framed(texts: Texts, before: bytes, after: bytes) -> tuple[np.ndarray, np.ndarray]:
-    """Lay texts end to end, each between `before` and `after`. Return where each starts, and the bytes."""
-    starts = ragged.starts_from(texts.spans[:, 1] - texts.spans[:, 0] + len(before) + len(after))
-    data = np.empty(starts[-1], np.uint8)
-    _frame(texts.data, texts.spans, np.frombuffer(before, np.uint8), np.frombuffer(after, np.uint8), data)
-    return starts, data
+def _joined(columns: Sequence[Texts], around: Sequence[tuple[bytes, bytes]]) -> tuple[np.ndarray, np.ndarray]:
+    """Join each row's cells, with some bytes before and after each. Return the rows end to end, and their offsets."""
+    lengths = np.full(len(columns[0].spans), sum(len(before + after) for before, after in around))
+    for _, spans in columns:
+        lengths += spans[:, 1] - spans[:, 0]
+    starts = ragged.starts_from(lengths)
+    out, ends = np.empty(starts[-1], np.uint8), starts[:-1].copy()
+    for (data, spans), (before, after) in zip(columns, around, strict=True):
+        _append(data, spans, np.frombuffer(before, np.uint8), np.frombuffer(after, np.uint8), out, ends)
+    return out, starts
 
 
 def _packed(cells: list[bytes]) -> Texts:
@@ -185,16 +181,14 @@ def _find_special(data: np.ndarray, spans: np.ndarray, special: np.ndarray, firs
 
 
 @kernel
-def _frame(data: np.ndarray, spans: np.ndarray, before: np.ndarray, after: np.ndarray, out: np.ndarray) -> None:
-    end = 0
+def _append(
+    data: np.ndarray, spans: np.ndarray, before: np.ndarray, after: np.ndarray, out: np.ndarray, ends: np.ndarray
+) -> None:
+    """Append a cell, between `before` and `after`, to each row of `out`. `ends` has where each row ends so far."""
     for row in range(len(spans)):
-        end = _copy(before, 0, len(before), out, end)
-        end = _copy(data, spans[row, 0], spans[row, 1], out, end)
-        end = _copy(after, 0, len(after), out, end)
-
-
-@kernel
-def _copy(source: np.ndarray, start: int, stop: int, out: np.ndarray, end: int) -> int:
-    for at in range(stop - start):
-        out[end + at] = source[start + at]
-    return end + stop - start
+        target, length = address_of(out) + ends[row], spans[row, 1] - spans[row, 0]
+        copy_bytes(target, address_of(before), len(before))
+        copy_bytes(target + len(before), address_of(data) + spans[row, 0], length)
+        if len(after):
+            copy_bytes(target + len(before) + length, address_of(after), len(after))
+        ends[row] += len(before) + length + len(after)

@@ -14,6 +14,7 @@ from typing import IO, TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 
+from lshindex.batches import ragged
 from lshindex.batches.keys import TEXT_TAG, Keys, decode_keys, take_keys
 from lshindex.errors import InvalidValueError, MissingExtraError
 from lshindex.files.detect import output_suffix
@@ -23,8 +24,8 @@ from lshindex.files.formats.json_array import as_array
 from lshindex.files.formats.result_values import SCORE_COLUMNS, arrow_column
 from lshindex.files.reader import as_list
 from lshindex.files.remote.address import Location
-from lshindex.files.result_lines import CSV, JSON_LINES, TSV, Syntax, framed, row_slices, write_lines
-from lshindex.ingest.texts import Texts
+from lshindex.files.result_lines import CSV, JSON_LINES, TSV, Syntax, row_slices, write_lines
+from lshindex.ingest.texts import Texts, join_texts
 from lshindex.results import collection_paused
 
 if TYPE_CHECKING:
@@ -54,9 +55,15 @@ class Column(NamedTuple):
     """For each row, the position of its value in `values`, or `NULL`."""
 
     @classmethod
-    def of(cls, name: str, values: Sequence[Any] | np.ndarray) -> Self:
+    def of(cls, name: str, values: Iterable[Any] | np.ndarray) -> Self:
         """Make a column from a value for each row."""
-        return cls(name, values if isinstance(values, np.ndarray) else _packed(list(values)), np.arange(len(values)))
+        own = values if isinstance(values, np.ndarray) else _packed(list(values))
+        return cls(name, own, np.arange(len(own)))
+
+    @classmethod
+    def of_floats(cls, name: str, floats: np.ndarray) -> Self:
+        """Make a column of scores or errors. The errors of exact scores are all 0, which is then stored once."""
+        return cls.of(name, floats) if floats.any() else cls(name, np.zeros(1), np.zeros(len(floats), np.int64))
 
     @classmethod
     def of_keys(cls, name: str, keys: Keys, rows: np.ndarray) -> Self:
@@ -95,7 +102,7 @@ def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (distinct[1:], positions - 1) if distinct[0] == NULL else (distinct, positions)
 
 
-def _packed(values: list[Any]) -> Values:
+def _packed(values: list[Any]) -> list[Any] | np.ndarray:
     """Convert a list of integers to an array, which is much faster to write. Return any other list unchanged."""
     with suppress(OverflowError):
         if values and type(values[0]) is int and set(map(type, values)) == {int}:
@@ -105,11 +112,14 @@ def _packed(values: list[Any]) -> Values:
 
 def from_rows(names: Sequence[str], rows: Sequence[Sequence[Any]]) -> Table:
     """Make a table from a tuple for each row. Scores and errors are floats, even if there are no rows."""
-    columns = [list(map(operator.itemgetter(at), rows)) for at in range(len(names))]
-    return [
-        Column.of(name, np.array(values, np.float64) if name in SCORE_COLUMNS else values)
-        for name, values in zip(names, columns, strict=True)
-    ]
+    table = []
+    for at, name in enumerate(names):
+        values = map(operator.itemgetter(at), rows)
+        if name in SCORE_COLUMNS:
+            table.append(Column.of_floats(name, np.fromiter(values, np.float64, len(rows))))
+        else:
+            table.append(Column.of(name, values))
+    return table
 
 
 def row_count(table: Table) -> int:
@@ -128,9 +138,12 @@ def joined(batches: Iterable[Table]) -> Table:
 
 
 def _joined_column(parts: Sequence[Column]) -> Column:
-    if all(isinstance(part.values, np.ndarray) for part in parts):
-        pieces: list[Any] = [part.values for part in parts]
-        values: Values = np.concatenate(pieces)
+    pieces: list[Any] = [part.values for part in parts]
+    values: Values
+    if all(isinstance(piece, Texts) for piece in pieces):
+        values, pieces = join_texts(pieces), [piece.spans for piece in pieces]
+    elif all(isinstance(piece, np.ndarray) for piece in pieces):
+        values = np.concatenate(pieces)
     else:
         pieces = [part.python_values() for part in parts]
         values = list(itertools.chain.from_iterable(pieces))
@@ -174,7 +187,7 @@ def _arrow_array(column: Column) -> "pa.Array":
     import pyarrow as pa
 
     if isinstance(column.values, Texts):
-        buffers = [None, *map(pa.py_buffer, framed(column.values, b"", b""))]
+        buffers = [None, *map(pa.py_buffer, ragged.pack(column.values.data, *column.values.spans.T))]
         texts = pa.Array.from_buffers(pa.large_binary(), len(column.values.spans), buffers)
         with suppress(pa.ArrowInvalid):  # a lone surrogate
             return texts.cast(pa.string())

@@ -28,6 +28,7 @@ from lshindex.batches.values import (
 )
 from lshindex.errors import brief, counted
 from lshindex.files.values import distinct_texts, folded, folded_hashes, is_code, read_texts, readings
+from lshindex.hashing.elements import hash_packed, pack_texts
 from lshindex.search.filters.ranges import Condition, Filters, Where, any_of_each, of_kinds, pack
 from lshindex.search.filters.selection import passing_rows, select
 from lshindex.search.resolution import warn
@@ -48,6 +49,12 @@ _EVERY_ROW = (1 << 63) - 1
 _TEXT, _NULL = int(Kind.TEXT), int(Kind.NULL)
 _TYPED_KINDS = frozenset(range(_NULL + 1, _TEXT))
 """Booleans, numbers, dates and times."""
+_ONLY_TEXTS = frozenset({(_TEXT,)})
+"""The keys of `Condition.compared` in the usual case. Testing for it saves a query a few microseconds."""
+_REMEMBERED_CONDITIONS = 4096
+"""A snapshot keeps the warnings for this many conditions, such as one for each tenant of a service."""
+_REMEMBERED_RANGES = 16
+"""A condition with more ranges than this is checked each time, so that long lists of values are not kept."""
 
 
 class Verbatim(NamedTuple):
@@ -86,9 +93,8 @@ def checked(store: Environment, snapshot: Snapshot, where: Where | None) -> Filt
     if where is not None and snapshot.live_rows:
         where.require_stored(snapshot.manifest.field_kinds, store.name)
         for condition in where.conditions:
-            _warn_of_unjudged(snapshot, condition)
-            if condition.texts:
-                _warn_of_lookalikes(snapshot, condition.name, condition.texts)
+            for message in _warnings(snapshot, condition):
+                warn(message)
     return where and fitted(snapshot, where)
 
 
@@ -111,14 +117,32 @@ def fitted(snapshot: Snapshot, where: Where) -> Filters:
 
 def _view(snapshot: Snapshot, condition: Condition) -> View | None:
     """Return the view that a condition needs, or None if the field has no texts or the condition has only texts."""
-    if _TEXT not in snapshot.manifest.field_kinds.get(condition.name, ()) or (kinds := condition.kinds()) <= {_TEXT}:
+    if _TEXT not in snapshot.manifest.field_kinds.get(condition.name, ()) or condition.compared.keys() == _ONLY_TEXTS:
+        return None
+    if (kinds := condition.kinds()) <= {_TEXT}:
         return None
     verbatim = Verbatim(frozenset(condition.texts or ()), codes=condition.texts is None and _TEXT in kinds)
     return _view_of(snapshot, condition.name, verbatim)
 
 
-def _warn_of_unjudged(snapshot: Snapshot, condition: Condition) -> None:
-    """Warn about records that a condition skips because their values are of a kind that it cannot compare."""
+def _warnings(snapshot: Snapshot, condition: Condition) -> list[str]:
+    """List the warnings about records that a condition skips, though the caller may expect them to pass."""
+    name, ranges, compared, texts = condition
+    stored = snapshot.manifest.field_kinds[name]
+    if len(stored) == 1 and _TEXT not in stored:  # `require_stored` has checked that this kind can be compared
+        return []
+    known, key = snapshot.derived.setdefault("warnings", {}), (name, texts is None, tuple(compared), *ranges)
+    if (found := known.get(key)) is None:
+        found = [*_on_unjudged(snapshot, condition), *_on_lookalikes(snapshot, name, texts or ())]
+        if len(known) >= _REMEMBERED_CONDITIONS:
+            known.clear()
+        if len(ranges) <= _REMEMBERED_RANGES:
+            known[key] = found
+    return found
+
+
+def _on_unjudged(snapshot: Snapshot, condition: Condition) -> Iterator[str]:
+    """Yield warnings about records that a condition skips because their values are of a kind that it cannot compare."""
     name, kinds, is_equality = condition.name, condition.kinds(), condition.texts is not None
     view = _view(snapshot, condition)
     if view is None:
@@ -134,16 +158,16 @@ def _warn_of_unjudged(snapshot: Snapshot, condition: Condition) -> None:
     variant = frozenset(unjudged), view and view.verbatim
     records, example = _cached(snapshot, ("unjudged", name), variant, lambda: tally(snapshot, filters))
     if records:
-        warn(
+        yield (
             f"The filter on {name!r} skips {counted(records, 'record')} whose value cannot be compared with "
             f"it, such as {_shown(example)}."
         )
     if view is not None and len(view.segments) > 1:
-        _warn_of_ambiguous(snapshot, condition, view)
+        yield from _on_ambiguous(snapshot, condition, view)
 
 
-def _warn_of_ambiguous(snapshot: Snapshot, condition: Condition, view: View) -> None:
-    """Warn about records whose text passes a condition under one reading, but fails under the other."""
+def _on_ambiguous(snapshot: Snapshot, condition: Condition, view: View) -> Iterator[str]:
+    """Yield a warning about records whose text passes a condition under one reading, but fails under the other."""
     filters = pack((condition.name,), [condition.ranges])
     first, second = (snapshot.select(filters._replace(holders=segments)) for segments in view.segments)
     records, example = 0, None
@@ -155,17 +179,17 @@ def _warn_of_ambiguous(snapshot: Snapshot, condition: Condition, view: View) -> 
                 example = segment.fields.record(int(rows[0]))[condition.name]
             records += len(rows)
     if records:
-        warn(
+        yield (
             f"The filter on {condition.name!r} skips {counted(records, 'record')} whose value can be read in two "
             f"ways with different answers, such as {_shown(example)}. Store dates as 2024-01-31, and numbers as 1234.5."
         )
 
 
-def _warn_of_lookalikes(snapshot: Snapshot, name: str, wanted: Collection[str]) -> None:
-    if texts := _lookalikes(snapshot, name, wanted):
+def _on_lookalikes(snapshot: Snapshot, name: str, wanted: Collection[str]) -> Iterator[str]:
+    if wanted and (texts := _lookalikes(snapshot, name, wanted)):
         records, example = tally(snapshot, any_of_each([name], [[texts]]))
         if records:
-            warn(
+            yield (
                 f"The filter on {name!r} skips {counted(records, 'record')} whose value differs from the wanted "
                 f"one only in case, in surrounding spaces or in how accents are encoded, such as {_shown(example)}."
             )
@@ -293,13 +317,6 @@ def _spellings(segment: Segment, name: str) -> _Spellings | None:
     return None
 
 
-@functools.lru_cache(4096)
-def _hashes(text: str) -> tuple[int, int]:
-    """Hash a text and its folded form."""
-    plain, lookalike = from_python([text, folded(text)], "text").numbers.tolist()
-    return plain, lookalike
-
-
 def _lookalikes(snapshot: Snapshot, name: str, wanted: Collection[str]) -> set[Any]:
     """Find stored texts that differ from a `wanted` one only in case, surrounding spaces or the encoding of accents."""
 
@@ -310,9 +327,10 @@ def _lookalikes(snapshot: Snapshot, name: str, wanted: Collection[str]) -> set[A
         )
         return [(segment, spellings) for segment, spellings in found if spellings is not None]
 
-    exact, texts = dict(map(_hashes, wanted)), set()
+    numbers = hash_packed(*pack_texts([*wanted, *map(folded, wanted)])).view(np.int64).tolist()
+    exact, wanted_folds, texts = set(numbers[: len(wanted)]), numbers[len(wanted) :], set()
     for segment, (folds, hashes, rows) in _cached(snapshot, ("spellings", name), None, each_segment):
-        for fold in exact.values():
+        for fold in wanted_folds:
             at = bisect.bisect_left(folds, fold)
             while at < len(folds) and folds[at] == fold:
                 if hashes[at] not in exact:

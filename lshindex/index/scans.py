@@ -118,7 +118,7 @@ def pairs(
 
 def pair_table(a_keys: Keys, b_keys: Keys, found: PairRows) -> Table:
     a, b = Column.of_keys("a", a_keys, found.a), Column.of_keys("b", b_keys, found.b)
-    return [a, b, Column.of("score", found.score), Column.of("error", found.error)]
+    return [a, b, Column.of_floats("score", found.score), Column.of_floats("error", found.error)]
 
 
 def _gather_sides(

@@ -1,5 +1,6 @@
 """Batches of text, from UTF-8 to the hashes of their shingles."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -36,6 +37,12 @@ def from_starts(data: np.ndarray, starts: np.ndarray) -> Texts:
 
 def from_strings(texts: Sequence[str]) -> Texts:
     return from_starts(*pack_texts(texts))
+
+
+def join_texts(parts: Sequence[Texts]) -> Texts:
+    offsets = itertools.accumulate((len(part.data) for part in parts), initial=0)
+    spans = [part.spans + offset for part, offset in zip(parts, offsets, strict=False)]
+    return Texts(np.concatenate([part.data for part in parts]), np.concatenate(spans))
 
 
 def decoded(texts: Texts) -> list[str]:

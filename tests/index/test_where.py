@@ -1,6 +1,7 @@
 """What `where` accepts and refuses, in Python and as text. `search/test_filters.py` tests the answers."""
 
 import datetime as dt
+import warnings
 import weakref
 from unittest import mock
 
@@ -194,3 +195,22 @@ def test_a_view_outlives_its_eviction_from_the_cache_while_it_is_searched(monkey
             1,
             "7",
         )
+
+
+def test_a_repeated_filter_repeats_its_warnings_without_searching_again_until_a_write(monkeypatch):
+    def warned(where):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            index.count(where)
+        return [str(each.message).split(" whose")[0] for each in caught]
+
+    wire, spring = {"site": "wire"}, {"day": {">=": dt.date(2024, 3, 1)}}
+    with Index() as index:
+        index.add(1, {1}, fields={"site": "Wire", "day": "02/11/2024"})
+        expected = [["The filter on 'site' skips 1 record"], ["The filter on 'day' skips 1 record"]]
+        assert [warned(wire), warned(spring)] == expected
+        assert warned({"site": "Wire"}) == warned({"day": {">=": dt.date(2024, 1, 1)}}) == []
+        with monkeypatch.context() as patched:
+            patched.delattr(filters, "passing_rows")
+            assert [warned(wire), warned(spring)] == expected
+        index.add(2, {2}, fields={"site": "WIRE"})
+        assert warned(wire) == ["The filter on 'site' skips 2 records"]

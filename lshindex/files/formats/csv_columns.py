@@ -42,9 +42,9 @@ class Batch(NamedTuple):
         starts, ends = self.starts[position : -1 : self.width], self.starts[position + 1 :: self.width] - 1
         return Texts(self.data, np.column_stack([starts[records], ends[records]]))
 
-    def joined(self, positions: Sequence[int]) -> Texts:
+    def joined(self, positions: Sequence[int], records: np.ndarray | slice = np.s_[:]) -> Texts:
         """Copy some columns, as one text for each record, with a line break between its cells."""
-        cells = np.arange(0, len(self.starts) - 1, self.width)[:, None] + positions
+        cells = np.arange(0, len(self.starts) - 1, self.width)[records, None] + positions
         starts, data = ragged.take(self.starts, self.data, cells.ravel())
         texts = from_starts(np.append(data, np.frombuffer(SLACK, np.uint8)), starts[:: len(positions)])
         texts.spans[:, 1] -= 1
@@ -147,10 +147,11 @@ def may_hold_rows(batch: Batch, delimiter: str, *, skip_prose: bool) -> np.ndarr
     follow its first line break. With `skip_prose`, a delimiter that has a space after it is not counted among those.
     """
     data, delimiters = batch.data, np.flatnonzero(batch.data == ord(delimiter))
-    cells = np.unique(np.searchsorted(batch.starts, delimiters, "right") - 1)
+    cells = np.flatnonzero(np.diff(np.searchsorted(delimiters, batch.starts)))
     if skip_prose:
         delimiters = delimiters[data[delimiters + 1] != _SPACE]
     breaks = np.flatnonzero((data == _NEWLINE) | (data == _RETURN))
     first_break, ends = breaks[np.searchsorted(breaks, batch.starts[cells])], batch.starts[cells + 1] - 1
     later = np.searchsorted(delimiters, ends) - np.searchsorted(delimiters, first_break)
-    return np.unique(cells[(first_break < ends) & (later >= cells % batch.width)] // batch.width)
+    suspects = cells[(first_break < ends) & (later >= cells % batch.width)]
+    return np.flatnonzero(np.bincount(suspects // batch.width))

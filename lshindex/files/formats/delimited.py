@@ -49,8 +49,7 @@ from lshindex.files.reader import (
 from lshindex.files.streams import decoding
 from lshindex.files.streams.compression import format_suffix
 from lshindex.files.streams.stored import StoredFile
-from lshindex.hashing.elements import SLACK
-from lshindex.ingest.texts import Texts, decoded, from_starts
+from lshindex.ingest.texts import Texts, decoded, join_texts
 from lshindex.source import Chunk
 
 TAB_SUFFIXES = (".tsv", ".tab")
@@ -132,17 +131,11 @@ class DelimitedReader(TableReader):
             if batch is None:
                 return None
             wanted = np.searchsorted(batch.lines, rows[slice(*np.searchsorted(rows, batch.lines[[0, -1]] + [0, 1]))])
-            parts.append([ragged.pack(batch.data, *batch.column(at, wanted).spans.T) for at in range(batch.width)])
+            parts.append([batch.joined([at], wanted) for at in range(batch.width)])
             if batch.lines[-1] >= rows[-1]:
                 break
         self.file.verify()
-        columns = {}
-        for name, pieces in zip(self.heading.unique, zip(*parts, strict=True), strict=True):
-            starts, data = zip(*pieces, strict=True)
-            columns[name] = from_starts(
-                np.concatenate([*data, np.frombuffer(SLACK, np.uint8)]), ragged.join_starts(starts)
-            )
-        return columns
+        return dict(zip(self.heading.unique, map(join_texts, zip(*parts, strict=True)), strict=True))
 
     def _body_blocks(self, after: int = 0) -> Iterator[Block]:
         """Parse with the kernel for as long as the records are regular, and then with the csv module."""
