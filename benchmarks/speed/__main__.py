@@ -39,6 +39,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=DEFAULT_FOLDER)
     parser.add_argument("--charts", type=Path, help="a folder, in which process draws one")
     parser.add_argument("--repeats", type=int, default=3, help="timed runs of our whole process (default: 3)")
+    parser.add_argument("--python", type=Path, default=Path(sys.executable), help="one with our wheel, for startup")
     options = parser.parse_args()
     chosen = chosen_parts(parser, options.parts, PARTS)
     if not options.corpus.is_file():
@@ -52,6 +53,7 @@ def main() -> None:
     print(f"{tools}; Python {platform.python_version()}, {os.cpu_count()} CPUs", flush=True)
     shared = [
         f"--data={options.data}",
+        f"--python={options.python}",
         f"--repeats={options.repeats}",
         *([f"--charts={options.charts}"] * bool(options.charts)),
     ]

@@ -1,72 +1,85 @@
-"""A new process: its first query with the kernels cached, and its first dedup with none."""
+"""Whole processes that start with an empty cache of compiled code: a query, the help, and a small dedup.
+
+python -m benchmarks.speed kernel.jsonl startup --python ENV/bin/python
+
+ENV must hold gaoya and an installed wheel of lshindex. The checkout's own package is not used.
+"""
 
 import sys
 import tempfile
 from argparse import Namespace
+from collections.abc import Mapping, Sequence
+from itertools import islice
 from pathlib import Path
 
+import orjson
+
 from benchmarks.report import print_table, verdict
-from benchmarks.speed.process import COMMANDS, copy_head
-from benchmarks.speed.querying import read_corpus
-from benchmarks.timing import Usage, in_turns, run_process
-from lshindex import Index
+from benchmarks.speed.process import THRESHOLD, copy_head, count_lines
+from benchmarks.timing import Usage, median_usage, run_process
 
-ONE_KERNEL = """
-import numba, numpy
-
-@numba.njit(cache=True)
-def first(values):
-    return values[0] + 1
-
-first(numpy.zeros(1))
-"""
-ONE_QUERY = "import sys, lshindex; lshindex.Index(sys.argv[1]).query('static int probe(void)', threshold=0.8)"
-WITHOUT_SUBKERNELS = """
-from lshindex.compiled import subkernels
-subkernels._NEWEST_KNOWN_NUMBA = (0, 0)
-import lshindex.cli
-raise SystemExit(lshindex.cli.run())
-"""
+STORED_TEXTS, DOCUMENTS, ROUNDS = 1_000_000, 10_000, 21
+QUERY = "import sys, lshindex; assert lshindex.Index(sys.argv[1]).query(sys.argv[2], {})"
+FLOOR, GAOYA = "Import numpy and lmdb", f"gaoya, on {DOCUMENTS:,} documents"
+MOST_QUERY_BYTES = 60e6
 
 
-def first_dedups(corpus: Path) -> dict[str, Usage]:
-    """A dedup with no kernels cached, and what it would cost without each of the two shortcuts in compiling."""
-    alone = [corpus, "--workers", "1"]
-    commands = {
-        "As it is": [*COMMANDS["lshindex"], corpus],
-        "With no second process": [*COMMANDS["lshindex"], *alone],
-        "With none, and machine code for every function": [sys.executable, "-c", WITHOUT_SUBKERNELS, "dedup", *alone],
+def run_cold(command: Sequence[object]) -> Usage:
+    """Run a command with a new, empty cache, and end the benchmark if it compiled anything."""
+    with tempfile.TemporaryDirectory() as cache:
+        usage = run_process(command, NUMBA_CACHE_DIR=cache, PYTHONPATH="", PYTHONDONTWRITEBYTECODE="")
+        if any(path.is_file() for path in Path(cache).rglob("*")):
+            sys.exit(f"{command} compiled kernels. Give --python an environment with an installed wheel.")
+    return usage
+
+
+def build_index(script: Path, corpus: Path, folder: Path) -> Path:
+    """Store a million texts. Past the end of the corpus, its texts come again with their words in reverse."""
+    index, more = folder / "index.lsh", folder / "more.jsonl"
+    with corpus.open("rb") as lines, more.open("wb") as output:
+        for number, line in enumerate(islice(lines, max(STORED_TEXTS - count_lines(corpus), 1))):
+            text = " ".join(orjson.loads(line)["text"].split()[::-1])
+            output.write(orjson.dumps({"id": f"reversed:{number}", "text": text}, option=orjson.OPT_APPEND_NEWLINE))
+    run_cold([script, "add", index, corpus, more])
+    return index
+
+
+def medians_in_turns(commands: Mapping[str, Sequence[object]]) -> dict[str, Usage]:
+    """Each command's median run, with the highest peak of memory of all its runs."""
+    rounds = [[run_cold(command) for command in commands.values()] for _ in range(1 + ROUNDS)]
+    del rounds[0]  # it wrote the .pyc files, and brought the inputs into the page cache
+    return {
+        name: median_usage(usages)._replace(peak_bytes=max(usage.peak_bytes for usage in usages))
+        for name, usages in zip(commands, zip(*rounds, strict=True), strict=True)
     }
-    usages = {}
-    for case, command in commands.items():
-        with tempfile.TemporaryDirectory() as cache:
-            usages[case] = run_process(command, NUMBA_CACHE_DIR=cache)
-    return usages
 
 
 def run(options: Namespace) -> None:
+    script = options.python.with_name("lshindex")
+    python = [options.python, "-P"]  # which keeps the current folder, and so the checkout, off the path
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        (folder / "one_kernel.py").write_text(ONE_KERNEL)
-        with Index(folder / "index") as index:
-            index.add_many(*read_corpus(options.corpus, 100_000))
-        times = in_turns(
-            11,
-            {
-                "Import numba, and call one cached kernel": lambda: run_process(
-                    [sys.executable, folder / "one_kernel.py"]
-                ),
-                "Open an index, and query it": lambda: run_process([sys.executable, "-c", ONE_QUERY, folder / "index"]),
-            },
-        )
-        floor, ours = times.values()
-        first = first_dedups(copy_head(options.corpus, 5000, folder / "head.jsonl"))
-    print_table("A new process", ["", "Seconds"], [[case, f"{time:.2f}"] for case, time in times.items()])
-    rows = [[case, f"{usage.wall_seconds:.1f}", f"{usage.cpu_seconds:.1f}"] for case, usage in first.items()]
-    print_table("A machine's first dedup", ["", "Seconds", "CPU seconds"], rows)
-    cold = first["As it is"].wall_seconds
-    print(
-        f"The first query takes {ours / floor:.2f} times the floor (target 1.5: {verdict(ours <= 1.5 * floor)}); ",
-        end="",
-    )
-    print(f"compiling takes {cold:.0f} s (target 20: {verdict(cold < 20)}).")
+        head = copy_head(options.corpus, DOCUMENTS, folder / "head.jsonl")
+        texts = sorted((orjson.loads(line)["text"] for line in head.read_bytes().splitlines()), key=len)
+        query = [build_index(script, options.corpus, folder), texts[len(texts) // 2]]
+        dedup = [head, "-t", THRESHOLD, "--duplicates", folder / "duplicates.jsonl"]
+        # Each case has its command, its peer, and the most that it may take as a multiple of the peer's time.
+        cases = {
+            FLOOR: ([*python, "-c", "import numpy, lmdb"], FLOOR, None),
+            "Open the index, and query at 0.8": ([*python, "-c", QUERY.format("threshold=0.8"), *query], FLOOR, 2.5),
+            "Open the index, and query the top 10": ([*python, "-c", QUERY.format("k=10"), *query], FLOOR, 2.5),
+            "lshindex query": ([script, "query", "--", *query], FLOOR, None),
+            "lshindex --help": ([script, "--help"], FLOOR, 3),
+            GAOYA: ([options.python, "-m", "benchmarks.peers.gaoya", *dedup], GAOYA, None),
+            "lshindex dedup, on the same": ([script, "dedup", *dedup], GAOYA, 1),
+        }
+        usages = medians_in_turns({case: command for case, (command, _, _) in cases.items()})
+    rows = []
+    for case, (_, peer, target) in cases.items():
+        wall, cpu, peak = usages[case]
+        ratio = wall / usages[peer].wall_seconds
+        outcome = f"{target}: {verdict(ratio <= target)}" if target else ""
+        rows.append([case, f"{wall:.3f}", f"{cpu:.3f}", f"{peak / 1e6:.0f}", f"{ratio:.2f}", outcome])
+    print_table("A new process", ["", "Wall, s", "CPU, s", "Peak MB", "Times its peer", "Target"], rows)
+    peak = max(usage.peak_bytes for case, usage in usages.items() if case.startswith("Open"))
+    print(f"\nA query peaks at {peak / 1e6:.0f} MB (target 60: {verdict(peak < MOST_QUERY_BYTES)}).")
