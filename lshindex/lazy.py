@@ -7,8 +7,8 @@ To defer a module, name it twice. The first branch is for mypy and for the check
     else:
         scans = lazy.module("lshindex.index.scans")
 
-Use such a module only inside functions, and quote the annotations that name it. `tests/test_imports.py` lists what the
-common tasks must leave unloaded.
+Use such a module only inside functions, and keep the annotations that name it from being evaluated.
+`tests/test_imports.py` lists what the common tasks must leave unloaded.
 """
 
 import importlib
@@ -23,16 +23,19 @@ from typing import Any, AnyStr, cast
 # waits for the import to end. Hooks run in the reverse order of their registration, which makes the order of locks
 # the store's, then this one, then logging's. An importing thread may hold the first, and may need the last.
 _importing = threading.RLock()
+# A fork skips the hooks that were registered after it began. So the importing thread must then wait for the fork.
+_forking = threading.RLock()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_importing.acquire, after_in_parent=_importing.release, after_in_child=_importing.release
-    )
+    for _lock in (_importing, _forking):
+        os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 
 
 def load(name: str) -> ModuleType:
     """Import a module now. This is safe even if another thread forks meanwhile."""
     with _importing:
-        return importlib.import_module(name)
+        loaded = importlib.import_module(name)
+    with _forking:
+        return loaded
 
 
 class _Module:

@@ -202,10 +202,12 @@ def trim_heap() -> None:
 
 
 def tune_own_process() -> None:
-    """Set up the allocator and the garbage collector. This is only for a process that runs nothing but lshindex.
+    """Set up the allocator, the garbage collector and NumPy. Only a process that runs nothing else may do so.
 
     glibc would hand each chunk's buffers back to the system, and then fault them in again for the next chunk.
     """
+    # OpenBLAS starts a thread for each core as NumPy is imported, and they spin. We multiply only tiny matrices.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     trim_threshold, mmap_threshold, arena_max = -1, -3, -8  # mallopt's names for them, in malloc.h
     with contextlib.suppress(AttributeError, TypeError):  # as on macOS, and on Windows

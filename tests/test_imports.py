@@ -54,8 +54,9 @@ def test_the_query_command_loads_no_library_and_no_other_job(news):
     assert loaded(command("query", "news.lsh", TEXT, "-k", "3", "-t", "0.5"), unused) == []
 
 
-def test_dedup_of_json_lines_loads_no_library_and_no_other_job(news):
-    unused = f"{LIBRARIES} lshindex.store.integrity lshindex.jobs.link lshindex.jobs.report lshindex.distributed"
+def test_dedup_of_json_lines_loads_no_library_no_store_and_no_other_format(news):
+    formats = " ".join(f"lshindex.files.formats.{name}" for name in ("delimited", "folder", "lines"))
+    unused = f"{LIBRARIES} {formats} lmdb lshindex.jobs.link lshindex.jobs.report lshindex.distributed"
     program = command("dedup", "news.jsonl", "-t", "0.8", "-o", "kept.jsonl", "--duplicates", "dropped.jsonl")
     assert loaded(program, unused) == []
 
@@ -86,23 +87,33 @@ begun, slow = threading.Event(), lazy.module("slow")
 threading.Thread(target=lambda: slow.DONE).start()
 begun.wait()
 if not os.fork():
-    signal.alarm(20)
+    signal.alarm(10)
     os._exit(not slow.DONE)
 sys.exit(os.wait()[1] != 0)
 """)
     assert "Exception ignored" not in process.stderr
 
 
-def test_a_fork_during_the_first_import_of_the_store_is_clean():
+def test_a_child_can_open_an_index_if_another_thread_was_opening_the_first_at_the_fork(news):
     process = run("""
-import os, sys, threading, time
-import lshindex
+import os, signal, sys, threading, time
 
-threading.Thread(target=lambda: lshindex.Index).start()
-while "lshindex.index" not in sys.modules:
+inside = threading.Event()
+os.register_at_fork(before=lambda: inside.wait(0.3))  # this runs last, and gives the other thread time to enter
+from lshindex import Index
+
+def pause(frame, event, _):
+    if event == "call" and frame.f_code.co_name == "_already_open":  # which runs under the lock of all indexes
+        inside.set()
+        time.sleep(0.3)
+
+threading.setprofile(pause)
+threading.Thread(target=Index, args=["news.lsh"]).start()
+while "lshindex.store.handle" not in sys.modules:
     time.sleep(0.001)
 if not os.fork():
-    os._exit(0)
-os.wait()
+    signal.alarm(10)
+    os._exit(len(Index("news.lsh")) != 1)
+sys.exit(os.wait()[1] != 0)
 """)
     assert "Exception ignored" not in process.stderr

@@ -17,12 +17,13 @@ from typing import IO, TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
+from lshindex import lazy
 from lshindex.batches.extension_types import extension_of
 from lshindex.errors import InvalidValueError
 from lshindex.files.detect import output_suffix
 from lshindex.files.fields import DEFAULT_TEXT, Record
 from lshindex.files.folders import PARQUET_SUFFIXES
-from lshindex.files.formats import delimited, jsonl
+from lshindex.files.formats import jsonl
 from lshindex.files.formats.json_array import as_array
 from lshindex.files.formats.result_values import text_column
 from lshindex.files.reader import SAMPLE_RECORDS, Format, Layout, Reader, RowNumbers, batched
@@ -39,6 +40,10 @@ _MAY_HAVE_MARK = re.compile(rb"dedup_|\\u00[5-7]")
 
 if TYPE_CHECKING:
     import pyarrow as pa
+
+    from lshindex.files.formats import delimited
+else:
+    delimited = lazy.module("lshindex.files.formats.delimited")
 
 
 class Marks(NamedTuple):

@@ -1,22 +1,22 @@
-"""Choosing the reader of each input, and the format of an output. Arrow and openpyxl are imported only if needed."""
+"""Choosing the reader of each input, and the format of an output. Most formats are imported only if needed."""
 
 import re
 from collections.abc import Sequence
 from contextlib import suppress
 from itertools import groupby
+from typing import TYPE_CHECKING
 
+from lshindex import lazy
 from lshindex.addresses import remote_index
 from lshindex.errors import InvalidValueError, StorageError, about_input
 from lshindex.files import signatures
 from lshindex.files.field_choice import has_preferred
 from lshindex.files.fields import Fields
 from lshindex.files.folders import ARROW_SUFFIXES, PARQUET_SUFFIXES, TABLE_SUFFIXES, Contents, partition_of, survey
-from lshindex.files.formats import delimited, json_array, jsonl
+from lshindex.files.formats import json_array, jsonl
 from lshindex.files.formats.documents import document_kind
-from lshindex.files.formats.folder import DocumentReader, FolderReader
 from lshindex.files.formats.html import is_page
 from lshindex.files.formats.json_array import JsonArrayReader
-from lshindex.files.formats.lines import LinesReader, SetLinesReader
 from lshindex.files.formats.table import MOSTLY_REGULAR
 from lshindex.files.reader import Reader
 from lshindex.files.remote.address import Address, Location
@@ -26,6 +26,14 @@ from lshindex.files.streams.output import is_stream
 from lshindex.files.streams.stored import STANDARD_INPUT, StoredFile, stored_files
 from lshindex.messages import Message, Option
 from lshindex.store.folder import DATA
+
+if TYPE_CHECKING:
+    from lshindex.files.formats import delimited, lines
+    from lshindex.files.formats import folder as folder_format
+else:
+    delimited = lazy.module("lshindex.files.formats.delimited")
+    folder_format = lazy.module("lshindex.files.formats.folder")
+    lines = lazy.module("lshindex.files.formats.lines")
 
 _READABLE = "JSON Lines, JSON, CSV, TSV, Parquet, Arrow, xlsx, text or .dat"
 _NUMBERS = re.compile(r"[0-9\s]*[0-9][ \t]+[0-9][0-9\s]*")
@@ -65,7 +73,7 @@ def _folder_readers(folder: Location, fields: Fields, encoding: str | None, whol
     if are_shards:
         readers = [_file_reader(file, fields) for file in stored_files([folder / name for name in names], encoding)]
     else:
-        readers = [FolderReader(folder, names, encoding, whole_paths=whole_paths, extract=fields.extract)]
+        readers = [folder_format.FolderReader(folder, names, encoding, whole_paths=whole_paths, extract=fields.extract)]
     # Only the first few notes are shown, and those on the folder matter more than those on each shard.
     for note in notes:
         readers[0].note(note)
@@ -94,7 +102,7 @@ def _named_reader(file: StoredFile, fields: Fields, encoding: str | None) -> Rea
         )
     if fields.set is not None:
         raise InvalidValueError(f"{file.path} is a document, which is one text. " + Message("Leave out `set=`."))
-    return DocumentReader(file.path, encoding)
+    return folder_format.DocumentReader(file.path, encoding)
 
 
 def is_document(file: StoredFile) -> bool:
@@ -188,15 +196,15 @@ def _untyped_reader(file: StoredFile, fields: Fields, suffix: str) -> Reader:
     if (is_regular and (fields.names() or not header.position)) or (is_expected and not named):
         reader, kind = delimited.DelimitedReader(file, fields), "a table with a header"
     elif suffix == ".dat" or (not named and _NUMBERS.fullmatch(file.opening[:1024])):
-        reader, kind = SetLinesReader(file, fields), "a set of items a line"
+        reader, kind = lines.SetLinesReader(file, fields), "a set of items a line"
     else:
-        reader, kind = LinesReader(file, fields), "plain text, a record a line"
+        reader, kind = lines.LinesReader(file, fields), "plain text, a record a line"
     if not named and is_page(file.opening, suffix):
         reader.note(
             f"{file.path} is a web page, and is read as {kind}. "
             + Message("To compare its visible text, add `extract=True`.")
         )
-    elif not named or not isinstance(reader, LinesReader):
+    elif not named or not isinstance(reader, lines.LinesReader):
         reader.note(f"{file.path} is read as {kind}.")
     elif fields.weight is not None or (fields.set is not None and suffix == ".txt"):
         option = Option("set") if fields.weight is None else Message("`set=` and `weight=`")

@@ -15,26 +15,31 @@ import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 from urllib.parse import unquote
 
+from lshindex import lazy
 from lshindex.addresses import WEB_PROTOCOLS
 from lshindex.errors import InvalidValueError, StorageError
 from lshindex.files import limits
 from lshindex.files.fields import Fields
-from lshindex.files.formats import delimited, json_array, jsonl
-from lshindex.files.formats.folder import list_files
+from lshindex.files.formats import json_array, jsonl
 from lshindex.files.remote.address import Address, Location, Version
 from lshindex.files.remote.listing import entries, file_or_folder, files_below
 from lshindex.files.remote.policy import RemoteError
-from lshindex.files.signatures import PARQUET, START_BYTES, starts_with
+from lshindex.files.signatures import PARQUET, START_BYTES, TAB_SUFFIXES, starts_with
 from lshindex.files.streams.compression import format_suffix
 from lshindex.files.streams.stored import StoredFile, stored_files
 from lshindex.messages import Message
 
+if TYPE_CHECKING:
+    from lshindex.files.formats import folder as folder_format
+else:
+    folder_format = lazy.module("lshindex.files.formats.folder")
+
 PARQUET_SUFFIXES = (".parquet", ".pq")
 ARROW_SUFFIXES = (".arrow", ".arrows", ".feather", ".ipc")
-TABLE_SUFFIXES = (".csv", *delimited.TAB_SUFFIXES)
+TABLE_SUFFIXES = (".csv", *TAB_SUFFIXES)
 
 SHARD_SUFFIXES = (*PARQUET_SUFFIXES, *ARROW_SUFFIXES, *jsonl.SUFFIXES)
 _FOLDER_MARKER = "_$folder$"
@@ -76,7 +81,7 @@ class Contents(NamedTuple):
 
 def survey(folder: Location, fields: Fields, encoding: str | None) -> Contents:
     """List a folder's files to read. They are shards if no other kind is there, or a field is named."""
-    names, broken = list_files(folder)
+    names, broken = folder_format.list_files(folder)
     _refuse_tables(_tables_among(folder, names))
     work = {name: inside for name in names if "_" in name and (inside := _work_folder(name.split("/")[:-1]))}
     contents = _contents(folder, [name for name in names if name not in work], fields, encoding)

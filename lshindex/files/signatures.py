@@ -7,6 +7,8 @@ from lshindex.messages import Message
 
 START_BYTES = 1 << 16
 """How much of a file's start is examined to find its format, its delimiter and its header."""
+TAB_SUFFIXES = (".tsv", ".tab")
+"""A table whose columns are separated by tabs has no signature, only one of these extensions."""
 
 # These three are read as inputs of their own, but not as one text among those of a folder.
 PARQUET = rb"PAR1\x15"

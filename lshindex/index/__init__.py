@@ -30,16 +30,13 @@ from lshindex.progress import display_for
 from lshindex.results import Key, Match, Overlap, Pair
 from lshindex.search.filters.ranges import parse_where
 from lshindex.search.plan import ask, reach
-from lshindex.search.queries import all_matches
 from lshindex.settings import chosen_settings
 from lshindex.source import Items
-from lshindex.store.columns import described
-from lshindex.store.database import MappedFile
-from lshindex.store.environment import Environment
-from lshindex.store.handle import CallersTransaction, Handle, path_name
+from lshindex.store.folder import path_name
 from lshindex.threads import worker_count
 
-# Opening an index and querying it need none of these. The underscores keep them from hiding this package's modules.
+# A query needs few of these, and a job without an index needs no store.
+# The underscores keep the names from hiding this package's own modules.
 if TYPE_CHECKING:
     from lshindex.files.records import Records
     from lshindex.files.results import Results
@@ -48,8 +45,13 @@ if TYPE_CHECKING:
     from lshindex.index import sources as _sources
     from lshindex.index import writes as _writes
     from lshindex.ingest import items as _items
+    from lshindex.search import queries as _searches
+    from lshindex.store import columns as _columns
+    from lshindex.store import database as _database
+    from lshindex.store import handle as _handles
     from lshindex.store import integrity as _integrity
     from lshindex.store import maintenance as _maintenance
+    from lshindex.store.environment import Environment
 else:
     _filters = lazy.module("lshindex.index.filters")
     _scans = lazy.module("lshindex.index.scans")
@@ -58,6 +60,10 @@ else:
     _items = lazy.module("lshindex.ingest.items")
     _integrity = lazy.module("lshindex.store.integrity")
     _maintenance = lazy.module("lshindex.store.maintenance")
+    _handles = lazy.module("lshindex.store.handle")
+    _columns = lazy.module("lshindex.store.columns")
+    _database = lazy.module("lshindex.store.database")
+    _searches = lazy.module("lshindex.search.queries")
 
 _KEYS_AT_ONCE = 1 << 16
 """`remove_many` reads this many keys at a time, so that any number of them needs only a few megabytes."""
@@ -115,7 +121,7 @@ class Index:
     ) -> None:
         chosen = chosen_settings(shingles=shingles, registers=registers, seed=seed, exact=exact, weighted=weighted)
         self._asked_workers, self._workers = workers, worker_count(workers)
-        self._handle = Handle(path, chosen, arguments.flag("readonly", readonly))
+        self._handle = _handles.Handle(path, chosen, arguments.flag("readonly", readonly))
         self._sketcher = Sketcher(self._handle.settings)
 
     def add(self, key: Key, item: Any, *, fields: Mapping[str, Any] | None = None) -> None:
@@ -343,7 +349,7 @@ class Index:
             >>> list(index)
             ['b', 'c', 'renamed']
         """
-        return CallersTransaction(self._handle, self._workers, self)
+        return _handles.CallersTransaction(self._handle, self._workers, self)
 
     def query(
         self,
@@ -439,7 +445,7 @@ class Index:
         chunks = queries.answers(
             self._handle.environment, self._sketcher, source, question, self._workers, display, parse_where(where)
         )
-        return all_matches([found for _, found in chunks])
+        return _searches.all_matches([found for _, found in chunks])
 
     def similar(
         self,
@@ -686,9 +692,9 @@ class Index:
             "sets": sets,
             "removed": rows - sets,
             "segments": segments,
-            "bytes": store.use(MappedFile.status).st_size,
+            "bytes": store.use(_database.MappedFile.status).st_size,
             "lowest_covered_score": round(reach(1, 0.99), 3),
-            "fields": described(manifest.field_kinds),
+            "fields": _columns.described(manifest.field_kinds),
         }
 
     def check(self, *, progress: bool = False) -> None:
@@ -791,7 +797,7 @@ class Index:
 class Internals(NamedTuple):
     """The private parts of an index that the jobs need."""
 
-    handle: Handle
+    handle: "_handles.Handle"
     sketcher: Sketcher
     workers: int
 
@@ -808,7 +814,7 @@ def _reopen(kind: type[Index], folder: str, **options: Any) -> Index:
 
 
 @contextlib.contextmanager
-def _reading(other: Any) -> Iterator[Environment]:
+def _reading(other: Any) -> "Iterator[Environment]":
     """Yield the environment of an `Index`, or of the index at a path."""
     if not isinstance(other, Index | str | os.PathLike):
         raise InvalidTypeError(f"other must be an Index or the path of one, not a {type(other).__name__}.")

@@ -5,16 +5,21 @@ import os
 import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, TypeGuard
+from typing import TYPE_CHECKING, Any, TypeGuard
 
+from lshindex import lazy
 from lshindex.addresses import as_address, remote_index
 from lshindex.errors import InvalidValueError, StorageError
 from lshindex.files.streams.output import partial_beside
 from lshindex.index import Index
 from lshindex.messages import Message, as_message
-from lshindex.store.errors import Explaining
-from lshindex.store.handle import path_name
+from lshindex.store.folder import path_name
 from lshindex.system import sync
+
+if TYPE_CHECKING:
+    from lshindex.store import errors as store_errors
+else:
+    store_errors = lazy.module("lshindex.store.errors")
 
 IndexPath = str | os.PathLike[str]
 
@@ -67,7 +72,7 @@ def open_or_create(path: IndexPath, options: Mapping[str, Any], *, may_merge: bo
     try:
         with Index(partial, **options) as index:
             yield index
-        with Explaining(name):
+        with store_errors.Explaining(name):
             renamed = _rename_unless_taken(partial, target)
         if not renamed:
             if not may_merge:

@@ -1,5 +1,7 @@
 """Searching an index for one item or for each of a batch, and comparing two stored sets."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -10,23 +12,22 @@ from lshindex.estimators.overlap import overlap
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.progress import Display
 from lshindex.results import Key, Match, Overlap
-from lshindex.search.filters.ranges import Filters, Where
 from lshindex.search.measures import MEASURES
 from lshindex.search.plan import Question, make_plan
-from lshindex.search.queries import Found
 from lshindex.search.resolution import warn_beyond_reach, warn_unresolved
 from lshindex.search.scores import compare_rows, new_query_table, score_rows
 from lshindex.source import Items, Source
-from lshindex.store.environment import Environment
-from lshindex.store.snapshot import Snapshot
 
-# Only filters and batches need these.
 if TYPE_CHECKING:
     from lshindex.files import advice
     from lshindex.index import filters, sources
     from lshindex.ingest import items as batch_items
     from lshindex.ingest import pipeline
-else:
+    from lshindex.search.filters.ranges import Filters, Where
+    from lshindex.search.queries import Found
+    from lshindex.store.environment import Environment
+    from lshindex.store.snapshot import Snapshot
+else:  # only filters and batches need these
     advice = lazy.module("lshindex.files.advice")
     filters = lazy.module("lshindex.index.filters")
     sources = lazy.module("lshindex.index.sources")

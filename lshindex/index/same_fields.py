@@ -3,9 +3,11 @@
 A row's **group id** is a hash of its values in those fields. A row that lacks one has NO_GROUP, and matches nothing.
 """
 
+from __future__ import annotations
+
 import logging
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -18,8 +20,10 @@ from lshindex.hashing.functions import hash_integers
 from lshindex.messages import Message, Option
 from lshindex.search.filters.ranges import Filters, any_of_each
 from lshindex.search.join.state import NO_GROUP
-from lshindex.store.environment import Environment
-from lshindex.store.snapshot import Snapshot
+
+if TYPE_CHECKING:
+    from lshindex.store.environment import Environment
+    from lshindex.store.snapshot import Snapshot
 
 OPTION = Option("same")
 _LONGEST_TALLIED = 1 << 10

@@ -1,18 +1,20 @@
 """Reading a whole index. Each function first copies from one snapshot, so that it holds no transaction as it yields."""
 
+from __future__ import annotations
+
 import contextlib
 import dataclasses
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from lshindex import lazy
 from lshindex.batches.keys import Keys, decode_keys, key_order, take_keys
 from lshindex.batches.rows import Rows, without_elements
 from lshindex.batches.spill import Corpus, key_columns
 from lshindex.errors import UsageError
 from lshindex.files.results import Column, Results, Table, as_results, from_rows
-from lshindex.index.filters import checked, count_passing, rows_by_segment
 from lshindex.index.idf import Weighing, weighted
 from lshindex.index.same_fields import OPTION, group_ids_of, note_lookalikes, note_unknown, require_stored, tally_texts
 from lshindex.index.sources import gather
@@ -26,8 +28,13 @@ from lshindex.search.plan import Question
 from lshindex.search.resolution import warn
 from lshindex.settings import Settings
 from lshindex.source import Source
-from lshindex.store.environment import Environment
-from lshindex.store.snapshot import Snapshot
+
+if TYPE_CHECKING:
+    from lshindex.index import filters as filtering
+    from lshindex.store.environment import Environment
+    from lshindex.store.snapshot import Snapshot
+else:
+    filtering = lazy.module("lshindex.index.filters")
 
 _DECODED_AT_ONCE = 1 << 14
 """Keys become Python objects a megabyte or so at a time, however many the index has."""
@@ -40,8 +47,8 @@ def copy_rows(
 
     def copy(snapshot: Snapshot) -> None:
         parts = snapshot.live_parts(names)
-        if (filters := checked(store, snapshot, where)) is not None:
-            passing = rows_by_segment(snapshot, filters)
+        if (filters := filtering.checked(store, snapshot, where)) is not None:
+            passing = filtering.rows_by_segment(snapshot, filters)
             parts = (part for position, rows in passing for part in snapshot.parts[position][1].parts(rows, names))
         for rows in parts:
             corpus.append(rows if elements else rows._replace(sets=without_elements(rows.sets)))
@@ -149,7 +156,7 @@ def _gather_sides(
 
 
 def count(store: Environment, where: Where | None) -> int:
-    return store.read(lambda snapshot: count_passing(snapshot, checked(store, snapshot, where)))
+    return store.read(lambda snapshot: filtering.count_passing(snapshot, filtering.checked(store, snapshot, where)))
 
 
 def keys(store: Environment, where: Where | None = None) -> Iterator[Key]:
@@ -157,8 +164,11 @@ def keys(store: Environment, where: Where | None = None) -> Iterator[Key]:
 
     def copy(snapshot: Snapshot) -> Keys:
         parts = (segment.live_keys(entry) for entry, segment in snapshot.parts)
-        if (filters := checked(store, snapshot, where)) is not None:
-            parts = (snapshot.parts[position][1].keys_at(rows) for position, rows in rows_by_segment(snapshot, filters))
+        if (filters := filtering.checked(store, snapshot, where)) is not None:
+            parts = (
+                snapshot.parts[position][1].keys_at(rows)
+                for position, rows in filtering.rows_by_segment(snapshot, filters)
+            )
         with contextlib.closing(key_columns()) as spill:
             for part in parts:
                 spill.append(*part)

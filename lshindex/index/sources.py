@@ -3,6 +3,8 @@
 An index also remembers which fields its records were read from, so that queries are read from the same ones.
 """
 
+from __future__ import annotations
+
 import contextlib
 import functools
 import itertools
@@ -12,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lshindex import lazy
 from lshindex.batches.extension_types import readable
 from lshindex.batches.keys import Keys, decode_keys, hash_keys, repeated_rows, take_keys
 from lshindex.batches.ragged import cuts, starts_from
@@ -30,13 +33,15 @@ from lshindex.messages import Message, Option
 from lshindex.progress import Display
 from lshindex.results import Key
 from lshindex.source import Chunk, Items, Source
-from lshindex.store.columns import require_format, require_names
-from lshindex.store.draft import Draft
-from lshindex.store.environment import Environment
-from lshindex.store.handle import Handle
 
 if TYPE_CHECKING:
     from lshindex.files.dataset import Dataset
+    from lshindex.store import columns as stored_columns
+    from lshindex.store.draft import Draft
+    from lshindex.store.environment import Environment
+    from lshindex.store.handle import Handle
+else:
+    stored_columns = lazy.module("lshindex.store.columns")
 
 Locate = Callable[[int], str]
 """Describes the record at a position of a batch, for a message."""
@@ -129,8 +134,8 @@ def request_stored(handle: Handle, source: Source, fields: Any) -> None:
         return
     store = handle.for_writing()
     manifest = store.read(lambda snapshot: snapshot.manifest)
-    require_format(manifest, store.name)
-    require_names(dict.fromkeys([*manifest.field_kinds, *names]))
+    stored_columns.require_format(manifest, store.name)
+    stored_columns.require_names(dict.fromkeys([*manifest.field_kinds, *names]))
     source.request_fields(names)
     stored = {name: max(kinds) for name, kinds in manifest.field_kinds.items()}
     source.type_cells(
@@ -141,7 +146,7 @@ def request_stored(handle: Handle, source: Source, fields: Any) -> None:
 
 def _from_dicts(records: Sequence[Mapping[str, Any]], locate: Locate) -> FieldValues:
     names = dict.fromkeys(itertools.chain.from_iterable(records))
-    require_names(names)
+    stored_columns.require_names(names)
     return {name: from_python([record.get(name, ABSENT) for record in records], name, locate) for name in names}
 
 
@@ -205,7 +210,7 @@ class _Table:
     """Reads fields from a table with a row for each item. Each column is an Arrow array or a list."""
 
     def __init__(self, names: Sequence[Any], columns: Iterable[Any], rows: int, locate: Locate) -> None:
-        require_names(names)
+        stored_columns.require_names(names)
         if repeated := [name for name in names if names.count(name) > 1]:
             raise InvalidValueError(f"fields has two columns named {repeated[0]!r}. Rename one, or leave it out.")
         self._columns, self._done = dict(zip(names, columns, strict=True)), 0
@@ -321,7 +326,7 @@ def with_remembered_fields(store: Environment, items: Items) -> Items:
     return open_records(items, Fields(tuple(fields["text"]), fields["set"], weight=fields["weight"]))
 
 
-def suggest_remembered_id(store: Environment, queries: "Dataset") -> None:
+def suggest_remembered_id(store: Environment, queries: Dataset) -> None:
     """Add a note if queries are keyed by file and row, though they have the field that keyed the index's records.
 
     That field is not used unasked, since programs rely on the keys that they get.

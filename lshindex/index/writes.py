@@ -1,10 +1,12 @@
 """Adding a whole source, or another index, in one transaction. Inside an open transaction, that is a savepoint."""
 
+from __future__ import annotations
+
 import contextlib
 import functools
 import logging
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -19,8 +21,10 @@ from lshindex.ingest.pipeline import repeated_key, sketched
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.progress import Advance, Display, unreported
 from lshindex.source import Source
-from lshindex.store.environment import Environment
-from lshindex.store.handle import Handle
+
+if TYPE_CHECKING:
+    from lshindex.store.environment import Environment
+    from lshindex.store.handle import Handle
 
 _log = logging.getLogger("lshindex")
 

@@ -9,8 +9,7 @@ from lshindex.index import internals
 from lshindex.index.paths import open_or_create, require_creatable
 from lshindex.progress import Display, display_for
 from lshindex.results import Recovery
-from lshindex.store.folder import DATA
-from lshindex.store.handle import path_name
+from lshindex.store.folder import DATA, path_name
 from lshindex.store.recovery import Remains, scanned
 from lshindex.threads import worker_count
 

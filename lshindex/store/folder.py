@@ -4,7 +4,8 @@ import contextlib
 import os
 
 from lshindex import system
-from lshindex.errors import StorageError
+from lshindex.addresses import require_local_index
+from lshindex.errors import InvalidTypeError, InvalidValueError, StorageError, brief
 from lshindex.system import Descriptor, FileLock
 
 DATA = "data.mdb"
@@ -15,6 +16,19 @@ WRITER = "write.lock"
 """An empty file, which the writer locks."""
 NEW = "new.mdb"
 """A data file that is being written, and is renamed once it is whole."""
+
+
+def path_name(path: object) -> str:
+    """Check the path of an index, and return it as messages should show it."""
+    if not isinstance(path, str | os.PathLike):
+        raise InvalidTypeError(f"The path of an index must be a str or a Path, not {brief(path)}.")
+    require_local_index(path)
+    name = os.path.expanduser(os.fsdecode(path))
+    if not name or not system.can_be_path(name):
+        raise InvalidValueError(f"{name!r} is not a path. Give the name of a folder.")
+    if name == ":memory:":
+        raise InvalidValueError('":memory:" would be the name of a folder. For a temporary index, use Index().')
+    return name
 
 
 def leads_to(path: str, status: os.stat_result) -> bool:

@@ -6,16 +6,15 @@ import weakref
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from lshindex import arguments, lazy, system
-from lshindex.addresses import require_local_index
-from lshindex.errors import InvalidTypeError, InvalidValueError, StorageError, brief
+from lshindex import arguments, lazy
+from lshindex.errors import InvalidValueError, StorageError
 from lshindex.guard import Guard
 from lshindex.settings import Settings
 from lshindex.store import database
 from lshindex.store.database import MappedFile
 from lshindex.store.environment import Environment, closed_error, join_environment
 from lshindex.store.errors import Explaining
-from lshindex.store.folder import leads_to, replaced_error
+from lshindex.store.folder import leads_to, path_name, replaced_error
 
 # Only writing needs these. They are loaded before the writer's lock is taken.
 if TYPE_CHECKING:
@@ -113,19 +112,6 @@ class CallersTransaction(Guard[Any], contextlib.ContextDecorator):
     def _recreate_cm(self) -> "CallersTransaction":
         """Return a new context manager. `ContextDecorator` calls this for each call of a decorated function."""
         return CallersTransaction(self._handle, self._workers, self._result)
-
-
-def path_name(path: object) -> str:
-    """Check the path of an index, and return it as messages should show it."""
-    if not isinstance(path, str | os.PathLike):
-        raise InvalidTypeError(f"The path of an index must be a str or a Path, not {brief(path)}.")
-    require_local_index(path)
-    name = os.path.expanduser(os.fsdecode(path))
-    if not name or not system.can_be_path(name):
-        raise InvalidValueError(f"{name!r} is not a path. Give the name of a folder.")
-    if name == ":memory:":
-        raise InvalidValueError('":memory:" would be the name of a folder. For a temporary index, use Index().')
-    return name
 
 
 def _remove_temporary(remove_tree: Callable[..., None], folder: str, process: int) -> None:

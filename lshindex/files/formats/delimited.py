@@ -46,13 +46,12 @@ from lshindex.files.reader import (
     UntypedCells,
     batched,
 )
+from lshindex.files.signatures import TAB_SUFFIXES
 from lshindex.files.streams import decoding
 from lshindex.files.streams.compression import format_suffix
 from lshindex.files.streams.stored import StoredFile
 from lshindex.ingest.texts import Texts, decoded, join_texts
 from lshindex.source import Chunk
-
-TAB_SUFFIXES = (".tsv", ".tab")
 
 _DELIMITERS = ",\t;|"
 _PUNCTUATION = ",;"

@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lshindex import arguments
+from lshindex import arguments, lazy
 from lshindex.errors import IndexNotFoundError, InvalidTypeError, InvalidValueError, brief
-from lshindex.files.checkpoints import Work
 from lshindex.files.copies import Marks
 from lshindex.files.formats.formulas import log_findings, write_watched
 from lshindex.files.formats.result_values import are_integers
@@ -33,12 +32,15 @@ from lshindex.progress import Display, display_for
 from lshindex.results import Key
 from lshindex.settings import chosen_settings
 from lshindex.source import Items
-from lshindex.store.draft import Draft
-from lshindex.store.handle import path_name
+from lshindex.store.folder import path_name
 from lshindex.threads import worker_count
 
 if TYPE_CHECKING:
     from lshindex.distributed.cluster import Cluster
+    from lshindex.files import checkpoints
+    from lshindex.store.draft import Draft
+else:
+    checkpoints = lazy.module("lshindex.files.checkpoints")
 
 
 def dedup(
@@ -186,7 +188,7 @@ def deduplicate(
         items = spreadable(items, keys)
     batch, *against = sides = _open_sides(items, keys, options)
     options = dataclasses.replace(options, settings=with_weights(options.settings, *(side.items for side in sides)))
-    work = None if options.work is None else Work(options.work, batch.items)
+    work = None if options.work is None else checkpoints.Work(options.work, batch.items)
 
     index_path = path_name(options.index) if isinstance(options.index, str | os.PathLike) else None
     with Outputs([options.output, options.duplicates, options.report, index_path], sides, display) as outputs:
@@ -218,7 +220,7 @@ def deduplicate(
     return result
 
 
-def _transaction(index: Index | None, workers: int) -> AbstractContextManager[Draft | None]:
+def _transaction(index: Index | None, workers: int) -> "AbstractContextManager[Draft | None]":
     return nullcontext() if index is None else internals(index).handle.transaction(workers)
 
 

@@ -1,13 +1,15 @@
 """A deduplication that is ready to start: its options, its open indexes, and the settings that they all share."""
 
+from __future__ import annotations
+
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from lshindex import arguments
+from lshindex import arguments, lazy
 from lshindex.batches.values import FieldValues, absent_values, from_arrow, from_python
 from lshindex.errors import IndexNotFoundError, InvalidValueError, StorageError, counted
 from lshindex.files.values import ordering_numbers
@@ -16,7 +18,6 @@ from lshindex.index.idf import weighted
 from lshindex.index.sources import as_source
 from lshindex.ingest import columns
 from lshindex.ingest.sketcher import Sketcher
-from lshindex.jobs.dedup.near_misses import NearMisses
 from lshindex.jobs.dedup.options import DedupOptions, keep_field
 from lshindex.jobs.dedup.result import DedupResult
 from lshindex.messages import Message, Option
@@ -25,9 +26,15 @@ from lshindex.search import resolution
 from lshindex.search.plan import Question, ask
 from lshindex.settings import Settings
 from lshindex.source import Items, Source
-from lshindex.store.environment import Environment
-from lshindex.store.handle import Handle, path_name
+from lshindex.store.folder import path_name
 from lshindex.threads import worker_count
+
+if TYPE_CHECKING:
+    from lshindex.jobs.dedup.near_misses import NearMisses
+    from lshindex.store import handle as handles
+    from lshindex.store.environment import Environment
+else:
+    handles = lazy.module("lshindex.store.handle")
 
 
 class KeepRule(NamedTuple):
@@ -70,12 +77,12 @@ class Protected:
 
     def __init__(self, settings: Settings, index: Index | paths.IndexPath | None = None) -> None:
         self._settings, self._index = settings, index
-        self._temporary: Handle | None = None
+        self._temporary: handles.Handle | None = None
 
     @contextlib.contextmanager
-    def filling(self) -> Iterator[Handle]:
+    def filling(self) -> Iterator[handles.Handle]:
         """Create the temporary index, for the caller to add the batch to. It lasts until `close`."""
-        self._temporary = Handle(None, self._settings.as_dict(), readonly=False)
+        self._temporary = handles.Handle(None, self._settings.as_dict(), readonly=False)
         yield self._temporary
         self._index = self._temporary.folder
         self._temporary.leave()

@@ -14,14 +14,17 @@ same key, with the same contents and values of `same`, counts as *already stored
 copy of it. It is not dropped in passes 2 and 3, and it is preferred to the rows that are new.
 """
 
+from __future__ import annotations
+
 import contextlib
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lshindex import lazy
 from lshindex.batches.rows import Rows
 from lshindex.batches.spill import Corpus
 from lshindex.files.advice import advise_on_protected
-from lshindex.files.checkpoints import Work
 from lshindex.files.dataset import Dataset
 from lshindex.index import Index, internals
 from lshindex.index.idf import Weighing
@@ -31,12 +34,17 @@ from lshindex.ingest.pipeline import sketched
 from lshindex.jobs.dedup.colliders import gather_colliders, selective_depth
 from lshindex.jobs.dedup.head_start import compiling_join
 from lshindex.jobs.dedup.job import Job, Outcome
-from lshindex.jobs.dedup.near_misses import NearMisses, Survey
 from lshindex.jobs.dedup.result import DedupResult
 from lshindex.jobs.dedup.survivors import Colliders, SketchedBatch, SurvivorIndex, Survivors
 from lshindex.search import resolution
 from lshindex.source import Source
-from lshindex.store.draft import Draft
+
+if TYPE_CHECKING:
+    from lshindex.files.checkpoints import Work
+    from lshindex.jobs.dedup import near_misses
+    from lshindex.store.draft import Draft
+else:
+    near_misses = lazy.module("lshindex.jobs.dedup.near_misses")
 
 
 def _gather(job: Job, source: Source, work: Work | None) -> tuple[Rows, Corpus, Colliders | None]:
@@ -124,9 +132,9 @@ class Passes:
         elif self._index is not None:
             self._index.drop_copies_of_stored_rows(self._survivors, already_stored)
 
-    def _find_near_misses(self) -> NearMisses:
+    def _find_near_misses(self) -> near_misses.NearMisses:
         job, index = self._job, self._index
-        survey = Survey(self._batch, self._survivors.ranked(), job.question)
+        survey = near_misses.Survey(self._batch, self._survivors.ranked(), job.question)
         if job.options.within:
             survey.search_batch(job.settings)
         for protected in job.against:

@@ -5,10 +5,13 @@ and of the batch itself. `Survivors` records the drops. `SurvivorIndex` is the i
 batch to the next. `local.py` and `tasks.py` decide the order of these steps.
 """
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from lshindex import lazy
 from lshindex.batches.keys import Keys, take_keys
 from lshindex.batches.ragged import cuts, starts_from
 from lshindex.batches.rows import Rows, Sets, take_sets, without_elements
@@ -17,7 +20,6 @@ from lshindex.batches.values import take_fields
 from lshindex.guard import Guard
 from lshindex.index.same_fields import stored_group_ids
 from lshindex.index.writes import in_parts
-from lshindex.jobs.dedup.originals import FoundOriginals, Originals, SameFields
 from lshindex.progress import Display
 from lshindex.results import Duplicate, Key, Match, collection_paused
 from lshindex.search import resolution
@@ -27,10 +29,15 @@ from lshindex.search.join.state import EDGE, NO_GROUP
 from lshindex.search.measures import MIRRORED
 from lshindex.search.plan import Question, make_plan
 from lshindex.settings import Settings
-from lshindex.store.draft import Draft
-from lshindex.store.environment import Environment
-from lshindex.store.snapshot import Snapshot
 from lshindex.threads import in_order
+
+if TYPE_CHECKING:
+    from lshindex.jobs.dedup import originals as stored_search
+    from lshindex.store.draft import Draft
+    from lshindex.store.environment import Environment
+    from lshindex.store.snapshot import Snapshot
+else:
+    stored_search = lazy.module("lshindex.jobs.dedup.originals")
 
 _ROWS_AT_ONCE = 512
 """The rows in one thread's task: enough to outweigh its Python calls, and few enough to divide a small batch."""
@@ -69,17 +76,19 @@ class SketchedBatch(NamedTuple):
     def keys_at(self, rows: np.ndarray) -> list[Key]:
         return keys_of(self.rows.keys, rows)
 
-    def find_originals(self, title: str, originals: Originals, rows: np.ndarray) -> FoundOriginals:
+    def find_originals(
+        self, title: str, originals: stored_search.Originals, rows: np.ndarray
+    ) -> stored_search.FoundOriginals:
         """Search an index for some rows, on all threads. The matches are by position in `rows`."""
         fields = {name: values for name, values in self.rows.fields.items() if name in self.same}
         text_bytes = np.zeros(len(rows), np.int64)
         for values in fields.values():
             text_bytes += values.starts[rows + 1] - values.starts[rows]
 
-        def search(bounds: tuple[int, int]) -> tuple[tuple[int, int], FoundOriginals]:
+        def search(bounds: tuple[int, int]) -> tuple[tuple[int, int], stored_search.FoundOriginals]:
             queries, same_fields = rows[slice(*bounds)], None
             if self.group_ids is not None:
-                same_fields = SameFields(self.same, take_fields(fields, queries), self.group_ids[queries])
+                same_fields = stored_search.SameFields(self.same, take_fields(fields, queries), self.group_ids[queries])
             return bounds, originals.find(take_sets(self.rows.sets, queries), same_fields)
 
         matches: dict[int, Match] = {}
@@ -93,7 +102,7 @@ class SketchedBatch(NamedTuple):
                 unresolved |= found.unresolved
                 self.corpus.release()
                 advance(stop - start)
-        return FoundOriginals(matches, unresolved)
+        return stored_search.FoundOriginals(matches, unresolved)
 
     def join(self, plan: np.ndarray, order: np.ndarray, *, split: int = 0, drops: bool = False) -> Join:
         """Prepare to match the rows in `order` with each other. `Join` explains the arguments."""
@@ -156,7 +165,9 @@ class Survivors:
         """
         droppable = self.mask & self._batch.may_match()
         rows = np.flatnonzero(droppable if already_stored is None else droppable & ~already_stored)
-        found = self._batch.find_originals("Searching", Originals(store, self._question, planned_sets), rows)
+        found = self._batch.find_originals(
+            "Searching", stored_search.Originals(store, self._question, planned_sets), rows
+        )
         self.unresolved |= found.unresolved
         if found.matches:
             kept, scores, errors = map(list, zip(*found.matches.values(), strict=True))
