@@ -3,6 +3,7 @@
 import re
 from typing import NamedTuple
 
+from lshindex import lazy
 from lshindex.messages import Message
 
 START_BYTES = 1 << 16
@@ -120,7 +121,7 @@ _SIGNATURES = (
         is_text=True,
     ),
 )
-_ANY = re.compile(b"|".join(b"(?:" + row.start + b")" for row in _SIGNATURES if not row.is_text), re.DOTALL)
+_ANY = lazy.pattern(b"|".join(b"(?:" + row.start + b")" for row in _SIGNATURES if not row.is_text), re.DOTALL)
 """One quick test that an ordinary text matches no signature, since a folder may hold millions of texts."""
 
 

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 from typing import IO, Any, NamedTuple, cast
 
+from lshindex import lazy
 from lshindex.errors import counted
 from lshindex.files.remote.address import Location
 from lshindex.messages import Message
@@ -23,7 +24,7 @@ _SIGN = b"[%b]" % re.escape(SIGNS.encode())
 _SPACES = b"(?:%b)*+" % b"|".join(re.escape(space.encode()) for space in SPACES)
 # Excel does not run a signed number, in any locale's format, or signs alone, such as a dash for "none".
 _HARMLESS = rb"(?:[+-](?:\$|\xc2\xa3|\xe2\x82\xac)?[.,]?[0-9][0-9.,]*+(?:[eE][+-]?[0-9]+)?%?|" + _SIGN + b"++)"
-_FORMULA = re.compile(_SPACES + b"(?!" + _HARMLESS + _SPACES + rb"\Z)" + _SIGN)
+_FORMULA = lazy.pattern(_SPACES + b"(?!" + _HARMLESS + _SPACES + rb"\Z)" + _SIGN)
 _SUSPECT = b'"?[%b]*+' % re.escape(SPACES.encode()) + _SIGN
 """A quicker test that every formula passes. It accepts the bytes of the spaces in any order."""
 

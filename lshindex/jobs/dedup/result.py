@@ -2,7 +2,6 @@
 
 import functools
 import heapq
-import html
 import itertools
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -158,6 +157,8 @@ class DedupResult(Tabular):
 
 
 def _html_row(duplicate: Duplicate) -> str:
+    import html
+
     key, kept, score, error, source = duplicate
     shown = rounded_score(score) + (f" ± {error:.3f}" if error else "")
     return f"<tr>{''.join(f'<td>{html.escape(cell)}</td>' for cell in (brief(key), brief(kept), shown, source))}</tr>"
