@@ -14,7 +14,7 @@ from lshindex.errors import LshIndexError
 from lshindex.files.dataset import Dataset
 from lshindex.files.fields import Fields
 from lshindex.files.formats import json_array, jsonl
-from lshindex.files.reader import item_at, keys_of
+from lshindex.files.reader import items_at, keys_of
 from lshindex.files.streams import stored
 from lshindex.progress import SILENT
 from lshindex.source import Chunk
@@ -53,7 +53,8 @@ def blocks_of(size: int) -> Iterator[None]:
 
 
 def records_of(chunk: Chunk) -> list[tuple[Any, Any]]:
-    return [(key, item_at(chunk, place)) for place, key in enumerate(keys_of(chunk))]
+    keys = keys_of(chunk)
+    return list(zip(keys, items_at(chunk, range(len(keys))), strict=True))
 
 
 def read(path: Path, fields: Fields, encoding: str | None = None) -> list[tuple[Any, Any]] | None:

@@ -43,6 +43,8 @@ class Origin(NamedTuple):
 Part = str | Option | Call | Origin
 
 _MENTION = re.compile(r"`(\w+)(?:(\(\))|=([\w:]*))`")
+_UNSAFE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+"""Controls, line separators, the marks that reorder a line, and surrogates, which cannot be encoded."""
 _FLAGS = {"": None, "True": True, "False": False}
 
 
@@ -95,6 +97,11 @@ class Message(str):
 def as_message(value: object) -> Message:
     """Take a text, or the message of an error or a warning."""
     return Message.of_parts(_parts_of(value))
+
+
+def printable(text: str, keep: str = "") -> str:
+    """Escape what a terminal or a browser would interpret, except the characters in `keep`. The escapes suit JSON."""
+    return _UNSAFE.sub(lambda match: match[0] if match[0] in keep else f"\\u{ord(match[0]):04x}", text)
 
 
 def to_json(message: str) -> list[Any]:

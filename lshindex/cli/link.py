@@ -58,7 +58,7 @@ def link(
     if result_format or not output:
         show_listing(listing, result_format, "-o", workers)
 
-    matched = len(links.first_matches())
+    matched = int((links.best_matches()[0] >= 0).sum())
     counts = [f"{matched:,} matched", f"{links.left_count - matched:,} unmatched"]
     if len(links.scores) > matched:
         counts[0] += f" ({len(links.scores):,} pairs)"

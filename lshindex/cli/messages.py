@@ -1,7 +1,6 @@
 """Messages and progress bars for a person, on standard error."""
 
 import logging
-import re
 import shlex
 import sys
 import warnings
@@ -11,11 +10,8 @@ from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
 from lshindex.errors import AccuracyWarning
-from lshindex.messages import Call, Option, as_message
+from lshindex.messages import Call, Option, as_message, printable
 from lshindex.progress import SILENT, Advance, BytesRead, Display
-
-# Controls, line separators, the marks that reorder a line, and surrogates, which cannot be encoded.
-_UNSAFE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 # These log a lost connection, with a traceback. The error that follows says so in one line.
 _DASK_LOGGERS = ("distributed.client", "distributed.batched", "distributed.core", "distributed.utils")
@@ -25,11 +21,6 @@ _FLAG_NAMES = {"fields": "store", "weighted": "weight"}
 """The options whose flags have other names than their keywords in Python."""
 OTHER_SIDE_OPTIONS = ("text", "set", "id")
 """The options that have a second flag, such as --other-text, for the second input of a comparison."""
-
-
-def printable(text: str) -> str:
-    """Escape the characters that a terminal would interpret. The escapes are valid in JSON too."""
-    return _UNSAFE.sub(lambda match: f"\\u{ord(match[0]):04x}", text)
 
 
 def spelled(message: object, other_side: bool = False) -> str:

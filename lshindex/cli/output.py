@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from lshindex.cli.messages import printable, say
+from lshindex.cli.messages import say
 from lshindex.cli.options import ResultFormat
 from lshindex.files.formats.result_values import SCORE_COLUMNS, as_text, rounded_score
+from lshindex.messages import printable
 from lshindex.system import discard_writes
 
 if TYPE_CHECKING:

@@ -86,18 +86,6 @@ class SavedWriter:
         self._file.write(data)
 
 
-def is_valid(file: IO[bytes], version_hash: bytes) -> bool:
-    """Tell whether a file has the right version hash and checksum. If so, leave it at its first entry."""
-    if file.read(len(version_hash)) != version_hash:
-        return False
-    checksum, end = xxhash.xxh3_128(version_hash), os.fstat(file.fileno()).st_size - _CHECKSUM_BYTES
-    for start in range(len(version_hash), end, _CHECKED_AT_ONCE):
-        checksum.update(file.read(min(_CHECKED_AT_ONCE, end - start)))
-    stored = file.read()
-    file.seek(len(version_hash))
-    return stored == checksum.digest()
-
-
 def read_entries(file: IO[bytes]) -> Iterator[Rows | Reading]:
     """Yield the batches of a valid file, and then its `Reading`."""
     while True:
@@ -230,9 +218,16 @@ def sketch_part(
 
 
 def _open_if_valid(saved: Saved) -> IO[bytes] | None:
+    """Open a checkpoint at its first entry, if it has the right version hash and checksum."""
     with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
-        file = stack.enter_context(saved.path.open("rb"))
-        if is_valid(file, saved.version_hash):
+        file, first = stack.enter_context(saved.path.open("rb")), len(saved.version_hash)
+        if file.read(first) != saved.version_hash:
+            return None
+        checksum, end = xxhash.xxh3_128(saved.version_hash), os.fstat(file.fileno()).st_size - _CHECKSUM_BYTES
+        for start in range(first, end, _CHECKED_AT_ONCE):
+            checksum.update(file.read(min(_CHECKED_AT_ONCE, end - start)))
+        if file.read() == checksum.digest():
+            file.seek(first)
             stack.pop_all()
             return file
     return None

@@ -32,18 +32,17 @@ from lshindex.files.streams.compression import format_suffix
 from lshindex.messages import Message
 from lshindex.results import Key
 
-GROUP, KEPT = NAMES = ("dedup_group", "dedup_kept")
-
-_MAY_HAVE_MARK = re.compile(rb"dedup_|\\u00[5-7]")
-"""A quick test. A JSON line can name a mark's field only with this prefix, or with an escaped letter."""
-
-
 if TYPE_CHECKING:
     import pyarrow as pa
 
     from lshindex.files.formats import delimited
 else:
     delimited = lazy.module("lshindex.files.formats.delimited")
+
+GROUP, KEPT = NAMES = ("dedup_group", "dedup_kept")
+
+_MAY_HAVE_MARK = re.compile(rb"dedup_|\\u00[5-7]")
+"""A quick test. A JSON line can name a mark's field only with this prefix, or with an escaped letter."""
 
 
 class Marks(NamedTuple):
@@ -161,7 +160,15 @@ def _holds_bytes(kind: "pa.DataType") -> bool:
 def _write_json_lines(selection: Selection, marks: Marks | None, output: IO[bytes]) -> None:
     remaining = None if marks is None else marks.each()
     for reader, rows in selection:
-        reader.copy(rows, _with_json_marks(remaining, reader.path, output))
+        copy = reader.layout().copy or partial(_encode_records, reader)
+        copy(rows, _with_json_marks(remaining, reader.path, output))
+
+
+def _encode_records(reader: Reader, rows: RowNumbers, output: IO[bytes]) -> None:
+    encode = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"), default=str).encode
+    for record in reader.records(rows):
+        # UTF-8 cannot encode a lone surrogate. Python's backslash escape for it is valid JSON too.
+        output.write(encode(record).encode("utf-8", "backslashreplace") + b"\n")
 
 
 def _write_array(selection: Selection, marks: Marks | None, output: IO[bytes]) -> None:

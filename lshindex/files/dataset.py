@@ -6,7 +6,7 @@ by its position, and `take`, `items` and `copier` read chosen records again. No 
 
 import logging
 import os
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, partial
 from itertools import chain
@@ -36,7 +36,7 @@ from lshindex.files.reader import (
     Reader,
     RowNumbers,
     as_list,
-    item_at,
+    items_at,
     keys_of,
     rereading,
 )
@@ -79,13 +79,13 @@ class Dataset(Source):
         self._notes = list(notes)
         """Notes on the files that were left out when the inputs were found."""
         if isinstance(source, Reader):
-            self._readers, self.names, self._folders = [source], ["a table"], []
+            self.readers, self.names, self._folders = [source], ["a table"], []
         else:
             source = look_up(source, self._notes)
             # Two folders may hold the same relative path, so their keys must be whole paths.
             self._folders = [path for path in source if path.is_dir()]
             whole_paths |= len(self._folders) > 1
-            self._readers = open_readers(source, fields, encoding, whole_paths)
+            self.readers = open_readers(source, fields, encoding, whole_paths)
             self.names = ["standard input" if str(path) == "-" else path.name or str(path) for path in source]
         self._part = partial(Part, skip_bad=skip_bad, encoding=encoding, whole_paths=whole_paths)
         self._fields = fields
@@ -100,18 +100,14 @@ class Dataset(Source):
         self.on_progress: BytesRead = unreported
 
     @property
-    def readers(self) -> Sequence[Reader]:
-        return self._readers
-
-    @property
     def size(self) -> int:
         """The bytes on disk of all the inputs."""
-        return sum(reader.size for reader in self._readers)
+        return sum(reader.size for reader in self.readers)
 
     @property
     def notes(self) -> list[str]:
         """What was assumed about the inputs, such as which field is the text."""
-        return list(dict.fromkeys([*self._notes, *(note for reader in self._readers for note in reader.notes)]))
+        return list(dict.fromkeys([*self._notes, *(note for reader in self.readers for note in reader.notes)]))
 
     @property
     def has_ids(self) -> bool:
@@ -134,7 +130,7 @@ class Dataset(Source):
 
     def files(self) -> Iterator[Location]:
         """Yield every file that is read, even one that comes through standard input."""
-        for reader in self._readers:
+        for reader in self.readers:
             yield from reader.storage.files()
             if reader.storage.redirected:
                 yield reader.storage.redirected
@@ -143,14 +139,14 @@ class Dataset(Source):
         """List the inputs that are pipes. Only this object has a copy of their contents."""
         return [
             reader.path
-            for reader in self._readers
+            for reader in self.readers
             if reader.format not in (Format.FOLDER, Format.IN_MEMORY) and not reader.storage.files()
         ]
 
     @property
     def are_files(self) -> bool:
         """False for a table in memory."""
-        return all(reader.format is not Format.IN_MEMORY for reader in self._readers)
+        return all(reader.format is not Format.IN_MEMORY for reader in self.readers)
 
     def folder_that_lists(self, path: Path) -> Path | None:
         """Return the input folder, if any, whose listing would include the files in the local folder `path`."""
@@ -164,12 +160,12 @@ class Dataset(Source):
         return self.size // _USUAL_RECORD_BYTES
 
     def scan(self) -> Iterator[Callable[[], Chunk]]:
-        self._loaded = {reader: [] for reader in self._readers}
+        self._loaded = {reader: [] for reader in self.readers}
         self.text_counts.clear()
         before, is_first = 0, True
         if not self._is_part:
-            self._extra.require_columns(self._readers)
-        for reader in self._readers:
+            self._extra.require_columns(self.readers)
+        for reader in self.readers:
             with about_input(reader.path):
                 reader.extra = self._extra.spelled(reader)
                 for parse, end in reader.blocks():
@@ -185,7 +181,7 @@ class Dataset(Source):
         self._extra = self._extra.adding(names, option)
         if option == _SAME:
             self._fields = self._fields._replace(not_guessed=(*self._fields.not_guessed, *names))
-            for reader in self._readers:
+            for reader in self.readers:
                 reader.asked = reader.asked._replace(not_guessed=self._fields.not_guessed)
 
     def clear_extra_fields(self) -> None:
@@ -193,11 +189,11 @@ class Dataset(Source):
         self._extra = ExtraFields()
 
     def type_cells(self, stay_text: Collection[str] = (), were_typed: Collection[str] = ()) -> None:
-        self._extra = self._extra.with_types(self._readers, stay_text, were_typed)
+        self._extra = self._extra.with_types(self.readers, stay_text, were_typed)
 
     def check_extra_fields(self) -> None:
         if self._extra.fields and not self._is_part and self.count:
-            self._extra.require_present(self._readers, {name for block in self._blocks() for name in block.present})
+            self._extra.require_present(self.readers, {name for block in self._blocks() for name in block.present})
 
     def locate(self, position: int) -> str:
         remaining = position
@@ -242,11 +238,11 @@ class Dataset(Source):
 
     def field_names(self) -> list[str]:
         """List the fields and the paths that the inputs have. For JSON, only the first records are examined."""
-        return list(dict.fromkeys(name for reader in self._readers for name in reader.field_names([])))
+        return list(dict.fromkeys(name for reader in self.readers for name in reader.field_names([])))
 
     def has_field(self, name: str) -> bool:
         """Tell whether any record has a field or a path. JSON is read up to the first record that does."""
-        return any(_has_field(reader, name) for reader in self._readers)
+        return any(_has_field(reader, name) for reader in self.readers)
 
     def take(
         self, positions: Positions, fields: Sequence[str] | None = None, *, texts_only: bool = False
@@ -258,8 +254,8 @@ class Dataset(Source):
         are declared to hold something other than text.
         """
         # An input that has none of the records still contributes its columns.
-        selection = dict.fromkeys(self._readers, np.zeros(0, np.int64)) | dict(self.rows_at(positions))
-        with rereading(self._readers):
+        selection = dict.fromkeys(self.readers, np.zeros(0, np.int64)) | dict(self.rows_at(positions))
+        with rereading(self.readers):
             parts = [_take(reader, rows, fields, texts_only) for reader, rows in selection.items()]
         names = dict.fromkeys(chain(*parts) if fields is None else fields)
         counts = list(map(len, selection.values()))
@@ -270,23 +266,62 @@ class Dataset(Source):
 
         With `near`, a record that lies far into a large input is not read, and has None.
         """
-        found: dict[int, Any] = {}
-
-        def collect(chunk: Chunk, own: NDArray[np.int64]) -> bool:
-            found.update((int(own[at]), item_at(chunk, at)) for at in np.flatnonzero(own >= 0).tolist())
-            return len(found) == len(positions)
-
-        self._read_again(positions, near, "text", collect)
+        found = {position: item for position, _, item in self._find(positions, None, near)}
         return [found.get(position) for position in positions]
+
+    def items_of(self, keys: Collection[Key], *, near: bool = False) -> dict[Key, Any]:
+        """Read items as `items` does, but by key, in one pass up to the last of them. Leave out those not found."""
+        return {key: item for _, key, item in self._find(np.arange(self.count), set(keys), near)}
+
+    def positions_of(self, keys: Sequence[Key]) -> NDArray[np.int64]:
+        """Find the position of each key, or -1 if no record has it. This reads the inputs up to the last key."""
+        found = {key: at for at, key, _ in self._find(np.arange(self.count), set(keys), False, with_items=False)}
+        return np.array([found.get(key, -1) for key in keys], np.int64)
+
+    def _find(
+        self, positions: Positions, keys: set[Key] | None, near: bool, with_items: bool = True
+    ) -> list[tuple[int, Key, Any]]:
+        """List the position, key and item of the records at some positions, or of those among them with some keys."""
+        found: list[tuple[int, Key, Any]] = []
+        remaining, wanted = np.asarray(positions, np.int64), len(positions if keys is None else keys)
+        records, size, is_far = 0, 0, False
+
+        def collect(own: NDArray[np.int64], own_keys: list[Key], read: Callable[[list[int]], list[Any]]) -> None:
+            chosen = [at for at in np.flatnonzero(own >= 0).tolist() if keys is None or own_keys[at] in keys]
+            items = read(chosen) if with_items else [None] * len(chosen)
+            found.extend((int(own[at]), own_keys[at], item) for at, item in zip(chosen, items, strict=True))
+
+        for reader, rows in self.rows_at(positions):
+            own, remaining = remaining[: len(rows)], remaining[len(rows) :]
+            if is_far or len(found) == wanted or not len(rows):
+                continue
+            if reader.format is Format.FOLDER:  # its keys are known without reading any file
+                collect(own, reader.take(rows, ["id"])["id"], lambda at: reader.take(rows[at], ["text"])["text"])  # noqa: B023
+                continue
+            # The scan's record of each block shows which to skip, unless workers cut the input differently.
+            scanned = iter(() if self.adopted else self._loaded[reader])
+            with rereading([reader]):
+                for parse, end in reader.blocks():
+                    in_block = loaded.rows if (loaded := next(scanned, None)) else None
+                    if in_block is None or (_lookup(in_block, rows, own) >= 0).any():
+                        chunk, in_block, _ = self._parsed(reader, parse)
+                        collect(_lookup(in_block, rows, own), keys_of(chunk), partial(items_at, chunk))
+                    records += len(in_block)
+                    is_far = near and (records >= NEAR_RECORDS or size + end >= NEAR_BYTES)
+                    if is_far or len(found) == wanted or rows[-1] in in_block:
+                        break
+            reader.storage.verify()
+            size += reader.size
+        return found
 
     @property
     def is_seekable(self) -> bool:
         """Whether `seek` can be used. Extracting a text is too expensive to do twice."""
-        return not self._extract and all(reader.is_seekable for reader in self._readers)
+        return not self._extract and all(reader.is_seekable for reader in self.readers)
 
     def remember_offsets(self) -> None:
         """Make later scans note where each record is in its file, which takes 8 bytes for each."""
-        for reader in self._readers:
+        for reader in self.readers:
             reader.remembers_offsets = True
 
     def seek(self, positions: Positions) -> Iterator[Callable[[], Chunk]]:
@@ -300,74 +335,27 @@ class Dataset(Source):
         """Make the error for a record that is no longer as the scan found it."""
         return changed(next(reader.path for reader, rows in self.rows_at([position]) if len(rows)))
 
-    def positions_of(self, keys: Iterable[Key], *, near: bool = False) -> NDArray[np.int64]:
-        """Find the position of each key, or -1 if no record has it. This reads the inputs up to the last key.
-
-        With `near`, a key that lies far into a large input counts as unknown.
-        """
-        keys = list(keys)
-        wanted, found = set(keys), dict[Key, int]()
-
-        def collect(chunk: Chunk, own: NDArray[np.int64]) -> bool:
-            found.update((key, at) for key, at in zip(keys_of(chunk), own.tolist(), strict=True) if key in wanted)
-            return len(found) == len(wanted)
-
-        self._read_again(np.arange(self.count if keys else 0), near, "id", collect)
-        return np.array([found.get(key, -1) for key in keys], np.int64)
-
-    def _read_again(
-        self, positions: Positions, near: bool, needed: str, collect: Callable[[Chunk, NDArray[np.int64]], bool]
-    ) -> None:
-        """Parse the blocks that hold some positions, until `collect` returns True.
-
-        `collect` gets each chunk and the positions of its records, with -1 for those that are not wanted. Parsing a
-        folder's files is expensive, so a folder's chunk has only what is `needed`: the "id" or the "text".
-        """
-        remaining, records, size, done = np.asarray(positions, np.int64), 0, 0, False
-        for reader, rows in self.rows_at(positions):
-            own, remaining = remaining[: len(rows)], remaining[len(rows) :]
-            if done or not len(rows):
-                continue
-            if reader.format is Format.FOLDER:
-                column = reader.take(rows, [needed])[needed]
-                done = collect(Chunk(column, column), own)
-                continue
-            # The scan's record of each block shows which to skip, unless workers cut the input differently.
-            scanned = iter(() if self.adopted else self._loaded[reader])
-            with rereading([reader]):
-                for parse, end in reader.blocks():
-                    in_block = loaded.rows if (loaded := next(scanned, None)) else None
-                    if in_block is None or (_lookup(in_block, rows, own) >= 0).any():
-                        chunk, in_block, _ = self._parsed(reader, parse)
-                        done = collect(chunk, _lookup(in_block, rows, own))
-                    records += len(in_block)
-                    done |= near and (records >= NEAR_RECORDS or size + end >= NEAR_BYTES)
-                    if done or rows[-1] in in_block:
-                        break
-            reader.storage.verify()
-            size += reader.size
-
     def copier(self, path: Location, *, marked: bool = False) -> Callable[[Any, IO[bytes]], None]:
         """Check that whole records can be written to `path`, and return a function that writes them in order.
 
         The function takes a mask with an entry for each position, and the open file. If `marked`, it takes `Marks`
         in place of the mask, and writes every record with its marks.
         """
-        write = checked_writer(path, self._readers, marked=marked)
+        write = checked_writer(path, self.readers, marked=marked)
 
         def copy(chosen: NDArray[np.bool_] | Marks, output: IO[bytes]) -> None:
             marks = chosen if isinstance(chosen, Marks) else None
             selection = list(
                 self.rows_at(np.arange(self.count) if isinstance(chosen, Marks) else np.flatnonzero(chosen))
             )
-            with rereading(self._readers):
+            with rereading(self.readers):
                 write(selection, None if marks is None else marks.for_rows(selection), output)
 
         return copy
 
     def parts(self) -> list[Part]:
         """List the inputs, with the large ones cut up, for other processes to open with `open_part`."""
-        self._extra.require_columns(self._readers)
+        self._extra.require_columns(self.readers)
         part = partial(self._part, fields=self._fields, extra=self._extra)
         return [
             part(reader.path, os.getcwd(), extent=extent, version=reader.storage.version())
@@ -380,7 +368,7 @@ class Dataset(Source):
             raise InvalidValueError(f"Workers cannot read {pipe}, which is a pipe. Save it to a file first.")
         if not self.are_files:
             raise InvalidValueError("Workers cannot read a table that is in memory here. Leave out the scheduler.")
-        return [(reader, extent) for reader in self._readers for extent in [*reader.extents(PART_BYTES)] or (None,)]
+        return [(reader, extent) for reader in self.readers for extent in [*reader.extents(PART_BYTES)] or (None,)]
 
     def reading(self) -> Reading:
         """Return what this process has learned from scanning its one part, for `adopt`."""
@@ -404,9 +392,9 @@ class Dataset(Source):
 
     def verify(self) -> None:
         """Raise an error if a file has changed since this process found it. Workers cannot detect that."""
-        remote = [reader for reader in self._readers if isinstance(reader.path, Address)]
+        remote = [reader for reader in self.readers if isinstance(reader.path, Address)]
         side_by_side(lambda reader: reader.storage.verify(), remote)
-        for reader in self._readers:
+        for reader in self.readers:
             if not isinstance(reader.path, Address):
                 reader.storage.verify()
 
@@ -466,7 +454,7 @@ def open_part(part: Part) -> Dataset:
     inputs = Dataset(
         [part.here()], part.fields, skip_bad=part.skip_bad, encoding=part.encoding, whole_paths=part.whole_paths
     )
-    (reader,) = inputs._readers
+    (reader,) = inputs.readers
     reader.extent = part.extent
     inputs._extents = [(reader, part.extent)]
     inputs._extra, inputs._is_part = part.extra, True

@@ -113,44 +113,38 @@ def is_document(file: StoredFile) -> bool:
 
 
 def _file_reader(file: StoredFile, fields: Fields) -> Reader:
-    with about_input(file.path):
-        return _reader_by_format(file, fields)
-
-
-def _reader_by_format(file: StoredFile, fields: Fields) -> Reader:
     suffix = format_suffix(file.path)
-    if signatures.starts_with(signatures.PARQUET, file.start):
-        return _parquet_reader(file, fields)
-    if signatures.starts_with(signatures.ARROW, file.start):
-        return _arrow_reader(file, fields)
+    with about_input(file.path):
+        if reader := _binary_reader(file, fields, suffix):
+            return reader
+        if "\0\0" in file.opening[:64] or suffix == ".xlsx":
+            raise InvalidValueError(f"{file.path} is damaged, or in a format that is not read. Save it as {_READABLE}.")
+        if suffix in TABLE_SUFFIXES:
+            return delimited.DelimitedReader(file, fields)
+        return _json_reader(file, fields, suffix) or _untyped_reader(file, fields, suffix)
+
+
+def _binary_reader(file: StoredFile, fields: Fields, suffix: str) -> Reader | None:
+    """Make the reader of a workbook, Parquet or Arrow. Raise an error for a known format that cannot be read."""
     if signatures.starts_with(signatures.ZIP, file.start) and _is_workbook(file, suffix):
         from lshindex.files.formats.xlsx import WorkbookReader
 
         return WorkbookReader(file, fields)
-    if refusal := signatures.refusal_for(file.start, str(file.path), as_records=True):
-        raise InvalidValueError(Message("{} {}", file.path, refusal))
-    # If a file has such an extension but not the signature, that format's reader gives the best error.
-    if suffix in PARQUET_SUFFIXES:
-        return _parquet_reader(file, fields)
-    if suffix in ARROW_SUFFIXES:
-        return _arrow_reader(file, fields)
-    if "\0\0" in file.opening[:64] or suffix == ".xlsx":
-        raise InvalidValueError(f"{file.path} is damaged, or in a format that is not read. Save it as {_READABLE}.")
-    if suffix in TABLE_SUFFIXES:
-        return delimited.DelimitedReader(file, fields)
-    return _json_reader(file, fields, suffix) or _untyped_reader(file, fields, suffix)
+    is_parquet, is_arrow = (signatures.starts_with(each, file.start) for each in (signatures.PARQUET, signatures.ARROW))
+    if not (is_parquet or is_arrow):
+        if refusal := signatures.refusal_for(file.start, str(file.path), as_records=True):
+            raise InvalidValueError(Message("{} {}", file.path, refusal))
+        # If a file has such an extension but not the signature, that format's reader gives the best error.
+        is_parquet, is_arrow = suffix in PARQUET_SUFFIXES, suffix in ARROW_SUFFIXES
+    if is_parquet:
+        from lshindex.files.formats.parquet import ParquetReader
 
+        return ParquetReader(file, fields, partition=partition_of(file.path))
+    if is_arrow:
+        from lshindex.files.formats.feather import FeatherReader
 
-def _parquet_reader(file: StoredFile, fields: Fields) -> Reader:
-    from lshindex.files.formats.parquet import ParquetReader
-
-    return ParquetReader(file, fields, partition=partition_of(file.path))
-
-
-def _arrow_reader(file: StoredFile, fields: Fields) -> Reader:
-    from lshindex.files.formats.feather import FeatherReader
-
-    return FeatherReader(file, fields, partition=partition_of(file.path))
+        return FeatherReader(file, fields, partition=partition_of(file.path))
+    return None
 
 
 def _is_workbook(file: StoredFile, suffix: str) -> bool:

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lshindex.batches.values import ABSENT, Kind, Values, from_python, take_values
+from lshindex.batches.values import ABSENT, Kind, Values, from_python, take_fields
 from lshindex.errors import InvalidValueError, brief
 from lshindex.files.cell_scan import LOOSE
 from lshindex.files.field_choice import find_name
 from lshindex.files.fields import MISSING, describe, listed, parse_path, paths_inside
-from lshindex.files.reader import Caution, ExtraField, Format, Parsed, Reader, item_at, keys_of
+from lshindex.files.reader import Caution, ExtraField, Format, Parsed, Reader, items_at, keys_of
 from lshindex.files.values import FAMILIES, interpreted, is_code, read_cells, with_nulls
 from lshindex.messages import Message, Option
 from lshindex.source import Chunk
@@ -75,11 +75,7 @@ def with_columns(parsed: Parsed, extra: Sequence[ExtraField], columns: Iterable[
     if not found:
         return Parsed(chunk._replace(fields=fields), rows, faults)
     good, keys = np.delete(np.arange(len(rows)), list(found)), keys_of(chunk)
-    kept = Chunk(
-        [keys[at] for at in good.tolist()],
-        [item_at(chunk, at) for at in good.tolist()],
-        {name: take_values(values, good) for name, values in fields.items()},
-    )
+    kept = Chunk([keys[at] for at in good.tolist()], items_at(chunk, good.tolist()), take_fields(fields, good))
     return Parsed(kept, rows[good], sorted([*faults, *((int(rows[at]), fault) for at, fault in found.items())]))
 
 
@@ -99,7 +95,7 @@ def with_own_fields(parsed: Parsed, extra: Sequence[ExtraField], item_name: str)
 
     def values_of(name: str) -> Sequence[Any] | None:
         if name == item_name:
-            return [item_at(parsed.chunk, at) for at in range(len(parsed.rows))]
+            return items_at(parsed.chunk, range(len(parsed.rows)))
         return keys_of(parsed.chunk) if name == "id" else None
 
     return with_fields(parsed, extra, values_of)

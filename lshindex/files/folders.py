@@ -12,10 +12,10 @@ import glob
 import itertools
 import json
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from urllib.parse import unquote
 
 from lshindex import lazy
@@ -36,6 +36,8 @@ if TYPE_CHECKING:
     from lshindex.files.formats import folder as folder_format
 else:
     folder_format = lazy.module("lshindex.files.formats.folder")
+
+_T = TypeVar("_T")
 
 PARQUET_SUFFIXES = (".parquet", ".pq")
 ARROW_SUFFIXES = (".arrow", ".arrows", ".feather", ".ipc")
@@ -67,7 +69,6 @@ _CURES = {
 }
 _LISTED_NAMES = 5
 """A note names this many files, and counts the rest."""
-_HIVE_FILE = re.compile(r"\d{6}_\d+(_copy_\d+)?|part-.*\.c\d{3}|.*\.parq")
 _WILDCARD = re.compile(r"[*?\[]")
 
 
@@ -110,7 +111,7 @@ def _contents(folder: Location, names: list[str], fields: Fields, encoding: str 
     unsure = [name for name in records if suffixes[name] == ".json" and name not in described]
     found.update(_json_shards(folder, unsure, fields, encoding))
     unknown = {name: suffixes[name] for name in records if name not in found and name not in described}
-    parquet, empty = _parquet_by_contents(folder, unknown)
+    parquet, empty = _parquet_by_contents(unknown, folder.__truediv__)
     found, described = found.union(parquet), described.union(empty)
     shards = [name for name in records if name in found]
     others = [name for name in records if name not in found and name not in described]
@@ -123,34 +124,31 @@ def _contents(folder: Location, names: list[str], fields: Fields, encoding: str 
     return Contents(names, False, _notes_on_texts(folder, fields, shards, others))
 
 
-def _parquet_by_contents(folder: Location, suffixes: Mapping[str, str]) -> tuple[list[str], list[str]]:
+def _parquet_by_contents(suffixes: Mapping[_T, str], path_of: Callable[[_T], Location]) -> tuple[list[_T], list[_T]]:
     """Find the Parquet files that lack its extension, as Hive's `000000_0` does, and the empty files among them.
 
     `suffixes` has the extension of each file. Those with one extension are all opened only if the first is Parquet.
     """
-    groups = collections.defaultdict[str, list[str]](list)
+    groups = collections.defaultdict[str, list[_T]](list)
     for name, suffix in suffixes.items():
         groups[suffix].append(name)
-    parquet, empty = [], []
+    answers: dict[_T, bool | None] = {}
     for names in itertools.islice(groups.values(), _SAMPLED_FILES):
-        sample = (_is_parquet(folder / name) for name in names[:_SAMPLED_FILES])
+        sample = (_is_parquet(StoredFile(path_of(name))) for name in names[:_SAMPLED_FILES])
         if next((answer for answer in sample if answer is not None), False):
-            answers = {name: _is_parquet(folder / name) for name in names}
-            parquet += [name for name in names if answers[name]]
-            empty += [name for name in names if answers[name] is None]
-    return parquet, empty
+            answers.update(zip(names, map(_is_parquet, stored_files(list(map(path_of, names)), None)), strict=True))
+    return [name for name in answers if answers[name]], [name for name in answers if answers[name] is None]
 
 
-def _is_parquet(path: Location) -> bool | None:
+def _is_parquet(file: StoredFile) -> bool | None:
     """Tell whether a file starts as Parquet does. Return None if it is empty, as Hive leaves an empty bucket."""
     try:
-        with StoredFile(path).raw() as file:
-            start = file.read(len("PAR1") + 1)
+        with file.raw() as raw:
+            return starts_with(PARQUET, raw.read(len("PAR1") + 1)) if file.size else None
     except RemoteError:
         raise
     except OSError:
         return False  # whichever reader gets the file reports it
-    return starts_with(PARQUET, start) if start else None
 
 
 def partition_of(path: Location) -> dict[str, str]:
@@ -425,22 +423,26 @@ def _matches_to_read(
     asked = [part for part in pattern.parts if part.startswith("_")]
     work = {each: inside for each in matches if (inside := _work_folder(_folders_of(each), asked))}
     others = [each for each in matches if each not in work and not DESCRIPTION.fullmatch(each.name)]
-    is_data_set = bool(others) and all(_holds_records(each) or PARTITION.fullmatch(each.name) for each in others)
+    records = _files_of_records(matches) if work or tables else set()
+    is_data_set = bool(others) and all(each in records or PARTITION.fullmatch(each.name) for each in others)
     for table, kind in tables.items():
         inside_table = (each for each in matches if each.parts[: len(table.parts)] == table.parts)
-        if any(_holds_records(each) or each.is_dir() for each in inside_table):
+        if any(each in records or each.is_dir() for each in inside_table):
             _refuse_tables({table: kind})
-    work = {each: inside for each, inside in work.items() if is_data_set or _holds_records(each)}
+    work = {each: inside for each, inside in work.items() if is_data_set or each in records}
     if work and not others:
         raise _only_work_folders(pattern, list(work.values()))
     notes += _left_out(pattern, list(work.values()))
     return [each for each in matches if each not in work and not each.name.endswith(_FOLDER_MARKER)]
 
 
-def _holds_records(path: Location) -> bool:
-    """Guess from its path whether a file holds records. Hive's files have no extension, and names such as 000000_0."""
-    return format_suffix(path) in (*SHARD_SUFFIXES, *TABLE_SUFFIXES, ".json") or bool(_HIVE_FILE.fullmatch(path.name))
+def _files_of_records(paths: Sequence[Location]) -> set[Location]:
+    """Pick the files whose extension or contents show that they may hold records."""
+    named = {path for path in paths if format_suffix(path) in (*SHARD_SUFFIXES, *TABLE_SUFFIXES, ".json")}
+    others = (path for path in paths if path not in named and path.is_file() and not DESCRIPTION.fullmatch(path.name))
+    return named.union(*_parquet_by_contents({path: format_suffix(path) for path in others}, lambda path: path))
 
 
 def _folders_of(path: Location) -> Sequence[str]:
+    """List the folders on a path, including its last part if that may be a work folder."""
     return path.parts if path.name.startswith("_") and path.is_dir() else path.parts[:-1]

@@ -14,9 +14,9 @@ TOO_MANY_DIGITS = "has an integer with more digits than Python is set to convert
 
 
 MAX_DEPTH = 1000
-"""The most elements that may be open at once. A parser searches all of them for each closing tag."""
+"""How deeply the XML elements of a document may be nested."""
 FEED_BYTES = 1 << 16
-"""A parser is fed this much at a time, so that an error stops it without reading the rest of the document."""
+"""An XML parser is fed this much at a time, so that an error stops it without reading the rest of the document."""
 _MAX_EXPANSION = 100
 """Real documents expand by a factor of ten or so, and deflate can reach a thousand."""
 
@@ -29,6 +29,7 @@ def allowance(size: int, floor: int) -> int:
 
 
 def expands_past(allowed: int) -> str:
+    """Make the error message for a document that expands beyond its `allowance`."""
     return (
         f"expands past {allowed / (1 << 20):,.3g} MiB, the limit for a document of its size. "
         "Cut it into parts, or save it as plain text."

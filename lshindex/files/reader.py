@@ -4,7 +4,6 @@ A reader numbers its records by *row*, in the unit that suits its format: a line
 position in a folder. It cuts its input into *blocks*, which threads parse in parallel.
 """
 
-import json
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -126,7 +125,9 @@ class Layout(NamedTuple):
     has_fixed_dictionaries: bool = False
     """Whether all the batches of a dictionary column share one dictionary."""
 
-    # Lines and JSON arrays
+    # Lines and JSON
+    copy: Callable[[RowNumbers, IO[bytes]], None] | None = None
+    """Writes the records at some rows as JSON Lines, spelled as they are in the input."""
     rewrite: Callable[[RowNumbers, IO[bytes], Wrap], None] | None = None
     """Writes the input again in its own format, with only the records at some rows."""
 
@@ -149,7 +150,11 @@ class Storage:
 
 
 class Reader(ABC):
-    """One input. A format must implement `blocks`, `locate` and `records`, and may keep the defaults of the rest."""
+    """One input: a file, a folder of texts, or a table in memory.
+
+    A new format subclasses `FileReader`, sets `format`, and implements `blocks`, `records` and `layout`, as
+    `formats/lines.py` does. The other members have defaults, which suit a format that has no fields.
+    """
 
     format: Format
     path: Location
@@ -222,13 +227,6 @@ class Reader(ABC):
         """Return some fields of `records(rows)` as columns. `names` is None only for all the fields of JSON."""
         return columns_of(self, list(self.records(rows)), names)
 
-    def copy(self, rows: RowNumbers, output: IO[bytes]) -> None:
-        """Write the records at some rows as JSON Lines."""
-        encode = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"), default=str).encode
-        for record in self.records(rows):
-            # UTF-8 cannot encode a lone surrogate. Python's backslash escape for it is valid JSON too.
-            output.write(encode(record).encode("utf-8", "backslashreplace") + b"\n")
-
     def owners(self, rows: RowNumbers) -> np.ndarray | None:
         """Return, for each row that `records(rows)` yields from a long table, the index of its set in `rows`.
 
@@ -246,7 +244,7 @@ class Reader(ABC):
         if sentence not in self.notes:
             self.notes.append(sentence)
 
-    def refusal(self, row: int, problem: str) -> InvalidValueError:
+    def _refusal(self, row: int, problem: str) -> InvalidValueError:
         """Make the error for a bad record that cannot be skipped."""
         return InvalidValueError(self.locate(row) + " " + problem)
 
@@ -269,7 +267,7 @@ class FileReader(Reader):
 def rereading(readers: Sequence[Reader]) -> Iterator[None]:
     """Guard a later pass over some inputs, so that a changed file is reported as changed, and not as damaged.
 
-    The pass must still end by verifying the input's storage, as `Reader.records`, `take` and `copy` do.
+    The pass must still end by verifying the input's storage, as `Reader.records` and `take` do.
     """
     for reader in readers:
         if not isinstance(reader.path, Address):  # remote files are checked as they are downloaded
@@ -314,17 +312,15 @@ def batched(entries: Iterable[_T], size: Callable[[_T], int]) -> Iterator[list[_
 
 def selected(entries: Iterable[tuple[int, _T]], rows: RowNumbers | None) -> Iterator[_T]:
     """Yield the entries at some rows, and stop after the last of them. With None, yield every entry."""
-    wanted = map(int, () if rows is None else rows)
-    following = next(wanted, None)
-    if rows is not None and following is None:
+    if rows is None:
+        yield from (entry for _, entry in entries)
         return
-    for row, entry in entries:
-        if rows is None:
-            yield entry
-        elif row == following:
-            yield entry
-            if (following := next(wanted, None)) is None:
-                return
+    remaining = iter(entries)
+    for wanted in map(int, rows):
+        for row, entry in remaining:
+            if row == wanted:
+                yield entry
+                break
 
 
 def keys_of(chunk: Chunk) -> list[Key]:
@@ -334,17 +330,15 @@ def keys_of(chunk: Chunk) -> list[Key]:
     return decode_keys(chunk.keys) if isinstance(chunk.keys, Keys) else chunk.keys
 
 
-def item_at(chunk: Chunk, position: int) -> Any:
-    """Return one item of a chunk. The chunk must not have been sketched, since shingling overwrites its texts."""
+def items_at(chunk: Chunk, positions: Iterable[int]) -> list[Any]:
+    """Return some items of a chunk. The chunk must not have been sketched, since shingling overwrites its texts."""
     items = chunk.items
     if isinstance(items, Texts):
-        start, end = items.spans[position].tolist()
-        return str(items.data.data[start:end], "utf-8", "surrogatepass")
+        return decoded(Texts(items.data, items.spans[list(positions)]))
     if isinstance(items, list):
-        return items[position]
+        return [items[position] for position in positions]
     # The reader has replaced null texts with empty ones, so a null here stands for a list.
-    item = items[position].as_py()
-    return [] if item is None else item
+    return [[] if (item := items[position].as_py()) is None else item for position in positions]
 
 
 def columns_of(reader: Reader, records: Sequence[Record], names: Sequence[str] | None) -> dict[str, FieldColumn]:

@@ -89,13 +89,13 @@ class Records:
             >>> list(lshindex.read(table, text=["title", "body"]).items())
             [(0, 'Foxes\\nThey are red.')]
         """
-        from lshindex.files.reader import item_at, keys_of
+        from lshindex.files.reader import items_at, keys_of
 
         inputs = open_records(self)
         with inputs.watched(SILENT):
             for load in inputs.scan():
-                chunk = load()
-                yield from ((key, item_at(chunk, position)) for position, key in enumerate(keys_of(chunk)))
+                keys = keys_of(chunk := load())
+                yield from zip(keys, items_at(chunk, range(len(keys))), strict=True)
 
     def keys(self) -> Iterator[Key]:
         """Yield each record's key, in the order of `DedupResult.mask` and of the answers of `Index.query_many`.
@@ -173,8 +173,8 @@ def read(
     fields = fields._replace(no_id=id is False, extract=arguments.flag("extract", extract))
     skip_bad = arguments.flag("skip_bad", skip_bad)
     encoding = None if encoding is None else encoding_name(encoding)
-    # A dataset has `column_names`, and every other kind of table can hand its rows to Arrow. A pandas Series,
-    # which has `iloc`, is refused by the tables' reader, rather than have its texts taken for paths.
+    # A `datasets.Dataset` has `column_names`, and other tables can be converted to Arrow. A pandas Series (`iloc`)
+    # counts as a table here, so that `InMemoryReader` refuses it. Otherwise its texts would be taken for paths.
     is_table = any(hasattr(type(source), name) for name in ("__arrow_c_stream__", "column_names", "columns", "iloc"))
     notes: list[str] = []
     return Records(source if is_table else _paths(source, notes), fields, encoding, skip_bad, notes)

@@ -340,25 +340,13 @@ def ordering_numbers(values: Values, name: str, locate: Callable[[int], str] = "
     present, is_float = kinds > Kind.NULL, kinds == Kind.FLOAT
     numbers[kinds == Kind.DATE] *= DAY
     floats = np.where(present, np.where(is_float, numbers.view(np.float64), numbers), np.nan)
-    if long_integers:
-        exact = numbers.astype(object)
-        exact[is_float], exact[list(long_integers)] = floats[is_float], list(long_integers.values())
+    if long_integers or (np.abs(floats[present & ~is_float]) >= _EXACT_FLOATS).any():
+        exact = numbers
+        if long_integers or is_float.any():  # only Python's numbers compare these exactly
+            exact = numbers.astype(object)
+            exact[is_float], exact[list(long_integers)] = floats[is_float], list(long_integers.values())
         floats[present] = np.unique(exact[present], return_inverse=True)[1]
-    elif (np.abs(floats[present & ~is_float]) >= _EXACT_FLOATS).any():
-        floats[present] = _sorted_positions(floats[present], numbers[present], is_float[present])
     return floats
-
-
-def _sorted_positions(rounded: np.ndarray, integers: np.ndarray, is_float: np.ndarray) -> np.ndarray:
-    """Return the exact sorted positions of floats and 64-bit integers: by nearest float, then by rounding error."""
-    if not is_float.any():
-        return np.unique(integers, return_inverse=True)[1]
-    # Halves fit in 64 bits, though the largest integers round up to 2^63.
-    half = (np.where(is_float, 0, rounded) / 2).astype(np.int64)
-    rest = np.where(is_float | (np.abs(rounded) < _EXACT_FLOATS), 0, integers - half - half)
-    pairs = rounded.astype(np.complex128)  # NumPy sorts these by the real part, and then by the imaginary
-    pairs.imag = rest
-    return np.unique(pairs, return_inverse=True)[1]
 
 
 def _long_integers(values: Values, rows: np.ndarray, name: str, locate: Callable[[int], str]) -> dict[int, int]:

@@ -108,10 +108,10 @@ def pairs(
         (rows, corpus), first_rows = weighing.gather(range(len(sides))), weighing.lengths[0]
     else:
         rows, corpus, first_rows = _gather_sides(sides, settings, workers, display, where, same)
-    labels = group_ids_of(rows, same)
-    note_unknown(labels, same)
+    group_ids = group_ids_of(rows, same)
+    note_unknown(group_ids, same)
     note_lookalikes([tally_texts(rows.fields, same)])
-    join = PairJoin(rows, first_rows if len(sides) == 2 else None, settings, question, labels)
+    join = PairJoin(rows, first_rows if len(sides) == 2 else None, settings, question, group_ids)
 
     def batches() -> Iterator[Table]:
         yield from_rows(Pair._fields, [])

@@ -187,7 +187,7 @@ class _Dicts:
                 waiting.append(_as_record(each))
             except LshIndexError as error:
                 raise located(error, self._locate(self._taken + len(waiting))) from None
-        return _text_length(itertools.chain.from_iterable(map(dict.values, waiting[first:])))
+        return sum([len(value) for record in waiting[first:] for value in record.values() if isinstance(value, str)])
 
     def take(self, most: int) -> tuple[int, FieldValues]:
         """Return the number of rows taken, and their fields. It is under `most` for long texts, and 0 at the end."""
@@ -200,10 +200,6 @@ class _Dicts:
         del self._waiting[:most]
         self._taken += len(records)
         return len(records), _from_dicts(records, shifted(self._locate, first))
-
-
-def _text_length(values: Iterable[Any]) -> int:
-    return sum([len(value) for value in values if isinstance(value, str)])
 
 
 class _Table:
@@ -232,22 +228,10 @@ def _text_lengths(column: Any) -> np.ndarray:
     """Return the length of each value that is a text, and 0 for any other."""
     if isinstance(column, list):
         return np.array([len(value) if isinstance(value, str) else 0 for value in column], np.int64)
-    import pyarrow as pa
+    from lshindex.files.formats.arrow_columns import is_text, sizes
 
-    types, of = pa.types, column.type
-    if isinstance(column, pa.ChunkedArray):
-        return np.concatenate([np.zeros(0, np.int64), *map(_text_lengths, column.chunks)])
-    if types.is_dictionary(of):
-        words = pa.array(_text_lengths(column.dictionary))
-        return np.asarray(words.take(column.indices).fill_null(0))
-    if not len(column) or not (types.is_string(of) or types.is_large_string(of) or types.is_string_view(of)):
-        return np.zeros(len(column), np.int64)
-    numbers = np.frombuffer(column.buffers()[1], np.uint8)
-    if types.is_string_view(of):  # each view has 16 bytes, and starts with the length
-        lengths = np.ndarray(len(column), np.int32, numbers, 16 * column.offset, (16,))
-        return np.where(np.asarray(column.is_valid()), lengths, 0)
-    offsets = np.dtype(np.int32 if types.is_string(of) else np.int64)
-    return np.diff(np.ndarray(len(column) + 1, offsets, numbers, offsets.itemsize * column.offset))
+    chunks = getattr(column, "chunks", [column]) if is_text(column.type) else []
+    return np.concatenate(list(map(sizes, chunks))).astype(np.int64) if chunks else np.zeros(len(column), np.int64)
 
 
 def _rows_of(fields: Any, locate: Locate) -> _Dicts | _Table:

@@ -11,6 +11,7 @@ import numpy as np
 from lshindex.errors import InvalidValueError
 from lshindex.files.dataset import Dataset
 from lshindex.files.fields import listed
+from lshindex.files.reader import as_list
 from lshindex.files.remote.address import Location
 from lshindex.files.results import Column, Table, in_batches_of, row_count
 from lshindex.index import paths
@@ -65,10 +66,12 @@ class Side:
         """Fetch some fields of the records with some keys. A missing value is None, and an unknown key is left out."""
         found: dict[Key, Sequence[Any]] = {}
         if self.dataset is not None:
-            positions, ordered = _locate(self.dataset, keys)
-            taken = self.dataset.take(positions, names)
-            values = [Column(name, taken[name], positions).python_values() for name in names]
-            found.update(zip(ordered, zip(*values, strict=True), strict=True))
+            located = zip(self.dataset.positions_of(list(keys)).tolist(), keys, strict=True)
+            known = dict(sorted((position, key) for position, key in located if position >= 0))
+            taken = self.dataset.take(list(known), names)
+            found.update(
+                zip(known.values(), zip(*(as_list(taken[name], name) for name in names), strict=True), strict=True)
+            )
         elif self.is_index:
             with paths.for_reading(self.items, self.name) as index:
                 for key in keys:
@@ -82,22 +85,13 @@ class Side:
         With `near`, records that lie far into a large input are left out, to save time.
         """
         if self.dataset is not None:
-            positions, ordered = _locate(self.dataset, keys, near)
-            return dict(zip(ordered, self.dataset.items(positions, near=near), strict=True))
+            return self.dataset.items_of(keys, near=near)
         if self.is_index:
             return {}
         every_key = itertools.count() if self.keys is None else iterate_keys(self.keys)
         every_item = self.items.tocsr() if columns.is_sparse(self.items) else columns.as_column(self.items)
         found = ((key, item) for key, item in zip(every_key, every_item, strict=False) if key in keys)
         return {key: plain for key, item in found if (plain := _plain(item, weighted)) is not None}
-
-
-def _locate(dataset: Dataset, keys: Collection[Key], near: bool = False) -> tuple[np.ndarray, list[Key]]:
-    """Return the ascending positions of those keys that a data set has, and the keys in that order."""
-    wanted = list(keys)
-    positions = dataset.positions_of(wanted, near=near)
-    order = np.argsort(positions)[np.count_nonzero(positions < 0) :]
-    return positions[order], [wanted[at] for at in order.tolist()]
 
 
 def _plain(item: Any, weighted: bool) -> str | list[Any] | dict[Any, float] | None:

@@ -31,6 +31,11 @@ def path_name(path: object) -> str:
     return name
 
 
+def partial_name(middle: str = "") -> str:
+    """Make a hidden name for a file or a folder that is not complete yet. By default, the name is random."""
+    return f".lshindex-{middle or os.urandom(8).hex()}.partial"
+
+
 def leads_to(path: str, status: os.stat_result) -> bool:
     """Return whether a path still names the file or folder that has this status."""
     try:

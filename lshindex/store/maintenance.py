@@ -1,6 +1,8 @@
 """Rewriting a whole index, for a backup or a compaction."""
 
+import contextlib
 import functools
+import glob
 import itertools
 import os
 import shutil
@@ -22,7 +24,7 @@ from lshindex.store.database import MappedFile
 from lshindex.store.encoding import segment_key
 from lshindex.store.environment import Environment
 from lshindex.store.errors import Explaining
-from lshindex.store.folder import WRITER, Folder
+from lshindex.store.folder import WRITER, Folder, partial_name
 from lshindex.store.manifest import FORMAT, Entry, Manifest, Run, Tables
 from lshindex.store.snapshot import Snapshot
 from lshindex.store.transaction import WriteLock
@@ -101,23 +103,40 @@ def backup(environment: Environment, name: str, workers: int, advance: Advance) 
     _require_no_transaction(environment, "back up")
     target = os.path.realpath(name)
     parent = os.path.dirname(target)
-    partial = os.path.join(parent, f".lshindex-{os.urandom(8).hex()}.partial")
+    partial = os.path.join(parent, partial_name(f"backup-{os.urandom(8).hex()}"))
     with Explaining(name), finally_call(lambda: shutil.rmtree(partial, ignore_errors=True)):
         if os.path.exists(target) and (not os.path.isdir(target) or os.listdir(target)):
             raise StorageError(f"{name} exists already. Back up to a new path, or remove it first.")
         os.makedirs(parent, exist_ok=True)
+        _remove_killed_backups(parent)
         os.mkdir(partial, stat.S_IRWXU)
         folder = Folder(partial)
-        with finally_call(folder.close):
+        with finally_call(folder.close), finally_call((lock := folder.writer_lock()).release):
+            with contextlib.suppress(OSError):  # where there are no locks, no other backup can take this one either
+                lock.take(exclusive=False)
             _rewrite(environment, folder, name, False, workers, advance)
-            folder.writer_lock().release()
             system.copy_access(environment.use(MappedFile.status), folder.file(WRITER))
             folder.install_new(durable=True)
-        original = environment.folder.status()
-        system.copy_access(original, partial, also_allow=stat.S_IRWXU)  # macOS renames only a writable folder
-        os.replace(partial, target)
+            original = environment.folder.status()
+            system.copy_access(original, partial, also_allow=stat.S_IRWXU)  # macOS renames only a writable folder
+            os.replace(partial, target)
         system.copy_access(original, target)
         system.sync(parent)
+
+
+def _remove_killed_backups(parent: str) -> None:
+    """Delete the partial backups in a folder whose processes have died, as far as this user may.
+
+    A running backup holds its writer's lock from before it writes any data until its folder has been renamed.
+    """
+    for name in glob.glob(partial_name("backup-*"), root_dir=parent):
+        with (
+            contextlib.suppress(OSError),
+            contextlib.closing(Folder(os.path.join(parent, name))) as folder,
+            finally_call((lock := folder.writer_lock(create=False)).release),
+        ):
+            if lock.take(exclusive=True, wait=False) and os.listdir(folder.path) != [WRITER]:
+                shutil.rmtree(folder.path)
 
 
 def compact(environment: Environment, workers: int, advance: Advance) -> None:

@@ -16,7 +16,7 @@ from lshindex.files.formats.arrow import ArrowReader
 from lshindex.files.formats.feather import FeatherReader
 from lshindex.files.formats.in_memory import InMemoryReader
 from lshindex.files.formats.parquet import ParquetReader
-from lshindex.files.reader import item_at, keys_of
+from lshindex.files.reader import items_at, keys_of
 from lshindex.files.streams.stored import StoredFile
 from tests.files.saving import keep, opened, read
 
@@ -38,7 +38,7 @@ TABLE = pa.Table.from_pylist(CHATS)
 
 def items(inputs):
     chunks = [load() for load in inputs.scan()]
-    return [(key, item_at(chunk, place)) for chunk in chunks for place, key in enumerate(keys_of(chunk))]
+    return [(key, *items_at(chunk, [place])) for chunk in chunks for place, key in enumerate(keys_of(chunk))]
 
 
 @pytest.fixture(params=["parquet", "arrow", "memory"])

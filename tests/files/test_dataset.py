@@ -6,6 +6,7 @@ import json
 import os
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pyarrow as pa
@@ -16,6 +17,7 @@ from lshindex.errors import InvalidValueError, StorageError
 from lshindex.files.dataset import Dataset, open_part
 from lshindex.files.fields import Fields
 from lshindex.files.formats import folder, jsonl
+from lshindex.files.formats.jsonl import JsonLinesReader
 from tests.chunks import records_of
 
 pytestmark = pytest.mark.slow
@@ -327,8 +329,12 @@ def test_records_are_read_again_by_position(name, monkeypatch):
     records(dataset)
     assert dataset.positions_of(["k27", "absent", "y", "z.txt"]).tolist() == [29, -1, 1, 32]
     assert dataset.items([1, 29, 32]) == ["two", "text 27", "last"]
+    with mock.patch.object(JsonLinesReader, "blocks", autospec=True, side_effect=JsonLinesReader.blocks) as passes:
+        assert dataset.items_of({"k27", "absent", "y", "z.txt"}) == {"y": "two", "k27": "text 27", "z.txt": "last"}
+    assert [call.args[0].path for call in passes.call_args_list].count(first) == 1
     assert dataset.take([1, 29, 32], ["tag"]) == {"tag": [None, "t27", None]}
     assert dataset.field_names() == ["id", "text", "tag"]
     assert dataset.has_field("tag") and not dataset.has_field("absent")
     monkeypatch.setattr("lshindex.files.dataset.NEAR_RECORDS", 1)
     assert dataset.items([0, 29], near=True) == ["one", None]
+    assert dataset.items_of({"x", "k27", "z.txt"}, near=True) == {"x": "one"}

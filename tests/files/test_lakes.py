@@ -42,7 +42,9 @@ def test_work_folders_are_left_out_with_a_note_but_partitions_are_not(saved, pat
 
 
 @pytest.mark.parametrize("pattern", ["", "/**", "/*"])
-@pytest.mark.parametrize("name", ["00000{}_0", "000000_0_copy_{}", "part-0000{}-5fc3.c000", "7a4e_data.{}.parq"])
+@pytest.mark.parametrize(
+    "name", ["00000{}_0", "000000_0_copy_{}", "part-0000{}-5fc3.c000", "7a4e_data.{}.parq", "q-{}"]
+)
 def test_hive_s_files_are_shards_whatever_their_names(saved, pattern, name):
     files = {f"year=2020/{name.format(0)}": b"", "year=2020_$folder$": b"", "year=2021_$folder$": b"", "_SUCCESS": b""}
     for key, folder in enumerate(["year=2021", "year=2020", "_temporary/0"], 1):

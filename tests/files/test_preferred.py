@@ -10,7 +10,7 @@ import pytest
 
 from lshindex import Index, read
 from lshindex.files.fields import Fields
-from lshindex.files.reader import item_at
+from lshindex.files.reader import items_at
 from lshindex.files.records import open_records
 
 TITLE = Fields(("title",))
@@ -28,7 +28,7 @@ def piped(monkeypatch):
 
 def items(records, preferred=TITLE):
     chunks = [load() for load in open_records(records, preferred).scan()]
-    return [item_at(chunk, 0) for chunk in chunks]
+    return [items_at(chunk, [0])[0] for chunk in chunks]
 
 
 def test_a_pipe_of_queries_is_read_as_the_index_was_and_can_be_used_twice(piped):

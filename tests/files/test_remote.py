@@ -19,7 +19,7 @@ import pytest
 import lshindex
 from lshindex.files.remote import download
 from lshindex.files.remote.address import location
-from lshindex.files.streams.compression import _zstd
+from lshindex.files.streams.compression import zstd
 from lshindex.files.streams.output import output_file
 from tests.object_store import KEY_ID, PAGE, SECRET, TOKEN, dropping, refusal
 
@@ -60,7 +60,7 @@ def arrow(rows):
 FORMATS = {
     "a.jsonl": lines,
     "a.jsonl.gz": lambda rows: gzip.compress(lines(rows)),
-    "a.jsonl.zst": lambda rows: _zstd().compress(lines(rows)),
+    "a.jsonl.zst": lambda rows: zstd.compress(lines(rows)),
     "a.jsonl.bz2": lambda rows: bz2.compress(lines(rows)),
     "a.jsonl.xz": lambda rows: lzma.compress(lines(rows), preset=0),
     "a.json": lambda rows: json.dumps(rows, indent=1).encode(),

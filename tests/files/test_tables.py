@@ -143,7 +143,7 @@ def test_a_cell_of_too_many_short_lines_is_refused_without_splitting_them(line, 
     inputs = opened("in.csv", 'id,text\n1,a\n2,"' + line * (2 << 20))
     with pytest.raises(ValueError, match="line 3 is over the limit"):
         read(inputs)
-    lines = delimited._RecordLines(inputs._readers[0].file)
+    lines = delimited._RecordLines(inputs.readers[0].file)
     with pytest.raises(ValueError, match="over the limit"):
         list(opened_quote(lines))
     assert lines.last < 200

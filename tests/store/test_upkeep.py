@@ -1,12 +1,15 @@
 import math
 import os
 import resource
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 
 from lshindex import Index
 from lshindex.store import builder, segment
+from lshindex.store.folder import Folder
 from tests.store.runs import manifest_of
 from tests.store.sample import assert_holds, block, fill, in_child
 
@@ -101,6 +104,29 @@ def test_a_backup_replaces_nothing(index, path, tmp_path):
         with pytest.raises(OSError, match="exists already"):
             index.backup(target)
     assert_holds(index, range(20))
+
+
+def test_a_backup_removes_what_a_killed_one_left_but_not_a_running_one(index, path, tmp_path, monkeypatch):
+    backups, install = tmp_path / "backups", Folder.install_new
+    killed = f"""
+import os, lshindex.store.folder
+lshindex.store.folder.Folder.install_new = lambda *_, **__: os._exit(9)
+lshindex.Index({str(path)!r}).backup({str(backups / "killed")!r})
+"""
+    assert subprocess.run([sys.executable, "-c", killed], check=False).returncode == 9
+    assert len(os.listdir(backups)) == 1
+    (backups / ".lshindex-0123.partial").mkdir()  # another job's unfinished output
+
+    def back_up_meanwhile(folder, durable):
+        monkeypatch.setattr(Folder, "install_new", install)
+        index.backup(backups / "inner")
+        install(folder, durable)
+
+    monkeypatch.setattr(Folder, "install_new", back_up_meanwhile)
+    index.backup(backups / "outer")
+    assert sorted(os.listdir(backups)) == [".lshindex-0123.partial", "inner", "outer"]
+    with Index(backups / "outer") as copy:
+        assert_holds(copy, range(20))
 
 
 def test_compact_and_backup_are_refused_inside_a_transaction(index, tmp_path):

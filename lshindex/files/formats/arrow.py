@@ -39,7 +39,7 @@ from lshindex.files.formats.arrow_columns import (
     with_times_as_text,
     without_dictionaries,
 )
-from lshindex.files.formats.long_table import LongTable, require_id, single_rows_note
+from lshindex.files.formats.long_table import LongTable, TabularReader, require_id
 from lshindex.files.reader import (
     SAMPLE_RECORDS,
     Block,
@@ -67,7 +67,7 @@ class NumberedBatch(NamedTuple):
     """How many of the input's bytes count as read after this batch, for the progress bar."""
 
 
-class ArrowReader(Reader):
+class ArrowReader(TabularReader):
     """Reads only the chosen columns. If `set` names a column that does not hold lists, this is a long table."""
 
     first_row: int
@@ -104,9 +104,7 @@ class ArrowReader(Reader):
 
     def blocks(self) -> Iterator[Block]:
         if self.is_long:
-            if self.extra or self._long.fields:
-                vars(self).pop("_long", None)  # an earlier pass may have gathered other fields
-            yield from self._long.blocks(self.size)
+            yield from self._long_blocks()
             return
         for first, batch, end in self._chosen_batches():
             yield Block(partial(self._parse, first, batch), end)
@@ -117,15 +115,14 @@ class ArrowReader(Reader):
         for column in batch.columns:
             each = sizes(column)
             if each.max(initial=0) > limits.MAX_RECORD_BYTES:
-                raise self.refusal(first + int(each.argmax()), limits.TOO_LARGE)
+                raise self._refusal(first + int(each.argmax()), limits.TOO_LARGE)
             row_bytes += each
         for start, stop in cuts(row_bytes):
             yield first + start, batch.slice(start, stop - start)
 
     def batches(self, rows: RowNumbers | None, names: Sequence[str] | None = None) -> Iterator[pa.RecordBatch]:
         """Read the input again, and yield some columns, or all, of the records at some rows."""
-        if rows is not None and self.is_long:
-            rows = self._long.every_row(rows)
+        rows = self._every_row(rows)
         for first, batch, _ in self.read_batches(names):
             if rows is None:
                 yield batch
@@ -143,9 +140,6 @@ class ArrowReader(Reader):
                 raise InvalidValueError(f'{self.path} has {count} columns called "{name}". ' + cure)
         for batch in self.batches(rows):
             yield from self._as_records(batch, with_times_as_text, cure)
-
-    def owners(self, rows: RowNumbers) -> np.ndarray | None:
-        return self._long.owners_among(rows) if self.is_long else None
 
     def take(self, rows: RowNumbers, names: Sequence[str] | None) -> dict[str, FieldColumn]:
         """Read only the columns that are named, and keep their types."""
@@ -268,21 +262,17 @@ class ArrowReader(Reader):
             return None
         return texts[0] if len(texts) == 1 else pc.binary_join_element_wise(*texts, line_break())
 
-    @cached_property
-    def _long(self) -> LongTable:
+    def _gather(self) -> tuple[LongTable, list[Values]]:
         fields = self.fields
         key = require_id(fields, names_in(self.columns, []), self.path)
         if fields.weight is not None:
             kind = type_at(self.columns, fields.weight)
             if not any(test(kind) for test in (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)):
-                raise self.refusal(
+                raise self._refusal(
                     self.first_row,
                     (f'has {kind} in "{fields.weight}", not a number. ' + Message("Choose another `weight=`.")),
                 )
-        long = _long_table(((first, batch) for first, batch, _ in self._chosen_batches()), fields, key, self)
-        for note in single_rows_note(long, fields, self.path):
-            self.note(note)
-        return long
+        return _long_table(self._chosen_batches(), fields, key, self)
 
 
 def _take(batch: pa.RecordBatch, indices: np.ndarray) -> pa.RecordBatch:
@@ -356,12 +346,14 @@ class _Encoder:
             self._room = max(_WAITING_BYTES, coded.dictionary.nbytes)
 
 
-def _long_table(batches: Iterable[tuple[int, pa.RecordBatch]], fields: Fields, key: str, reader: Reader) -> LongTable:
-    """Collect batches, each with its first row, into a long table. `key` is the field that groups rows into sets."""
+def _long_table(
+    batches: Iterable[NumberedBatch], fields: Fields, key: str, reader: Reader
+) -> tuple[LongTable, list[Values]]:
+    """Implement `TabularReader._gather`. `key` is the field that groups rows into sets."""
     owners, words, path = _Encoder(), _Encoder(), reader.path
     extra_columns: list[list[Values]] = [[from_python([], each.name)] for each in reader.extra]
     rows, weights, faults = [np.zeros(0, np.int64)], [np.zeros(0)], []
-    for first, batch in batches:
+    for first, batch, _ in batches:
         found: dict[int, str] = {}
         ids, elements = (_keys(batch, str(name), path, found) for name in (key, fields.set))
         for at in np.flatnonzero(ids.is_null().to_numpy(zero_copy_only=False)).tolist():
@@ -383,7 +375,7 @@ def _long_table(batches: Iterable[tuple[int, pa.RecordBatch]], fields: Fields, k
     (keys, owner_codes), (vocabulary, word_codes) = owners.finish(), words.finish()
     all_weights = None if fields.weight is None else np.concatenate(weights)
     table = LongTable(keys, vocabulary, np.concatenate(rows), owner_codes, word_codes, all_weights, faults)
-    return table.with_fields(reader.extra, list(map(join_values, extra_columns)), reader.locate)
+    return table, list(map(join_values, extra_columns))
 
 
 def _keys(batch: pa.RecordBatch, name: str, path: Location, faults: dict[int, str]) -> pa.Array:

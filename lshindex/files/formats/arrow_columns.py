@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lshindex.batches.extension_types import readable
+from lshindex.batches.ragged import starts_from
 from lshindex.files.fields import Steps, parse_path, paths_in
 from lshindex.files.limits import BLOCK_BYTES, BLOCK_ROWS
 from lshindex.ingest.columns import offsets_of
@@ -45,7 +46,7 @@ def holds_keys(column: pa.Array) -> bool:
 
 
 def plain(column: pa.Array) -> pa.Array:
-    """Give texts one type, and make keys of the UUIDs and whole decimals that databases export as ids."""
+    """Convert texts and UUIDs to `large_string`, and whole decimals to integers. Databases export ids as those."""
     if pa.types.is_dictionary(column.type):
         column = converted(column, without_dictionaries(column.type))
     kind = column.type
@@ -234,7 +235,7 @@ def values_at(batch: pa.RecordBatch, name: str) -> pa.Array:
             values = pc.struct_field(values, [values.type.get_field_index(step)])
         elif step is None and is_list(values.type):
             field = values.type.value_field
-            starts = _starts(pc.list_value_length(values).fill_null(0).to_numpy())
+            starts = starts_from(pc.list_value_length(values).fill_null(0).to_numpy())
             values, offsets = values.flatten(), starts if offsets is None else starts[offsets]
         elif offsets is not None and None in steps[steps.index(None) + 1 :]:
             # A text, or null, stands in place of an inner list, and so ends the path early.
@@ -259,11 +260,7 @@ def _without_nulls(values: pa.Array, offsets: np.ndarray) -> tuple[pa.Array, np.
     if not values.null_count:
         return values, offsets
     values = values.cast(pa.large_string()) if values.type == pa.string_view() else values
-    return values.drop_null(), _starts(values.is_valid().to_numpy(zero_copy_only=False))[offsets]
-
-
-def _starts(lengths: np.ndarray) -> np.ndarray:
-    return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+    return values.drop_null(), starts_from(values.is_valid().to_numpy(zero_copy_only=False))[offsets]
 
 
 # Sizes

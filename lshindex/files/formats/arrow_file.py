@@ -3,7 +3,7 @@
 import io
 import json
 from abc import abstractmethod
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any
@@ -155,7 +155,8 @@ class ArrowFileReader(ArrowReader, FileReader):
             pandas["columns"].append(column | {"pandas_type": "int64", "numpy_type": "int64"})
             schema = schema.append(pa.field(name, pa.int64()))
             schema = schema.with_metadata(stored.metadata | {b"pandas": json.dumps(pandas)})
-        return _appended(schema, (pa.field(name, pa.string()) for name in self.partition))
+        added = [pa.field(name, pa.string()) for name in self.partition if name not in schema.names]
+        return pa.schema([*schema, *added], schema.metadata)
 
     @cached_property
     def _range(self) -> tuple[str, range] | None:
@@ -192,8 +193,3 @@ def checked(schema: pa.Schema) -> pa.Schema:
     """Decode every name in a schema, so that damage shows now. Arrow decodes a name only when it is used."""
     names_in(schema, [])
     return schema
-
-
-def _appended(schema: pa.Schema, fields: Iterable[pa.Field]) -> pa.Schema:
-    """Append the fields whose names are free."""
-    return pa.schema([*schema, *(field for field in fields if field.name not in schema.names)], schema.metadata)

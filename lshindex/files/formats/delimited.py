@@ -102,12 +102,9 @@ class DelimitedReader(TableReader):
         rows = list(_first_rows(self.file, delimiter, spaced=False).values())[header.position :]
         return bool(rows) and any(name.startswith(" ") for name in rows[0][1:])
 
-    @property
-    def suits_excel(self) -> bool:
-        return self.style.marked or self.file.encoding != "utf-8"
-
     def layout(self, among: Sequence[Reader] = ()) -> Layout:
-        return super().layout()._replace(style=self.style)
+        suits_excel = self.style.marked or self.file.encoding != "utf-8"  # Excel garbles UTF-8 that has no mark
+        return super().layout()._replace(style=self.style, suits_excel=suits_excel)
 
     def take(self, rows: RowNumbers, names: Sequence[str] | None) -> dict[str, FieldColumn]:
         return self.simple_columns(rows) or super().take(rows, names)
@@ -190,9 +187,6 @@ class DelimitedReader(TableReader):
         return with_fields(
             parsed, self.extra, lambda name: decoded(batch.column(positions[name])) if name in positions else None
         )
-
-    def tell(self) -> int:
-        return self.file.tell()
 
     def rows(self) -> Iterator[tuple[int, Cells]]:
         swallowing: list[tuple[int, int]] = []
@@ -326,6 +320,7 @@ def _holds_rows(row: Sequence[str], delimiter: str, *, spaced: bool) -> bool:
 
 
 def _is_like(row: Sequence[str], quoted: int, other: Sequence[str]) -> bool:
+    """Tell whether `other` has the width of `row`, and a number or a blank wherever `row` has a number."""
     return len(other) == len(row) and all(
         position == quoted or not theirs.strip() or is_number(theirs.strip()) or not is_number(ours)
         for position, (ours, theirs) in enumerate(zip(row, other, strict=True))

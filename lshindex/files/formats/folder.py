@@ -33,8 +33,9 @@ from lshindex.files.remote.policy import RemoteError
 from lshindex.files.signatures import refusal_for
 from lshindex.files.streams import decoding
 from lshindex.files.streams.compression import decompressed, format_suffix
-from lshindex.files.streams.stored import Stamp, side_by_side
+from lshindex.files.streams.stored import REQUESTS_AT_ONCE, Stamp, side_by_side
 from lshindex.messages import Message, as_message
+from lshindex.threads import all_at_once
 
 # Opening a file costs about as much as reading this many bytes, so tiny files fill a block too.
 _FILE_COST = 1024
@@ -90,13 +91,13 @@ class FolderReader(Reader):
         return False
 
     def blocks(self) -> Iterator[Block]:
-        first = cost = end = 0
-        for stop, stamp in enumerate(self._stamps, 1):
-            cost += stamp.size + _FILE_COST
-            end += stamp.size
-            if cost >= BLOCK_BYTES or stop == len(self._stamps):
-                yield Block(partial(self._parse, range(first, stop)), end)
-                first, cost = stop, 0
+        end = 0
+        for rows in self._in_blocks(range(len(self._names))):
+            end += sum(self._stamps[row].size for row in rows)
+            yield Block(partial(self._parse, rows), end)
+
+    def _in_blocks(self, rows: Iterable[int]) -> Iterator[list[int]]:
+        return batched(rows, lambda row: self._stamps[row].size + _FILE_COST)
 
     def locate(self, row: int) -> str:
         return as_message(self._file(row))
@@ -110,19 +111,11 @@ class FolderReader(Reader):
         return super().take(rows, names)
 
     def records(self, rows: RowNumbers | None = None) -> Iterator[Record]:
-        wanted = range(len(self._names)) if rows is None else rows.tolist()
-        read = partial(self._record, skip_bad=rows is None)
-        if isinstance(self.path, Address):
-            for group in batched(wanted, lambda row: self._stamps[row].size + _FILE_COST):
-                self._fetch_ahead(group)
-                records = list(map(read, group))
-                side_by_side(self._verify, group)
-                yield from filter(None, records)
-            return
-        for row in wanted:
-            if record := read(row):
-                self._verify(row)
-                yield record
+        for block in self._in_blocks(range(len(self._names)) if rows is None else rows.tolist()):
+            self._fetch_ahead(block)
+            records = [self._record(row, skip_bad=rows is None) for row in block]
+            all_at_once(self._verify, block, REQUESTS_AT_ONCE if isinstance(self.path, Address) else 1)
+            yield from filter(None, records)
 
     def _record(self, row: int, *, skip_bad: bool) -> Record | None:
         try:
@@ -131,17 +124,16 @@ class FolderReader(Reader):
             if skip_bad:
                 return None
             self._verify(row)
-            raise self.refusal(row, as_message(error)) from None
+            raise self._refusal(row, as_message(error)) from None
         return {"id": key, "text": text}
 
     def _verify(self, row: int) -> None:
         self._stamps[row].verify(self._file(row))
 
-    def _parse(self, rows: range) -> Parsed:
-        if isinstance(self.path, Address):
-            self._fetch_ahead(rows)
+    def _parse(self, rows: list[int]) -> Parsed:
+        self._fetch_ahead(rows)
         parsed = parse_each(((row, self._file(row)) for row in rows), self._read)
-        self._parsed[rows.start] = len(rows)
+        self._parsed[rows[0]] = len(rows)
         # Blocks finish in any order, and only the last knows the count.
         if self._markup and sum(self._parsed.copy().values()) == len(self._names):
             self.note(
@@ -168,8 +160,9 @@ class FolderReader(Reader):
         return self._key(row), text
 
     def _fetch_ahead(self, rows: Iterable[int]) -> None:
-        small = [row for row in rows if self._stamps[row].size <= BLOCK_BYTES]
-        self._fetched.update(zip(small, side_by_side(self._fetch, small), strict=True))
+        if isinstance(self.path, Address):
+            small = [row for row in rows if self._stamps[row].size <= BLOCK_BYTES]
+            self._fetched.update(zip(small, side_by_side(self._fetch, small), strict=True))
 
     def _fetch(self, row: int) -> bytes:
         return self._stamps[row].download(cast(Address, self._file(row))).whole()

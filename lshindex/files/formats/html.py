@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lshindex import lazy
-from lshindex.batches.values import take_values
+from lshindex.batches.values import take_fields
 from lshindex.errors import BadRecordError, counted
 from lshindex.files.formats.documents import require_extra
-from lshindex.files.reader import Parsed, item_at, keys_of, parse_each
+from lshindex.files.reader import Parsed, items_at, keys_of, parse_each
 from lshindex.files.streams import decoding
 from lshindex.messages import Message
 from lshindex.results import Key
@@ -217,23 +217,22 @@ def with_visible_text(parsed: Parsed) -> Parsed:
     """
     require_extra()
     chunk, rows, faults = parsed
-    if not len(rows) or not isinstance(item_at(chunk, 0), str):
+    if not len(rows) or not isinstance(items_at(chunk, [0])[0], str):
         return parsed
-    keys = keys_of(chunk)
 
-    def extract(row: int, position: int) -> tuple[Key, str]:
-        text = item_at(chunk, position)
-        return keys[position], visible_text(text) if is_markup(text) else text
+    def extract(row: int, record: tuple[Key, str]) -> tuple[Key, str]:
+        key, text = record
+        return key, visible_text(text) if is_markup(text) else text
 
-    extracted = parse_each(zip(rows.tolist(), range(len(rows)), strict=True), extract)
-    good = np.searchsorted(rows, extracted.rows)
-    fields = {name: take_values(values, good) for name, values in chunk.fields.items()}
+    records = zip(keys_of(chunk), items_at(chunk, range(len(rows))), strict=True)
+    extracted = parse_each(zip(rows.tolist(), records, strict=True), extract)
+    fields = take_fields(chunk.fields, np.searchsorted(rows, extracted.rows))
     return Parsed(extracted.chunk._replace(fields=fields), extracted.rows, sorted([*faults, *extracted.faults]))
 
 
 def markup_note(chunk: Chunk, count: int) -> str | None:
     """Return a note that markup is being compared, if most of a sample of a chunk's `count` texts are HTML."""
-    sample = [item_at(chunk, position) for position in range(0, count, count // _SAMPLED_TEXTS + 1)]
+    sample = items_at(chunk, range(0, count, count // _SAMPLED_TEXTS + 1))
     pages = sum(isinstance(item, str) and is_markup(item[:_SAMPLED_LENGTH]) for item in sample)
     if 2 * pages <= len(sample):
         return None

@@ -109,7 +109,7 @@ class JsonArrayReader(FileReader):
         return json_names([each for each in map(self._as_record, self._first_values) if type(each) is dict])
 
     def layout(self, among: Sequence[Reader] = ()) -> Layout:
-        return Layout(rewrite=self._rewrite)
+        return Layout(copy=self._copy, rewrite=self._rewrite)
 
     def blocks(self) -> Iterator[Block]:
         fields = self.fields
@@ -121,7 +121,7 @@ class JsonArrayReader(FileReader):
         yield from (value for value in values if type(value) is dict)
         self.file.verify()
 
-    def copy(self, rows: RowNumbers, output: IO[bytes]) -> None:
+    def _copy(self, rows: RowNumbers, output: IO[bytes]) -> None:
         for element in selected(self._elements(), rows):
             line = _on_one_line(element)
             output.write(b'{"%s":%s}\n' % (DEFAULT_TEXT.encode(), line) if self._of_strings else line + b"\n")
@@ -143,22 +143,19 @@ class JsonArrayReader(FileReader):
                 write_list(window.elements())
             else:
                 for index, name in enumerate(window.names()):
-                    output.write((b"," if index else b"{") + self._beside_records(name) + b":")
+                    output.write((b"," if index else b"{") + _on_one_line(self._decoded(name)) + b":")
                     if name.value == self.wrapped:
                         write_list(window.list_elements())
                     else:
-                        output.write(self._beside_records(window.value()))
+                        output.write(_on_one_line(self._decoded(window.value())))
                 output.write(b"}\n")
         self.file.verify()
 
-    def _require_decoded(self, element: _Element) -> None:
+    def _decoded(self, element: _Element) -> _Element:
+        """Return an element, or raise an error if some of its bytes could not be decoded."""
         if decoding.MARK in element.source:
             raise BadRecordError(decoding.undecodable(self._encoding))
-
-    def _beside_records(self, element: _Element) -> bytes:
-        """Format a name or a value of the wrapper, which is copied along with the records."""
-        self._require_decoded(element)
-        return _on_one_line(element)
+        return element
 
     @cached_property
     def _encoding(self) -> str:
@@ -189,10 +186,10 @@ class JsonArrayReader(FileReader):
         return with_fields(parsed, self.extra, values_of)
 
     def _parse(self, fields: Fields, row: int, element: _Element) -> tuple[Key, Any]:
-        self._require_decoded(element)
-        if self._of_strings and type(element.value) in (list, dict, bool):
-            raise BadRecordError(f"is {describe(element.value)}, but the array is one of texts. Make it a text.")
-        record = self._as_record(element.value)
+        value = self._decoded(element).value
+        if self._of_strings and type(value) in (list, dict, bool):
+            raise BadRecordError(f"is {describe(value)}, but the array is one of texts. Make it a text.")
+        record = self._as_record(value)
         if type(record) is not dict:
             raise BadRecordError(f'is {describe(record)}, but each must be an object: {{"text": "..."}}.')
         return fields.key(record, str(self.path), row), fields.item(record)

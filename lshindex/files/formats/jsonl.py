@@ -3,19 +3,18 @@
 import codecs
 import json
 import os
-import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
 from io import BytesIO
-from itertools import islice, pairwise
+from itertools import filterfalse, islice, pairwise
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import orjson
 
-from lshindex.batches.ragged import cuts, starts_from
+from lshindex.batches.ragged import cuts, starts_from, take
 from lshindex.errors import BadRecordError
 from lshindex.files import limits
 from lshindex.files.extra_fields import with_fields
@@ -27,14 +26,13 @@ from lshindex.files.reader import (
     Block,
     Extent,
     ExtraField,
-    FieldColumn,
     FileReader,
     Format,
+    Layout,
     Parsed,
+    Reader,
     RowNumbers,
     batched,
-    columns_of,
-    selected,
 )
 from lshindex.files.streams.compression import format_suffix
 from lshindex.files.streams.decoding import decode
@@ -52,8 +50,8 @@ _ROOM_BYTES = 128 << 10
 _NEWLINE = ord("\n")
 _LEAST_ROUNDED = 2.0**63
 """orjson turns an integer that does not fit in 64 bits into a float, of at least this size."""
-_MANY_DIGITS = re.compile(rb"[0-9]{19}")
-"""Every integer that does not fit in 64 bits has this many digits."""
+_DIGITS_TO_ZEROS, _MANY_ZEROS = bytes.maketrans(b"123456789", b"0" * 9), b"0" * 19
+"""Every integer that does not fit in 64 bits has 19 digits. These find them much faster than a pattern does."""
 
 
 class JsonLinesReader(FileReader):
@@ -92,35 +90,30 @@ class JsonLinesReader(FileReader):
             raise changed(self.path)
         return chunk
 
-    def records(self, rows: RowNumbers | None = None) -> Iterator[Record]:
-        yield from _good_records(selected(self._lines(self.extent), rows))
-        self.file.verify()
+    def layout(self, among: Sequence[Reader] = ()) -> Layout:
+        return Layout(copy=self._copy)
 
-    def take(self, rows: RowNumbers, names: Sequence[str] | None) -> dict[str, FieldColumn]:
-        # This is several times as fast as `records`, and relies on the scan's having found the rows valid.
-        records: list[Record] = []
-        for first, data in self._whole_lines(self.extent) if len(rows) else ():
-            lines = bytes(data).split(b"\n")
-            start, stop = np.searchsorted(rows, [first, first + len(lines) - data.endswith(b"\n")])
-            records += map(_parse_exactly, map(lines.__getitem__, (rows[start:stop] - first).tolist()))
+    def records(self, rows: RowNumbers | None = None) -> Iterator[Record]:
+        for lines in self._lines_at(rows):
+            yield from _good_records(BytesIO(lines))
+
+    def _copy(self, rows: RowNumbers, output: IO[bytes]) -> None:
+        for lines in self._lines_at(rows):
+            output.write(lines)
+
+    def _lines_at(self, rows: RowNumbers | None) -> Iterator[memoryview]:
+        """Yield the lines at some rows, or all, in blocks. Every line ends in a line break."""
+        for line, data in self._whole_lines(self.extent, ENDING) if rows is None or len(rows) else ():
+            size = len(data) - len(ENDING)
+            whole = np.frombuffer(data, np.uint8, size + (data[size - 1] != _NEWLINE))  # `ENDING` has a line break
+            if rows is None:
+                yield whole.data
+                continue
+            starts = np.append(0, line_ends(whole))
+            first, stop = np.searchsorted(rows, [line, line + len(starts) - 1])
+            yield take(starts, whole, rows[first:stop] - line)[1].data
             if stop == len(rows):
                 break
-        self.file.verify()
-        return columns_of(self, records, names)
-
-    def copy(self, rows: RowNumbers, output: IO[bytes]) -> None:
-        for line, data in self._whole_lines(self.extent):
-            if not data.endswith(b"\n"):
-                data = data + b"\n"
-            ends = np.flatnonzero(np.frombuffer(data, np.uint8) == _NEWLINE) + 1
-            first, last = np.searchsorted(rows, [line, line + len(ends)])
-            wanted = np.zeros(len(ends), np.bool_)
-            wanted[rows[first:last] - line] = True
-            # Neighbouring lines go out in one write: the edges are where such groups start and stop.
-            edges = np.flatnonzero(np.diff(wanted, prepend=False, append=False))
-            view = memoryview(data)
-            for start, stop in np.concatenate(([0], ends))[edges].reshape(-1, 2).tolist():
-                output.write(view[start:stop])
         self.file.verify()
 
     def extents(self, size: int) -> list[Extent]:
@@ -148,11 +141,8 @@ class JsonLinesReader(FileReader):
         return choose_json_fields(self.asked, list(_good_records(first)), self.path, self.notes, alone=alone)
 
     def _first_lines(self) -> Iterator[bytes]:
-        return islice((line for _, line in self._lines(None) if not line.isspace()), SAMPLE_RECORDS)
-
-    def _lines(self, extent: Extent | None) -> Iterator[tuple[int, bytes]]:
-        for first, data in self._whole_lines(extent):
-            yield from enumerate(BytesIO(data), first)
+        lines = (line for _, data in self._whole_lines(None) for line in BytesIO(data))
+        return islice(filterfalse(bytes.isspace, lines), SAMPLE_RECORDS)
 
     def _whole_lines(
         self, extent: Extent | None, ending: bytes = b"", starts: list[np.ndarray] | None = None
@@ -263,7 +253,9 @@ def _exact_value(record: Record, line: bytes, name: str) -> Any:
 def _parse_exactly(line: bytes) -> Record:
     """Parse a line with orjson, unless that would refuse it or could round an integer."""
     try:
-        return _parse_slowly(line) if _MANY_DIGITS.search(line) else _as_record(orjson.loads(line))
+        return (
+            _parse_slowly(line) if _MANY_ZEROS in line.translate(_DIGITS_TO_ZEROS) else _as_record(orjson.loads(line))
+        )
     except orjson.JSONDecodeError:
         return _parse_slowly(line)
 
@@ -293,5 +285,7 @@ def _as_record(value: object) -> Record:
 
 def _good_records(lines: Iterable[bytes]) -> Iterator[Record]:
     for line in lines:
-        with suppress(BadRecordError):
-            yield _parse_slowly(line)
+        try:  # noqa: SIM105 (`suppress` would add a third to the time for a short line)
+            yield _parse_exactly(line)
+        except BadRecordError:
+            pass

@@ -104,7 +104,7 @@ def scan(data: bytes | bytearray, text_field: str, id_field: str | None, extra: 
     texts, keys = np.empty(size + 2 * VECTOR, np.uint8), _keys.get(2 * size + 2 * VECTOR)
     records = _numbers.get(width * most)[: width * most].reshape(most, width)
     records[:, _COLUMNS:] = 0
-    if len(text_steps) == len(id_steps) == 1:
+    if len(text_steps) == len(id_steps) == 1:  # the kernel for paths would take 1.2 to 2 times as long
         text, key = (np.frombuffer(_encoded(name), np.uint8) for name in (text_field, id_field))
         count = _scan_lines(source[: size + 1], text, key, wanted, texts, keys, records)
     else:
@@ -211,7 +211,7 @@ def _read_key(at: Address, out: Address) -> tuple[Address, Address]:
     target[0] = INTEGER_TAG
     for i in range(8):
         target[8 - i] = (-value if first > at else value) >> 8 * i & 255
-    target[1] ^= 0x80  # to flip the top bit is to add 2^63
+    target[1] ^= 0x80  # flipping the top bit adds 2^63
     return end, out + 9
 
 
@@ -222,7 +222,7 @@ def _is_step(start: Address, stop: Address, path: _Path, step: int) -> bool:
 
 @inlined
 def _note_member(start: Address, stop: Address, at: Address, wanted: _Path, record: np.ndarray) -> None:
-    """Note where a member's value is, under each of the `wanted` names that it has."""
+    """If the name from `start` to `stop` is one of the `wanted`, write the address of its value into `record`."""
     for index in range(wanted.steps):
         if _is_step(start, stop, wanted, index):
             record[_COLUMNS + index] = at
@@ -279,10 +279,12 @@ def _read_nested(
 ) -> tuple[Address, Address, Address]:
     """Copy out one record's texts, a line each, and its key, as `fields.value_at` finds them. Return the three ends.
 
-    Only lists and objects that lie on one of the paths are entered. The value at `at` is `depth` steps in, of which
-    the first `text_depth` are those of the text's path, and the first `key_depth` those of the key's. The other
-    numbers have a bit for each depth. `entered` marks the objects on the text's path, and `found` those of which
-    any had the next step. `text_seen` and `key_seen` mark the open objects that have had it: a repeat is unusual.
+    Only lists and objects that lie on one of the paths are entered. The value at `at` is nested `depth` steps deep. The
+    first `text_depth` of those steps follow the text's path, and the first `key_depth` follow the key's path.
+
+    The other variables have a bit for each depth. `entered` marks the depths at which an object on the text's path was
+    opened, and `found` those at which some object had the path's next name. If they differ, the text is missing.
+    `text_seen` and `key_seen` mark the open objects that have had that name, so that the scan fails if it is repeated.
     """
     failure = FAILED, out, key_start
     key_end, pieces = key_start, 0
@@ -358,7 +360,7 @@ def _read_nested(
 def _scan_nested_lines(
     source: np.ndarray, text: _Path, key: _Path, wanted: _Path, texts: np.ndarray, keys: np.ndarray, records: np.ndarray
 ) -> int:
-    """Do as `_scan_lines` does, where the text or the key is at the end of a path."""
+    """Scan as `_scan_lines` does, but take the text and the key from paths into nested objects."""
     at, out, key_end, count, line = address_of(source), address_of(texts), address_of(keys), 0, 0
     while at < address_of(source) + len(source):
         at = skip_space(at)

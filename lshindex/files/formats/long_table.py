@@ -3,17 +3,19 @@
 The rows of an id may be anywhere in the file, so both columns are kept in memory.
 """
 
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lshindex.batches.values import NO_FIELDS, FieldValues, Values, take_values, to_python
+from lshindex.batches.ragged import cuts
+from lshindex.batches.values import NO_FIELDS, FieldValues, Values, take_fields, take_values, to_python
 from lshindex.errors import InvalidValueError, brief
 from lshindex.files.fields import Fields, heaviest, listed
 from lshindex.files.limits import BLOCK_BYTES, BLOCK_ROWS
-from lshindex.files.reader import Block, ExtraField, Parsed, RowNumbers
+from lshindex.files.reader import Block, ExtraField, Parsed, Reader, RowNumbers
 from lshindex.messages import Message
 from lshindex.source import Chunk
 
@@ -71,28 +73,14 @@ class LongTable(NamedTuple):
         present = np.flatnonzero(self.elements >= 0)
         order = present[np.argsort(self.owners[present], kind="stable")]
         starts = np.searchsorted(self.owners[order], np.arange(len(self.keys) + 1))
-        first_rows, vocabulary, first = self._first_rows(), self._vocabulary_column(), 0
-        while first < len(self.keys):
-            stop = int(np.searchsorted(starts, starts[first] + _BLOCK_ELEMENTS))
-            stop = min(stop, first + BLOCK_ROWS, len(self.keys))
-            items = self._items(
-                vocabulary, order[starts[first] : starts[stop]], starts[first : stop + 1] - starts[first]
-            )
-            fields = {name: take_values(values, np.arange(first, stop)) for name, values in self.fields.items()}
-            chunk = Chunk(self.keys[first:stop], items, fields)
+        first_rows, vocabulary = self.first_rows(), self._vocabulary_column()
+        for first, stop in cuts(starts, _BLOCK_ELEMENTS, BLOCK_ROWS):
+            own_starts = starts[first : stop + 1]
+            items = self._items(vocabulary, order[own_starts[0] : own_starts[-1]], own_starts - own_starts[0])
+            chunk = Chunk(self.keys[first:stop], items, take_fields(self.fields, np.arange(first, stop)))
             yield Block(partial(Parsed, chunk, first_rows[first:stop], []), size * stop // len(self.keys))
-            first = stop
 
-    def every_row(self, first_rows: RowNumbers) -> RowNumbers:
-        """List all the rows of the ids that start at some rows."""
-        return self.rows[np.isin(self._first_rows(), first_rows)[self.owners]]
-
-    def owners_among(self, first_rows: RowNumbers) -> np.ndarray:
-        """Return, for each of `every_row(first_rows)`, the position of its id in `first_rows`."""
-        firsts = self._first_rows()[self.owners]
-        return np.searchsorted(first_rows, firsts[np.isin(firsts, first_rows)])
-
-    def _first_rows(self) -> RowNumbers:
+    def first_rows(self) -> RowNumbers:
         return self.rows[self._firsts()]
 
     def _firsts(self) -> np.ndarray:
@@ -142,13 +130,41 @@ def require_id(fields: Fields, names: Sequence[str], path: object) -> str:
     return fields.id
 
 
-def single_rows_note(table: LongTable, fields: Fields, path: object) -> list[str]:
-    """Return a note if every id has one row. The cells may then hold whole lists, each read as one element."""
-    if len(table.keys) < len(table.rows) or len(table.keys) < 2:
-        return []
-    return [
-        (
-            f'Each id in {path} has one row, so each set has one element: the whole cell of "{fields.set}". '
-            + Message("To compare the words of the cells, use `text=` with `shingles=word:1`.")
-        )
-    ]
+class TabularReader(Reader):
+    """An input with named columns, which is a long table if `set` names a column that does not hold lists."""
+
+    @property
+    @abstractmethod
+    def is_long(self) -> bool: ...
+
+    @abstractmethod
+    def _gather(self) -> tuple[LongTable, list[Values]]:
+        """Read the whole input as a long table. Also return each extra field's value in each good row."""
+
+    @cached_property
+    def _long(self) -> LongTable:
+        table, columns = self._gather()
+        if self.fields is not None and len(table.keys) == len(table.rows) > 1:  # the cells may hold whole lists
+            self.note(
+                f"Each id in {self.path} has one row, so each set has one element: the whole cell of "
+                f'"{self.fields.set}". '
+                + Message("To compare the words of the cells, use `text=` with `shingles=word:1`.")
+            )
+        return table.with_fields(self.extra, columns, self.locate)
+
+    def _long_blocks(self) -> Iterator[Block]:
+        if self.extra or self._long.fields:
+            vars(self).pop("_long", None)  # an earlier pass may have gathered other fields
+        return self._long.blocks(self.size)
+
+    def _every_row(self, rows: RowNumbers | None) -> RowNumbers | None:
+        """List all the rows of the records that start at some rows."""
+        if rows is None or not self.is_long:
+            return rows
+        return self._long.rows[np.isin(self._long.first_rows(), rows)[self._long.owners]]
+
+    def owners(self, rows: RowNumbers) -> np.ndarray | None:
+        if not self.is_long:
+            return None
+        firsts = self._long.first_rows()[self._long.owners]
+        return np.searchsorted(rows, firsts[np.isin(firsts, rows)])

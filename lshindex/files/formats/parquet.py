@@ -59,7 +59,7 @@ class ParquetReader(ArrowFileReader):
             rows, stored = self.groups[index]
             row_bytes = stored // max(rows, 1) + 1
             if row_bytes > limits.MAX_RECORD_BYTES:
-                raise self.refusal(first, limits.TOO_LARGE)
+                raise self._refusal(first, limits.TOO_LARGE)
             size, coded = self._plan(index, names, min(BLOCK_BYTES // row_bytes + 1, BLOCK_ROWS))
             with self._open(coerce_int96_timestamp_unit=unit, read_dictionary=coded) as table:
                 for batch in table.iter_batches(size, [index], names, use_threads=False):

@@ -14,11 +14,12 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from lshindex.batches.values import Values
 from lshindex.errors import BadRecordError, brief
 from lshindex.files.extra_fields import column_from, with_fields
 from lshindex.files.field_choice import USUAL_NAMES, choose_fields, simplified
 from lshindex.files.fields import MISSING, Fields, Record, checked_weight
-from lshindex.files.formats.long_table import LongTable, require_id, single_rows_note
+from lshindex.files.formats.long_table import LongTable, TabularReader, require_id
 from lshindex.files.reader import (
     SAMPLE_RECORDS,
     Block,
@@ -100,6 +101,7 @@ def find_header(rows: Sequence[Sequence[Any]], asked: Fields) -> Header:
 
 
 def _is_title(row: Sequence[Any], width: int) -> bool:
+    """Tell whether only the first cell is filled, in a table of several columns."""
     return width > 1 and not filled(row[1:])
 
 
@@ -113,7 +115,7 @@ class Heading(NamedTuple):
     """The names, with a suffix added to each repeat."""
 
 
-class TableReader(FileReader):
+class TableReader(TabularReader, FileReader):
     """Reads a record from each row. With `set=`, it reads a long table instead (see long_table.py)."""
 
     ragged = False
@@ -123,21 +125,16 @@ class TableReader(FileReader):
     def rows(self) -> Iterator[tuple[int, Cells]]:
         """Yield each row that is not blank, with its number."""
 
-    @abstractmethod
     def tell(self) -> int:
         """Count the bytes that `rows` has read."""
-
-    @property
-    def suits_excel(self) -> bool:
-        """Whether Excel displays this file correctly. It garbles UTF-8 that has no byte-order mark."""
-        return True
+        return self.file.tell()
 
     @cached_property
     def heading(self) -> Heading:
         first = list(islice(self.rows(), SEARCHED_ROWS))
         good = [(row, found) for row, found in first if isinstance(found, list)]
         if first and not isinstance(first[0][1], list):
-            raise self.refusal(first[0][0], str(first[0][1]))
+            raise self._refusal(first[0][0], str(first[0][1]))
         if not good:
             return Heading(0, [], [])
         position = find_header([found for _, found in good], self.asked).position
@@ -159,17 +156,12 @@ class TableReader(FileReader):
         return self.heading.names
 
     def layout(self, among: Sequence[Reader] = ()) -> Layout:
-        return Layout(self.heading.unique, header=self.heading.names, suits_excel=self.suits_excel)
+        return Layout(self.heading.unique, header=self.heading.names, suits_excel=True)
 
     def blocks(self) -> Iterator[Block]:
         if not self.heading.names:
             return
-        if self.fields.set is not None:
-            if self.extra or self._long.fields:
-                vars(self).pop("_long", None)  # an earlier pass may have gathered other fields
-            yield from self._long.blocks(self.size)
-            return
-        yield from self._body_blocks()
+        yield from self._long_blocks() if self.is_long else self._body_blocks()
 
     def _body_blocks(self, after: int = 0) -> Iterator[Block]:
         """Yield blocks of the records below the header, from the first row number above `after`."""
@@ -177,13 +169,8 @@ class TableReader(FileReader):
             yield Block(partial(self._parse_block, batch), self.tell())
 
     def records(self, rows: RowNumbers | None = None) -> Iterator[Record]:
-        if rows is not None and self.is_long:
-            rows = self._long.every_row(rows)
-        yield from self._records(rows)
+        yield from self._records(self._every_row(rows))
         self.file.verify()
-
-    def owners(self, rows: RowNumbers) -> np.ndarray | None:
-        return self._long.owners_among(rows) if self.is_long else None
 
     def _records(self, rows: RowNumbers | None) -> Iterator[Record]:
         for found in selected(self._body(), rows):
@@ -246,8 +233,7 @@ class TableReader(FileReader):
     def _parse(self, row: int, found: Cells) -> tuple[str, str]:
         return self._key(row, found), "\n".join([self._cell(found, name) for name in self.fields.text])
 
-    @cached_property
-    def _long(self) -> LongTable:
+    def _gather(self) -> tuple[LongTable, list[Values]]:
         fields = self.fields
         require_id(fields, self.heading.names, self.path)
         keys: dict[str, int] = {}
@@ -279,10 +265,9 @@ class TableReader(FileReader):
             None if fields.weight is None else np.asarray(weights),
             problems,
         )
-        for note in single_rows_note(table, fields, self.path):
-            self.note(note)
-        values = [column_from(column, each).values for each, (_, column) in zip(self.extra, extra_cells, strict=True)]
-        return table.with_fields(self.extra, values, self.locate)
+        return table, [
+            column_from(cells, each).values for each, (_, cells) in zip(self.extra, extra_cells, strict=True)
+        ]
 
 
 def _length(entry: tuple[int, Cells]) -> int:

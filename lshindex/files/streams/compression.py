@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
+from lshindex import lazy
 from lshindex.errors import LshIndexError, StorageError
 from lshindex.files.limits import BLOCK_BYTES
 from lshindex.files.remote.address import Location
@@ -27,8 +28,21 @@ class _Compression(NamedTuple):
     name: str
     suffixes: tuple[str, ...]
     signature: re.Pattern[bytes]
-    read: Callable[[IO[bytes]], Any]
-    write: Callable[[IO[bytes]], Any]
+
+
+_COMPRESSIONS = (
+    _Compression("gzip", (".gz",), re.compile(rb"\x1f\x8b")),
+    # The second signature is that of a skippable frame, which pzstd writes first.
+    _Compression("zstd", (".zst", ".zstd"), re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18")),
+    # Plain text could start with "BZh", so the magic number of a bz2 block, or of the end, must follow.
+    _Compression("bz2", (".bz2",), re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)")),
+    _Compression("xz", (".xz",), re.compile(rb"\xfd7zXZ\0")),
+)
+_BY_SUFFIX = {suffix: each for each in _COMPRESSIONS for suffix in each.suffixes}
+
+# These are imported only when needed, since a Python built from source may lack bz2 and lzma.
+bz2, lzma = lazy.module("bz2"), lazy.module("lzma")
+zstd = lazy.module("compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd")
 
 
 class _ConcatenatedStreams(io.RawIOBase):
@@ -71,76 +85,27 @@ class _ConcatenatedStreams(io.RawIOBase):
         return data
 
 
-def _streams(file: IO[bytes], new_decoder: Callable[[], Any], error_type: type[Exception]) -> IO[bytes]:
-    return io.BufferedReader(_ConcatenatedStreams(file, new_decoder, error_type), _BUFFER_BYTES)
-
-
-def _read_gzip(file: IO[bytes]) -> Any:
-    return gzip.GzipFile(fileobj=file)
-
-
-def _write_gzip(file: IO[bytes]) -> Any:
-    # With no name or time in the header, the same records always give the same bytes.
-    return gzip.GzipFile("", "wb", _GZIP_LEVEL, file, mtime=0)
-
-
-# The other libraries are imported only when needed, since a Python built from source may lack bz2 and lzma.
-def _zstd() -> Any:
-    if sys.version_info >= (3, 14):
-        from compression import zstd
+def _decompressing(name: str, file: IO[bytes]) -> Any:
+    if name == "gzip":
+        return gzip.GzipFile(fileobj=file)
+    if name == "zstd":
+        options = {zstd.DecompressionParameter.window_log_max: _ZSTD_WINDOW_LOG}
+        streams = _ConcatenatedStreams(file, lambda: zstd.ZstdDecompressor(options=options), zstd.ZstdError)
+    elif name == "bz2":
+        streams = _ConcatenatedStreams(file, bz2.BZ2Decompressor, OSError)
     else:
-        from backports import zstd
-    return zstd
+        streams = _ConcatenatedStreams(file, lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ), lzma.LZMAError)
+    return io.BufferedReader(streams, _BUFFER_BYTES)
 
 
-def _read_zstd(file: IO[bytes]) -> Any:
-    zstd = _zstd()
-    options = {zstd.DecompressionParameter.window_log_max: _ZSTD_WINDOW_LOG}
-    return _streams(file, lambda: zstd.ZstdDecompressor(options=options), zstd.ZstdError)
-
-
-def _write_zstd(file: IO[bytes]) -> Any:
-    zstd = _zstd()
-    contents = zstd.ZstdFile(file, "wb", options={zstd.CompressionParameter.checksum_flag: 1})
-    contents.write(b"")  # starts a frame, without which an output of no records would not be a zstd file
-    return contents
-
-
-def _read_bz2(file: IO[bytes]) -> Any:
-    import bz2
-
-    return _streams(file, bz2.BZ2Decompressor, OSError)
-
-
-def _write_bz2(file: IO[bytes]) -> Any:
-    import bz2
-
-    return bz2.BZ2File(file, "wb")
-
-
-def _read_xz(file: IO[bytes]) -> Any:
-    import lzma
-
-    return _streams(file, lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ), lzma.LZMAError)
-
-
-def _write_xz(file: IO[bytes]) -> Any:
-    import lzma
-
-    return lzma.LZMAFile(file, "wb")
-
-
-_COMPRESSIONS = (
-    _Compression("gzip", (".gz",), re.compile(rb"\x1f\x8b"), _read_gzip, _write_gzip),
-    # The second signature is that of a skippable frame, which pzstd writes first.
-    _Compression(
-        "zstd", (".zst", ".zstd"), re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18"), _read_zstd, _write_zstd
-    ),
-    # Plain text could start with "BZh", so the magic number of a bz2 block, or of the end, must follow.
-    _Compression("bz2", (".bz2",), re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)"), _read_bz2, _write_bz2),
-    _Compression("xz", (".xz",), re.compile(rb"\xfd7zXZ\0"), _read_xz, _write_xz),
-)
-_BY_SUFFIX = {suffix: each for each in _COMPRESSIONS for suffix in each.suffixes}
+def _compressing(name: str, file: IO[bytes]) -> Any:
+    if name == "gzip":  # with no name or time in the header, the same records always give the same bytes
+        return gzip.GzipFile("", "wb", _GZIP_LEVEL, file, mtime=0)
+    if name == "zstd":
+        contents = zstd.ZstdFile(file, "wb", options={zstd.CompressionParameter.checksum_flag: 1})
+        contents.write(b"")  # starts a frame, without which an output of no records would not be a zstd file
+        return contents
+    return bz2.BZ2File(file, "wb") if name == "bz2" else lzma.LZMAFile(file, "wb")
 
 
 def names_compression(path: Location) -> bool:
@@ -161,7 +126,7 @@ def decompressed(file: io.BufferedReader, path: Location) -> Iterator[IO[bytes]]
         yield file
         return
     try:
-        with kind.read(file) as contents:
+        with _decompressing(kind.name, file) as contents:
             yield contents
     except (EOFError, zlib.error, OSError) as error:
         if isinstance(error, LshIndexError) or getattr(error, "errno", None):
@@ -180,7 +145,7 @@ def decompressed(file: io.BufferedReader, path: Location) -> Iterator[IO[bytes]]
 def compressed(file: IO[bytes], path: Location) -> Iterator[IO[bytes]]:
     """Write to an open file, with the compression that its path asks for. The file is left open."""
     if kind := _BY_SUFFIX.get(path.suffix.lower()):
-        with kind.write(file) as contents:
+        with _compressing(kind.name, file) as contents:
             yield contents
     else:
         yield file

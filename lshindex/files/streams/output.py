@@ -20,7 +20,7 @@ from lshindex.files.remote.multipart import MultipartUpload
 from lshindex.files.remote.policy import RemoteError, send_request
 from lshindex.files.streams.compression import compressed
 from lshindex.files.streams.stored import side_by_side
-from lshindex.store.folder import DATA, READERS, WRITER
+from lshindex.store.folder import DATA, READERS, WRITER, partial_name
 from lshindex.system import can_be_path, discard_writes, sync, sync_descriptor
 
 _BUFFER_BYTES = 1 << 20
@@ -28,10 +28,6 @@ _BUFFER_BYTES = 1 << 20
 _DESCRIPTORS = {"/dev/stdin": 0, "/dev/stdout": 1, "/dev/stderr": 2}
 SUCCESS = "_SUCCESS"
 """A store cannot rename a folder. So, as in Spark and Hadoop, this empty file marks a folder as complete."""
-
-
-_Pending = tuple[Any, Callable[[], None]]
-"""A file to write, and a function that publishes it once it is closed. An unpublished file leaves nothing behind."""
 
 
 def is_stream(path: Location) -> bool:
@@ -95,18 +91,13 @@ def _status(path: Path) -> os.stat_result:
     return path.stat() if descriptor is None else os.fstat(descriptor)
 
 
-def _partial_name() -> str:
-    """Make a hidden name for an output that is not complete yet."""
-    return f".lshindex-{os.urandom(8).hex()}.partial"
-
-
 def partial_beside(path: Path) -> Path:
     """Choose a hidden name from which a rename to `path` is atomic."""
     if not path.parent.is_dir():
         raise StorageError(f"Cannot write {path}: there is no folder {path.parent}. Create it first.")
     if not os.access(path.parent, os.W_OK):
         raise StorageError(f"Cannot write {path}: its folder is read-only. Choose another folder.")
-    return path.with_name(_partial_name())
+    return path.with_name(partial_name())
 
 
 @contextmanager
@@ -124,8 +115,10 @@ def reserved(path: Location) -> Iterator[AbstractContextManager[IO[bytes]]]:
     that one are reported as failures to write this file. Leaving the outer with statement just renames the file.
     """
     if isinstance(path, Address):
-        with _uploading(path) as upload:
-            yield _filling_upload(upload, path)
+        _require_writable(path)
+        with _pending(path) as (pending, publish):
+            yield _filling_upload(_Upload(pending, path), path)
+            publish()
         return
     if is_stream(path):
         with path.open("ab") as stream:
@@ -184,15 +177,6 @@ def _naming_errors(path: Location) -> Iterator[None]:
         raise StorageError(f"{path} was not written: {error.strerror or error}.") from error
 
 
-@contextmanager
-def _uploading(address: Address) -> Iterator["_Upload"]:
-    """Yield an upload, which the caller must `finish`. The object is published when the with statement ends."""
-    _require_writable(address)
-    with _pending(address) as (file, publish):
-        yield _Upload(file, address)
-        publish()
-
-
 def _require_writable(address: Address) -> None:
     """Start an upload and abort it, so that a missing permission is reported before the work is done."""
     if address.spelling.protocol in WEB_PROTOCOLS:
@@ -209,24 +193,21 @@ def _remove(address: Address) -> None:
         address.ask("remove", lambda system, name: system.rm_file(name))
 
 
-def _pending(address: Address) -> AbstractContextManager[_Pending]:
-    return _multipart_upload(address) if address.is_s3 else _under_hidden_name(address)
-
-
 @contextmanager
-def _multipart_upload(address: Address) -> Iterator[_Pending]:
-    """Start a multipart upload, which S3 does not show until it is committed."""
-    upload = MultipartUpload(address)
-    try:
-        yield upload, upload.publish
-    finally:
-        upload.discard()
+def _pending(address: Address) -> Iterator[tuple[Any, Callable[[], None]]]:
+    """Yield a file to write, and a function that publishes it once it is closed. Otherwise nothing is left behind.
 
-
-@contextmanager
-def _under_hidden_name(address: Address) -> Iterator[_Pending]:
-    """Write under a hidden name and then rename, since stores other than S3 may show a file while it is written."""
-    hidden = _partial_name()
+    S3 does not show a multipart upload until it is committed. Other stores may show a file while it is written, so
+    there it has a hidden name at first.
+    """
+    if address.is_s3:
+        upload = MultipartUpload(address)
+        try:
+            yield upload, upload.publish
+        finally:
+            upload.discard()
+        return
+    hidden = partial_name()
 
     def beside(name: str) -> str:
         return "".join(name.rpartition("/")[:2]) + hidden

@@ -115,10 +115,10 @@ class StoredFile:
     def raw(self) -> io.BufferedReader:
         """Open the bytes on disk."""
         if self.download:
-            return io.BufferedReader(_DownloadCursor(self.download, self.size))
-        return (
-            io.BufferedReader(_SpoolCursor(self._spool, self.size)) if self._spool else cast(Path, self.path).open("rb")
-        )
+            return io.BufferedReader(_Cursor(self.download.read_at, self.size))
+        if spool := self._spool:
+            return io.BufferedReader(_Cursor(lambda buffer, at: os.preadv(spool.fileno(), [buffer], at), self.size))
+        return cast(Path, self.path).open("rb")
 
     def fetch_start(self) -> None:
         """Prefetch the first piece of an object in a store."""
@@ -222,14 +222,15 @@ def _spool(path: Path) -> IO[bytes]:
 
 
 class _Cursor(io.RawIOBase):
-    """A seekable file with its own position, so that several passes over the same bytes can be open at once."""
+    """A seekable file with its own position, so that several passes over the same bytes can be open at once.
 
-    def __init__(self, size: int) -> None:
-        self._size, self._at = size, 0
+    `read_at` fills some or all of a buffer from an offset, and returns the number of bytes. If it raises a
+    `RemoteError`, `close` raises that again, since a parser may have reported it as a damaged file.
+    """
 
-    def read_at(self, buffer: Any, offset: int) -> int:
-        """Fill some or all of a buffer from an offset, and return the number of bytes read."""
-        raise NotImplementedError
+    def __init__(self, read_at: Callable[[Any, int], int], size: int) -> None:
+        self._read_at, self._size, self._at = read_at, size, 0
+        self._failure: RemoteError | None = None
 
     def readable(self) -> bool:
         return True
@@ -244,34 +245,13 @@ class _Cursor(io.RawIOBase):
         return at
 
     def readinto(self, buffer: Any) -> int:
-        count = self.read_at(buffer, self._at)
-        self._at += count
-        return count
-
-
-class _SpoolCursor(_Cursor):
-    def __init__(self, spool: IO[bytes], size: int) -> None:
-        super().__init__(size)
-        self._descriptor = spool.fileno()
-
-    def read_at(self, buffer: Any, offset: int) -> int:
-        return os.preadv(self._descriptor, [buffer], offset)
-
-
-class _DownloadCursor(_Cursor):
-    """Reads a download. `close` raises a failed request again, since a parser may report it as a damaged file."""
-
-    def __init__(self, download: Download, size: int) -> None:
-        super().__init__(size)
-        self._download = download
-        self._failure: RemoteError | None = None
-
-    def read_at(self, buffer: Any, offset: int) -> int:
         try:
-            return self._download.read_at(buffer, offset)
+            count = self._read_at(buffer, self._at)
         except RemoteError as failure:
             self._failure = failure
             raise
+        self._at += count
+        return count
 
     def close(self) -> None:
         super().close()

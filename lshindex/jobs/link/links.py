@@ -42,9 +42,9 @@ class Links:
     match gets its best candidate. If there is no runner-up, the row is `NO_ROW` and the score is 0.
     """
 
-    def first_matches(self) -> np.ndarray:
-        """For each left row that has a match, return the position of its best one among the links."""
-        return np.flatnonzero(np.diff(self.left_rows, prepend=-1))
+    def best_matches(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the right row and the score of each left row's best match, or `NO_ROW` and 0."""
+        return _first_of_each(Matches(self.left_rows, self.right_rows, self.scores), self.left_count)
 
     @property
     def left_count(self) -> int:

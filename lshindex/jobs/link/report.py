@@ -55,7 +55,7 @@ def render(links: Links, sides: Sequence[Side], options: LinkOptions, show: Sequ
     """Make the page, from links that have their runners-up. The texts that it shows are read again."""
     threshold = options.threshold
     assert links.runners_up is not None
-    best, others = _best_matches(links), Candidates(*links.runners_up)
+    best, others = Candidates(*links.best_matches()), Candidates(*links.runners_up)
     has_match, has_other = best.rows != NO_ROW, others.rows != NO_ROW
     matched = np.flatnonzero(has_match)
     missed = np.flatnonzero(~has_match & has_other & (others.scores < threshold))
@@ -83,14 +83,6 @@ def render(links: Links, sides: Sequence[Side], options: LinkOptions, show: Sequ
         **_comparisons(links, sides, show, samples),
     )
     return page.encode()
-
-
-def _best_matches(links: Links) -> Candidates:
-    firsts = links.first_matches()
-    best = Candidates(np.full(links.left_count, NO_ROW), np.zeros(links.left_count))
-    best.rows[links.left_rows[firsts]] = links.right_rows[firsts]
-    best.scores[links.left_rows[firsts]] = links.scores[firsts]
-    return best
 
 
 def _lowest(rows: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-from rapidfuzz.distance import Indel
+from rapidfuzz.distance import Indel, Postfix, Prefix
 
 _COMPARED_CHARACTERS = 20_000
 """How many characters of each text are aligned, from the first difference on. Aligning takes quadratic time."""
@@ -37,7 +37,9 @@ class Row(NamedTuple):
     note: str = ""
 
 
-class _Span(NamedTuple):
+class _Section(NamedTuple):
+    """Parts of two texts that are aligned with each other."""
+
     left: str
     right: str
     differs: bool
@@ -71,7 +73,7 @@ def unshared_words(left: Any, right: Any) -> list[Row]:
         known = set(_WORD.findall(other.casefold()))
         # `split` puts the words at the odd indexes, and the separators at the even ones.
         parts = enumerate(_WORD.split(text))
-        return [Piece(part, place % 2 == 1 and part.casefold() not in known) for place, part in parts if part]
+        return [Piece(part, position % 2 == 1 and part.casefold() not in known) for position, part in parts if part]
 
     return [Row(marked(left, right), marked(right, left))]
 
@@ -87,8 +89,8 @@ def _note(text: str) -> Row:
 def _text_rows(left: str, right: str) -> list[Row]:
     if left == right:
         return [_starts(left, right), _note("The texts are identical.")]
-    spans, complete = _spans(left, right)
-    if complete and not any(span.differs for span in spans):
+    sections, complete = _sections(left, right)
+    if complete and not any(section.differs for section in sections):
         return [_starts(left, right), _note("The texts differ only in spacing.")]
     rows, shown = [Row([], [])], 0
 
@@ -100,20 +102,20 @@ def _text_rows(left: str, right: str) -> list[Row]:
             word = text.lstrip() if marked else text
             pieces += [piece for piece in (Piece(text[: len(text) - len(word)]), Piece(word, marked)) if piece.text]
 
-    for i, span in enumerate(spans):
-        if span.differs:
+    for i, section in enumerate(sections):
+        if section.differs:
             if shown > _SHOWN_CHARACTERS:
-                rows.append(_note(f"Further differences, not shown: {sum(each.differs for each in spans[i:]):,}"))
+                rows.append(_note(f"Further differences, not shown: {sum(each.differs for each in sections[i:]):,}"))
                 break
-            show(span.left, span.right, True)
-        elif len(span.left) <= 3 * _CONTEXT_CHARACTERS:
-            show(span.left, span.right)
+            show(section.left, section.right, True)
+        elif len(section.left) <= 3 * _CONTEXT_CHARACTERS:
+            show(section.left, section.right)
         else:
-            head = _head(span.left) if i else ""
-            tail = _tail(span.left) if i < len(spans) - 1 else ""
-            show(head, _head(span.right) if head else "")
-            rows += [_note(f"{len(span.left) - len(head) - len(tail):,} characters in common"), Row([], [])]
-            show(tail, _tail(span.right) if tail else "")
+            head = _head(section.left) if i else ""
+            tail = _tail(section.left) if i < len(sections) - 1 else ""
+            show(head, _head(section.right) if head else "")
+            rows += [_note(f"{len(section.left) - len(head) - len(tail):,} characters in common"), Row([], [])]
+            show(tail, _tail(section.right) if tail else "")
     if not complete:
         rows.append(_note("The rest of these long texts is not compared here. The score covers all of it."))
     return [row for row in rows if any(row)]
@@ -128,11 +130,11 @@ def _tail(text: str) -> str:
     return re.sub(r"\A\S{0,20}\s+(?=\S)", "", text[-_CONTEXT_CHARACTERS:])
 
 
-def _spans(left: str, right: str) -> tuple[list[_Span], bool]:
-    """Align two texts word by word. Return the spans, and whether the alignment covers both texts to the end."""
+def _sections(left: str, right: str) -> tuple[list[_Section], bool]:
+    """Align two texts word by word. Return the sections, and whether the alignment covers both texts to the end."""
     # Skip the common prefix and suffix, except for some context, so that no word is cut near a difference.
-    start = max(_common_length(left, right) - _CONTEXT_CHARACTERS, 0)
-    end = max(_common_length(left[start:][::-1], right[start:][::-1]) - _CONTEXT_CHARACTERS, 0)
+    start = max(Prefix.similarity(left, right) - _CONTEXT_CHARACTERS, 0)
+    end = max(Postfix.similarity(left[start:], right[start:]) - _CONTEXT_CHARACTERS, 0)
     complete = max(len(left), len(right)) - start - end <= _COMPARED_CHARACTERS
     ours, theirs = (
         _TOKEN.findall(text[start : min(len(text) - end, start + _COMPARED_CHARACTERS)]) for text in (left, right)
@@ -141,28 +143,19 @@ def _spans(left: str, right: str) -> tuple[list[_Span], bool]:
     # Whatever follows the last common word may differ only because the texts were cut.
     while not complete and any(step.tag == "equal" for step in steps[-3:]) and steps[-1].tag != "equal":
         steps.pop()
-    parts = [_Span(left[:start], right[:start], False)]
+    parts = [_Section(left[:start], right[:start], False)]
     for step in steps:
         words = "".join(ours[step.src_start : step.src_end]), "".join(theirs[step.dest_start : step.dest_end])
-        parts.append(_Span(*words, step.tag != "equal" and bool("".join(words).strip())))
+        parts.append(_Section(*words, step.tag != "equal" and bool("".join(words).strip())))
     if complete:
-        parts.append(_Span(left[len(left) - end :], right[len(right) - end :], False))
-    spans: list[_Span] = []
+        parts.append(_Section(left[len(left) - end :], right[len(right) - end :], False))
+    sections: list[_Section] = []
     for part in parts:
-        if spans and spans[-1].differs == part.differs:
-            spans[-1] = _Span(spans[-1].left + part.left, spans[-1].right + part.right, part.differs)
+        if sections and sections[-1].differs == part.differs:
+            sections[-1] = _Section(sections[-1].left + part.left, sections[-1].right + part.right, part.differs)
         elif part.left or part.right:
-            spans.append(part)
-    return spans, complete
-
-
-def _common_length(left: str, right: str) -> int:
-    """Return the length of the common prefix. Bisection lets C do the comparing."""
-    low, high = 0, min(len(left), len(right))
-    while low < high:
-        middle = (low + high + 1) // 2
-        low, high = (middle, high) if left[low:middle] == right[low:middle] else (low, middle - 1)
-    return low
+            sections.append(part)
+    return sections, complete
 
 
 def _members(item: Any) -> dict[Any, float | None]:

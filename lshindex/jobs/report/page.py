@@ -2,7 +2,6 @@
 
 import heapq
 import math
-import re
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,10 +12,9 @@ from markupsafe import Markup
 from lshindex.files.formats.result_values import as_text
 from lshindex.jobs.report.differences import clipped, excerpt
 from lshindex.jobs.sides import Side
+from lshindex.messages import printable
 from lshindex.results import Duplicate, Pair
 
-# Controls, the marks that reorder a line, and surrogates, which cannot be encoded.
-_UNSEEN = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 _FIELD_CHARACTERS = 300
 """A shown field is cut short after a few lines."""
 
@@ -63,7 +61,7 @@ def template(name: str) -> jinja2.Template:
 def _visible(value: Any) -> Any:
     if not isinstance(value, str) or isinstance(value, Markup):
         return value
-    return _UNSEEN.sub(lambda match: f"\\u{ord(match[0]):04x}", value)
+    return printable(value, keep="\t\n\r\u2028\u2029")
 
 
 def _score(score: float) -> str:
