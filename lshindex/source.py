@@ -124,10 +124,6 @@ class Source(ABC):
         """The different fields that the loaded records were read from, if they came from a file or a table."""
         return []
 
-    def likely_records(self) -> int | None:
-        """Estimate the number of records, without reading any."""
-        return None
-
     def locate(self, position: int) -> str:
         """Say where a record that has been loaded is, for a message. The first has position 0."""
         return f"item {position}"

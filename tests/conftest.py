@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from lshindex import system
+from lshindex.compiled import build, library
 from lshindex.messages import Call, Message, Option
 from tests.object_store import bucket, s3_server  # noqa: F401
 
@@ -33,7 +34,9 @@ def ctrl_c_interrupts():
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-def pytest_configure():
+def pytest_configure(config):
+    if not hasattr(config, "workerinput"):  # compile edited kernels on all cores, before the workers need them
+        build.object_files(library.supported_levels()[:1])
     system.tune_own_process()  # as the command does
 
 

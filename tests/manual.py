@@ -106,5 +106,5 @@ def _run_in_shell(command: str) -> tuple[int, str]:
 
 
 def _steady(output: str) -> str:
-    """Leave out what differs between runs: the time taken, and the notice of a machine's first compile."""
-    return re.sub(r" in [\d,.]+ s\b", "", re.sub(r"^Compiling.*\n", "", output, flags=re.M)).strip()
+    """Leave out what differs between runs: the time taken."""
+    return re.sub(r" in [\d,.]+ s\b", "", output).strip()

@@ -5,9 +5,6 @@ The files in `golden/` are never written again: a new format gets new files besi
 
 import hashlib
 import json
-import os
-import subprocess
-import sys
 
 import pytest
 
@@ -24,14 +21,6 @@ EXPECTED = json.loads((GOLDEN / "format1.json").read_text())
 
 def test_known_inputs_have_their_known_registers():
     assert sketch_digests() == EXPECTED["registers"]
-
-
-@pytest.mark.slow
-def test_kernels_compiled_for_a_generic_cpu_give_the_same_registers():
-    program = "import json; from tests.golden.inputs import sketch_digests; print(json.dumps(sketch_digests()))"
-    environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
-    printed = subprocess.check_output([sys.executable, "-c", program], cwd=GOLDEN.parent.parent, env=environment)
-    assert json.loads(printed) == EXPECTED["registers"]
 
 
 def test_the_unicode_table_is_unchanged():

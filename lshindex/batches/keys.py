@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lshindex.batches import ragged
+from lshindex.compiled.types import Array
 from lshindex.errors import InvalidTypeError, InvalidValueError, brief
 from lshindex.hashing.elements import SLACK, hash_packed, pack_bytes, pack_texts
 from lshindex.results import Key
@@ -34,9 +35,9 @@ _WORTH_IMPORTING_ARROW = 100_000
 class Keys(NamedTuple):
     """A batch of encoded keys."""
 
-    starts: np.ndarray
+    starts: Array[np.int64]
     """Where each key starts in `data`, and where the last one ends."""
-    data: np.ndarray
+    data: Array[np.uint8]
 
 
 def encode_key(key: Any) -> bytes:

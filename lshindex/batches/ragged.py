@@ -7,7 +7,7 @@ import numpy as np
 
 from lshindex.compiled.jit import kernel
 from lshindex.compiled.machine import VECTOR, address_of, copy_bytes
-from lshindex.compiled.records import Address
+from lshindex.compiled.types import Address, Array, Out
 
 
 def join_starts(parts: Sequence[np.ndarray], out: np.ndarray | None = None) -> np.ndarray:
@@ -56,7 +56,9 @@ def pack(values: np.ndarray, begins: np.ndarray, ends: np.ndarray) -> tuple[np.n
 
 
 @kernel
-def _gather(values: Address, width: int, sources: np.ndarray, targets: np.ndarray, out: np.ndarray) -> None:
+def _gather(
+    values: Address, width: int, sources: Array[np.int64], targets: Array[np.int64], out: Out[Array[np.uint8]]
+) -> None:
     for i in range(len(sources)):
         length = targets[i + 1] - targets[i]
         copy_bytes(address_of(out) + width * targets[i], values + width * sources[i], width * length)

@@ -9,6 +9,7 @@ from lshindex.batches import ragged
 from lshindex.batches.keys import Keys, take_keys
 from lshindex.batches.ragged import cuts, starts_from
 from lshindex.batches.values import NO_FIELDS, FieldValues, take_fields
+from lshindex.compiled.types import Array, Matrix
 
 NO_ELEMENTS = np.zeros(0, np.uint64)
 NO_WEIGHTS = np.zeros(0, np.float64)
@@ -21,17 +22,17 @@ _PART_ROWS, _PART_ELEMENTS = 1 << 12, 1 << 20
 class Sets(NamedTuple):
     """A batch of sets, with one set in each row."""
 
-    registers: np.ndarray
+    registers: Matrix[np.uint16]
     """uint16: a row for each set, which is its sketch."""
-    sizes: np.ndarray
+    sizes: Array[np.float64]
     """The count of distinct elements, or the total weight, as a float."""
-    fingerprints: np.ndarray
+    fingerprints: Array[np.uint64]
     """A hash of the whole set, or 0 where there is none and the size is only an estimate."""
-    starts: np.ndarray
+    starts: Array[np.int64]
     """Where each set's elements start, and the last one's end. All 0 if elements are not kept."""
-    elements: np.ndarray
+    elements: Array[np.uint64]
     """Distinct hashes: in no order, or ascending if they have weights."""
-    weights: np.ndarray
+    weights: Array[np.float64]
     """One weight for each element, or an empty array if the sets are unweighted."""
 
 

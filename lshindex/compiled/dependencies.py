@@ -4,39 +4,59 @@ numba copies a kernel's constants and the functions that it calls into its machi
 So the digest starts at the kernel's bytecode and follows every name that it uses, as the compiler does. It reads
 the loaded objects and not the source files. That makes it the same wherever the package lies, and right even if a file
 was edited after its import. An edit recompiles only the kernels that it can change.
-
-One thing cannot be followed: an implementation that is registered apart from its name, as by numba's `overload`.
-Use the decorators of `jit` instead.
 """
 
 import dis
 import enum
+import functools
+import os
+import re
 import sys
-from collections.abc import Iterable, Iterator
-from types import CodeType, FunctionType, MethodType, ModuleType
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
-import numba
 import numpy as np
 import xxhash
-from llvmlite import ir
-from numba.core.dispatcher import Dispatcher
-from numba.core.extending import _Intrinsic
-from numba.core.registry import cpu_target
 
-_VERSIONED = {"numba", "llvmlite", "numpy", *sys.stdlib_module_names}
-"""Libraries whose versions are in the name of the cache's folder, so that a name is enough to identify their code."""
+from lshindex.compiled.types import signatures
+
+_LIBRARIES = {"numpy", *sys.stdlib_module_names}
+"""A name is enough to identify what these define, since it means the same in all their versions."""
+_COMPILER = ("compiler.py", "entry.py", "llvm.py", "types.py")
+"""The files that decide how any kernel is compiled. They are read, because importing them takes long."""
+_CODE_SETTINGS = re.compile("NUMBA_(?!.*(CACHE|THREAD|CUDA|COLOR))")
+"""The environment variables of numba that may change machine code, such as NUMBA_BOUNDSCHECK."""
 
 _SHOWN_BY_REPR = {type(None), type(...), bool, int, float, complex, str, bytes, range, slice}
 _NAMED = (type, FunctionType, type(len), np.ufunc, type(np.sum))
 
 
 class UnknownDependencyError(TypeError):
-    """Code depends on a kind of object whose changes could go unnoticed, so it must not be cached."""
+    """A kernel depends on a kind of object whose changes could go unnoticed, so stale code could run."""
 
 
-def digest(value: Any) -> str:
-    """Identify a function, a numba type or a constant, with all that it refers to."""
+def kernel_digest(function: Callable[..., Any]) -> str:
+    """Identify a kernel by its function, the types of its arguments, and the way in which it is compiled."""
+    settings = sorted(item for item in os.environ.items() if _CODE_SETTINGS.match(item[0]))
+    return _digest((function, signatures(function), _compiler_digest(), settings, sys.implementation.cache_tag))
+
+
+def callees(function: Callable[..., Any]) -> list[Any]:
+    """Return the functions that a kernel may call, directly or not, and that a decorator of `jit` has marked."""
+    walk = _Walk()
+    walk.visit(function, ())
+    return walk.marked
+
+
+@functools.cache
+def _compiler_digest() -> str:
+    paths = [Path(__file__).with_name(name) for name in _COMPILER]
+    return xxhash.xxh3_64_hexdigest(b"".join(path.read_bytes() for path in paths if path.exists()))
+
+
+def _digest(value: Any) -> str:
     walk = _Walk()
     walk.visit(value, ())
     return xxhash.xxh3_64_hexdigest("\0".join(walk.facts).encode("utf-8", "backslashreplace"))
@@ -47,6 +67,7 @@ class _Walk:
 
     def __init__(self) -> None:
         self.facts: list[str] = []
+        self.marked: list[Any] = []
         self._functions: dict[FunctionType, int] = {}
 
     def visit(self, value: Any, names: Iterable[str]) -> None:
@@ -69,19 +90,10 @@ class _Walk:
         elif isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
             self.facts += (repr((value.dtype, value.shape, value.strides)), xxhash.xxh3_64_hexdigest(value.tobytes()))
         elif isinstance(value, set | frozenset):
-            self.facts += sorted(map(digest, value))
-        elif isinstance(value, numba.types.BaseTuple):  # its name lacks the names of its fields
-            self.visit((getattr(value, "instance_class", None), value.types), names)  # type: ignore[attr-defined]
-        elif isinstance(value, numba.types.Type | ir.Type | ir.Constant):
-            self.facts.append(str(value))
-        elif isinstance(value, Dispatcher):
-            self.visit((value.py_func, value.targetoptions), ())
-        elif isinstance(value, _Intrinsic):
-            self.visit(value._defn, ())
-        elif isinstance(value, MethodType) and _is_versioned(value.__module__):
-            self.visit(value.__func__, ())
-        elif value is cpu_target:
-            pass  # the name of the cache's folder describes it
+            self.facts += sorted(map(_digest, value))
+        elif getattr(value, "role", None) == "kernel":
+            self.marked.append(value)
+            self.visit(value.__wrapped__, ())
         elif isinstance(value, CodeType):
             self._visit_code(value)
         elif isinstance(value, ModuleType):
@@ -91,7 +103,7 @@ class _Walk:
 
     def _visit_module(self, module: ModuleType, names: Iterable[str]) -> None:
         self.facts.append(module.__name__)
-        if not _is_versioned(module.__name__):
+        if not _is_library(module.__name__):
             for name, value in _used(vars(module), names).items():
                 self.facts.append(name)
                 # Packages and their modules can refer to each other. Dropping the name breaks that cycle.
@@ -100,7 +112,7 @@ class _Walk:
     def _visit_named(self, value: Any, names: Iterable[str]) -> None:
         module = "numpy" if value is vars(np).get(value.__name__) else getattr(value, "__module__", None)
         self.facts.append(f"{module} {getattr(value, '__qualname__', value.__name__)}")
-        if _is_versioned(module):
+        if _is_library(module):
             return
         if isinstance(value, FunctionType):
             self._visit_function(value)
@@ -121,20 +133,22 @@ class _Walk:
             self.facts.append(f"function {self._functions[function]} again")
             return
         self._functions[function] = len(self._functions)
+        if "role" in vars(function):
+            self.marked.append(function)
         names = list(dict.fromkeys(_names_in(function.__code__)))
         enclosed = [cell.cell_contents for cell in function.__closure__ or ()]
-        self._visit_code(function.__code__)
+        self._visit_code(function.__code__, function.__doc__)
         self.visit((function.__defaults__, function.__kwdefaults__, vars(function), enclosed), names)
         self.visit(_used(function.__globals__, names), names)
 
-    def _visit_code(self, code: CodeType) -> None:
-        """Record bytecode, without its file name and line numbers."""
+    def _visit_code(self, code: CodeType, docstring: str | None = None) -> None:
+        """Record bytecode, without its file name, line numbers and docstring."""
         if dis.opmap["IMPORT_NAME"] in code.co_code[::2]:
             raise UnknownDependencyError(f"{code.co_qualname} has an import inside it, which cannot be followed")
         arguments = (code.co_argcount, code.co_posonlyargcount, code.co_kwonlyargcount, code.co_flags)
         names = (code.co_names, code.co_varnames, code.co_freevars)
         self.facts += (code.co_code.hex(), code.co_exceptiontable.hex(), repr((arguments, names)))
-        self.visit(code.co_consts, ())
+        self.visit(code.co_consts[docstring is not None :], ())
 
 
 def _names_in(code: CodeType) -> Iterator[str]:
@@ -154,5 +168,5 @@ def _is_constant(member: Any) -> bool:
     return not hasattr(member, "__get__")
 
 
-def _is_versioned(module: str | None) -> bool:
-    return module is not None and module.partition(".")[0] in _VERSIONED
+def _is_library(module: str | None) -> bool:
+    return module is not None and module.partition(".")[0] in _LIBRARIES

@@ -1,64 +1,62 @@
-"""The decorators that compile functions, and their numba options."""
+"""The decorators that mark functions for compiling. They compile nothing themselves, and do not import numba."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar, cast
 
-import numba
-from numba.extending import intrinsic
-
-from lshindex.compiled.cache import KernelCache
-from lshindex.compiled.subkernels import link_into_kernels
-from lshindex.errors import UnsupportedSystemError
-
-# Kernels use operations that exist only in LLVM's code, so Python cannot run them.
-if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-    raise UnsupportedSystemError(
-        "lshindex cannot run with numba's compiler turned off. Unset NUMBA_DISABLE_JIT, or set it to 0."
-    )
+from lshindex.compiled import library, loader
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Without numba's runtime a kernel cannot allocate, and pays for no reference counts: callers pass the space.
-# There is no fastmath, because stored registers must be the same on every machine.
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+class Kernel:
+    """A compiled function that Python or another kernel calls. Its first call loads its machine code."""
+
+    __wrapped__: Callable[..., Any]
+    role = "kernel"
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        functools.update_wrapper(self, function)
+        self._entry = self._load_and_call
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._entry(*arguments)
+
+    def _load_and_call(self, *arguments: Any) -> Any:
+        self._entry = loader.load(self.__wrapped__, library.machine_code(self.__wrapped__))
+        return self._entry(*arguments)
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls. It runs without the GIL, and is cached on disk."""
-    options: dict[str, Any] = {"nogil": True, **_OPTIONS}
-    compiled = numba.njit(**options)(function)
-    compiled._cache = KernelCache(function, options)
-    return cast(Function, compiled)
+    """Compile a function that Python calls, for the types that it is annotated with. It runs without the GIL.
 
-
-def of_fixed_types(compiled: Any) -> Any:
-    """Wrap a kernel whose argument types never change. Skipping numba's type check saves microseconds a call."""
-    entry = None
-
-    def call(*arguments: Any) -> Any:
-        nonlocal entry
-        if entry is None:
-            entry = compiled.compile(tuple(map(numba.typeof, arguments)))
-        return entry(*arguments)
-
-    return call
+    Its arguments are positional. One of another type or layout, or a number out of range, raises a TypeError.
+    """
+    return cast(Function, Kernel(function))
 
 
 def subkernel(function: Function) -> Function:
-    """Compile a function that only kernels call."""
-    link_into_kernels(function, forceinline=False, **_OPTIONS)
-    return function
+    """Compile a function as a part of the kernels that call it. It stays an ordinary one for Python."""
+    return _mark(function, "subkernel")
 
 
 def inlined(function: Function) -> Function:
-    """Compile a small function into each kernel that calls it, so that loops over it vectorise."""
-    link_into_kernels(function, forceinline=True, **_OPTIONS)
-    return function
+    """Like `subkernel`, but copy a small function into each of its callers, so that loops over it vectorise."""
+    return _mark(function, "inlined")
 
 
 def primitive(definition: Callable[..., Any]) -> Any:
-    """Define an operation for kernels in LLVM's own code."""
-    return intrinsic(definition)
+    """Define an operation for kernels in LLVM's own code, as numba's `intrinsic` does.
+
+    The definition is given the module `compiled.llvm`, and then the numba type of each argument. It returns a signature
+    and a function that builds the code, or None if it does not accept those types.
+    """
+    return _mark(definition, "primitive")
+
+
+def _mark(function: Function, role: str) -> Function:
+    vars(function)["role"] = role
+    return function
 
 
 class CalledAs(Generic[Function]):
@@ -66,9 +64,3 @@ class CalledAs(Generic[Function]):
 
     def __call__(self, defined: Any) -> Function:
         return cast(Function, defined)
-
-
-def awaits_caching(compiled: Any) -> bool:
-    """Return whether a kernel is yet to be compiled on this machine, and would then be kept."""
-    # Computing the file names takes milliseconds, so skip that for a kernel that is already loaded.
-    return not compiled.signatures and bool(compiled._cache.awaits_saving())

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from lshindex.compiled.jit import kernel
+from lshindex.compiled.types import Array, Out
 from lshindex.errors import InvalidTypeError, InvalidValueError, LshIndexError, MissingExtraError, StorageError, brief
 from lshindex.messages import Message
 from lshindex.threads import worker_count
@@ -264,7 +265,9 @@ def _split(part: Any, target: Callable[[Any], np.ndarray], take: Split, step: in
 
 
 @kernel
-def _sort_by_digit(targets: np.ndarray, shift: int, order: np.ndarray, ends: np.ndarray) -> None:
+def _sort_by_digit(
+    targets: Array[np.int64], shift: int, order: Out[Array[np.int64]], ends: Out[Array[np.int64]]
+) -> None:
     """A counting sort, several times as fast as NumPy's stable one. `ends` gets where each digit's rows end."""
     for row in range(len(targets)):
         ends[targets[row] >> shift & (_FAN - 1)] += 1

@@ -14,6 +14,7 @@ import numpy as np
 
 from lshindex.compiled.jit import kernel
 from lshindex.compiled.logarithms import decay, log
+from lshindex.compiled.types import Array
 from lshindex.estimators import joint
 
 
@@ -42,7 +43,7 @@ def simple(registers: np.ndarray, scale: Scale) -> float:
 
 
 @kernel
-def reproducible(registers: np.ndarray, scale: Scale) -> float:
+def reproducible(registers: Array[np.uint16], scale: Scale) -> float:
     """Estimate the size by (12) without libm, so that a stored size is the same on every machine."""
     highest, powers = 0, 0.0
     for value in registers:

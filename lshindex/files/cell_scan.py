@@ -8,6 +8,7 @@ import numpy as np
 from lshindex.batches.values import DAY, Kind
 from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.machine import int64
+from lshindex.compiled.types import Array, Out
 
 LOOSE = 0
 """Converting the text would lose something: 007, +7, or a time with nanoseconds."""
@@ -163,7 +164,12 @@ def _read_date(text: np.ndarray) -> tuple[int, int, int]:
 
 @kernel
 def scan_cells(
-    data: np.ndarray, starts: np.ndarray, kinds: np.ndarray, numbers: np.ndarray, floats: np.ndarray, forms: np.ndarray
+    data: Array[np.uint8],
+    starts: Array[np.int64],
+    kinds: Out[Array[np.uint8]],
+    numbers: Out[Array[np.int64]],
+    floats: Out[Array[np.float64]],
+    forms: Out[Array[np.uint8]],
 ) -> None:
     """Set the kind, the number and the form of each text. `floats` is a view of `numbers`.
 

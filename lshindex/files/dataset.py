@@ -59,8 +59,6 @@ _SAME = Option("same")
 """A field that `same` names is never guessed to be the text."""
 NEAR_BYTES, NEAR_RECORDS = 64 << 20, 250_000
 """With `near`, reading stops after this much, which takes about a second in CSV."""
-_USUAL_RECORD_BYTES = 500
-"""Used to guess the number of records. The guess may be off by a factor of ten without harm."""
 
 
 class Dataset(Source):
@@ -155,9 +153,6 @@ class Dataset(Source):
             if inner.is_relative_to(outer) and not any(name[0] == "." for name in inner.relative_to(outer).parts):
                 return folder
         return None
-
-    def likely_records(self) -> int:
-        return self.size // _USUAL_RECORD_BYTES
 
     def scan(self) -> Iterator[Callable[[], Chunk]]:
         self._loaded = {reader: [] for reader in self.readers}

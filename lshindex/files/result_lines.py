@@ -14,6 +14,7 @@ import orjson
 from lshindex.batches import ragged
 from lshindex.compiled.jit import kernel
 from lshindex.compiled.machine import address_of, copy_bytes
+from lshindex.compiled.types import Array, Matrix, Out
 from lshindex.files.cell_scan import LEAST_PLAIN_FLOAT
 from lshindex.files.formats.formulas import SIGNS, SPACES
 from lshindex.files.formats.result_values import as_text
@@ -171,7 +172,13 @@ def _among(members: bytes) -> np.ndarray:
 
 
 @kernel
-def _find_special(data: np.ndarray, spans: np.ndarray, special: np.ndarray, first: np.ndarray, out: np.ndarray) -> None:
+def _find_special(
+    data: Array[np.uint8],
+    spans: Matrix[np.int64],
+    special: Array[np.bool_],
+    first: Array[np.bool_],
+    out: Out[Array[np.bool_]],
+) -> None:
     for row in range(len(spans)):
         start, end = spans[row, 0], spans[row, 1]
         found = start < end and first[data[start]]
@@ -182,7 +189,12 @@ def _find_special(data: np.ndarray, spans: np.ndarray, special: np.ndarray, firs
 
 @kernel
 def _append(
-    data: np.ndarray, spans: np.ndarray, before: np.ndarray, after: np.ndarray, out: np.ndarray, ends: np.ndarray
+    data: Array[np.uint8],
+    spans: Matrix[np.int64],
+    before: Array[np.uint8],
+    after: Array[np.uint8],
+    out: Out[Array[np.uint8]],
+    ends: Out[Array[np.int64]],
 ) -> None:
     """Append a cell, between `before` and `after`, to each row of `out`. `ends` has where each row ends so far."""
     for row in range(len(spans)):

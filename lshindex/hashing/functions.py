@@ -5,14 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
 from numpy import uint64
 
-from lshindex.compiled import machine
 from lshindex.compiled.jit import inlined, kernel, primitive
 from lshindex.compiled.machine import VECTOR, address_of
-from lshindex.compiled.records import Address
+from lshindex.compiled.types import Address, Array, Out
 from lshindex.errors import InvalidValueError, brief
 
 GOLDEN = uint64(0x9E3779B97F4A7C15)
@@ -39,21 +36,21 @@ def mix(x: uint64) -> uint64:
 
 
 @primitive
-def _vector_sum(_: Any, address: Any, length: Any) -> Any:
+def _vector_sum(llvm: Any, address: Any, length: Any) -> Any:
     """Scramble each 8-byte lane of a vector with its own key, and add them. Bytes past `length` are zero."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        limit = machine.splat(builder, machine.BYTES, builder.trunc(args[1], machine.I8))
-        inside = builder.icmp_signed("<", ir.Constant(machine.BYTES, list(range(VECTOR))), limit)
-        vector = builder.select(inside, machine.load(builder, args[0]), ir.Constant(machine.BYTES, None))
-        words = ir.VectorType(machine.I64, 8)
+        data, words = llvm.vector(8, VECTOR), llvm.vector(64, 8)
+        limit = llvm.splat(builder, data, builder.trunc(args[1], llvm.I8))
+        inside = builder.icmp_signed("<", data(list(range(VECTOR))), limit)
+        vector = builder.select(inside, llvm.load(builder, args[0], data), data(None))
         lanes = builder.bitcast(vector, words)
         for _ in range(2):
-            lanes = builder.mul(lanes, ir.Constant(words, list(_LANE_KEYS)))
-            lanes = builder.xor(lanes, builder.lshr(lanes, machine.splat(builder, words, 32)))
-        return machine.call(builder, "llvm.vector.reduce.add.v8i64", machine.I64, lanes)
+            lanes = builder.mul(lanes, words(list(_LANE_KEYS)))
+            lanes = builder.xor(lanes, builder.lshr(lanes, llvm.splat(builder, words, 32)))
+        return llvm.call(builder, "llvm.vector.reduce.add.v8i64", llvm.I64, lanes)
 
-    return types.uint64(types.int64, types.int64), build
+    return llvm.types.uint64(llvm.types.int64, llvm.types.int64), build
 
 
 @inlined
@@ -68,14 +65,14 @@ def hash_bytes(address: Address, length: int) -> uint64:
 
 
 @kernel
-def hash_strings(data: np.ndarray, starts: np.ndarray, hashes: np.ndarray) -> None:
+def hash_strings(data: Array[np.uint8], starts: Array[np.int64], hashes: Out[Array[np.uint64]]) -> None:
     """Hash each of the byte strings that lie end to end in `data`."""
     for i in range(len(hashes)):
         hashes[i] = hash_bytes(address_of(data) + starts[i], starts[i + 1] - starts[i])
 
 
 @kernel
-def hash_integers(values: np.ndarray, hashes: np.ndarray) -> None:
+def hash_integers(values: Array[np.int32] | Array[np.int64] | Array[np.uint64], hashes: Out[Array[np.uint64]]) -> None:
     """Hash integers of any width. Those from 2^63 up take a second step, to differ from the negative ones."""
     for i in range(len(values)):
         once = mix(uint64(np.int64(values[i])) + GOLDEN)

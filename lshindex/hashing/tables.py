@@ -11,6 +11,7 @@ from numpy import uint64
 
 from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.machine import bit_length
+from lshindex.compiled.types import Array, Out
 
 CACHED_ELEMENTS = 16384
 """The table of a smaller set takes at most 512 KB, so it fits in a level-2 cache."""
@@ -64,7 +65,11 @@ def keep_distinct(hashes: np.ndarray, start: int, stop: int, target: int, table:
 
 @kernel
 def drop_repeats(
-    hashes: np.ndarray, starts: np.ndarray, sizes: np.ndarray, fingerprints: np.ndarray, table: np.ndarray
+    hashes: Out[Array[np.uint64]],
+    starts: Out[Array[np.int64]],
+    sizes: Out[Array[np.float64]],
+    fingerprints: Out[Array[np.uint64]],
+    table: Out[Array[np.uint64]],
 ) -> None:
     """Drop the repeats within each set, in place, closing the gaps and updating `starts`.
 

@@ -13,6 +13,7 @@ from numpy import uint64
 
 from lshindex.compiled.jit import kernel
 from lshindex.compiled.machine import bit_length, float_bits, int64
+from lshindex.compiled.types import Array, Out
 from lshindex.errors import InvalidTypeError, InvalidValueError, brief, warn_caller
 from lshindex.hashing.elements import Elements, collect
 from lshindex.hashing.functions import mix
@@ -126,12 +127,12 @@ def bucket_count(elements: int) -> int:
 
 @kernel
 def sort_weighted(
-    hashes: np.ndarray,
-    weights: np.ndarray,
-    starts: np.ndarray,
-    elements: np.ndarray,
-    kept_weights: np.ndarray,
-    buckets: np.ndarray,
+    hashes: Array[np.uint64],
+    weights: Array[np.float64],
+    starts: Out[Array[np.int64]],
+    elements: Out[Array[np.uint64]],
+    kept_weights: Out[Array[np.float64]],
+    buckets: Out[Array[np.int64]],
 ) -> None:
     """Write the sets to `elements` and `kept_weights`, without those that weigh 0, and update `starts`.
 
@@ -175,7 +176,11 @@ def sort_weighted(
 
 @kernel
 def total_weights(
-    elements: np.ndarray, weights: np.ndarray, starts: np.ndarray, sizes: np.ndarray, fingerprints: np.ndarray
+    elements: Array[np.uint64],
+    weights: Array[np.float64],
+    starts: Array[np.int64],
+    sizes: Out[Array[np.float64]],
+    fingerprints: Out[Array[np.uint64]],
 ) -> None:
     """Sum each set in the order of its hashes, so that equal sets have equal totals to the last bit."""
     for row in range(len(sizes)):

@@ -23,6 +23,7 @@ from lshindex.batches.spill import Spill
 from lshindex.compiled.jit import inlined, kernel
 from lshindex.compiled.logarithms import log1p
 from lshindex.compiled.machine import int64
+from lshindex.compiled.types import Array, Out
 from lshindex.hashing.tables import find_slot
 from lshindex.threads import all_at_once, in_order
 
@@ -75,7 +76,7 @@ def _share_of(element: uint64, shares: int) -> uint64:
 
 
 @kernel
-def _deal(elements: np.ndarray, bounds: np.ndarray, hashes: np.ndarray) -> None:
+def _deal(elements: Array[np.uint64], bounds: Out[Array[np.int64]], hashes: Out[Array[np.uint64]]) -> None:
     """Sort stably by share into `hashes`, by counting. `bounds` must be zeros, and receives the shares' bounds."""
     shares, start = len(bounds) - 1, 0
     next_offsets = bounds[1:]  # each moves from its share's start to its end
@@ -90,7 +91,11 @@ def _deal(elements: np.ndarray, bounds: np.ndarray, hashes: np.ndarray) -> None:
 
 @kernel
 def _count_share(
-    values: np.ndarray, starts: np.ndarray, stops: np.ndarray, table: np.ndarray, counts: np.ndarray
+    values: Out[Array[np.uint64]],
+    starts: Array[np.int64],
+    stops: Array[np.int64],
+    table: Out[Array[np.uint64]],
+    counts: Out[Array[np.uint32]],
 ) -> int:
     """Replace the hashes in some ranges with how often each comes in them all. Return the highest count."""
     highest = 0
@@ -107,7 +112,12 @@ def _count_share(
 
 
 @kernel
-def _pick_up(elements: np.ndarray, next_offsets: np.ndarray, values: np.ndarray, counts: np.ndarray) -> None:
+def _pick_up(
+    elements: Array[np.uint64],
+    next_offsets: Out[Array[np.int64]],
+    values: Array[np.uint64],
+    counts: Out[Array[np.int64]],
+) -> None:
     """Retrace `_deal`, reading where it wrote. `next_offsets` comes as the start of the part's piece of each share."""
     for i in range(len(elements)):
         share = _share_of(elements[i], len(next_offsets))
@@ -130,7 +140,7 @@ def rarity_weights(frequencies: np.ndarray, records: int) -> np.ndarray:
 
 
 @kernel
-def _weigh(values: np.ndarray, records: float) -> None:
+def _weigh(values: Out[Array[np.float64]], records: float) -> None:
     """Replace each frequency with its weight. `log1p` keeps the precision when df is near N."""
     for i in range(len(values)):
         logarithm = log1p((records + 1.0 - values[i]) / values[i])

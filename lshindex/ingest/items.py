@@ -57,9 +57,6 @@ class Batch(Source):
         self._numbered = keys is None
         self.total = _length(items) if columns.is_sparse(items) or isinstance(items, Sized) else None
 
-    def likely_records(self) -> int | None:
-        return self.total
-
     def chunks_within(self, size: int) -> int:
         if not columns.is_sparse(self._items):
             return 0

@@ -17,14 +17,11 @@ the two cases, so shingles without that modifier pay nothing for it.
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
 from numpy import int32, uint8, uint64
 
-from lshindex.compiled import machine
 from lshindex.compiled.jit import inlined, kernel, primitive, subkernel
 from lshindex.compiled.machine import VECTOR, address_of, bytes_between, count_bits, inside, int64, lowest_bit, pointer
-from lshindex.compiled.records import Address
+from lshindex.compiled.types import Address, Array, Matrix, Out
 from lshindex.hashing.functions import hash_bytes
 from lshindex.ingest.unicode import KIND, SPACE, STANDS_ALONE, UNSPACED, WORD, decode
 
@@ -61,17 +58,17 @@ def most_units(text_bytes: int, characters: bool, symbols: bool) -> int:
 
 
 @primitive
-def _copy_lowered(_: Any, target: Any, source: Any) -> Any:
+def _copy_lowered(llvm: Any, target: Any, source: Any) -> Any:
     """Copy `_STRIDE` bytes, making ASCII capitals small."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        chars = machine.load(builder, args[1], ir.VectorType(machine.I8, _STRIDE))
-        lowered = builder.or_(chars, machine.splat(builder, chars.type, _SMALL_LETTER_BIT))
-        capitals = machine.in_range(builder, chars, _CAPITAL_A, _CAPITAL_Z)
-        machine.store(builder, args[0], builder.select(capitals, lowered, chars))
+        chars = llvm.load(builder, args[1], llvm.vector(8, _STRIDE))
+        lowered = builder.or_(chars, llvm.splat(builder, chars.type, _SMALL_LETTER_BIT))
+        capitals = llvm.in_range(builder, chars, _CAPITAL_A, _CAPITAL_Z)
+        llvm.store(builder, args[0], builder.select(capitals, lowered, chars))
         return context.get_dummy_value()
 
-    return types.none(types.int64, types.int64), build
+    return llvm.types.none(llvm.types.int64, llvm.types.int64), build
 
 
 @inlined
@@ -221,12 +218,12 @@ def split_units(
 
 @kernel
 def split_text(
-    data: np.ndarray,
-    span: np.ndarray,
+    data: Array[np.uint8],
+    span: Array[np.int64],
     characters: bool,
-    properties: np.ndarray,
-    traits: np.ndarray | None,
-    space: np.ndarray,
+    properties: Array[np.uint32],
+    traits: Array[np.uint32] | None,
+    space: Out[Array[np.uint8]],
 ) -> tuple[int, int]:
     """Split one text into units. Return their count, and the offset of the joined text in `space`."""
     text, length = address_of(data) + span[0], span[1] - span[0]
@@ -247,15 +244,15 @@ def hash_units(space: Address, units: int, joined: Address, width: int, out: Add
 
 @kernel
 def hash_shingles(
-    data: np.ndarray,
-    spans: np.ndarray,
+    data: Array[np.uint8],
+    spans: Matrix[np.int64],
     characters: bool,
     width: int,
-    properties: np.ndarray,
-    traits: np.ndarray | None,
-    space: np.ndarray,
-    hashes: np.ndarray,
-    starts: np.ndarray,
+    properties: Array[np.uint32],
+    traits: Array[np.uint32] | None,
+    space: Out[Array[np.uint8]],
+    hashes: Out[Array[np.uint64]],
+    starts: Out[Array[np.int64]],
 ) -> tuple[int, int]:
     """Write the hashes of each text's shingles, and where each text's hashes start.
 

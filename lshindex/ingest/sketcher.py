@@ -15,7 +15,6 @@ import numpy as np
 
 from lshindex import arguments
 from lshindex.batches.rows import NO_ELEMENTS, NO_WEIGHTS, Sets, join_sets, without_elements
-from lshindex.compiled.jit import of_fixed_types
 from lshindex.compiled.machine import VECTOR
 from lshindex.compiled.scratch import Scratch
 from lshindex.errors import InvalidTypeError
@@ -44,8 +43,6 @@ _weighted_space = Scratch(np.float64)
 
 MOST_BYTES = 1 << 14
 """The longest text for `OneText`. A longer one takes so long to sketch that allocating arrays does not matter."""
-
-_drop_repeats, _insert_sets = of_fixed_types(drop_repeats), of_fixed_types(insert_sets)
 
 
 Result = TypeVar("Result")
@@ -266,8 +263,7 @@ def sketch_weighted(
 class OneText:
     """Reusable arrays for sketching one unweighted query text of up to `MOST_BYTES`.
 
-    A batch allocates new arrays, and numba checks their types in each call. For a single text, that would take longer
-    than the sketching itself.
+    A batch allocates new arrays. For a single text, that would take longer than the sketching itself.
     """
 
     def __init__(self, settings: Settings, shingler: Shingler, shape: Shape) -> None:
@@ -280,7 +276,6 @@ class OneText:
 
         self._text = texts.Texts(np.zeros(MOST_BYTES + VECTOR, np.uint8), np.zeros((1, 2), np.int64))
         self._bytes, self._span = self._text.data.data, self._text.spans[0].data
-        self._hash_shingles = of_fixed_types(shingles.hash_shingles)  # the type of `traits` depends on the settings
         properties, traits = unicode.table().properties, unicode.traits() if symbols else None
         space = np.empty(shingles.space_length(MOST_BYTES, characters, symbols), np.uint8)
         self._shingling = (characters, width, properties, traits, space, hashes, starts)
@@ -301,7 +296,7 @@ class OneText:
             folded, length = texts.prepared(folded, self._shingler)
             if length > MOST_BYTES:
                 return None
-        self._hash_shingles(*folded, *self._shingling)
-        _drop_repeats(*self._counting)
-        _insert_sets(*self._inserting)
+        shingles.hash_shingles(folded.data, folded.spans, *self._shingling)
+        drop_repeats(*self._counting)
+        insert_sets(*self._inserting)
         return self._sets

@@ -19,7 +19,7 @@ from numpy import uint8
 
 from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.machine import VECTOR, address_of, bytes_between, inside, int64, lowest_bit, pointer
-from lshindex.compiled.records import Address
+from lshindex.compiled.types import Address, Array, Matrix, Out
 
 TABLE_FILE = Path(__file__).with_name("unicode14.npz")
 
@@ -41,9 +41,9 @@ _UNCHANGED, _SIMPLE, _HARD = range(3)
 
 
 class Table(NamedTuple):
-    properties: np.ndarray
+    properties: Array[np.uint32]
     """One for each code point."""
-    spellings: np.ndarray
+    spellings: Array[np.uint8]
     """Foldings in UTF-8, each after its length."""
 
 
@@ -122,7 +122,9 @@ def _replace_characters(text: Address, length: int, unicode: Table) -> int:
 
 
 @kernel
-def fold_simple(data: np.ndarray, spans: np.ndarray, unicode: Table, hard: np.ndarray) -> tuple[int, int]:
+def fold_simple(
+    data: Out[Array[np.uint8]], spans: Out[Matrix[np.int64]], unicode: Table, hard: Out[Array[np.int64]]
+) -> tuple[int, int]:
     """Fold texts in place, except for ASCII capitals. List in `hard` the texts that need `fold`.
 
     Return the number of those texts, and the length of the longest text.
@@ -196,7 +198,9 @@ def _remove(text: Address, length: int, table: np.ndarray, accents: bool) -> int
 
 
 @kernel
-def _remove_from_each(data: np.ndarray, spans: np.ndarray, table: np.ndarray, accents: bool) -> None:
+def _remove_from_each(
+    data: Out[Array[np.uint8]], spans: Out[Matrix[np.int64]], table: Array[np.uint32], accents: bool
+) -> None:
     for row in range(len(spans)):
         start = spans[row, 0]
         spans[row, 1] = start + _remove(address_of(data) + start, spans[row, 1] - start, table, accents)

@@ -9,7 +9,7 @@ import numpy as np
 
 from lshindex.compiled.jit import inlined, subkernel
 from lshindex.compiled.machine import address_of, copy_bytes, int64
-from lshindex.compiled.records import record_type
+from lshindex.compiled.types import Array, record_type
 from lshindex.search.plan import BANDS
 from lshindex.search.scores import new_query_table
 from lshindex.search.views import compare_keys, key_at
@@ -66,25 +66,25 @@ PROGRESS, CANDIDATE, RESULT = map(record_type, (Progress, Candidate, Result))
 
 
 class Space(NamedTuple):
-    progress: np.ndarray
+    progress: Array[Progress]
     """One `Progress`."""
-    seen: np.ndarray
+    seen: Array[np.uint8]
     """A byte for each place. Each query marks the rows that it visits with a new stamp, which avoids clearing."""
-    hits: np.ndarray
+    hits: Array[np.int64]
     """The rows that the current step has listed, as places or as packed rows (see `views.pack_row`)."""
-    band_hashes: np.ndarray
+    band_hashes: Array[np.uint64]
     """The hashes of the query's bands."""
-    likely_bands: np.ndarray
+    likely_bands: Array[np.int64]
     """For each table, a bit for each band in which the query may collide."""
-    table: np.ndarray
+    table: Array[np.uint64]
     """See `new_query_table`."""
-    candidates: np.ndarray
-    heap: np.ndarray
+    candidates: Array[Candidate]
+    heap: Array[np.float64]
     """Room for a score for each candidate."""
-    order: np.ndarray
+    order: Array[np.int64]
     """Room for a heap of indices into `candidates`."""
-    results: np.ndarray
-    keys: np.ndarray
+    results: Array[Result]
+    keys: Array[np.uint8]
 
 
 def new_space(rows: int, elements: int, results: int) -> Space:

@@ -22,7 +22,7 @@ import numpy as np
 from lshindex import arguments
 from lshindex.compiled.jit import inlined
 from lshindex.compiled.machine import float_bits
-from lshindex.compiled.records import record_in, record_type
+from lshindex.compiled.types import record_in, record_type
 from lshindex.errors import InvalidValueError
 from lshindex.search.measures import JACCARD, MEASURES, least_jaccard, needed_jaccard
 from lshindex.settings import BASE, Settings

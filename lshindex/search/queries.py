@@ -11,8 +11,9 @@ import numpy as np
 
 from lshindex.batches.keys import Keys, decode_key, decode_keys
 from lshindex.batches.rows import Sets
-from lshindex.compiled.jit import inlined, kernel, of_fixed_types
+from lshindex.compiled.jit import inlined, kernel
 from lshindex.compiled.machine import address_of
+from lshindex.compiled.types import Array, Out
 from lshindex.errors import DAMAGE_CURE, DamagedIndexError
 from lshindex.results import Match, collection_paused
 from lshindex.search.bands.stages import search_bands
@@ -27,11 +28,12 @@ from lshindex.search.candidates import (
     deliver,
     new_space,
 )
-from lshindex.search.filters.selection import Selection, selection_for
+from lshindex.search.filters.selection import Selection, SelectionView, selection_for
 from lshindex.search.plan import Plan, is_complete
 from lshindex.search.postings.query import search_lists
 from lshindex.search.postings.tally import Tally, new_size_classes, new_tally
-from lshindex.search.views import query_view
+from lshindex.search.tables.layout import TableView
+from lshindex.search.views import SegmentView, query_view
 
 _RESULT = struct.Struct("=ddq")
 """The layout of a `Result`, for reading it without NumPy."""
@@ -167,15 +169,15 @@ def _take_salt(salts: np.ndarray | None, query: int, progress: Progress) -> None
 
 @kernel
 def _by_bands(
-    segments: np.ndarray,
-    tables: np.ndarray,
-    plans: np.ndarray,
+    segments: Array[SegmentView],
+    tables: Array[TableView],
+    plans: Array[Plan],
     sets: Sets,
     own: int,
-    selections: np.ndarray | None,
-    salts: np.ndarray | None,
-    ends: np.ndarray,
-    space: Space,
+    selections: Array[SelectionView] | None,
+    salts: Array[np.uint64] | None,
+    ends: Out[Array[np.int64]],
+    space: Out[Space],
 ) -> tuple[int, int]:
     plan, progress = plans[0], _begin(plans[0], space)
     for row in range(len(ends)):
@@ -189,18 +191,18 @@ def _by_bands(
 
 @kernel
 def _by_lists(
-    segments: np.ndarray,
-    as_listed: np.ndarray,
-    tables: np.ndarray,
-    plans: np.ndarray,
+    segments: Array[SegmentView],
+    as_listed: Array[SegmentView],
+    tables: Array[TableView],
+    plans: Array[Plan],
     sets: Sets,
     own: int,
-    selections: np.ndarray | None,
-    salts: np.ndarray | None,
-    ends: np.ndarray,
-    space: Space,
-    tally: Tally,
-    size_classes: np.ndarray,
+    selections: Array[SelectionView] | None,
+    salts: Array[np.uint64] | None,
+    ends: Out[Array[np.int64]],
+    space: Out[Space],
+    tally: Out[Tally],
+    size_classes: Out[Array[np.uint8]],
 ) -> tuple[int, int]:
     tally.state[0].size_classes = address_of(size_classes)
     plan, progress = plans[0], _begin(plans[0], space)
@@ -212,10 +214,6 @@ def _by_lists(
             deliver(segments, plan.k, score_to_beat, space)
         ends[row] = progress.results
     return progress.flags, progress.work
-
-
-_UNFILTERED, _FILTERED = ((of_fixed_types(_by_bands), of_fixed_types(_by_lists)) for _ in range(2))
-"""Each kernel is compiled once with `selections` and `salts`, and once with None."""
 
 
 def search(
@@ -232,17 +230,16 @@ def search(
     """
     ends, results = np.empty(len(sets.sizes), np.int64), max(_FIRST_RESULTS, len(stored.bands))
     views, salted = (None, None) if selection is None else (selection.views, salts)
-    by_bands, by_lists = _UNFILTERED if selection is None else _FILTERED
     while True:
         room = _rooms.get(stored.places, len(sets.elements), results)
         space = room.space
         if is_complete(plan):
             listed, classes = stored.segments if stored.as_listed is None else stored.as_listed, stored.size_classes
-            flags, work = by_lists(
+            flags, work = _by_lists(
                 stored.segments, listed, stored.lists, plan, sets, own, views, salted, ends, space, room.tally, classes
             )
         else:
-            flags, work = by_bands(stored.segments, stored.bands, plan, sets, own, views, salted, ends, space)
+            flags, work = _by_bands(stored.segments, stored.bands, plan, sets, own, views, salted, ends, space)
         if not flags & FULL:
             break
         results = _GROWTH * len(space.results)

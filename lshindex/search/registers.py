@@ -3,15 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
-from numba import types
 from numpy import float32, int32, uint16
 
-from lshindex.compiled import machine
 from lshindex.compiled.jit import inlined, primitive, subkernel
 from lshindex.compiled.logarithms import decay
 from lshindex.compiled.machine import LANES, count_bits, lowest_bit, pointer, prefetch
-from lshindex.compiled.records import Address
+from lshindex.compiled.types import Address
 from lshindex.search.plan import BANDS, MAX_DEPTH
 
 CACHE_LINE = 64
@@ -25,19 +22,22 @@ _ONE = 1 << 24
 """The unit of fixed-point sums, which is all the precision that a float32 has."""
 
 
-def _comparison(operator: str, lanes: int) -> Any:
+def _comparison(operator: str) -> Any:
     """Make a primitive that compares the vectors of registers at two addresses, and returns a bit for each."""
-    vector = ir.VectorType(ir.IntType(16), lanes)
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        marks = builder.icmp_unsigned(operator, *(machine.load(builder, arg, vector) for arg in args))
-        return builder.zext(builder.bitcast(marks, ir.IntType(lanes)), machine.I64)
+    @primitive
+    def compare(llvm: Any, left: Any, right: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            marks = builder.icmp_unsigned(operator, *(llvm.load(builder, arg, llvm.vector(16, LANES)) for arg in args))
+            return builder.zext(builder.bitcast(marks, llvm.ir.IntType(LANES)), llvm.I64)
 
-    return primitive(lambda _, left, right: (types.int64(types.int64, types.int64), build))
+        return llvm.types.int64(llvm.types.int64, llvm.types.int64), build
+
+    return compare
 
 
-_equal = _comparison("==", LANES)
-_greater = _comparison(">", LANES)
+_equal = _comparison("==")
+_greater = _comparison(">")
 
 
 def _counter(compare: Any) -> Callable[[Address, Address, int], int]:

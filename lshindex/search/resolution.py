@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lshindex.compiled.records import record_in
+from lshindex.compiled.types import record_in
 from lshindex.errors import AccuracyWarning, warn_caller
 from lshindex.messages import Message
 from lshindex.search.measures import CONTAINMENT, COVERAGE, JACCARD

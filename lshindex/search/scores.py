@@ -14,6 +14,7 @@ from numpy import float64, uint64
 from lshindex.batches.rows import Sets
 from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.machine import int64, pointer
+from lshindex.compiled.types import Array, Out
 from lshindex.estimators import joint
 from lshindex.estimators.overlap import add, cosine, ratio, wide_cosine
 from lshindex.hashing.tables import clear_table, find_slot, table_length
@@ -305,13 +306,13 @@ def score_pair(
 
 
 @kernel
-def score_rows(sets: Sets, plans: np.ndarray, table: np.ndarray) -> float:
+def score_rows(sets: Sets, plans: Array[Plan], table: Out[Array[np.uint64]]) -> float:
     """Return the score that a search for the first set would give the second. Neither may be empty."""
     return max(score_pair(plans[0], 0.0, query_view(sets, 0), query_view(sets, 1), table)[0], 0.0)
 
 
 @kernel
-def compare_rows(sets: Sets, plans: np.ndarray, table: np.ndarray) -> tuple[float, float, float, float]:
+def compare_rows(sets: Sets, plans: Array[Plan], table: Out[Array[np.uint64]]) -> tuple[float, float, float, float]:
     """Return the sizes of two nonempty sets, their intersection, and the standard error of their Jaccard."""
     plan, left, right = plans[0], query_view(sets, 0), query_view(sets, 1)
     both = left.size + right.size

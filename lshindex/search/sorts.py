@@ -5,7 +5,7 @@ from numpy import uint64
 
 from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.machine import address_of, copy_bytes, pointer
-from lshindex.compiled.records import Address
+from lshindex.compiled.types import Address, Array, Matrix, Out
 
 _DIGIT_BITS = 11
 _DIGITS = 1 << _DIGIT_BITS
@@ -22,7 +22,9 @@ def sort_entries(entries: np.ndarray, low_bits: int) -> None:
 
 
 @kernel
-def _radix_sort(entries: np.ndarray, low_bits: int, spare: np.ndarray, offsets: np.ndarray) -> None:
+def _radix_sort(
+    entries: Out[Matrix[np.uint64]], low_bits: int, spare: Out[Array[np.uint64]], offsets: Out[Array[np.uint32]]
+) -> None:
     count, mask = entries.shape[1], uint64(_DIGITS - 1)
     for row in range(len(entries)):
         home = here = address_of(entries) + 8 * count * row

@@ -24,7 +24,7 @@ from numpy import uint8, uint32
 
 from lshindex.compiled.jit import inlined
 from lshindex.compiled.machine import int64, pointer
-from lshindex.compiled.records import Address
+from lshindex.compiled.types import Address
 from lshindex.hashing.elements import hash_packed, pack_texts
 from lshindex.search.views import SegmentView
 

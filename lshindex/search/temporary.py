@@ -29,13 +29,14 @@ from lshindex.batches.ragged import cuts, starts_from
 from lshindex.batches.rows import Sets
 from lshindex.compiled.jit import inlined, kernel
 from lshindex.compiled.machine import address_of, int64
+from lshindex.compiled.types import Array, Out
 from lshindex.search.bands.hashes import band_hashes
 from lshindex.search.measures import COVERAGE, ROUNDING
 from lshindex.search.plan import BANDS
 from lshindex.search.sorts import merge_sort
 from lshindex.search.tables import lookup
 from lshindex.search.tables.builder import RowHashes, build_slices
-from lshindex.search.tables.layout import LIST_TABLE, SMALL_BUCKET, Table, shape_for
+from lshindex.search.tables.layout import LIST_TABLE, SMALL_BUCKET, Table, TableView, shape_for
 
 _HELD_BYTES = 128 << 20
 """A larger table is kept in a temporary file."""
@@ -129,7 +130,12 @@ def _weight(sets: Sets, at: int) -> float:
 
 @kernel
 def _choose(
-    sets: Sets, tables: np.ndarray, threshold: float, order: np.ndarray, kept: np.ndarray, sizes: np.ndarray
+    sets: Sets,
+    tables: Array[TableView],
+    threshold: float,
+    order: Out[Array[np.uint64]],
+    kept: Out[Array[np.bool_]],
+    sizes: Out[Array[np.float64]],
 ) -> int:
     """Clear `kept` for the elements to drop, reduce `sizes`, and return `Thinned.spared`.
 

@@ -15,7 +15,7 @@ from numpy import float64, uint8
 from lshindex.batches.rows import Sets
 from lshindex.compiled.jit import inlined
 from lshindex.compiled.machine import address_of, int64, pointer
-from lshindex.compiled.records import Address, record_type
+from lshindex.compiled.types import Address, record_type
 from lshindex.search.plan import Plan
 
 

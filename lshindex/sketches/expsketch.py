@@ -12,6 +12,7 @@ import numpy as np
 from lshindex import arguments
 from lshindex.compiled.jit import inlined, kernel
 from lshindex.compiled.logarithms import log
+from lshindex.compiled.types import Array, Matrix, Out
 from lshindex.errors import InvalidTypeError
 from lshindex.estimators import joint, minima
 from lshindex.estimators.overlap import overlap, overlap_of_counts
@@ -37,7 +38,11 @@ def _largest(registers: np.ndarray) -> float:
 
 @kernel
 def lower_registers(
-    hashes: np.ndarray, weights: np.ndarray, seed: int, registers: np.ndarray, shuffle: np.ndarray
+    hashes: Array[np.uint64],
+    weights: Array[np.float64],
+    seed: int,
+    registers: Out[Array[np.float32]],
+    shuffle: Out[Matrix[np.int64]],
 ) -> int:
     """Insert weighted elements, generating each one's variates in ascending order. Return the number of comparisons.
 

@@ -14,6 +14,7 @@ from numpy import uint64
 from lshindex import arguments
 from lshindex.compiled.jit import kernel
 from lshindex.compiled.machine import bit_length, int64
+from lshindex.compiled.types import Array, Out
 from lshindex.errors import InvalidValueError
 from lshindex.estimators import joint
 from lshindex.estimators.cardinality import jaccard_error, most_likely_parts, most_likely_size, sum_rule_error
@@ -30,7 +31,12 @@ MIN_PRECISION, MAX_PRECISION = 4, 24
 
 @kernel
 def insert_ranks(
-    hashes: np.ndarray, seed: int, precision: int, depth: int, extra_bits: int, registers: np.ndarray
+    hashes: Array[np.uint64],
+    seed: int,
+    precision: int,
+    depth: int,
+    extra_bits: int,
+    registers: Out[Array[np.uint8] | Array[np.uint16] | Array[np.uint32]],
 ) -> None:
     """Insert by Algorithm 1 of Ertl's HyperLogLog paper. Each level is split into 2^extra_bits equal parts."""
     for e in range(len(hashes)):
@@ -42,7 +48,9 @@ def insert_ranks(
 
 
 @kernel
-def insert_levels(hashes: np.ndarray, shape: Shape, precision: int, registers: np.ndarray) -> None:
+def insert_levels(
+    hashes: Array[np.uint64], shape: Shape, precision: int, registers: Out[Array[np.uint8] | Array[np.uint16]]
+) -> None:
     """Insert at any base b: the level is floor(1 - log_b(u)) for a uniform u (Ertl's SetSketch paper, 1.3)."""
     for e in range(len(hashes)):
         bits = seeded(hashes[e], shape.seed)

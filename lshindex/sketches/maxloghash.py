@@ -18,6 +18,7 @@ from numpy import uint64
 from lshindex import arguments
 from lshindex.compiled.jit import inlined, kernel
 from lshindex.compiled.machine import bit_length, int64
+from lshindex.compiled.types import Array, Out
 from lshindex.errors import InvalidTypeError, InvalidValueError
 from lshindex.estimators.overlap import overlap, overlap_of_counts
 from lshindex.hashing.elements import hash_stream
@@ -43,7 +44,7 @@ def _updated(register: int, draw: uint64, top: int) -> int:
 
 
 @kernel
-def raise_every_register(hashes: np.ndarray, seed: int, top: int, registers: np.ndarray) -> None:
+def raise_every_register(hashes: Array[np.uint64], seed: int, top: int, registers: Out[Array[np.uint8]]) -> None:
     """Insert distinct elements as MaxLogHash does: each draws a level for every register."""
     for e in range(len(hashes)):
         state = seeded(hashes[e], seed)
@@ -52,7 +53,7 @@ def raise_every_register(hashes: np.ndarray, seed: int, top: int, registers: np.
 
 
 @kernel
-def raise_one_register(hashes: np.ndarray, seed: int, top: int, registers: np.ndarray) -> None:
+def raise_one_register(hashes: Array[np.uint64], seed: int, top: int, registers: Out[Array[np.uint8]]) -> None:
     """Insert distinct elements as MaxLogOPH does (section 4.6): each draws a level for one register."""
     for e in range(len(hashes)):
         state = seeded(hashes[e], seed)

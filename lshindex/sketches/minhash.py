@@ -14,6 +14,7 @@ import xxhash
 
 from lshindex import arguments
 from lshindex.compiled.jit import kernel
+from lshindex.compiled.types import Array, Out
 from lshindex.errors import InvalidTypeError, InvalidValueError, SettingsMismatchError
 from lshindex.estimators import joint, minima
 from lshindex.estimators.overlap import overlap, overlap_of_counts
@@ -62,7 +63,7 @@ OURS = Hashing(0, 0)
 
 
 @kernel
-def lower_minima(hashes: np.ndarray, seed: int, registers: np.ndarray) -> None:
+def lower_minima(hashes: Array[np.uint64], seed: int, registers: Out[Array[np.uint64]]) -> None:
     """Draw one number for each element and register, and keep each register's minimum."""
     for e in range(len(hashes)):
         state = seeded(hashes[e], seed)

@@ -21,6 +21,7 @@ from lshindex import arguments
 from lshindex.compiled.jit import inlined, kernel
 from lshindex.compiled.logarithms import log
 from lshindex.compiled.machine import int64
+from lshindex.compiled.types import Array, Matrix, Out
 from lshindex.errors import InvalidValueError
 from lshindex.estimators import cardinality, joint
 from lshindex.estimators.overlap import overlap, overlap_of_counts
@@ -205,7 +206,9 @@ def _offer(registers: np.ndarray, register: int, value: int, bound: int, rises: 
 
 
 @kernel
-def stream_intervals(hashes: np.ndarray, shape: Shape, registers: np.ndarray) -> None:
+def stream_intervals(
+    hashes: Array[np.uint64], shape: Shape, registers: Out[Array[np.uint8] | Array[np.uint16] | Array[np.uint32]]
+) -> None:
     """Insert as SetSketch2 does: one point from each of m intervals, as `setsketch_points` defines them."""
     m, bound, rises = len(registers), _lowest(registers), 0
     for e in range(len(hashes)):
@@ -218,7 +221,12 @@ def stream_intervals(hashes: np.ndarray, shape: Shape, registers: np.ndarray) ->
 
 
 @kernel
-def stream_spacings(hashes: np.ndarray, shape: Shape, registers: np.ndarray, shuffle: np.ndarray) -> None:
+def stream_spacings(
+    hashes: Array[np.uint64],
+    shape: Shape,
+    registers: Out[Array[np.uint8] | Array[np.uint16] | Array[np.uint32]],
+    shuffle: Out[Matrix[np.int64]],
+) -> None:
     """Insert as SetSketch1 does: m exponential variates, drawn in ascending order by equation (7).
 
     Each is the one before plus a random gap, and goes to a register that `deal_register` picks with `shuffle`.

@@ -41,7 +41,7 @@ from numpy import float32, int32, uint8, uint16, uint64
 from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.logarithms import log, rough_log, rough_log1p
 from lshindex.compiled.machine import VECTOR, address_of, flag_bits, int64, lowest_bit, pointer
-from lshindex.compiled.records import Address
+from lshindex.compiled.types import Address, Array, Matrix, Out
 from lshindex.sketches.draws import Shape, level, seeded
 from lshindex.sketches.setsketch_points import (
     FRACTION_BITS,
@@ -192,7 +192,13 @@ def _play_sifted(elements: Address, count: int, seed: int, space: _Space) -> boo
 
 
 @kernel
-def insert_sets(hashes: np.ndarray, starts: np.ndarray, shape: Shape, registers: np.ndarray, space: np.ndarray) -> None:
+def insert_sets(
+    hashes: Array[np.uint64],
+    starts: Array[np.int64],
+    shape: Shape,
+    registers: Out[Matrix[np.uint8] | Matrix[np.uint16] | Matrix[np.uint32]],
+    space: Out[Array[np.int64]],
+) -> None:
     """Write the SetSketch2 of each set into its row of `registers`.
 
     Args:

@@ -25,7 +25,7 @@ from lshindex.compiled.machine import (
     lowest_bit,
     pointer,
 )
-from lshindex.compiled.records import Address
+from lshindex.compiled.types import Address
 from lshindex.sketches.draws import seeded
 from lshindex.sketches.setsketch_points import Key, domain_of, key_from, next_draw, permute, point_at, round_of
 

@@ -32,7 +32,7 @@ from numpy import float64, uint64
 from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.logarithms import log, log1p
 from lshindex.compiled.machine import address_of, int64, pointer
-from lshindex.compiled.records import Address
+from lshindex.compiled.types import Address, Array, Matrix, Out
 from lshindex.hashing.functions import GOLDEN, mix
 from lshindex.hashing.weights import LEAST_WEIGHT
 from lshindex.sketches.draws import Shape, level, seeded, uniform
@@ -136,12 +136,12 @@ def _apply_darts(
 
 @kernel
 def insert_weighted_sets(
-    hashes: np.ndarray,
-    weights: np.ndarray,
-    starts: np.ndarray,
+    hashes: Array[np.uint64],
+    weights: Array[np.float64],
+    starts: Array[np.int64],
     shape: Shape,
-    registers: np.ndarray,
-    space: np.ndarray,
+    registers: Out[Matrix[np.uint16]],
+    space: Out[Array[np.float64]],
     fixed: bool,
 ) -> None:
     """Write each set's registers into its row.

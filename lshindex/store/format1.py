@@ -8,6 +8,7 @@ import numpy as np
 from numpy import uint32, uint64
 
 from lshindex.compiled.jit import kernel
+from lshindex.compiled.types import Matrix, Out
 from lshindex.search.bands.hashes import BAND_BITS, band_hashes
 from lshindex.search.plan import BANDS
 from lshindex.search.sorts import sort_entries
@@ -32,7 +33,7 @@ def shapes(rows: int) -> tuple[Shape, ...]:
 
 
 @kernel
-def _fill_directories(entries: np.ndarray, directories: np.ndarray, bits: int) -> None:
+def _fill_directories(entries: Matrix[np.uint64], directories: Out[Matrix[np.uint64]], bits: int) -> None:
     for table in range(len(entries)):
         directory = directories[table]
         for bucket in range(len(directory)):

@@ -33,9 +33,7 @@ _TREE_KINDS, _INTEGER_KEYS = 0x7F, 0x08  # the flags that affect how a tree is r
 _NO_PAGE = (1 << 64) - 1
 _LAST_TRANSACTION = 1 << 63  # far past any real count, and far from wrapping round
 
-# The map is read-only, and nothing writes to it. But numba would compile each kernel a second time for
-# arrays that are marked so.
-_WRITABLE = 0x200
+_READ_ONLY = 0x100  # PyBUF_READ
 _memory_at = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_ssize_t, ctypes.c_int)(
     ("PyMemoryView_FromMemory", ctypes.pythonapi)
 )
@@ -46,7 +44,7 @@ def _address(view: Any) -> int:
 
 
 def _view(address: int, length: int) -> np.ndarray:
-    return np.frombuffer(_memory_at(address, length, _WRITABLE), np.uint8)
+    return np.frombuffer(_memory_at(address, length, _READ_ONLY), np.uint8)
 
 
 class ValueFinder:

@@ -1,7 +1,6 @@
 """The layout of a segment: the arrays of its rows, end to end, and then its tables if it has them inside it."""
 
 import array
-import ctypes
 import functools
 import itertools
 import math
@@ -186,7 +185,7 @@ class Segment:
         self._counts = (entry.rows, entry.elements, entry.key_bytes, entry.field_bytes)
         self.derived: dict[Hashable, Any] = {}
         """A cache for what filters derive from the fields."""
-        self._address, self._slices = ctypes.addressof(ctypes.c_char.from_buffer(data.data)), array.array("q")
+        self._address, self._slices = data.ctypes.data, array.array("q")
         for directory, entries, count in self.layout.slices:
             self._slices.extend((self._address + directory, self._address + entries, count))
 

@@ -6,6 +6,7 @@ import os
 import queue
 import threading
 
+from lshindex.compiled.library import prepare_kernels
 from lshindex.errors import InvalidValueError, StorageError
 from lshindex.guard import finally_call, release_abandoned
 from lshindex.store.database import MappedFile
@@ -106,6 +107,7 @@ class WriteLock:
             holder.require_joinable(environment.name)
         environment.require_outside("change")
         environment.require_in_place()
+        prepare_kernels()  # or else other writers might wait for the compiler
         with Explaining(environment.name):
             self._lock = environment.folder.writer_lock()
             if not self._lock.take(exclusive=True, wait=False):

@@ -36,8 +36,6 @@ def run(tmp_path, monkeypatch, capsys):
             patch.setattr(sys.stdout, "isatty", lambda: terminal)
             status = main([str(argument) for argument in arguments])
         out, err = capsys.readouterr()
-        # Whichever test comes first on a new machine is told that the kernels are being compiled.
-        err = "".join(line for line in err.splitlines(True) if not line.startswith("Compiling"))
         return Outcome(status, out, err)
 
     return run

@@ -140,17 +140,17 @@ def test_a_signal_does_not_leave_the_compilers_lock_held():
     assert not ffi.lib._lock._lock._is_owned()
 
 
-# Sends Ctrl-C as LLVM asks Python for a cached kernel's code, at a later request each time, until a query ends.
+# Sends Ctrl-C as the loader of kernels calls a function, at a later call each time, until a query ends.
 INTERRUPTED_LOADS = """
 import itertools, signal, sys
 import lshindex
 signal.signal(signal.SIGINT, signal.default_int_handler)
 def interrupt(frame, event, _):
-    if event == "call" and frame.f_code.co_name == "_object_getbuffer_hook" and next(requests) == chosen:
+    if event == "c_call" and frame.f_code.co_filename.endswith("loader.py") and next(requests) == chosen:
         signal.raise_signal(signal.SIGINT)
 with lshindex.Index(sys.argv[1]) as index:
     for interrupts in itertools.count():
-        requests, chosen = itertools.count(), interrupts
+        requests, chosen = itertools.count(), 7 * interrupts
         sys.setprofile(interrupt)
         try:
             found = index.query("red fox", k=1)

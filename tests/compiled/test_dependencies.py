@@ -5,16 +5,13 @@ import os
 import shutil
 import subprocess
 import sys
-from collections import namedtuple
 from pathlib import Path
 
-import numba
 import pytest
 
 import lshindex
-from lshindex.compiled import subkernels
-from lshindex.compiled.dependencies import UnknownDependencyError, digest
-from tests.compiled.kernels import all_kernels, modules
+from lshindex.compiled import library
+from lshindex.compiled.dependencies import UnknownDependencyError, kernel_digest
 
 pytestmark = pytest.mark.slow
 
@@ -39,7 +36,6 @@ class Span(NamedTuple):
     stop: int = 22
 """,
     "deep/er/parts.py": """
-from numba import types
 from lshindex.compiled.jit import inlined, primitive, subkernel
 from tiny.settings import DEFAULT, DERIVED, ENCLOSED, IN_HELPER, IN_PRIMITIVE
 TWICE = 2 * DERIVED
@@ -47,8 +43,8 @@ TWICE = 2 * DERIVED
 def helper(x, more=DEFAULT):
     return x * IN_HELPER + more + 23
 @primitive
-def machine_code(_):
-    return types.int64(), lambda context, *_: context.get_constant(types.int64, IN_PRIMITIVE)
+def machine_code(llvm):
+    return llvm.types.int64(), lambda *_: llvm.I64(IN_PRIMITIVE)
 def adder(amount):
     return inlined(lambda x: x + amount)
 add = adder(ENCLOSED)
@@ -59,11 +55,16 @@ from lshindex.compiled.jit import kernel
 from tiny.deep.er import parts
 from tiny.settings import IMPORTED, TABLE, Kind, Span
 @kernel
-def total(x):
+def total(x: int, span: Span | None):
+    "A docstring."
     constants = IMPORTED + tiny.settings.ATTRIBUTE + parts.TWICE + TABLE[x] + Kind.FIRST.value + Span(x, x).stop + 24
     return constants + parts.helper(x, 0) + parts.machine_code() + parts.add(x)
 """,
 }
+
+
+def digest(kernel):
+    return kernel_digest(kernel.__wrapped__)
 
 
 @pytest.fixture
@@ -99,36 +100,47 @@ def load(tmp_path, monkeypatch):
         ("@subkernel", "@inlined"),
         ("[19, 20]", "[19, 20], np.int32"),
         ("start: int", "begin: int"),
+        ("start: int", "start: float"),
+        ("Span | None", "None"),
     ],
 )
 def test_an_edit_to_anything_that_a_kernel_uses_changes_its_digest(old, new, load):
     assert digest(load()) != digest(load(old, new))
 
 
-@pytest.mark.parametrize(("old", "new"), [("", ""), ("18", "99"), ("@subkernel", "# A comment.\n\n@subkernel")])
+@pytest.mark.parametrize(
+    ("old", "new"), [("", ""), ("18", "99"), ("@subkernel", "# A comment.\n\n@subkernel"), ("A docstring", "Another")]
+)
 def test_another_folder_or_an_unrelated_edit_does_not(old, new, load):
     assert digest(load()) == digest(load(old, new))
 
 
-def test_a_copy_loads_the_code_and_an_edited_copy_gives_the_new_answer(load):
-    answer = load()(1)
-    copy = load()
-    assert copy(1) == answer
-    assert copy.stats.cache_hits
-    assert load("IMPORTED = 11", "IMPORTED = 111")(1) == answer + 100
+def test_a_copy_loads_the_code_and_an_edited_copy_gives_the_new_answer(load, caplog):
+    library._found.pop(f"total-{digest(load())}", None)
+    answer = load()(1, None)
+    library._found.pop(f"total-{digest(load())}")
+    with caplog.at_level("DEBUG", "lshindex"):
+        caplog.clear()
+        assert load()(1, None) == answer
+    assert not caplog.records
+    assert load("IMPORTED = 11", "IMPORTED = 111")(1, None) == answer + 100
 
 
 def test_an_edit_after_the_import_does_not_file_old_code_as_new(load):
     running = load()
     path = Path(sys.modules["tiny.settings"].__file__)
     path.write_text(path.read_text().replace("= 11", "= 111"))
-    answer = running(1)
-    assert load("= 11", "= 111")(1) == answer + 100
+    answer = running(1, None)
+    assert load("= 11", "= 111")(1, None) == answer + 100
 
 
-def test_the_order_of_an_arguments_fields_is_part_of_its_type():
-    first, second = (numba.typeof((0.5, namedtuple("Span", fields)(1, 2))) for fields in ("start stop", "stop start"))
-    assert digest(first) != digest(second)
+def test_an_object_whose_changes_cannot_be_noticed_is_refused():
+    def first(x: int):
+        return x
+
+    first.note = object()
+    with pytest.raises(UnknownDependencyError, match="refers to a"):
+        kernel_digest(first)
 
 
 def test_an_import_inside_a_function_is_refused():
@@ -138,20 +150,12 @@ def test_an_import_inside_a_function_is_refused():
         return BASE
 
     with pytest.raises(UnknownDependencyError, match="import"):
-        digest(seed)
-
-
-def test_no_module_registers_code_where_the_digest_cannot_follow():
-    ways = ("overload", "overload_method", "overload_attribute", "lower_builtin", "type_callable", "register_jitable")
-    registering = {id(numba.extending), *(id(getattr(numba.extending, name)) for name in ways)}
-    users = [module.__name__ for module in modules() if registering & set(map(id, vars(module).values()))]
-    assert users == [subkernels.__name__]
+        kernel_digest(seed)
 
 
 def test_every_kernel_has_the_same_digest_in_another_process_and_folder(tmp_path):
     shutil.copytree(lshindex.__path__[0], tmp_path / "lshindex")
-    shutil.copy(Path(__file__).with_name("kernels.py"), tmp_path)
-    program = "import kernels; print(*sorted(kernel._cache.stem() for kernel in kernels.all_kernels()))"
+    program = "from lshindex.compiled.library import *; print(*map(file_name, all_kernels()))"
     environment = os.environ | {"PYTHONHASHSEED": "random"}
     printed = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, env=environment, text=True)
-    assert printed.split() == sorted(kernel._cache.stem() for kernel in all_kernels()) != []
+    assert printed.split() == list(map(library.file_name, library.all_kernels())) != []

@@ -31,7 +31,7 @@ FAULTS = {-signal.SIGSEGV, -signal.SIGBUS}  # macOS sends the second
 
 
 @kernel
-def touch(address, write):
+def touch(address: int, write: bool):
     if write:
         pointer(address, uint8)[0] = 1
     return pointer(address, uint8)[0]

@@ -9,7 +9,7 @@ import pytest
 from scipy.sparse import coo_array, csgraph
 
 from lshindex import dedup, read
-from lshindex.compiled.records import record_in
+from lshindex.compiled.types import record_in
 from lshindex.jobs.dedup import buckets, spread
 from lshindex.jobs.dedup.buckets import Entries
 from lshindex.search.plan import Question, make_plan

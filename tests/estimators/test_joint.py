@@ -37,7 +37,7 @@ def test_the_closed_form_is_equation_17(counts, left, right):
 
 
 @kernel
-def fisher_error(evidence, common):
+def fisher_error(evidence: joint.Evidence, common: float):
     return joint.jaccard_error(evidence, common, 1.0)
 
 
@@ -59,7 +59,7 @@ def test_the_bounds_enclose_the_jaccard(share, ratio, base):
 
 
 @kernel
-def functions_of(x):
+def functions_of(x: float):
     return log(x), log1p(x), log1p(-min(x, 0.999)), decay(x)
 
 
@@ -71,7 +71,7 @@ def test_our_logarithms_agree_with_libm(x):
 
 
 @kernel
-def peak_and_verdict(evidence, common):
+def peak_and_verdict(evidence: joint.Evidence, common: float):
     return joint.most_likely(evidence), joint.peaks_below(evidence, common)
 
 

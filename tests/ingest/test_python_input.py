@@ -1,8 +1,5 @@
 """What Python callers give by mistake gets a warning or an error of ours."""
 
-import os
-import subprocess
-import sys
 import warnings
 from collections import Counter
 
@@ -51,12 +48,3 @@ def test_a_categorical_column_of_texts_and_sets_is_read():
     with lshindex.Index() as index:
         index.add_many(["a", "b", "c"], pd.Series(["red fox", (1, 2), None], dtype="category"))
         assert list(index) == ["a", "b", "c"]
-
-
-def test_numba_without_its_compiler_is_refused_by_name(tmp_path):
-    (tmp_path / "in.txt").write_text("red fox\n")
-    command = [sys.executable, "-m", "lshindex", "dedup", str(tmp_path / "in.txt")]
-    done = subprocess.run(command, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, capture_output=True, text=True)
-    assert done.returncode == 1
-    assert "Unset NUMBA_DISABLE_JIT" in done.stderr
-    assert "Traceback" not in done.stderr

@@ -7,6 +7,7 @@ import scipy.sparse
 from lshindex import Index, dedup
 from lshindex.compiled.jit import kernel
 from lshindex.compiled.machine import address_of
+from lshindex.compiled.types import Array
 from lshindex.search import registers
 from lshindex.search.plan import reach
 from lshindex.sketches import SetSketch
@@ -16,7 +17,7 @@ pytestmark = pytest.mark.kernels
 
 
 @kernel
-def counts_of(left, right):
+def counts_of(left: Array[np.uint16], right: Array[np.uint16]):
     a, b, m = address_of(left), address_of(right), len(left)
     return registers.count_equal(a, b, m), registers.count_greater(a, b, m), registers.agreement(a, b, m, 6)
 

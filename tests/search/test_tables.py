@@ -5,6 +5,7 @@ import pytest
 
 from lshindex.compiled.jit import kernel
 from lshindex.compiled.machine import address_of
+from lshindex.compiled.types import Array, Out
 from lshindex.search.sorts import merge_sort
 from lshindex.search.tables import layout, lookup
 from lshindex.search.tables.builder import LEFT_OUT, SAME_ROWS, RowHashes, TableMerge, build_slices, fill_only_slice
@@ -15,6 +16,7 @@ from lshindex.search.tables.layout import (
     LIST_TABLE,
     SMALL_BUCKET,
     Table,
+    TableView,
     shape_for,
     table_views,
 )
@@ -98,7 +100,7 @@ def test_a_table_of_one_slice_is_built_in_place(kind, rows):
 
 
 @kernel
-def look_up(tables, hash_, bits, least_row, places):
+def look_up(tables: Array[TableView], hash_: np.uint64, bits: int, least_row: int, places: Out[Array[np.int64]]):
     count = 0
     for t in range(len(tables)):
         table = tables[t]
@@ -165,7 +167,7 @@ def test_two_views_that_divide_the_hashes_between_them_act_as_one_table(kind, co
 
 
 @kernel
-def sort_words(words, spare):
+def sort_words(words: Out[Array[np.uint64]], spare: Out[Array[np.uint64]]):
     return merge_sort(address_of(words), len(words), address_of(spare))
 
 

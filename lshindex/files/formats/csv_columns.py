@@ -12,6 +12,7 @@ import numpy as np
 
 from lshindex.batches import ragged
 from lshindex.compiled.jit import inlined, kernel
+from lshindex.compiled.types import Array, Out
 from lshindex.files import limits
 from lshindex.files.streams.decoding import MARK
 from lshindex.hashing.elements import SLACK
@@ -88,7 +89,13 @@ def _after_separator(source: np.ndarray, at: int) -> int:
 
 @kernel
 def _split(
-    source: np.ndarray, width: int, delimiter: int, quote: int, out: np.ndarray, starts: np.ndarray, lines: np.ndarray
+    source: Array[np.uint8],
+    width: int,
+    delimiter: int,
+    quote: int,
+    out: Out[Array[np.uint8]],
+    starts: Out[Array[np.int64]],
+    lines: Out[Array[np.int64]],
 ) -> tuple[int, int]:
     """Copy out the cells of whole, regular records, as in `Batch`. Return their number, and the bytes that they took.
 

@@ -12,14 +12,12 @@ from typing import Any, cast
 
 import numpy as np
 import orjson
-from numba import types
 from numpy import uint8
 
 from lshindex.batches.values import Kind, Values, with_hashes
-from lshindex.compiled import machine
 from lshindex.compiled.jit import inlined, kernel, primitive, subkernel
 from lshindex.compiled.machine import VECTOR, address_of, bytes_between, int64, lowest_bit, pointer
-from lshindex.compiled.records import Address
+from lshindex.compiled.types import Address, Array, Out
 from lshindex.ingest.unicode import decode
 
 FAILED = cast(Address, -1)
@@ -47,12 +45,12 @@ _BEYOND_UNICODE = 0xF490
 
 
 @primitive
-def _copy_block(_: Any, target: Any, source: Any) -> Any:
+def _copy_block(llvm: Any, target: Any, source: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        machine.store(builder, args[0], machine.load(builder, args[1]))
+        llvm.store(builder, args[0], llvm.load(builder, args[1], llvm.vector(8, VECTOR)))
         return context.get_dummy_value()
 
-    return types.none(types.int64, types.int64), build
+    return llvm.types.none(llvm.types.int64, llvm.types.int64), build
 
 
 @inlined
@@ -320,15 +318,15 @@ def _read_scalar(at: Address, texts: Address, floats: Address) -> tuple[int, int
 
 @kernel
 def _read_values(
-    whole: np.ndarray,
-    first: np.ndarray,
-    names: np.ndarray,
-    name_starts: np.ndarray,
-    kinds: np.ndarray,
-    numbers: np.ndarray,
-    starts: np.ndarray,
-    texts: np.ndarray,
-    floats: np.ndarray,
+    whole: Array[np.int64],
+    first: Array[np.int64],
+    names: Array[np.uint8],
+    name_starts: Array[np.int64],
+    kinds: Out[Array[np.uint8]],
+    numbers: Out[Array[np.int64]],
+    starts: Out[Array[np.int64]],
+    texts: Out[Array[np.uint8]],
+    floats: Out[Array[np.uint8]],
 ) -> int:
     """Write each record's value, from JSON that is known to be valid. Count the bytes in `floats`, or return `FAILED`.
 

@@ -15,8 +15,8 @@ from lshindex.batches.keys import INTEGER_TAG, MAX_KEY_BYTES, TEXT_TAG, Keys
 from lshindex.batches.values import Values
 from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.machine import VECTOR, address_of, bytes_between, count_bits, inside, lowest_bit, pointer
-from lshindex.compiled.records import Address
 from lshindex.compiled.scratch import Scratch
+from lshindex.compiled.types import Address, Array, Matrix, Out
 from lshindex.files.fields import Steps, parse_path
 from lshindex.files.formats.json_values import (
     CLOSE_OBJECT,
@@ -74,9 +74,9 @@ class Scanned(NamedTuple):
 class _Path(NamedTuple):
     """A path in the form that a kernel takes."""
 
-    names: np.ndarray
+    names: Array[np.uint8]
     """The UTF-8 of each step, and then of the whole path, end to end."""
-    starts: np.ndarray
+    starts: Array[np.int64]
     """Where each of those starts, and where the last ends."""
     steps: int
     lists: int
@@ -133,7 +133,7 @@ def scan(data: bytes | bytearray, text_field: str, id_field: str | None, extra: 
 
 
 @kernel
-def count_newlines(data: np.ndarray) -> int:
+def count_newlines(data: Array[np.uint8]) -> int:
     """Count line breaks, several times as fast as NumPy or `bytes.count`. `data` needs no padding."""
     count, whole = 0, len(data) & -VECTOR
     for start in range(0, whole, VECTOR):
@@ -152,7 +152,7 @@ def line_ends(data: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _find_line_ends(data: np.ndarray, ends: np.ndarray) -> int:
+def _find_line_ends(data: Array[np.uint8], ends: Out[Array[np.int64]]) -> int:
     """Count the line breaks, and write the offset after each one for which `ends` has room."""
     count = 0
     for start in range(0, len(data), VECTOR):
@@ -230,13 +230,13 @@ def _note_member(start: Address, stop: Address, at: Address, wanted: _Path, reco
 
 @kernel
 def _scan_lines(
-    source: np.ndarray,
-    text_field: np.ndarray,
-    id_field: np.ndarray,
+    source: Array[np.uint8],
+    text_field: Array[np.uint8],
+    id_field: Array[np.uint8],
     wanted: _Path,
-    texts: np.ndarray,
-    keys: np.ndarray,
-    records: np.ndarray,
+    texts: Out[Array[np.uint8]],
+    keys: Out[Array[np.uint8]],
+    records: Out[Matrix[np.int64]],
 ) -> int:
     """Copy out each line's text and key, and write its row of `records`. Count the records, or return `FAILED`.
 
@@ -358,7 +358,13 @@ def _read_nested(
 
 @kernel
 def _scan_nested_lines(
-    source: np.ndarray, text: _Path, key: _Path, wanted: _Path, texts: np.ndarray, keys: np.ndarray, records: np.ndarray
+    source: Array[np.uint8],
+    text: _Path,
+    key: _Path,
+    wanted: _Path,
+    texts: Out[Array[np.uint8]],
+    keys: Out[Array[np.uint8]],
+    records: Out[Matrix[np.int64]],
 ) -> int:
     """Scan as `_scan_lines` does, but take the text and the key from paths into nested objects."""
     at, out, key_end, count, line = address_of(source), address_of(texts), address_of(keys), 0, 0

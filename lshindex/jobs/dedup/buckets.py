@@ -31,6 +31,7 @@ from numpy import uint64
 
 from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.machine import address_of, count_bits, int64, prefetch
+from lshindex.compiled.types import Array, Matrix, Out
 from lshindex.search.join.chains import chain_hash
 from lshindex.search.join.state import NO_GROUP
 from lshindex.search.measures import JACCARD, least_jaccard
@@ -72,7 +73,13 @@ def band_hashes(registers: np.ndarray, rows: np.ndarray, depth: int, group_ids: 
 
 
 @kernel
-def _hash_bands(registers: np.ndarray, rows: np.ndarray, salts: np.ndarray, depth: int, hashes: np.ndarray) -> None:
+def _hash_bands(
+    registers: Matrix[np.uint16],
+    rows: Array[np.int64],
+    salts: Array[np.uint64],
+    depth: int,
+    hashes: Out[Matrix[np.uint64]],
+) -> None:
     m = registers.shape[1]
     for i in range(len(rows)):
         for band in range(BANDS):
@@ -118,7 +125,7 @@ def _home(hash_: uint64, table: np.ndarray) -> int:
 
 
 @kernel
-def _find_later(hashes: np.ndarray, table: np.ndarray, pairs: np.ndarray) -> int:
+def _find_later(hashes: Array[np.uint64], table: Out[Array[np.uint32]], pairs: Out[Matrix[np.int64]]) -> int:
     """Fill `pairs`, and return their number. A slot holds a hash's first position plus 1, or 0 if it is free."""
     count = 0
     for i in range(len(hashes)):
@@ -140,7 +147,7 @@ def bucket_edges(entries: Entries) -> Edges:
 
 
 @kernel
-def note_bands(shared: np.ndarray, rows: np.ndarray, bands: np.ndarray) -> None:
+def note_bands(shared: Out[Array[np.uint32]], rows: Matrix[np.int64], bands: Array[np.int64]) -> None:
     """Set the bit of each edge's band for both its rows. `shared` has 32 bits for each row.
 
     A row whose bit stays 0 is alone in its bucket of that band, so pruning need not shuffle that entry again.
@@ -168,7 +175,7 @@ def root(parents: np.ndarray, row: int) -> int:
 
 
 @kernel
-def unite(parents: np.ndarray, edges: np.ndarray) -> None:
+def unite(parents: Out[Array[np.int64]], edges: Matrix[np.int64]) -> None:
     """Merge the components at the two ends of each edge, by union-find. A component's root is its first row."""
     for i in range(len(edges)):
         left, right = root(parents, edges[i, 0]), root(parents, edges[i, 1])
@@ -176,7 +183,7 @@ def unite(parents: np.ndarray, edges: np.ndarray) -> None:
 
 
 @kernel
-def _flatten(parents: np.ndarray) -> None:
+def _flatten(parents: Out[Array[np.int64]]) -> None:
     """Make each row's parent its root. A parent comes before its row, so it is done by then."""
     for row in range(len(parents)):
         parents[row] = parents[parents[row]]
@@ -191,7 +198,7 @@ def dissolve_larger(parents: np.ndarray, size: int) -> np.ndarray:
 
 
 @kernel
-def assign_groups(parents: np.ndarray, groups: np.ndarray, size: int) -> tuple[int, int]:
+def assign_groups(parents: Array[np.int64], groups: Out[Array[np.int32]], size: int) -> tuple[int, int]:
     """Pack whole components into work groups of about `size` rows. A row that is alone gets -1.
 
     Return the number of groups, and the rows of the largest component.
@@ -224,13 +231,13 @@ _END = 0
 class _Lists(NamedTuple):
     """The linked lists of leaders and followers. Each array has an item for each entry."""
 
-    next_leader: np.ndarray
+    next_leader: Array[np.int64]
     """A bucket's list of leaders starts at its first entry."""
-    next_follower: np.ndarray
+    next_follower: Array[np.int64]
     """A list of followers starts at their leader."""
-    radii: np.ndarray
+    radii: Array[np.int64]
     """A leader's distance from its farthest follower."""
-    parents: np.ndarray
+    parents: Array[np.int64]
     """The entries that have been connected, in the form that `unite` uses."""
 
 
@@ -275,7 +282,7 @@ def _distance(outlines: np.ndarray, left: int, right: int) -> int:
 
 
 @kernel
-def _connect_near(pairs: np.ndarray, outlines: np.ndarray, allowed: int, lists: _Lists) -> None:
+def _connect_near(pairs: Matrix[np.int64], outlines: Matrix[np.uint64], allowed: int, lists: Out[_Lists]) -> None:
     """Compare each entry with its bucket's leaders. `pairs` is the result of `later_in_bucket`."""
     for i in range(len(pairs)):
         leader, entry, follows = pairs[i, 0], pairs[i, 1], False

@@ -24,7 +24,7 @@ from lshindex.batches.rows import Rows, Sets, take_sets, without_elements
 from lshindex.batches.spill import Corpus, SetColumns, Spill
 from lshindex.compiled.jit import kernel
 from lshindex.compiled.machine import address_of, int64, prefetch
-from lshindex.compiled.records import record_in
+from lshindex.compiled.types import Array, Matrix, Out, record_in
 from lshindex.files.dataset import Dataset
 from lshindex.files.reader import rereading
 from lshindex.index.sources import gather
@@ -158,7 +158,11 @@ class _FirstPass:
 
 @kernel
 def _hash_and_guess(
-    registers: np.ndarray, depth: int, recent: np.ndarray, hashes: np.ndarray, repeated: np.ndarray
+    registers: Matrix[np.uint16],
+    depth: int,
+    recent: Out[Array[np.uint16]],
+    hashes: Out[Matrix[np.uint32]],
+    repeated: Out[Array[np.bool_]],
 ) -> None:
     """Write each row's band hashes, and set `repeated` for the rows that seem to collide with an earlier one.
 

@@ -16,7 +16,6 @@ copy of it. It is not dropped in passes 2 and 3, and it is preferred to the rows
 
 from __future__ import annotations
 
-import contextlib
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -32,7 +31,6 @@ from lshindex.index.same_fields import group_ids_of, note_lookalikes, note_unkno
 from lshindex.index.sources import Sketching, gather
 from lshindex.ingest.pipeline import sketched
 from lshindex.jobs.dedup.colliders import gather_colliders, selective_depth
-from lshindex.jobs.dedup.head_start import compiling_join
 from lshindex.jobs.dedup.job import Job, Outcome
 from lshindex.jobs.dedup.result import DedupResult
 from lshindex.jobs.dedup.survivors import Colliders, SketchedBatch, SurvivorIndex, Survivors
@@ -74,8 +72,7 @@ class Passes:
         options = job.options
         for option, names in job.extra.items():
             source.request_fields(names, option)
-        with compiling_join(source.likely_records(), job.threads) if options.within else contextlib.nullcontext():
-            rows, corpus, colliders = _gather(job, source, work)
+        rows, corpus, colliders = _gather(job, source, work)
         group_ids = group_ids_of(rows, options.same)
         batch = SketchedBatch(rows, corpus, job.threads, job.display, options.same, group_ids, colliders)
         priorities = job.keep.priorities(rows.length, rows.fields, source.locate)

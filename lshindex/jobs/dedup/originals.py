@@ -31,7 +31,7 @@ from lshindex.batches.keys import decode_keys, join_keys, key_order
 from lshindex.batches.rows import Sets, join_sets, take_sets
 from lshindex.batches.spill import spilled
 from lshindex.batches.values import FieldValues
-from lshindex.compiled.records import record_in
+from lshindex.compiled.types import record_in
 from lshindex.index.same_fields import filters_for, stored_group_ids
 from lshindex.results import Key, Match
 from lshindex.search.bands.oversized import CHOICE, bound_colliders, choose_among, list_colliders

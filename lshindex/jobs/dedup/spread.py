@@ -22,7 +22,7 @@ import numpy as np
 from lshindex.batches.keys import Keys, encode_integers, hash_keys
 from lshindex.batches.spill import Corpus, key_columns
 from lshindex.batches.values import NO_FIELDS, join_fields
-from lshindex.compiled.records import record_in
+from lshindex.compiled.types import record_in
 from lshindex.distributed.cluster import Cluster, Task, shuffle
 from lshindex.distributed.shards import Shards, owned_fields
 from lshindex.errors import InvalidValueError

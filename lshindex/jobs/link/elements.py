@@ -21,8 +21,8 @@ from lshindex.batches.ragged import join_starts
 from lshindex.batches.rows import NO_ELEMENTS, Rows, Sets
 from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.machine import VECTOR, address_of, int64, pointer, prefetch
-from lshindex.compiled.records import Address
 from lshindex.compiled.scratch import Scratch
+from lshindex.compiled.types import Address, Array, Matrix, Out
 from lshindex.errors import InvalidTypeError, UsageError
 from lshindex.hashing.functions import hash_bytes
 from lshindex.hashing.tables import find_slot
@@ -68,13 +68,13 @@ def hash_words_and_grams(texts: Texts) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def _hash_each(
-    data: np.ndarray,
-    spans: np.ndarray,
-    properties: np.ndarray,
-    space: np.ndarray,
-    unspaced: np.ndarray,
-    hashes: np.ndarray,
-    starts: np.ndarray,
+    data: Array[np.uint8],
+    spans: Matrix[np.int64],
+    properties: Array[np.uint32],
+    space: Out[Array[np.uint8]],
+    unspaced: Out[Array[np.uint8]],
+    hashes: Out[Array[np.uint64]],
+    starts: Out[Array[np.int64]],
 ) -> None:
     units, end = address_of(space), 0
     for row in range(len(spans)):
@@ -144,7 +144,12 @@ class Vocabulary:
 
 
 @kernel
-def _move(old_table: np.ndarray, old_numbers: np.ndarray, table: np.ndarray, numbers: np.ndarray) -> None:
+def _move(
+    old_table: Array[np.uint64],
+    old_numbers: Array[np.uint32],
+    table: Out[Array[np.uint64]],
+    numbers: Out[Array[np.uint32]],
+) -> None:
     for i in range(len(old_table)):
         if old_table[i]:
             slot = find_slot(table, uint64(len(table) - 1), old_table[i])
@@ -152,7 +157,13 @@ def _move(old_table: np.ndarray, old_numbers: np.ndarray, table: np.ndarray, num
 
 
 @kernel
-def _number(hashes: np.ndarray, table: np.ndarray, numbers: np.ndarray, size: int, found: np.ndarray) -> int:
+def _number(
+    hashes: Array[np.uint64],
+    table: Out[Array[np.uint64]],
+    numbers: Out[Array[np.uint32]],
+    size: int,
+    found: Out[Array[np.uint32]],
+) -> int:
     mask = uint64(len(table) - 1)
     for i in range(len(hashes)):
         coming = int64(hashes[min(i + _AHEAD, len(hashes) - 1)] & mask)
@@ -186,11 +197,11 @@ class Splitter(Hasher):
 class Side(NamedTuple):
     """The records of one table, a row for each."""
 
-    starts: np.ndarray
+    starts: Array[np.int64]
     """Where each row's elements start, and where the last one's end."""
-    elements: np.ndarray
+    elements: Array[np.uint32]
     """The uint32 numbers of the elements, from a vocabulary that both sides share."""
-    group_ids: np.ndarray
+    group_ids: Array[np.uint64]
     """Each row's group id (see `search/join/state.py`). Without `same`, all are equal."""
 
 

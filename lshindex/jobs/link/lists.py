@@ -20,6 +20,7 @@ from numpy import uint64
 from lshindex.batches.ragged import starts_from, take
 from lshindex.compiled.jit import inlined, kernel
 from lshindex.compiled.machine import VECTOR, int64
+from lshindex.compiled.types import Array, Out
 from lshindex.hashing.functions import GOLDEN, mix
 from lshindex.ingest.frequencies import rarity_weights
 from lshindex.jobs.link.elements import Side, Vocabulary
@@ -35,15 +36,15 @@ _UNSHARED = -1
 class Weighed(NamedTuple):
     """The rows of one table, with the weights of their elements."""
 
-    starts: np.ndarray
-    elements: np.ndarray
+    starts: Array[np.int64]
+    elements: Array[np.uint32]
     """Only the elements that occur in both tables. A row with the group id NO_GROUP has none."""
-    totals: np.ndarray
+    totals: Array[np.int64]
     """The total weight of each row. It is the square of the row's **norm**, the length of its TF-IDF vector."""
-    group_ids: np.ndarray
-    fingerprints: np.ndarray
+    group_ids: Array[np.uint64]
+    fingerprints: Array[np.uint64]
     """A hash of each row's elements, total and group id. Twins have equal fingerprints."""
-    weights: np.ndarray
+    weights: Array[np.int64]
     """The weight of each element."""
 
 
@@ -91,7 +92,7 @@ def _whole_weights(frequencies: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def count_each(elements: np.ndarray, counts: np.ndarray) -> None:
+def count_each(elements: Array[np.uint32], counts: Out[Array[np.int64]]) -> None:
     """Count the elements like `np.bincount`, but without first copying them to 64 bits."""
     for element in elements:
         counts[element] += 1
@@ -99,7 +100,11 @@ def count_each(elements: np.ndarray, counts: np.ndarray) -> None:
 
 @kernel
 def _weigh_rows(
-    side: Side, weights: np.ndarray, numbers: np.ndarray, totals: np.ndarray, fingerprints: np.ndarray
+    side: Out[Side],
+    weights: Array[np.int64],
+    numbers: Array[np.int32],
+    totals: Out[Array[np.int64]],
+    fingerprints: Out[Array[np.uint64]],
 ) -> None:
     start = kept = 0
     for row in range(len(totals)):
@@ -119,19 +124,19 @@ def _weigh_rows(
 class Twins(NamedTuple):
     """The rows of each profile, as a linked list in ascending order that ends in `NO_ROW`."""
 
-    firsts: np.ndarray
+    firsts: Out[Array[np.int64]]
     """The first row of each profile. Advancing it hides that row from all searches."""
-    nexts: np.ndarray
+    nexts: Array[np.int64]
     """For each row, the next row of the same profile."""
-    profiles: np.ndarray
+    profiles: Array[np.uint32]
     """For each row, its profile."""
 
 
 class Lists(NamedTuple):
-    starts: np.ndarray
+    starts: Array[np.int64]
     """Where each element's postings start, and where the last one's end."""
-    postings: np.ndarray
-    blooms: np.ndarray
+    postings: Array[np.uint32]
+    blooms: Array[np.int64]
     """A Bloom filter for each posting, plus padding so that a search can always read a whole batch."""
     profiles: Weighed
     """One row for each profile."""
@@ -173,13 +178,13 @@ def _find_twins(rows: Weighed) -> Twins:
 
 
 @kernel
-def _chain(numbers: np.ndarray, firsts: np.ndarray, nexts: np.ndarray) -> None:
+def _chain(numbers: Array[np.uint32], firsts: Out[Array[np.int64]], nexts: Out[Array[np.int64]]) -> None:
     for row in range(len(numbers) - 1, -1, -1):
         nexts[row], firsts[numbers[row]] = firsts[numbers[row]], row
 
 
 @kernel
-def _fill(lists: Lists, ends: np.ndarray, blooms: np.ndarray) -> None:
+def _fill(lists: Out[Lists], ends: Out[Array[np.int64]], blooms: Out[Array[np.int64]]) -> None:
     """Write the postings. Then build each profile's Bloom filter, from its most common element to its rarest."""
     profiles = lists.profiles
     for profile in range(len(blooms)):

@@ -26,6 +26,7 @@ import numpy as np
 
 from lshindex.batches.ragged import cuts, starts_from
 from lshindex.compiled.jit import kernel, subkernel
+from lshindex.compiled.types import Array, Out
 from lshindex.jobs.link.lists import NO_ROW, Lists, Weighed
 from lshindex.jobs.link.search import Best, Space, search, space_for
 from lshindex.progress import Advance, Display
@@ -44,9 +45,9 @@ _WORK_AT_ONCE = 1 << 28
 class Matches(NamedTuple):
     """Pairs of a query's row and a row that was found for it."""
 
-    queries: np.ndarray
-    rows: np.ndarray
-    scores: np.ndarray
+    queries: Array[np.int64]
+    rows: Array[np.int64]
+    scores: Array[np.float64]
 
 
 class _Spaces(threading.local):
@@ -77,7 +78,9 @@ def find_top(
 
 
 @kernel
-def _count_postings(queries: Weighed, chosen: np.ndarray, starts: np.ndarray, postings: np.ndarray) -> None:
+def _count_postings(
+    queries: Weighed, chosen: Array[np.int64], starts: Array[np.int64], postings: Out[Array[np.int64]]
+) -> None:
     for i, row in enumerate(chosen):
         for element in queries.elements[queries.starts[row] : queries.starts[row + 1]]:
             postings[i] += starts[element + 1] - starts[element]
@@ -85,7 +88,13 @@ def _count_postings(queries: Weighed, chosen: np.ndarray, starts: np.ndarray, po
 
 @kernel
 def _search_each(
-    queries: Weighed, chosen: np.ndarray, lists: Lists, k: int, threshold: float, out: Matches, space: Space
+    queries: Weighed,
+    chosen: Array[np.int64],
+    lists: Lists,
+    k: int,
+    threshold: float,
+    out: Out[Matches],
+    space: Out[Space],
 ) -> int:
     end = 0
     for row in chosen:
@@ -102,15 +111,15 @@ class _Party(NamedTuple):
 
     rows: Weighed
     lists: Lists
-    space: Space
+    space: Out[Space]
     """The working space for searching `lists`."""
-    favourites: np.ndarray
+    favourites: Out[Array[np.int64]]
     """A row of the other table, `NO_ROW` if none reaches the threshold, or `_UNKNOWN`. Once taken, the row's match."""
-    scores: np.ndarray
+    scores: Out[Array[np.float64]]
     """The row's score with its favourite."""
-    taken: np.ndarray
+    taken: Out[Array[np.bool_]]
     """Whether the row has been matched."""
-    suitors: np.ndarray
+    suitors: Out[Array[np.int64]]
     """The row before this one on the trail, or `NO_ROW`."""
 
 

@@ -26,7 +26,7 @@ from numpy import uint32, uint64
 
 from lshindex.compiled.jit import inlined, subkernel
 from lshindex.compiled.machine import VECTOR, address_of, flag_bits, int64, lowest_bit, pointer, prefetch
-from lshindex.compiled.records import record_type
+from lshindex.compiled.types import Array, Matrix, record_type
 from lshindex.jobs.link.lists import NO_ROW, Lists, Weighed, bloom_bits, cosine
 from lshindex.search.sorts import merge_sort
 
@@ -117,24 +117,24 @@ class _State:
 class Space(NamedTuple):
     """One thread's working space. Between searches, `term_weights` and `counts` are all 0."""
 
-    state: np.ndarray
-    terms: np.ndarray
+    state: Array[_State]
+    terms: Array[np.int64]
     """The query's elements in ascending order, which is rarest first. A parameter named `term` indexes this array."""
-    spare: np.ndarray
+    spare: Array[np.int64]
     """A buffer for sorting `terms`."""
-    ranges: np.ndarray
+    ranges: Matrix[np.int64]
     """For each term, the start and the end of its postings that have the query's group id."""
-    term_weights: np.ndarray
+    term_weights: Array[np.int64]
     """For each element, its weight if it is a term whose list has not been read yet."""
-    offered: np.ndarray
+    offered: Array[np.int64]
     """For each profile, the `_State.number` of the last search that offered its rows to the heap."""
-    counts: np.ndarray
+    counts: Array[np.int64]
     """For each profile, the shared weight that `_count` has added up."""
-    shortlist: np.ndarray
+    shortlist: Array[np.uint32]
     """The profiles that are waiting to be verified."""
-    bounds: np.ndarray
+    bounds: Array[np.int64]
     """For each of `VECTOR` consecutive postings, an upper bound on the weight that its profile shares."""
-    flags: np.ndarray
+    flags: Array[np.uint8]
     """For each of those postings, whether its bound reaches the score to beat."""
 
 

@@ -11,7 +11,7 @@ from numpy import uint16, uint64
 
 from lshindex.compiled.jit import inlined, kernel
 from lshindex.compiled.machine import address_of, pointer
-from lshindex.compiled.records import Address
+from lshindex.compiled.types import Address, Matrix, Out
 from lshindex.search.plan import BANDS, MAX_DEPTH
 
 BAND_BITS = 5
@@ -37,7 +37,7 @@ def band_hash(registers: Address, count: int, band: int) -> uint64:
 
 
 @kernel
-def _fill(registers: np.ndarray, hashes: np.ndarray) -> None:
+def _fill(registers: Matrix[np.uint16], hashes: Out[Matrix[np.uint64]]) -> None:
     count = registers.shape[1]
     for row in range(len(registers)):
         for band in range(BANDS):

@@ -10,23 +10,38 @@ from numpy import uint64
 from lshindex.batches.rows import Sets
 from lshindex.compiled.jit import kernel
 from lshindex.compiled.machine import address_of, prefetch
+from lshindex.compiled.types import Array, Matrix, Out, record_type
 from lshindex.search.bands.hashes import band_hash, prefix_bits
 from lshindex.search.join.state import match_row
-from lshindex.search.plan import BANDS
+from lshindex.search.plan import BANDS, Plan
 from lshindex.search.registers import count_equal
 from lshindex.search.scores import REJECTED, equal_needed_at_any_size
 from lshindex.search.tables import lookup
-from lshindex.search.views import live_row, query_view, registers_at
+from lshindex.search.tables.layout import TableView
+from lshindex.search.views import SegmentView, live_row, query_view, registers_at
 
-CHOICE = np.dtype([("matches", np.int64), ("best", np.int64), ("score", np.float64), ("error", np.float64)], align=True)
-"""The number of rows that match a query, and the position and score of the best. The first one wins a tie."""
+
+class Choice:
+    """The number of rows that match a query, and the position and score of the best. The first one wins a tie."""
+
+    matches: int
+    best: int
+    score: float
+    error: float
+
+
+CHOICE = record_type(Choice)
 _WORTH_A_SEARCH = 256
 """A bucket with more entries is searched for the exact prefix, since rare prefixes can share it with a common one."""
 
 
 @kernel
 def bound_colliders(
-    tables: np.ndarray, registers: np.ndarray, depth: int, prefixes: np.ndarray, bounds: np.ndarray
+    tables: Array[TableView],
+    registers: Matrix[np.uint16],
+    depth: int,
+    prefixes: Out[Matrix[np.uint64]],
+    bounds: Out[Matrix[np.int64]],
 ) -> None:
     """For each query and band, write the hash prefix, and add an upper bound on the colliders to `bounds`.
 
@@ -53,7 +68,7 @@ def bound_colliders(
 
 @kernel
 def list_colliders(
-    segments: np.ndarray, tables: np.ndarray, prefix: uint64, depth: int, places: np.ndarray
+    segments: Array[SegmentView], tables: Array[TableView], prefix: uint64, depth: int, places: Out[Array[np.int64]]
 ) -> tuple[int, int]:
     """Write the places of the live rows with a prefix, until `places` is full. Count the live and deleted rows."""
     live = removed = s = 0
@@ -72,7 +87,12 @@ def list_colliders(
 
 @kernel
 def choose_among(
-    segment: np.ndarray, plans: np.ndarray, sets: Sets, queries: np.ndarray, table: np.ndarray, choices: np.ndarray
+    segment: Array[SegmentView],
+    plans: Array[Plan],
+    sets: Sets,
+    queries: Array[np.int64],
+    table: Out[Array[np.uint64]],
+    choices: Out[Array[Choice]],
 ) -> None:
     """Score the rows `queries` of `sets` against every row of one segment, and fill in the zeroed `choices`.
 

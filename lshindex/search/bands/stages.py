@@ -12,7 +12,7 @@ import numpy as np
 
 from lshindex.compiled.jit import inlined, subkernel
 from lshindex.compiled.machine import int64, lowest_bit, prefetch
-from lshindex.compiled.records import Address
+from lshindex.compiled.types import Address
 from lshindex.search.bands.hashes import band_hash, prefix_bits
 from lshindex.search.candidates import (
     ACCEPTED,

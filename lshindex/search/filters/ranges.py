@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lshindex.batches.values import DAY, FROM_NUMBER, KIND_NAMES, Kind, encode_value
-from lshindex.compiled.records import record_type
+from lshindex.compiled.types import record_type
 from lshindex.errors import InvalidTypeError, InvalidValueError, LshIndexError, brief
 from lshindex.messages import Message
 from lshindex.search.stored_fields import hash_of_name

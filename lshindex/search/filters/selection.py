@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lshindex.batches.values import Kind
-from lshindex.compiled.jit import inlined, kernel, of_fixed_types, subkernel
+from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.machine import address_of, int64, pointer, prefetch, record_at
-from lshindex.compiled.records import Address, record_type
+from lshindex.compiled.types import Address, Array, Out, record_type
 from lshindex.search.filters.ranges import RANGE, UNBOUNDED, Filters
 from lshindex.search.stored_fields import (
     ColumnView,
@@ -27,7 +27,7 @@ from lshindex.search.stored_fields import (
     sorted_cell,
     text_at,
 )
-from lshindex.search.views import compare_keys, is_deleted
+from lshindex.search.views import SegmentView, compare_keys, is_deleted
 
 BEFORE, INSIDE, AFTER = -1, 0, 1
 """Where a value lies relative to a range."""
@@ -303,16 +303,15 @@ def _count_passing(segments: np.ndarray, address: Address, enough: int) -> int:
     return min(count, enough)
 
 
-@of_fixed_types
 @kernel
 def _select(
-    segments: np.ndarray,
-    holders: np.ndarray,
-    words: np.ndarray,
-    texts: np.ndarray,
+    segments: Array[SegmentView],
+    holders: Array[SegmentView],
+    words: Array[np.int64],
+    texts: Array[np.uint8],
     enough: int,
-    room: np.ndarray,
-    views: np.ndarray,
+    room: Out[Array[np.int64]],
+    views: Out[Array[SelectionView]],
 ) -> None:
     """Fill in `views`. `room` receives the columns, then a `Bisection` for each segment, and then the intervals."""
     fields, written = words[0], 0
@@ -345,7 +344,7 @@ def select(segments: np.ndarray, filters: Filters, enough: int = 0) -> Selection
 
 
 @kernel
-def _list_live(segments: np.ndarray, views: np.ndarray, s: int, rows: np.ndarray) -> int:
+def _list_live(segments: Array[SegmentView], views: Array[SelectionView], s: int, rows: Out[Array[np.int64]]) -> int:
     address, count = address_of(views), 0
     selection = selection_at(address)
     for number in range(selection.interval_count):

@@ -13,7 +13,7 @@ from numpy import uint8, uint16, uint32, uint64
 
 from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.machine import address_of, int64, pointer
-from lshindex.compiled.records import Address
+from lshindex.compiled.types import Address, Array, Out
 from lshindex.hashing.functions import GOLDEN, mix
 from lshindex.search.join.scan import FIRST_BUDGET, GREATEST_BUDGET, greatest_overlap, scan_cost
 from lshindex.search.join.state import JoinSpace, JoinState, match_row, partners, salt, write_edge
@@ -79,7 +79,7 @@ def _slot_of(hash_: uint32, table: np.ndarray) -> tuple[uint64, uint64]:
 
 
 @kernel
-def _move_repeats(chain: np.ndarray, table: np.ndarray, entries: np.ndarray) -> int:
+def _move_repeats(chain: Out[Array[np.uint32]], table: Out[Array[np.uint8]], entries: Out[Array[np.uint64]]) -> int:
     """Write an entry for each hash that shares its slot with another, clear `chain`, and count the entries.
 
     Most ranks have no collision, so few entries remain to be sorted. `table` must be zeroed. An entry has the hash in
@@ -101,7 +101,7 @@ def _move_repeats(chain: np.ndarray, table: np.ndarray, entries: np.ndarray) -> 
 
 
 @kernel
-def _chain_entries(entries: np.ndarray, split: int, chain: np.ndarray) -> None:
+def _chain_entries(entries: Array[np.uint64], split: int, chain: Out[Array[np.uint32]]) -> None:
     following = 0
     for i in range(len(entries) - 1, 0, -1):
         rank = int64(uint32(entries[i]))
@@ -113,7 +113,7 @@ def _chain_entries(entries: np.ndarray, split: int, chain: np.ndarray) -> None:
 
 
 @kernel
-def follow_chains(join: JoinState, first: int, stop: int, live: float, space: JoinSpace) -> tuple[int, int, bool]:
+def follow_chains(join: JoinState, first: int, stop: int, live: float, space: Out[JoinSpace]) -> tuple[int, int, bool]:
     """Write the edges of the ranks from `first` to `stop`, or stop early for lack of budget or room.
 
     Return the first rank that is not done, the number of edges, and whether that rank needs a scan.

@@ -17,7 +17,7 @@ import numpy as np
 from lshindex import system
 from lshindex.batches import spill
 from lshindex.batches.rows import Sets
-from lshindex.compiled.records import record_in
+from lshindex.compiled.types import record_in
 from lshindex.progress import Advance
 from lshindex.search.join import chains, lists, scan
 from lshindex.search.join.state import EDGE, JoinSpace, JoinState, arrange

@@ -12,6 +12,7 @@ import numpy as np
 from lshindex.batches.rows import Sets, take_sets
 from lshindex.compiled.jit import kernel, subkernel
 from lshindex.compiled.machine import address_of
+from lshindex.compiled.types import Array, Out
 from lshindex.hashing.functions import GOLDEN
 from lshindex.search.join.scan import FIRST_BUDGET, GREATEST_BUDGET, greatest_overlap, scan_cost
 from lshindex.search.join.state import JoinSpace, JoinState, partners, salt, write_edge
@@ -21,7 +22,7 @@ from lshindex.search.postings.shortlist import count_stripe, least_units, may_ha
 from lshindex.search.postings.tally import STRIPE_BITS, Tally, term_at
 from lshindex.search.scores import REJECTED, score_pair
 from lshindex.search.tables.builder import RowHashes
-from lshindex.search.tables.layout import LIST_TABLE, table_views
+from lshindex.search.tables.layout import LIST_TABLE, TableView, table_views
 from lshindex.search.temporary import (
     BUILDING_COST,
     Part,
@@ -32,7 +33,7 @@ from lshindex.search.temporary import (
     thin,
     thinned_lists,
 )
-from lshindex.search.views import SetView, describe, stored_view
+from lshindex.search.views import SegmentView, SetView, describe, stored_view
 
 _SAMPLE = 512
 """How many ranks are sampled to decide on thinning. A footer in 1% of the ranks is very likely to be noticed."""
@@ -43,9 +44,9 @@ _POSTINGS_A_PAIR = 3
 class JoinLists(NamedTuple):
     """The posting lists of the ranks from the join's split on. Their places are ranks."""
 
-    tables: np.ndarray
+    tables: Array[TableView]
     """One `TableView`."""
-    ranks: np.ndarray
+    ranks: Array[SegmentView]
     """One `SegmentView` whose rows are the ranks. Only its sizes are valid, and thinning reduces them."""
 
 
@@ -84,7 +85,7 @@ class BuiltLists:
 
 @kernel
 def follow_lists(
-    join: JoinState, lists: JoinLists, first: int, stop: int, live: float, space: JoinSpace, tally: Tally
+    join: JoinState, lists: JoinLists, first: int, stop: int, live: float, space: Out[JoinSpace], tally: Out[Tally]
 ) -> tuple[int, int, bool]:
     """Follow ranks as `chains.follow_chains` does. The tally needs room for a list for each element of a set."""
     segment, plan, rank, found = join.segments[0], join.plans[0], first, 0

@@ -12,14 +12,11 @@ is 1 if the set has an odd number of elements there. Each bit that differs prove
 
 from typing import Any
 
-from llvmlite import ir
-from numba import types
 from numpy import float64
 
-from lshindex.compiled import machine
 from lshindex.compiled.jit import inlined, kernel, primitive
 from lshindex.compiled.machine import address_of, int64, pointer
-from lshindex.compiled.records import Address
+from lshindex.compiled.types import Address, Out
 from lshindex.search.join.state import JoinSpace, JoinState, match_row, partners, write_edge
 from lshindex.search.measures import needed_intersection
 from lshindex.search.registers import count_equal
@@ -61,14 +58,14 @@ def fill_parities(join: JoinState, first: int, stop: int) -> None:
 
 
 @primitive
-def _count_different(_: Any, left: Any, right: Any) -> Any:
+def _count_different(llvm: Any, left: Any, right: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        words = ir.VectorType(machine.I64, PARITY_WORDS)
-        counts = builder.xor(*(machine.load(builder, arg, words) for arg in args))
-        counts = machine.call(builder, f"llvm.ctpop.v{PARITY_WORDS}i64", words, counts)
-        return machine.call(builder, f"llvm.vector.reduce.add.v{PARITY_WORDS}i64", machine.I64, counts)
+        words = llvm.vector(64, PARITY_WORDS)
+        counts = builder.xor(*(llvm.load(builder, arg, words) for arg in args))
+        counts = llvm.call(builder, f"llvm.ctpop.v{PARITY_WORDS}i64", words, counts)
+        return llvm.call(builder, f"llvm.vector.reduce.add.v{PARITY_WORDS}i64", llvm.I64, counts)
 
-    return types.int64(types.int64, types.int64), build
+    return llvm.types.int64(llvm.types.int64, llvm.types.int64), build
 
 
 @inlined
@@ -78,7 +75,7 @@ def greatest_overlap(rows: Address, left: int, right: int, total: float) -> floa
 
 
 @kernel
-def scan_tile(join: JoinState, first: int, stop: int, start: int, end: int, space: JoinSpace) -> tuple[int, int]:
+def scan_tile(join: JoinState, first: int, stop: int, start: int, end: int, space: Out[JoinSpace]) -> tuple[int, int]:
     """Compare the outer tile of ranks from `first` to `stop` with their partners from `start` to `end`.
 
     Stop early if the edges of another inner tile might not fit. Return the rank to resume from, and the edge count.

@@ -18,7 +18,7 @@ from numpy import uint64
 
 from lshindex.batches.ragged import starts_from
 from lshindex.compiled.jit import inlined, subkernel
-from lshindex.compiled.records import record_type
+from lshindex.compiled.types import Array, Matrix, Out, record_type
 from lshindex.hashing.functions import GOLDEN
 from lshindex.search.measures import JACCARD
 from lshindex.search.plan import Plan, collision_depth, covers
@@ -75,20 +75,20 @@ EDGE = record_type(Edge)
 class JoinState(NamedTuple):
     """The state that all threads share. A thread writes only to its own range of ranks, or its own band."""
 
-    segments: np.ndarray
+    segments: Array[SegmentView]
     """One `SegmentView`, which holds every set."""
-    plans: np.ndarray
+    plans: Array[Plan]
     """One `Plan`."""
-    order: np.ndarray
+    order: Array[np.int64]
     """The row of each rank."""
-    chains: np.ndarray
+    chains: Out[Matrix[np.uint32]]
     """For each band and rank, the next rank that collides with it, or 0. Rank 0 is never a next rank."""
-    dropped: np.ndarray
+    dropped: Out[Array[np.uint8]]
     """For each rank, whether it has been dropped."""
-    parities: np.ndarray
+    parities: Out[Matrix[np.int64]]
     """The parities of each rank (see `scan.py`). It is empty until a scan needs them."""
-    groups: np.ndarray
-    group_starts: np.ndarray
+    groups: Array[np.int64]
+    group_starts: Array[np.int64]
     """The `numbers` and `starts` of `Groups`. Both are empty if any rank may match any other."""
     split: int
     """Only the ranks from this one on can be partners."""
@@ -99,15 +99,15 @@ class JoinState(NamedTuple):
 class JoinSpace(NamedTuple):
     """One thread's working space."""
 
-    seen: np.ndarray
+    seen: Array[np.uint8]
     """Marks the ranks to skip: those already in `hits`, and those that this call has dropped. 0 between calls."""
-    hits: np.ndarray
+    hits: Array[np.int64]
     """The candidates of the current rank. A scan uses this memory for its inner tile instead."""
-    heads: np.ndarray
+    heads: Matrix[np.int64]
     """For each chain that is being followed, its band and its next rank."""
-    table: np.ndarray
+    table: Array[np.uint64]
     """Space for a hash table of one set's elements: see `new_query_table`."""
-    edges: np.ndarray
+    edges: Array[Edge]
     """The output."""
 
 

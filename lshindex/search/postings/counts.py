@@ -5,7 +5,7 @@ from numpy import float64, uint8, uint32, uint64
 
 from lshindex.compiled.jit import inlined, subkernel
 from lshindex.compiled.machine import address_of, load_word, pointer, prefetch
-from lshindex.compiled.records import Address
+from lshindex.compiled.types import Address
 from lshindex.search.filters.selection import list_passing, passes, prefetch_row, selection_at
 from lshindex.search.plan import Plan
 from lshindex.search.postings.tally import NONE, STRIPE_BITS, STRIPE_ROWS, LongList, QueryState, Tally, term_at

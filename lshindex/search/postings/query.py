@@ -12,7 +12,7 @@ from numpy import float32, uint32
 
 from lshindex.compiled.jit import inlined, subkernel
 from lshindex.compiled.machine import int64, prefetch
-from lshindex.compiled.records import Address
+from lshindex.compiled.types import Address
 from lshindex.estimators.overlap import cosine
 from lshindex.search.candidates import DAMAGED, FULL, Space, keep_if_among_best, loses_tie, replace_least
 from lshindex.search.filters.selection import list_passing, selection_at

@@ -13,7 +13,7 @@ from numpy import float64, uint8, uint64
 
 from lshindex.compiled.jit import inlined, subkernel
 from lshindex.compiled.machine import pointer, prefetch
-from lshindex.compiled.records import Address
+from lshindex.compiled.types import Address
 from lshindex.search.measures import CONTAINMENT, COSINE, COVERAGE, ROUNDING, denominator, needed_intersection
 from lshindex.search.plan import Plan
 from lshindex.search.postings.counts import (

@@ -25,7 +25,7 @@ from numpy import uint32
 
 from lshindex.compiled.jit import inlined
 from lshindex.compiled.machine import bits_float, float_bits
-from lshindex.compiled.records import Address, record_type
+from lshindex.compiled.types import Address, Array, record_type
 
 STRIPE_BITS = 15
 STRIPE_ROWS = 1 << STRIPE_BITS
@@ -119,23 +119,23 @@ _SHORTLISTED, _QUERY_STATE = map(record_type, (Shortlisted, QueryState))
 
 
 class Tally(NamedTuple):
-    state: np.ndarray
+    state: Array[QueryState]
     """One `QueryState`."""
-    lists: np.ndarray
-    terms: np.ndarray
-    order: np.ndarray
+    lists: Array[LongList]
+    terms: Array[Term]
+    order: Array[np.uint64]
     """A sort key for each term: its cost, and then its index. The second half is room for the sort."""
-    loose: np.ndarray
-    first_loose: np.ndarray
+    loose: Array[LoosePosting]
+    first_loose: Array[np.int64]
     """For each stripe, the head of its linked list of loose postings, or NONE."""
-    counters: np.ndarray
+    counters: Array[np.uint32]
     """For each row of the stripe, its units plus `QueryState.zero`."""
-    touched: np.ndarray
+    touched: Array[np.uint16]
     """The stripe row of each noted posting. If it overflows, it is ignored: reading all counters is then faster."""
-    class_units: np.ndarray
+    class_units: Array[np.int64]
     """For each size class, the fewest units with which its rows reach `QueryState.class_score`."""
-    shortlist: np.ndarray
-    sizes: np.ndarray
+    shortlist: Array[Shortlisted]
+    sizes: Array[np.int64]
     """The addresses of the sizes that are being prefetched."""
 
 

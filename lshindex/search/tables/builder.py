@@ -13,9 +13,9 @@ from numpy import uint16, uint32, uint64
 
 from lshindex.batches import spill
 from lshindex.batches.ragged import starts_from
-from lshindex.compiled.jit import inlined, kernel, of_fixed_types, subkernel
+from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.machine import address_of, int64, load_word, pointer
-from lshindex.compiled.records import Address
+from lshindex.compiled.types import Address, Array, Out
 from lshindex.search.sorts import merge_sort
 from lshindex.search.tables.layout import EVERY_HASH, SMALL_BUCKET, SPARE_BYTES, Shape, TableView
 from lshindex.search.tables.lookup import FILTER_FIELD_BITS, below, entries_of, entry_at, filter_bits, place_in
@@ -32,9 +32,9 @@ LEFT_OUT = -1
 class RowHashes(NamedTuple):
     """The input of a table. Its row `i` has the hashes from `starts[order[i]]` to `starts[order[i] + 1]`."""
 
-    hashes: np.ndarray
-    starts: np.ndarray
-    order: np.ndarray
+    hashes: Array[np.uint64]
+    starts: Array[np.int64]
+    order: Array[np.int64]
 
 
 @inlined
@@ -43,9 +43,8 @@ def item_for(shape: Shape, hash_: uint64, row: int) -> uint64:
     return (hash_ & ~below(shape.known_bits)) << uint64(shape.slice_bits) >> uint64(64 - item_bits) | uint64(row)
 
 
-@of_fixed_types
 @kernel
-def _partition(source: RowHashes, shape: Shape, positions: np.ndarray, items: np.ndarray) -> None:
+def _partition(source: RowHashes, shape: Shape, positions: Out[Array[np.int64]], items: Out[Array[np.uint64]]) -> None:
     """Write each item at its slice's position, and advance that position. If `items` is empty, only advance it."""
     shift = uint64(63 - shape.slice_bits)  # and 1 more, as a shift by all 64 bits is undefined
     for row in range(len(source.order)):
@@ -75,9 +74,8 @@ def fill_only_slice(source: RowHashes, shape: Shape, out: np.ndarray) -> None:
     _fill_only_slice(source, shape, out, np.empty(2 * len(source.hashes), np.uint64))
 
 
-@of_fixed_types
 @kernel
-def _fill_only_slice(source: RowHashes, shape: Shape, out: np.ndarray, space: np.ndarray) -> None:
+def _fill_only_slice(source: RowHashes, shape: Shape, out: Out[Array[np.uint8]], space: Out[Array[np.uint64]]) -> None:
     count = 0
     for row in range(len(source.order)):
         for i in range(source.starts[source.order[row]], source.starts[source.order[row] + 1]):
@@ -94,9 +92,10 @@ def pack_slice(items: np.ndarray, shape: Shape) -> np.ndarray:
     return out
 
 
-@of_fixed_types
 @kernel
-def _pack_slice(items: np.ndarray, shape: Shape, out: np.ndarray, spare: np.ndarray) -> None:
+def _pack_slice(
+    items: Out[Array[np.uint64]], shape: Shape, out: Out[Array[np.uint8]], spare: Out[Array[np.uint64]]
+) -> None:
     _pack(items, shape, out, spare)
 
 
@@ -173,7 +172,14 @@ def _hash_in(table: TableView, bucket: int, entry: uint64) -> uint64:
 
 
 @kernel
-def _collect(inputs: np.ndarray, shape: Shape, new_rows: np.ndarray, first: int, stop: int, items: np.ndarray) -> int:
+def _collect(
+    inputs: Array[TableView],
+    shape: Shape,
+    new_rows: Array[np.int32],
+    first: int,
+    stop: int,
+    items: Out[Array[np.uint64]],
+) -> int:
     """Write the items in a range of hashes, and count them. If `items` is empty, return a bound on the count."""
     count = 0
     for t in range(len(inputs)):

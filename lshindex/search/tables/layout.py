@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lshindex.compiled.records import Address, record_type
+from lshindex.compiled.types import Address, record_type
 
 BAND_TABLE, KEY_TABLE, LIST_TABLE = range(3)
 KINDS = 3

@@ -12,14 +12,14 @@ import numpy as np
 from numpy import uint32, uint64
 
 from lshindex.batches.keys import Keys
-from lshindex.compiled.jit import inlined, kernel, of_fixed_types, subkernel
+from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.machine import VECTOR, address_of, int64, load_word, pointer, prefetch
-from lshindex.compiled.records import Address
+from lshindex.compiled.types import Address, Array, Matrix, Out
 from lshindex.hashing.elements import SLACK
 from lshindex.hashing.functions import hash_bytes
 from lshindex.search.registers import CACHE_LINE
 from lshindex.search.tables.layout import KEY_TABLE, SLICE_RECORD_BYTES, SMALL_BUCKET, TableView
-from lshindex.search.views import compare_keys, key_at, live_row, segment_of
+from lshindex.search.views import SegmentView, compare_keys, key_at, live_row, segment_of
 
 _ALL_ONES = uint64(0xFFFF_FFFF_FFFF_FFFF)
 FILTER_FIELD_BITS = 5
@@ -169,7 +169,13 @@ def _place_of_key(segments: np.ndarray, table: TableView, key: tuple[Address, in
 
 
 @kernel
-def _find_keys(segments: np.ndarray, tables: np.ndarray, keys: Keys, hashes: np.ndarray, places: np.ndarray) -> None:
+def _find_keys(
+    segments: Array[SegmentView],
+    tables: Array[TableView],
+    keys: Keys,
+    hashes: Array[np.uint64],
+    places: Out[Array[np.int64]],
+) -> None:
     for t in range(len(tables)):
         table = tables[t]
         for i in range(len(hashes)):
@@ -181,9 +187,8 @@ def _find_keys(segments: np.ndarray, tables: np.ndarray, keys: Keys, hashes: np.
                 places[i] = place
 
 
-@of_fixed_types
 @kernel
-def _find_key(segments: np.ndarray, tables: np.ndarray, padded: np.ndarray) -> tuple[int, int]:
+def _find_key(segments: Array[SegmentView], tables: Matrix[TableView], padded: Array[np.uint8]) -> tuple[int, int]:
     key = (address_of(padded), len(padded) - VECTOR)
     hashed = hash_bytes(key[0], key[1])
     for t in range(tables.shape[1]):
