@@ -8,18 +8,19 @@ import json
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
+from lshindex import lazy
 from lshindex.errors import InvalidValueError
 
 if TYPE_CHECKING:
     import pyarrow as pa
+else:
+    pa = lazy.module("pyarrow")
 
 PERIOD, _INTERVAL = "pandas.period", "pandas.interval"
 
 
 def extension_of(field: "pa.Field") -> tuple[str, bytes] | None:
     """Return the name and the parameters of a field's extension type, if it has one."""
-    import pyarrow as pa
-
     kind, metadata = _value_type(field.type), field.metadata or {}
     if isinstance(kind, pa.BaseExtensionType):
         return kind.extension_name, kind.__arrow_ext_serialize__() if isinstance(kind, pa.ExtensionType) else b""
@@ -33,8 +34,6 @@ def readable(column: Any, name: str, field: "pa.Field | None" = None) -> Any:
 
     A column of numbers whose meaning is unknown is refused. `field` describes the column, and `name` is for messages.
     """
-    import pyarrow as pa
-
     field = pa.field(name, column.type) if field is None else field.with_type(column.type)
     coded = next(_coded_types(field), None)
     if coded is None:
@@ -53,15 +52,11 @@ def readable(column: Any, name: str, field: "pa.Field | None" = None) -> Any:
 
 
 def _value_type(kind: "pa.DataType") -> "pa.DataType":
-    import pyarrow as pa
-
     return kind.value_type if pa.types.is_dictionary(kind) else kind
 
 
 def _coded_types(field: "pa.Field") -> Iterator[tuple[str, bytes]]:
     """Yield the extension types, at any depth, whose stored values are codes. Arrow's own types are left out."""
-    import pyarrow as pa
-
     kind = _value_type(field.type)
     stored = getattr(kind, "storage_type", kind)
     converts_itself = isinstance(kind, pa.ExtensionType) and kind.__arrow_ext_scalar_class__() is not pa.ExtensionScalar
@@ -75,7 +70,6 @@ def _coded_types(field: "pa.Field") -> Iterator[tuple[str, bytes]]:
 
 def _as_pandas_prints(column: Any, extension: str, parameters: dict[str, str]) -> "pa.Array":
     import pandas as pd
-    import pyarrow as pa
 
     stored = column.to_pylist()
     if extension == PERIOD:

@@ -7,14 +7,20 @@ import itertools
 import struct
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from lshindex import lazy
 from lshindex.batches import ragged
 from lshindex.errors import InvalidTypeError, InvalidValueError, LshIndexError, brief
 from lshindex.hashing.elements import SLACK, hash_packed, pack_bytes, pack_texts
 from lshindex.messages import Message
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+else:
+    pa = lazy.module("pyarrow")
 
 
 class Kind(enum.IntEnum):
@@ -159,8 +165,6 @@ def _as_written(number: np.float32 | np.float16) -> float:
 
 def as_written(array: Any) -> Any:
     """Apply `_as_written` to an Arrow array of float32 or float16. Return any other array unchanged."""
-    import pyarrow as pa
-
     if array.type == pa.float32():
         return array.cast(pa.string()).cast(pa.float64())
     if array.type != pa.float16():
@@ -227,8 +231,6 @@ def _or_null(kind: Kind, numbers: np.ndarray, valid: np.ndarray) -> Values:
 
 def from_arrow(array: Any, name: str, locate: Callable[[int], str] = _row) -> Values:
     """Encode an Arrow array, which may be chunked. Times are rounded down to the microsecond."""
-    import pyarrow as pa
-
     if isinstance(array, pa.ChunkedArray):
         ends = [0, *itertools.accumulate(map(len, array.chunks))]
         chunks = zip(array.chunks, ends, strict=False)
@@ -263,8 +265,6 @@ def from_arrow(array: Any, name: str, locate: Callable[[int], str] = _row) -> Va
 
 
 def _from_arrow_times(array: Any, valid: np.ndarray) -> Values:
-    import pyarrow as pa
-
     of = array.type
     ticks = array.view(pa.int32() if of.bit_width == 32 else pa.int64()).fill_null(0).to_numpy().astype(np.int64)
     if pa.types.is_date(of):

@@ -11,7 +11,7 @@ import numpy as np
 from lshindex.distributed.cluster import Cluster
 from lshindex.files.copies import Marks
 from lshindex.files.dataset import Dataset, open_part
-from lshindex.files.formats.formulas import Findings, log_findings, write_watched
+from lshindex.files.formats.formulas import Findings, log_findings
 from lshindex.files.parts import Part, Reading
 from lshindex.files.reader import rereading
 from lshindex.files.remote.address import Location
@@ -59,9 +59,6 @@ def _write_shard(
     if isinstance(here := part.here(), Path) and here.is_dir() and inputs.readers[0].storage.version() != part.version:
         raise changed(part.path)
     inputs.adopt(reading)
-    if isinstance(chosen, Marks):
-        write = functools.partial(inputs.copier(path, marked=True), chosen)
-    else:
-        write = functools.partial(inputs.copier(path), chosen)
+    copy = inputs.copier(path, marked=isinstance(chosen, Marks), escape_formulas=escape_formulas)
     with output_file(path) as file:
-        return write_watched(write, file, escape=escape_formulas)
+        return copy(chosen, file)

@@ -24,6 +24,7 @@ from lshindex.files.detect import output_suffix
 from lshindex.files.fields import DEFAULT_TEXT, Record
 from lshindex.files.folders import PARQUET_SUFFIXES
 from lshindex.files.formats import jsonl
+from lshindex.files.formats.formulas import Findings
 from lshindex.files.formats.json_array import as_array
 from lshindex.files.formats.result_values import text_column
 from lshindex.files.reader import SAMPLE_RECORDS, Format, Layout, Reader, RowNumbers, batched
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
 
     from lshindex.files.formats import delimited
 else:
+    pa = lazy.module("pyarrow")
     delimited = lazy.module("lshindex.files.formats.delimited")
 
 GROUP, KEPT = NAMES = ("dedup_group", "dedup_kept")
@@ -74,8 +76,8 @@ class Marks(NamedTuple):
 
 Selection = Sequence[tuple[Reader, RowNumbers]]
 Layouts = Mapping[Reader, Layout]
-Writer = Callable[[Selection, Marks | None, IO[bytes]], None]
-"""Writes some rows of each input to a file. The marks, if there are any, have an entry for each row written."""
+Writer = Callable[[Selection, Marks | None, IO[bytes]], Findings | None]
+"""Writes some rows of each input to a file, with any marks for each. Only CSV and TSV have `Findings`."""
 
 _OWN_SUFFIXES = {Format.CSV: ".csv", Format.TEXT_LINES: ".txt", Format.SET_LINES: ".dat"}
 """An output with no extension, such as a pipe, gets one of these formats if all inputs have it, else JSON Lines."""
@@ -98,7 +100,7 @@ _CELL_TYPES = (
 )
 
 
-def checked_writer(path: Location, readers: Sequence[Reader], *, marked: bool = False) -> Writer:
+def checked_writer(path: Location, readers: Sequence[Reader], marked: bool, escape_formulas: bool) -> Writer:
     """Check that the inputs' records fit the format that a path names, and return a function that writes them."""
     own_suffixes = {_OWN_SUFFIXES.get(reader.format, ".jsonl") for reader in readers}
     suffix = output_suffix(path, _SUFFIXES) or (own_suffixes.pop() if len(own_suffixes) == 1 else ".jsonl")
@@ -110,7 +112,7 @@ def checked_writer(path: Location, readers: Sequence[Reader], *, marked: bool = 
     if suffix in (*PARQUET_SUFFIXES, *_ARROW_SUFFIXES):
         return _columns_writer(path, suffix in PARQUET_SUFFIXES, layouts, marked)
     if suffix in (".csv", ".tsv", ".xlsx"):
-        return _table_writer(path, suffix, layouts, marked)
+        return _table_writer(path, suffix, layouts, marked, escape_formulas)
     if suffix in (".txt", ".dat"):
         return _lines_writer(path, suffix, readers, marked)
     return _json_writer(path, suffix, layouts)
@@ -186,13 +188,13 @@ def _write_in_own_format(selection: Selection, marks: Marks | None, output: IO[b
         rewrite(rows, output, partial(_with_json_marks, remaining, reader.path))
 
 
-def _table_writer(path: Location, suffix: str, layouts: Layouts, marked: bool) -> Writer:
+def _table_writer(path: Location, suffix: str, layouts: Layouts, marked: bool, escape_formulas: bool) -> Writer:
     columns = list(dict.fromkeys(name for each in layouts.items() for name in _flat_columns(path, *each)))
     if marked:
         _refuse_marked(columns, "An input")
     first, layout = next(iter(layouts.items()))
     header = layout.header if layout.header is not None and layout.names == columns else columns
-    write_cells: Callable[[IO[bytes], Sequence[str], Iterator[list[Any]]], None]
+    write_cells: Callable[[IO[bytes], Sequence[str], Iterator[list[Any]]], Findings | None]
     if suffix == ".xlsx":
         from lshindex.files.formats import xlsx
 
@@ -206,22 +208,21 @@ def _table_writer(path: Location, suffix: str, layouts: Layouts, marked: bool) -
             style = style._replace(delimiter="\t")
         elif format_suffix(path) == ".csv" and style.delimiter == "\t" and format_suffix(first.path) != ".csv":
             style = style._replace(delimiter=",")
-        from_excel = any(each.suits_excel for each in layouts.values())
-        write_cells = partial(delimited.write_cells, style=style._replace(from_excel=from_excel))
+        style = style._replace(from_excel=any(each.suits_excel for each in layouts.values()))
+        write_cells = partial(delimited.write_cells, style=style, escape_formulas=escape_formulas)
 
     def mark_cells(label: Key, kept: bool) -> list[Any]:
         if suffix == ".xlsx":
             xlsx.check_row(1, [label])  # a label may be a key from `against`, which is not checked yet
         return [label, kept]
 
-    def write(selection: Selection, marks: Marks | None, output: IO[bytes]) -> None:
+    def write(selection: Selection, marks: Marks | None, output: IO[bytes]) -> Findings | None:
         records = (record for reader, rows in selection for record in reader.records(rows))
         cells = (list(map(record.get, columns)) for record in records)
         if marks is None:
-            write_cells(output, header, cells)
-        else:
-            rows = (own + mark_cells(*mark) for own, mark in zip(cells, marks.each(), strict=True))
-            write_cells(output, [*header, *NAMES], rows)
+            return write_cells(output, header, cells)
+        rows = (own + mark_cells(*mark) for own, mark in zip(cells, marks.each(), strict=True))
+        return write_cells(output, [*header, *NAMES], rows)
 
     return write
 
@@ -259,8 +260,6 @@ def _columns_writer(path: Location, is_parquet: bool, layouts: Layouts, marked: 
 
 
 def _common_schema(path: Location, layouts: Layouts) -> "pa.Schema":
-    import pyarrow as pa
-
     common = None
     for reader, layout in layouts.items():
         try:
@@ -280,8 +279,6 @@ def _common_schema(path: Location, layouts: Layouts) -> "pa.Schema":
 
 def _unified(one: "pa.Schema", other: "pa.Schema") -> "pa.Schema":
     """Merge two schemas. If they store a column in different ways, as with and without a dictionary, decode it."""
-    import pyarrow as pa
-
     from lshindex.files.formats.arrow_columns import without_dictionaries
 
     # pandas stores periods of months and of days as integers, so Arrow would merge the two without an error.
@@ -304,8 +301,6 @@ def _unified(one: "pa.Schema", other: "pa.Schema") -> "pa.Schema":
 
 
 def _schemas(reader: Reader, layout: Layout) -> Iterator["pa.Schema"]:
-    import pyarrow as pa
-
     if layout.schema is not None:
         yield layout.schema
     elif reader.format in _ALL_TEXT:
@@ -320,8 +315,6 @@ def _schemas(reader: Reader, layout: Layout) -> Iterator["pa.Schema"]:
 
 def _booleans_among_floats(values: list[Any], kind: "pa.DataType") -> bool:
     """Find booleans that Arrow would silently turn into 1.0 and 0.0. It refuses other mixtures of types itself."""
-    import pyarrow as pa
-
     if pa.types.is_struct(kind):
         return any(_booleans_among_floats([each.get(f.name) for each in values if each], f.type) for f in kind)
     if pa.types.is_list(kind):
@@ -342,8 +335,6 @@ def _write_columns(
     marks: Marks | None,
     output: IO[bytes],
 ) -> None:
-    import pyarrow as pa
-
     from lshindex.files.formats import arrow_columns
 
     def conformed(batch: pa.RecordBatch) -> pa.RecordBatch:
@@ -413,8 +404,6 @@ def _with_mark_columns(
     schema: "pa.Schema", batches: Iterator["pa.RecordBatch"], marks: Marks
 ) -> tuple["pa.Schema", Iterator["pa.RecordBatch"]]:
     """Append the two columns of marks. A column has one type, so labels become texts unless all are integers."""
-    import pyarrow as pa
-
     schema = schema.append(pa.field(GROUP, pa.int64() if marks.integers else pa.string()))
     schema = schema.append(pa.field(KEPT, pa.bool_()))
 

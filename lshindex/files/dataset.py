@@ -25,6 +25,7 @@ from lshindex.files.extra_fields import ExtraFields
 from lshindex.files.field_choice import matching_names
 from lshindex.files.fields import MISSING, Fields, value_at
 from lshindex.files.folders import look_up
+from lshindex.files.formats.formulas import Findings
 from lshindex.files.formats.html import markup_note, with_visible_text
 from lshindex.files.parts import PART_BYTES, Loaded, Part, Reading
 from lshindex.files.reader import (
@@ -330,21 +331,22 @@ class Dataset(Source):
         """Make the error for a record that is no longer as the scan found it."""
         return changed(next(reader.path for reader, rows in self.rows_at([position]) if len(rows)))
 
-    def copier(self, path: Location, *, marked: bool = False) -> Callable[[Any, IO[bytes]], None]:
+    def copier(
+        self, path: Location, *, marked: bool = False, escape_formulas: bool = False
+    ) -> Callable[[Any, IO[bytes]], Findings]:
         """Check that whole records can be written to `path`, and return a function that writes them in order.
 
         The function takes a mask with an entry for each position, and the open file. If `marked`, it takes `Marks`
-        in place of the mask, and writes every record with its marks.
+        in place of the mask, and writes every record with its marks. It returns what Excel would misread in the file.
         """
-        write = checked_writer(path, self.readers, marked=marked)
+        write = checked_writer(path, self.readers, marked, escape_formulas)
 
-        def copy(chosen: NDArray[np.bool_] | Marks, output: IO[bytes]) -> None:
-            marks = chosen if isinstance(chosen, Marks) else None
-            selection = list(
-                self.rows_at(np.arange(self.count) if isinstance(chosen, Marks) else np.flatnonzero(chosen))
-            )
+        def copy(chosen: NDArray[np.bool_] | Marks, output: IO[bytes]) -> Findings:
+            positions = np.arange(self.count) if isinstance(chosen, Marks) else np.flatnonzero(chosen)
+            selection = list(self.rows_at(positions))
             with rereading(self.readers):
-                write(selection, None if marks is None else marks.for_rows(selection), output)
+                marks = chosen.for_rows(selection) if isinstance(chosen, Marks) else None
+                return write(selection, marks, output) or Findings()
 
         return copy
 

@@ -14,6 +14,7 @@ from typing import IO, TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 
+from lshindex import lazy
 from lshindex.batches import ragged
 from lshindex.batches.keys import TEXT_TAG, Keys, decode_keys, take_keys
 from lshindex.errors import InvalidValueError, MissingExtraError
@@ -31,6 +32,8 @@ from lshindex.results import collection_paused
 if TYPE_CHECKING:
     import pandas
     import pyarrow as pa
+else:
+    pa = lazy.module("pyarrow")
 
 Row = TypeVar("Row", bound=tuple[Any, ...])
 
@@ -169,8 +172,6 @@ def in_batches_of(rows: int, batches: Iterable[Table]) -> Iterator[Table]:
 
 def to_arrow(table: Table, any_keys: Keys | None = None) -> "pa.Table":
     """Convert a table. If it has no rows, its first two columns get the type of the first of `any_keys`."""
-    import pyarrow as pa
-
     arrays = [_take(_arrow_array(column), column.positions) for column in table]
     if not row_count(table) and any_keys is not None and len(any_keys.starts) > 1:
         arrays[:2] = [arrow_column(decode_keys(take_keys(any_keys, np.arange(1)))).slice(0, 0)] * 2
@@ -178,14 +179,10 @@ def to_arrow(table: Table, any_keys: Keys | None = None) -> "pa.Table":
 
 
 def _take(array: "pa.Array", positions: np.ndarray) -> "pa.Array":
-    import pyarrow as pa
-
     return array.take(pa.array(positions, mask=positions == NULL))
 
 
 def _arrow_array(column: Column) -> "pa.Array":
-    import pyarrow as pa
-
     if isinstance(column.values, Texts):
         buffers = [None, *map(pa.py_buffer, ragged.pack(column.values.data, *column.values.spans.T))]
         texts = pa.Array.from_buffers(pa.large_binary(), len(column.values.spans), buffers)
@@ -342,8 +339,6 @@ def _write_workbook(output: IO[bytes], batches: Iterable[Table]) -> None:
 
 def _write_parquet(output: IO[bytes], batches: Iterable[Table]) -> None:
     """Join the batches and then write them, since a column's type depends on all its values."""
-    import pyarrow as pa
-
     from lshindex.files.formats import parquet
     from lshindex.files.formats.arrow_columns import converted, for_parquet, sizes
 

@@ -3,14 +3,13 @@
 import csv
 import io
 import logging
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pytest
 
-from lshindex.files.formats.formulas import Findings, log_findings, write_watched
+from lshindex.files.formats.formulas import Findings, log_findings
 from lshindex.files.result_lines import CSV, write_lines
 from tests.files.saving import opened, read
 
@@ -26,7 +25,7 @@ def table(rows, delimiter=","):
 
 def written(inputs, name, escape=False):
     mask, output = np.ones(len(read(inputs)), bool), io.BytesIO()
-    findings = write_watched(partial(inputs.copier(Path(name)), mask), output, escape=escape)
+    findings = inputs.copier(Path(name), escape_formulas=escape)(mask, output)
     return findings, output.getvalue()
 
 

@@ -9,7 +9,7 @@ import csv
 import io
 import re
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, partial
 from itertools import islice
 from typing import IO, Any, NamedTuple
@@ -22,8 +22,9 @@ from lshindex.errors import BadRecordError, counted
 from lshindex.files import limits
 from lshindex.files.extra_fields import with_fields
 from lshindex.files.fields import Fields
-from lshindex.files.formats import csv_columns, formulas
+from lshindex.files.formats import csv_columns
 from lshindex.files.formats.csv_columns import Batch
+from lshindex.files.formats.formulas import CheckedRows, Findings
 from lshindex.files.formats.table import (
     MOSTLY_REGULAR,
     SEARCHED_ROWS,
@@ -375,21 +376,14 @@ def _first_rows(file: StoredFile, delimiter: str, *, spaced: bool) -> dict[int, 
     return dict(islice(((reader.line_num, row) for row in reader if filled(row)), SEARCHED_ROWS))
 
 
-def write_cells(output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequence[Any]], style: Style) -> None:
+def write_cells(
+    output: IO[bytes], columns: Sequence[str], rows: Iterable[Sequence[Any]], style: Style, escape_formulas: bool
+) -> Findings:
     if style.marked:
         output.write(codecs.BOM_UTF8)
-    write_row = formulas.row_sink(output, style.delimiter, ascii_only=style.from_excel and not style.marked)
-    writer = csv.writer(_Lines(write_row, style.line_end), delimiter=style.delimiter)
+    ascii_only = style.from_excel and not style.marked
+    checked = CheckedRows(output, style.delimiter, style.line_end, escape=escape_formulas, ascii_only=ascii_only)
+    writer = csv.writer(checked, delimiter=style.delimiter)
     writer.writerow(columns)
     writer.writerows(rows)
-
-
-class _Lines:
-    """Replaces the CRLF that ends each row. The csv module itself must use CRLF, so that it quotes both CR and LF."""
-
-    def __init__(self, write_row: Callable[[bytes], object], line_end: str) -> None:
-        self._write_row, self._line_end = write_row, line_end
-
-    def write(self, row: str) -> None:
-        # UTF-8 cannot encode a lone surrogate, so one is written as a backslash escape.
-        self._write_row((row[:-2] + self._line_end).encode("utf-8", "backslashreplace"))
+    return Findings(checked.formulas, checked.garbled)

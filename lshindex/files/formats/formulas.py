@@ -2,8 +2,8 @@
 
 import logging
 import re
-from collections.abc import Callable, Sequence
-from typing import IO, Any, NamedTuple, cast
+from collections.abc import Sequence
+from typing import IO, NamedTuple
 
 from lshindex import lazy
 from lshindex.errors import counted
@@ -38,51 +38,37 @@ class Findings(NamedTuple):
     """Whether Excel displays the input correctly, but would garble the output."""
 
 
-class _WatchedOutput:
-    """Wraps a binary stream. Only rows written through `row_sink` are checked, so other formats pass through."""
+class CheckedRows:
+    """A file for `csv.writer`, which checks each row and writes it to `output` in UTF-8.
 
-    def __init__(self, output: IO[bytes], escape: bool) -> None:
-        self._output, self.write = output, output.write
-        self.escape, self.formulas, self.garbled = escape, 0, False
+    With `escape`, each formula gets a leading apostrophe. With `ascii_only`, any other character counts as garbled.
+    """
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._output, name)
-
-    def row_sink(self, delimiter: str, ascii_only: bool) -> Callable[[bytes], object]:
+    def __init__(self, output: IO[bytes], delimiter: str, line_end: str, *, escape: bool, ascii_only: bool) -> None:
+        self._output, self._line_end, self._escape, self._ascii_only = output, line_end, escape, ascii_only
+        self.formulas, self.garbled = 0, False
         between = re.escape(delimiter.encode())
         # A search that starts with a literal is quick, so a row is split into cells only if one may be a formula.
-        suspect = re.compile(between + _SUSPECT).search
-        starts_suspect = re.compile(_SUSPECT).match
-        cell = re.compile(rb'(?:"((?:[^"]++|"")*+)"|((?:(?!' + between + rb")[^\r\n])*+))(?:" + between + rb"|\r?\n)")
+        self._first_suspect, self._later_suspect = re.compile(_SUSPECT), re.compile(between + _SUSPECT)
+        self._cell = re.compile(rb'(?:"((?:[^"]++|"")*+)"|((?:(?!%b)[^\r\n])*+))(?:%b|\r?\n)' % (between, between))
 
-        def write(row: bytes) -> None:
-            if ascii_only and not row.isascii():
-                self.garbled = True
-            if suspect(row) or starts_suspect(row):
-                row = cell.sub(self._check_cell, row)
-            self.write(row)
-
-        return write
+    def write(self, text: str) -> None:
+        # The csv module must end rows with CRLF, so that it quotes both CR and LF. UTF-8 cannot encode a lone
+        # surrogate, so one is written as a backslash escape.
+        row = (text[:-2] + self._line_end).encode("utf-8", "backslashreplace")
+        if self._ascii_only and not row.isascii():
+            self.garbled = True
+        if self._later_suspect.search(row) or self._first_suspect.match(row):
+            row = self._cell.sub(self._check_cell, row)
+        self._output.write(row)
 
     def _check_cell(self, cell: re.Match[bytes]) -> bytes:
         quoted = cell[1] is not None
         if _FORMULA.match(cell[1] if quoted else cell[2]):
-            if self.escape:
+            if self._escape:
                 return b"\"'" + cell[0][1:] if quoted else b"'" + cell[0]
             self.formulas += 1
         return cell[0]
-
-
-def row_sink(output: IO[bytes], delimiter: str, *, ascii_only: bool) -> Callable[[bytes], object]:
-    """Return a function that writes one whole row. With `ascii_only`, any other character counts as garbled."""
-    return output.row_sink(delimiter, ascii_only) if isinstance(output, _WatchedOutput) else output.write
-
-
-def write_watched(write: Callable[[IO[bytes]], None], output: IO[bytes], *, escape: bool) -> Findings:
-    """Call `write` to fill an output of any format. With `escape`, prefix each formula in CSV with an apostrophe."""
-    watched = _WatchedOutput(output, escape)
-    write(cast(IO[bytes], watched))
-    return Findings(watched.formulas, watched.garbled)
 
 
 def log_findings(path: Location, findings: Sequence[Findings]) -> None:

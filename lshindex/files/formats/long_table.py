@@ -6,10 +6,11 @@ The rows of an id may be anywhere in the file, so both columns are kept in memor
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from lshindex import lazy
 from lshindex.batches.ragged import cuts
 from lshindex.batches.values import NO_FIELDS, FieldValues, Values, take_fields, take_values, to_python
 from lshindex.errors import InvalidValueError, brief
@@ -18,6 +19,11 @@ from lshindex.files.limits import BLOCK_BYTES, BLOCK_ROWS
 from lshindex.files.reader import Block, ExtraField, Parsed, Reader, RowNumbers
 from lshindex.messages import Message
 from lshindex.source import Chunk
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+else:
+    pa = lazy.module("pyarrow")
 
 _BLOCK_ELEMENTS = BLOCK_BYTES // 8
 """As many 8-byte hashes as fill a block."""
@@ -89,8 +95,6 @@ class LongTable(NamedTuple):
 
     def _vocabulary_column(self) -> Any:
         """Return the vocabulary as an Arrow array, or None if it has mixed types or the sets are weighted."""
-        import pyarrow as pa
-
         if self.weights is not None or set(map(type, self.vocabulary)) not in ({int}, {str}):
             return None
         try:
@@ -99,8 +103,6 @@ class LongTable(NamedTuple):
             return None
 
     def _items(self, vocabulary: Any, positions: np.ndarray, starts: np.ndarray) -> Any:
-        import pyarrow as pa
-
         if vocabulary is not None:
             return pa.LargeListArray.from_arrays(starts, vocabulary.take(self.elements[positions]))
         elements = [self.vocabulary[code] for code in self.elements[positions].tolist()]

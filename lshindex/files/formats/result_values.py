@@ -7,8 +7,12 @@ from contextlib import suppress
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
+from lshindex import lazy
+
 if TYPE_CHECKING:
     import pyarrow as pa
+else:
+    pa = lazy.module("pyarrow")
 
 SCORE_COLUMNS = ("score", "error")
 
@@ -38,8 +42,6 @@ def are_integers(values: Iterable[Any]) -> bool:
 
 
 def text_column(values: Iterable[Any]) -> "pa.Array":
-    import pyarrow as pa
-
     # A lone surrogate has no UTF-8, so it is written as an escape.
     spelled = [None if value is None else as_text(value).encode("utf-8", "backslashreplace") for value in values]
     return pa.array(spelled, pa.string())
@@ -47,8 +49,6 @@ def text_column(values: Iterable[Any]) -> "pa.Array":
 
 def arrow_column(values: Sequence[Any]) -> "pa.Array":
     """Make an Arrow column of the values' common type, ignoring nulls. Values of mixed types become texts."""
-    import pyarrow as pa
-
     if set(map(type, values)) == {str}:
         with suppress(UnicodeEncodeError):
             return pa.array(values, pa.string())

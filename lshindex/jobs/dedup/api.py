@@ -13,7 +13,7 @@ import numpy as np
 from lshindex import arguments, lazy
 from lshindex.errors import IndexNotFoundError, InvalidTypeError, InvalidValueError, brief
 from lshindex.files.copies import Marks
-from lshindex.files.formats.formulas import log_findings, write_watched
+from lshindex.files.formats.formulas import log_findings
 from lshindex.files.formats.result_values import are_integers
 from lshindex.files.records import Records
 from lshindex.files.remote.address import StoredObject, location
@@ -294,11 +294,12 @@ def _reserve_kept(
         shards = shard_writer(dataset, path, options.escape_formulas, marked=options.mark)
         write: Callable[..., None] = outputs.enter_context(shards)
     else:
-        copy, filling = dataset.copier(path, marked=options.mark), outputs.file(path)
+        copy = dataset.copier(path, marked=options.mark, escape_formulas=options.escape_formulas)
+        filling = outputs.file(path)
 
         def write(_: Any, chosen: np.ndarray | Marks) -> None:
             with filling as file:
-                findings = write_watched(partial(copy, chosen), file, escape=options.escape_formulas)
+                findings = copy(chosen, file)
             log_findings(path, [findings])
 
     def fill(result: DedupResult, cluster: "Cluster | None", display: Display) -> None:
