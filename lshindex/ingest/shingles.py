@@ -27,8 +27,8 @@ from lshindex.ingest.unicode import KIND, SPACE, STANDS_ALONE, UNSPACED, WORD, d
 
 _STRIDE = 32
 """The bytes of a word that are copied in one step. Few words are longer."""
-_BOUNDS_AT_ONCE = 16
-"""The bounds that are written in one step. 64 bytes of prose have about 11 words, so they take two steps."""
+_SET_BITS = np.argsort(~np.arange(256)[:, None] >> np.arange(8) & 1, kind="stable").astype(np.int32)
+"""For each byte, the positions of its set bits, followed by those of the others."""
 _UNIT_BYTES = 8
 """A unit's start and end, as int32."""
 _SPACE, _UNDERSCORE, _DIGIT_0, _DIGIT_9, _CAPITAL_A, _CAPITAL_Z, _SMALL_A, _SMALL_Z = b" _09AZaz"
@@ -69,6 +69,19 @@ def _copy_lowered(llvm: Any, target: Any, source: Any) -> Any:
         return context.get_dummy_value()
 
     return llvm.types.none(llvm.types.int64, llvm.types.int64), build
+
+
+@primitive
+def _store_sums(llvm: Any, target: Any, source: Any, addend: Any) -> Any:
+    """Copy eight int32, adding a number to each."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        numbers = llvm.load(builder, args[1], llvm.vector(32, 8))
+        addends = llvm.splat(builder, numbers.type, builder.trunc(args[2], llvm.I32))
+        llvm.store(builder, args[0], builder.add(numbers, addends))
+        return context.get_dummy_value()
+
+    return llvm.types.none(llvm.types.int64, llvm.types.int64, llvm.types.int64), build
 
 
 @inlined
@@ -133,14 +146,11 @@ def _find_words(text: Address, length: int, properties: np.ndarray, traits: np.n
                 bounds[count] = bounds[count + 1] = offset + at
                 count += 1 + (touching >> at & 1)
         else:
-            # Write whole groups, even past the last bound, since a loop of unknown length is more expensive.
-            stop = count + count_bits(changes)
-            while count < stop:
-                for i in range(_BOUNDS_AT_ONCE):
-                    bounds[count + i] = offset + lowest_bit(changes)
-                    changes &= changes - 1
-                count += _BOUNDS_AT_ONCE
-            count = stop
+            # Write eight bounds for each byte of the mask, even past its last, since a branch is more expensive.
+            for shift in range(0, VECTOR, 8):
+                bits = changes >> shift & 255
+                _store_sums(units + 4 * count, address_of(_SET_BITS) + 32 * bits, offset + shift)
+                count += count_bits(bits)
     return count >> 1  # two bounds for each word
 
 

@@ -63,10 +63,14 @@ class Collected(list[CollectedItem]):
 
 
 class Sketcher:
-    """Sketches items under one index's settings. It is thread-safe."""
+    """Sketches items under one index's settings. It is thread-safe.
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
+    If it `lends`, the elements of a chunk of texts are not copied, and are valid only until that thread's next call.
+    Such a sketcher must not be given a chunk that mixes texts with other items.
+    """
+
+    def __init__(self, settings: Settings, *, lends: bool = False) -> None:
+        self.settings, self._lends = settings, lends
         self.shingler = Shingler.parse(settings.shingles)
         self.shape = Shape(BASE, settings.rate, _HIGHEST_LEVEL, arguments.seed_bits(settings.seed))
         self._space_length = space_length(settings.registers)
@@ -173,7 +177,10 @@ class Sketcher:
         drop_repeats(hashes, starts, sizes, fingerprints, table)
         self._fill_registers(hashes, starts, registers)
         if self.settings.exact:
-            return Sets(registers, sizes, fingerprints, starts, hashes[: starts[-1]].copy(), NO_WEIGHTS)
+            elements = hashes[: starts[-1]]
+            return Sets(
+                registers, sizes, fingerprints, starts, elements if self._lends else elements.copy(), NO_WEIGHTS
+            )
         return Sets(registers, sizes, fingerprints, np.zeros(count + 1, np.int64), NO_ELEMENTS, NO_WEIGHTS)
 
     def _fill_registers(self, hashes: np.ndarray, starts: np.ndarray, registers: np.ndarray) -> None:

@@ -78,9 +78,11 @@ class JsonLinesReader(FileReader):
         offsets = np.concatenate([*self._line_starts, [self.size]])
         starts, stops = offsets[rows - 1], offsets[rows]
         with self.file.raw() as file:
+            read = partial(os.pread, file.fileno())
             for first, last in cuts(starts_from(stops - starts), BLOCK_BYTES, limits.BLOCK_ROWS):
-                ranges = zip(starts[first:last].tolist(), stops[first:last].tolist(), strict=True)
-                lines = [os.pread(file.fileno(), stop - start, start) for start, stop in ranges]
+                gaps = starts[first + 1 : last] != stops[first : last - 1]  # neighbouring lines take one read
+                begins, ends = starts[first:last][np.append(True, gaps)], stops[first:last][np.append(gaps, True)]
+                lines = map(read, (ends - begins).tolist(), begins.tolist())
                 yield partial(self._parse_again, bytearray().join([*lines, ENDING]), last - first)
         self.file.verify()
 
@@ -175,7 +177,7 @@ class JsonLinesReader(FileReader):
                     del data[: len(codecs.BOM_UTF8)]
                 size = len(data)
                 data += ending
-                yield line, data
+                first = line
                 if starts is None:
                     line += count_newlines(np.frombuffer(data, np.uint8, size))
                 else:
@@ -183,6 +185,7 @@ class JsonLinesReader(FileReader):
                     within = line_ends(np.frombuffer(data, np.uint8, max(size - 1, 0)))
                     starts.append(np.concatenate([[0], within]) + (contents.tell() - size))
                     line += len(starts[-1])
+                yield first, data
 
 
 def _read_with_room(contents: Any, size: int) -> bytearray:

@@ -40,14 +40,19 @@ from lshindex.threads import all_at_once, in_order
 
 LEAST_BYTES = 32 << 20
 """A smaller input is spilled whole, since that takes only a few hundredths of a second."""
-SHARE_WORTH_SPILLING = 0.5
-"""If more than this share of a chunk's rows seem to collide, later rows will probably collide with the others too."""
+SHARE_WORTH_SPILLING = 0.2
+"""A chunk is spilled whole if more than this share of its rows seem to collide with earlier ones.
+
+About as many of the others will then collide with later rows, and reading a row again costs as much as spilling four.
+"""
+_SHARE_WORTH_SEARCHING = 0.04
+"""If no more than this share of the rows is unspilled, reading them all again is faster than step 2."""
 _HELD_BYTES = 256 << 20
 """The band hashes of more than two million rows move to a temporary file, as a join's chains do."""
-_WATCHED_BANDS = 8
-"""The guess uses this many bands. They show every exact copy, and nine in ten copies with a Jaccard of 0.8."""
+_WATCHED_BANDS = 16
+"""The guess uses this many bands, each for a cache miss. They show 99 in 100 copies that have a Jaccard of 0.8."""
 _INPUT_BYTES_PER_SLOT, _MOST_SLOTS = 128, 1 << 26
-"""The size of the table of recent hashes. It can remember every record of 1 kB, up to 8 million of them in 128 MB."""
+"""The size of the table of recent hashes. It has a slot for each hash of a 2 kB record, and takes at most 128 MB."""
 _ROWS_AHEAD = 24
 """How many rows ahead a slot of that table is prefetched. The table is larger than the CPU's cache."""
 _MOST_THREADS = 8
@@ -74,7 +79,7 @@ def gather_colliders(job: Job, inputs: Dataset, depth: int) -> tuple[Rows, Corpu
         rows, corpus = gather(inputs, job.sketcher, job.threads, job.display, sketching=first.sketched)
         spilled = np.concatenate([np.zeros(0, bool), *first.spilled])
         missing = np.flatnonzero(~spilled & (rows.sets.sizes > 0))
-        if len(missing):
+        if len(missing) > _SHARE_WORTH_SEARCHING * rows.length:
             missing = missing[first.find_collisions(job.threads)[missing]]
         first.free_hashes()
         if len(missing):
@@ -111,7 +116,8 @@ class _FirstPass:
         self, source: Source, sketcher: Sketcher, workers: int, advance: Advance, then: Callable[[Rows], Any]
     ) -> Iterator[Iterator[Any]]:
         """Replace `pipeline.sketched`. The rows that it delivers have no registers and no elements."""
-        with sketched(source, sketcher, workers, advance, lambda rows: self._divide(rows, then)) as chunks:
+        lender = Sketcher(sketcher.settings, lends=True)  # `_divide` copies the few elements that are needed
+        with sketched(source, lender, workers, advance, lambda rows: self._divide(rows, then)) as chunks:
             yield map(self._store, chunks)
 
     def _divide(self, rows: Rows, then: Callable[[Rows], Any]) -> _Chunk:
@@ -120,9 +126,8 @@ class _FirstPass:
         _hash_and_guess(sets.registers, self._depth, self._recent, hashes, spilled)
         # A batch of very few rows is scanned, and not searched by its bands. So the first rows are always spilled.
         if self._rows <= ALWAYS_SCANNED or np.count_nonzero(spilled) > SHARE_WORTH_SPILLING * rows.length:
-            spilled[:], chosen = True, sets
-        else:
-            chosen = take_sets(sets, np.flatnonzero(spilled))
+            spilled[:] = True
+        chosen = take_sets(sets, np.flatnonzero(spilled))
         bare = without_elements(sets)._replace(registers=np.empty((rows.length, 0), np.uint16))
         return _Chunk(then(rows._replace(sets=bare)), hashes, spilled, chosen)
 

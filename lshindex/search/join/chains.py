@@ -12,7 +12,7 @@ import numpy as np
 from numpy import uint8, uint16, uint32, uint64
 
 from lshindex.compiled.jit import inlined, kernel, subkernel
-from lshindex.compiled.machine import address_of, int64, pointer
+from lshindex.compiled.machine import address_of, int64, load_word, pointer
 from lshindex.compiled.types import Address, Array, Out
 from lshindex.hashing.functions import GOLDEN, mix
 from lshindex.search.join.scan import FIRST_BUDGET, GREATEST_BUDGET, greatest_overlap, scan_cost
@@ -25,6 +25,7 @@ from lshindex.search.sorts import sort_entries
 from lshindex.search.views import SetView, fingerprint_at, registers_at, size_at, stored_view
 
 _RANK_BITS = 32
+_REGISTERS_A_WORD = 4
 _SLOTS_PER_RANK = 8
 """The size of the table that finds repeats. About one unique hash in this many shares a slot, and is sorted too."""
 _SLOTS_PER_BYTE = 4
@@ -45,6 +46,9 @@ _VERIFIED_HIT_COST = 40
 def chain_hash(registers: Address, count: int, band: int, depth: int) -> uint64:
     """Hash a band's first `depth` registers. Unlike `band_hash`, this serves only one depth, and uses every bit."""
     values, first, state = pointer(registers, uint16), count // BANDS * band, uint64(0)
+    if depth >= _REGISTERS_A_WORD:  # two words, which overlap, cover them all in a third of the time
+        at = registers + 2 * first
+        return mix(load_word(at) * GOLDEN + load_word(at + 2 * (depth - _REGISTERS_A_WORD)))
     for i in range(first, first + depth):
         rotated = state << uint64(16) | state >> uint64(48)  # so that the order of the registers counts
         state = rotated + uint64(values[i]) * GOLDEN

@@ -29,6 +29,7 @@ def reread(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(colliders, "LEAST_BYTES", 0)
     monkeypatch.setattr(colliders, "_INPUT_BYTES_PER_SLOT", 1)
+    monkeypatch.setattr(colliders, "SHARE_WORTH_SPILLING", 0.5)  # an eighth of these records are empty, and collide
     monkeypatch.setattr(jsonl, "BLOCK_BYTES", 8 << 10)
     positions, seek = [], Dataset.seek
     monkeypatch.setattr(Dataset, "seek", lambda inputs, wanted: positions.extend(wanted) or seek(inputs, wanted))
@@ -138,7 +139,7 @@ def test_a_batch_so_small_that_it_is_scanned_keeps_the_matches_that_the_bands_mi
 
 
 def test_the_choice_follows_the_data_part_way_through(both_ways, reread):
-    rows = records((FIRST + 1000, 0.0), (1000, 0.95), (1000, 0.0), (500, 0.3))
+    rows = records((FIRST + 1000, 0.0), (1000, 0.95), (1000, 0.0), (500, 0.1))
     found = both_ways(read(save("in.jsonl", rows)), workers=1)
     assert found == dedup([row["text"] for row in rows], keys=[row["id"] for row in rows]).duplicates
     before, among_copies, after = np.histogram(reread, FIRST + np.array([0, 1100, 1900, 3000]))[0]
@@ -155,8 +156,15 @@ def test_the_guess_and_the_place_of_the_hashes_change_no_result(both_ways, rerea
     assert bool(reread) == (guess != "all")
 
 
+def test_a_few_unspilled_rows_are_read_again_whether_or_not_they_collide(both_ways, reread):
+    rows = records((FIRST, 0.0), (3000, 1.0))
+    alone = [{"id": number, "text": f"alone {number} " * 50} for number in range(50)]
+    both_ways(read(save("in.jsonl", [*rows[:1000], *rows[FIRST:], *alone])), workers=1)
+    assert 4049 in reread
+
+
 def test_records_are_found_again_among_blank_lines_bad_lines_and_several_files(both_ways, reread):
-    rng, rows = random.Random(1), records((FIRST, 0.0), (1500, 0.2))
+    rng, rows = random.Random(1), records((FIRST, 0.0), (1500, 0.05))
     lines = [json.dumps({"text": row["text"]}).encode() for row in rows]
     lines = [
         rng.choice([b"", b"", b"\n" * 300, b"  \r\n", b"{bad\n"]) + line + rng.choice([b"", b"\r"]) for line in lines
