@@ -18,6 +18,7 @@ from lshindex import dedup, read
 from lshindex.batches import spill
 from lshindex.files.formats import jsonl
 from lshindex.ingest import sketcher, texts
+from lshindex.jobs.dedup import colliders
 from lshindex.search.join import chains, driver
 
 STAGES = {
@@ -25,7 +26,9 @@ STAGES = {
     "Fold, shingle and hash": (texts, "hash_texts"),
     "Count distinct shingles": (sketcher, "drop_repeats"),
     "Sketch": (sketcher, "insert_sets"),
-    "Spill to temporary files": (spill.Corpus, "append"),
+    "Spill to temporary files": (spill.Spill, "append"),
+    "Hash the bands": (colliders, "_hash_and_guess"),
+    "Find the records that collide": (colliders._FirstPass, "find_collisions"),
     "Chain the buckets": (driver.Join, "__init__"),
     "Score and verify": (chains, "follow_chains"),
 }
@@ -51,7 +54,7 @@ def run(options: Namespace) -> None:
 
         return call
 
-    with tempfile.TemporaryDirectory() as folder:  # loads the kernels
+    with tempfile.TemporaryDirectory() as folder, mock.patch.object(colliders, "LEAST_BYTES", 0):  # loads the kernels
         dedup(read(copy_head(options.corpus, 20_000, Path(folder, "head.jsonl"))))
     least = min(floor(options.corpus) for _ in range(2))
     with contextlib.ExitStack() as patches:

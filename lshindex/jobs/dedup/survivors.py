@@ -7,6 +7,7 @@ batch to the next. `local.py` and `tasks.py` decide the order of these steps.
 
 from __future__ import annotations
 
+import itertools
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -193,6 +194,8 @@ class Survivors:
             join = batch.join(plan, order, split=undroppable, drops=True)
             edges = np.concatenate([np.zeros(0, EDGE), *join.edges(len(order), advance)])
         del join, sizes  # free the join's tables before the results are made
+        # Objects that are made in the input's order lie in that order in memory, where they are faster to go through.
+        edges = edges[np.argsort(order[edges["second"]])]
         kept = batch.keys_at(order[edges["first"]])
         self._drop(order[edges["second"]], kept, edges["score"].tolist(), edges["error"].tolist(), "input")
 
@@ -200,7 +203,8 @@ class Survivors:
         self.mask[rows] = False
         self._dropped += rows.tolist()
         with collection_paused():
-            self._duplicates += map(Duplicate, self._batch.keys_at(rows), kept, scores, errors, [source] * len(rows))
+            fields = zip(self._batch.keys_at(rows), kept, scores, errors, itertools.repeat(source))
+            self._duplicates += map(tuple.__new__, itertools.repeat(Duplicate), fields)  # twice as fast as `Duplicate`
 
 
 class SurvivorIndex:
