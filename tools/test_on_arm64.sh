@@ -10,11 +10,11 @@ set -euo pipefail
 checkout="$(cd "${1:-$(dirname "$0")/..}" && pwd)"
 tests=("${@:2}")
 if [ ${#tests[@]} = 0 ]; then
-    # The golden files, and the hashes and shingles against their definitions in plain Python.
-    mapfile -t tests < <(cd "$checkout" && find tests -name test_format.py -o -name test_elements.py -o -name test_shingling.py)
+    # The golden files, the hashes and shingles against their definitions in plain Python, and the entry points.
+    tests=(tests/test_format.py tests/hashing/test_elements.py tests/ingest/test_shingling.py tests/compiled/test_entry.py)
 fi
 python="${PYTHON:-python3}"
-cpu=neoverse-n1 # as in Graviton 2 and Ampere Altra. QEMU and LLVM both know it by this name.
+cpu=neoverse-n1 # as in Graviton 2 and Ampere Altra.
 
 if ! qemu="$(command -v qemu-aarch64-static)"; then
     echo "qemu-aarch64-static was not found. Install Debian's package qemu-user-static." >&2
@@ -67,8 +67,7 @@ SCRIPT
 chmod +x "$root/usr/bin/python"
 
 cd "$work/checkout"
-# LLVM reads the kind of CPU from /proc/cpuinfo, which under QEMU describes the host.
-export PYTHONPATH="$PWD" NUMBA_CACHE_DIR="$folder/kernels" NUMBA_CPU_NAME=$cpu
+export PYTHONPATH="$PWD" NUMBA_CACHE_DIR="$folder/kernels"
 "$root/usr/bin/python" - <<'PYTHON'
 import platform, numba, numpy
 print(f"{platform.machine()}: Python {platform.python_version()}, numba {numba.__version__}, NumPy {numpy.__version__}")

@@ -161,7 +161,7 @@ def _sketch_partition(settings: Settings, number: int, partition: tuple[Any, ...
 
 
 def owned(rows: Rows) -> Rows:
-    """Copy any array that is read-only or unaligned, as one from the network may be. Kernels accept neither."""
+    """Copy any array that is read-only or unaligned, as one from the network may be."""
     return Rows(Keys(*map(_owned, rows.keys)), Sets(*map(_owned, rows.sets)), owned_fields(rows.fields))
 
 

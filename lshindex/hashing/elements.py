@@ -77,7 +77,8 @@ def _not_a_set(value: Any) -> InvalidTypeError:
 def hash_elements(elements: Elements) -> np.ndarray:
     if isinstance(elements, np.ndarray):
         hashes = np.empty(len(elements), np.uint64)
-        hash_integers(elements, hashes)
+        kind = elements.dtype if elements.dtype == np.int32 else np.uint64 if elements.dtype.kind == "u" else np.int64
+        hash_integers(np.ascontiguousarray(elements, kind), hashes)
         return hashes
     try:
         return hash_packed(*pack_texts(elements))

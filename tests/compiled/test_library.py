@@ -223,7 +223,9 @@ def test_a_limit_on_file_size_only_costs_a_compile(folder):
 
 def test_the_command_says_that_it_compiles_and_names_a_compiler_that_is_turned_off(tmp_path):
     (tmp_path / "in.txt").write_text("red fox\n")
-    program = "from lshindex.compiled import library; library._manifest.clear(); from lshindex.cli import run; run()"
+    program = (
+        "from lshindex.compiled import library; library._manifest.clear(); from lshindex.cli import run; exit(run())"
+    )
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     with start(program, "dedup", tmp_path / "in.txt", env=environment, stderr=subprocess.PIPE) as process:
         notice, error = process.stderr.read().splitlines()
