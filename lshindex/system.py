@@ -40,7 +40,7 @@ _OWN_MAPPING_BYTES = 4 << 20
 _KEPT_BYTES = 96 << 20
 """How much freed memory the allocator keeps for smaller allocations: enough for the chunks that are in progress."""
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
-"""numba makes so many long-lived objects that collecting garbage at Python's usual rate slows its start."""
+"""At Python's usual 700, collecting garbage takes a fifth of the time of a job whose records Python parses."""
 
 
 def require_posix() -> None:

@@ -8,7 +8,7 @@ import pytest
 from lshindex import Index
 
 TEXT = "The harbour was closed on Monday because of the storm, and the ferries stayed in port."
-LIBRARIES = "pyarrow pandas rich jinja2 openpyxl rapidfuzz fsspec dask pydantic lxml pypdf"
+LIBRARIES = "numba scipy pyarrow pandas rich jinja2 openpyxl rapidfuzz fsspec dask pydantic lxml pypdf"
 """Each takes at least a tenth of the time of a small job to import."""
 WRITING = "lshindex.store.transaction lshindex.store.maintenance lshindex.store.integrity lshindex.index.writes"
 

@@ -111,5 +111,5 @@ def run() -> int:
         # Python also flushes these at exit, which would fail on a closed terminal, and hang on a full pipe.
         for stream in filter(None, (sys.stdout, sys.stderr)):
             system.discard_writes(stream)
-    gc.freeze()  # skips the final garbage collection of numba's many objects
+    gc.freeze()  # skips the final garbage collection, which is about 4% of a small job
     return status

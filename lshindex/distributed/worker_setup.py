@@ -13,4 +13,4 @@ def dask_setup(worker: object) -> None:
 
 
 def dask_teardown(worker: object) -> None:
-    gc.freeze()  # the process is about to end, so skip the last collection of numba's many objects
+    gc.freeze()  # the process is about to end, so skip its last garbage collection, which takes 0.1 s

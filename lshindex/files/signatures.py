@@ -136,10 +136,11 @@ def refusal_for(start: bytes, name: str, *, as_records: bool = False) -> str | N
     records.
     """
     start = start[:START_BYTES]
-    if not as_records and not _ANY.match(start):
+    is_binary = _ANY.match(start) is not None
+    if not as_records and not is_binary:
         return None
-    for row in _SIGNATURES:
+    for row in (row for row in _SIGNATURES if (as_records if row.is_text else is_binary)):
         named = not row.extensions or re.search(rf"\.({row.extensions})(\.(gz|bz2|xz|zstd?))?$", name, re.IGNORECASE)
-        if named and (as_records or not row.is_text) and starts_with(row.start, start):
+        if named and starts_with(row.start, start):
             return f"is {row.kind}. " + row.cure
     return None
