@@ -4,7 +4,7 @@
     shards         divides a corpus into **shards**, each of which one worker reads and sketches
     frames         pairs the items of a Dask DataFrame with their keys
     ingest         `add`, which merges the workers' sketches into an index
-    output         has the workers write the kept records
+    output         writes the kept records, on the workers
     worker_setup   tunes the processes of a local cluster
 
 The **client** is the caller's own process. The steps of `dedup` on a cluster are in `lshindex.jobs.dedup.spread`.

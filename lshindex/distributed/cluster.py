@@ -105,8 +105,9 @@ class Cluster:
         )
 
     def _wait(self, call: Callable[[], Any]) -> Any:
-        """Make a blocking Dask call, and watch the connection. On the client's event loop, the call returns an
-        awaitable.
+        """Make a blocking Dask call, and raise an error as soon as the connection is lost.
+
+        `call` runs on the client's event loop, where Dask's blocking methods return awaitables.
         """
 
         async def watch() -> Any:
@@ -178,12 +179,12 @@ def _scratch_folder() -> tempfile.TemporaryDirectory[str]:
 
 
 def _start_resource_tracker() -> None:
-    """Start the process with which multiprocessing frees its semaphores, and keep SIGHUP from it.
+    """Start multiprocessing's resource tracker, the process that frees its semaphores, with SIGHUP blocked.
 
     That process already ignores SIGINT and SIGTERM. If a closing terminal killed it, the cluster would end in
     tracebacks.
     """
-    blocked = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})  # which a child inherits
+    blocked = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})  # a child inherits the mask
     try:
         resource_tracker.ensure_running()
     finally:
@@ -232,8 +233,9 @@ def shuffle(
 ) -> list[Any]:
     """Send each row of some tasks' results to the output that `target` names. Rows keep their order.
 
-    Each stage sorts by one digit of the output's number, so the number of tasks grows with the parts and not with their
-    square. They are plain Dask tasks, which Dask can spill, and can run again if a worker dies.
+    This works like a radix sort: each stage splits the rows by one base-32 digit of their output's number. So the
+    number of tasks grows linearly with the parts, not quadratically. They are plain Dask tasks, which Dask can spill,
+    and can run again if a worker dies. `take` selects rows of a part, and `join` concatenates parts.
     """
     import dask
 
@@ -268,7 +270,7 @@ def _split(part: Any, target: Callable[[Any], np.ndarray], take: Split, step: in
 def _sort_by_digit(
     targets: Array[np.int64], shift: int, order: Out[Array[np.int64]], ends: Out[Array[np.int64]]
 ) -> None:
-    """A counting sort, several times as fast as NumPy's stable one. `ends` gets where each digit's rows end."""
+    """Counting-sort rows into `order`, several times faster than NumPy. `ends` gets where each digit's rows end."""
     for row in range(len(targets)):
         ends[targets[row] >> shift & (_FAN - 1)] += 1
     total = 0

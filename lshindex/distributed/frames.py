@@ -21,7 +21,7 @@ _ONE_FRAME = 'Put both in one frame, as its columns "text" and "id", and give th
 
 _PRINTED_COLLECTION = re.compile(r"\[.*\]|\{.*\}|\(.*,.*\)|\(\)|(frozenset|set|Counter)\(.*\)", re.DOTALL)
 _SAMPLE_ROWS = 100
-"""How many of a partition's texts are looked at, to tell whether they are `str` of a list or a set."""
+"""How many of a partition's texts are sampled, to tell whether they are lists or sets that were turned into strings."""
 
 
 def is_dask(value: Any) -> bool:
@@ -29,9 +29,9 @@ def is_dask(value: Any) -> bool:
 
 
 class Frame:
-    """The items and keys that a caller gave, checked. Nothing is computed yet.
+    """A caller's Dask items and keys, validated but not yet computed.
 
-    `extra` has the further columns to read, by the option that names them.
+    `extra` maps each option, such as `same`, to the extra columns that it needs.
     """
 
     def __init__(self, items: Any, keys: Any, extra: Mapping[Option, Sequence[str]]) -> None:
@@ -60,8 +60,7 @@ class Frame:
         """Whether no keys were given, so that positions are the keys."""
 
     def partitions(self) -> list[Any]:
-        """Return a task for each partition, which gives its items, and its keys or None, and any further columns by
-        name.
+        """Return a task for each partition. It gives the items, the keys or None, and any extra columns by name.
 
         Dask plans the frame here, for the current client, and may join small partitions.
         """
@@ -228,10 +227,7 @@ def _refuse_printed_collections(items: Any) -> None:
 
 
 def look_printed(items: Any) -> bool | None:
-    """Return whether a partition's first texts all look like `str` of a list, a set or a dict.
-
-    None if it has no rows.
-    """
+    """Return whether a partition's first texts all look like printed lists, sets or dicts, or None if it has none."""
     sample = items.dropna().iloc[:_SAMPLE_ROWS] if hasattr(items, "dropna") and hasattr(items, "iloc") else []
     if not len(sample):
         return None

@@ -62,9 +62,9 @@ def add(
     workers: int | None = None,
     progress: bool = False,
 ) -> int:
-    """Add a corpus to an index with the help of a Dask cluster: all of it, or none.
+    """Add a corpus to an index atomically, using a Dask cluster.
 
-    Workers sketch a shard each, and this process merges their parts.
+    The workers read and sketch the records, and this process writes them to the index.
 
     Args:
         index: An open index.

@@ -25,8 +25,7 @@ def shard_writer(
 ) -> Iterator[Callable[[Cluster, np.ndarray | Marks], None]]:
     """Reserve the folder, and yield a function that fills it. A folder is either complete or visibly unfinished.
 
-    The function takes a cluster, and a mask of the records to write. If `marked`, it takes every record's marks
-    instead.
+    The function takes a cluster and a mask of the records to write or, if `marked`, the `Marks` of every record.
     """
     parts = inputs.parts()
     names = [f"{number:05}-{part.path.name}" + ".jsonl" * part.path.is_dir() for number, part in enumerate(parts)]
@@ -55,7 +54,7 @@ def _write_shard(
     part: Part, reading: Reading, chosen: np.ndarray | Marks, path: Location, escape_formulas: bool
 ) -> Findings:
     inputs = open_part(part)
-    # The client checks its own files for changes, but this worker has listed a folder of texts again.
+    # The client checks the input files for changes. But this worker lists a folder of texts afresh, so check that here.
     if isinstance(here := part.here(), Path) and here.is_dir() and inputs.readers[0].storage.version() != part.version:
         raise changed(part.path)
     inputs.adopt(reading)

@@ -38,7 +38,7 @@ _log = logging.getLogger("lshindex")
 class Shards:
     """The files of a `Dataset`, or the partitions of a Dask DataFrame or Series.
 
-    `extra` has the extra fields to read, by the option that names them. `work` saves the sketches of files.
+    `extra` maps each option, such as `same`, to the extra fields that it needs. `work` checkpoints files' sketches.
     """
 
     def __init__(
@@ -54,14 +54,14 @@ class Shards:
         self.numbered = self._frame is not None and self._frame.numbered
         """Whether the keys are positions, which are known only once every shard has been counted."""
         self.starts = [0]
-        """The position of each shard that has been counted, and the end of the last."""
+        """The position in the corpus at which each counted shard starts, and at which the last one ends."""
         self._length = len(self._parts)
         self._look_printed: set[bool | None] = set()
 
     def sketches(self, cluster: Cluster, settings: Settings) -> list[Task]:
         """Return a task for each shard, which gives its `Rows` and the `Reading` that `count` takes.
 
-        A frame's tasks must be started together. Each on its own would repeat the whole of a shuffle.
+        A frame's tasks must be started together. Started separately, each would repeat any shuffle in the frame.
         """
         import dask
 

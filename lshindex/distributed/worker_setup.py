@@ -1,6 +1,6 @@
 """What each worker of a local cluster runs as it starts and ends. Dask finds these functions by their names.
 
-Workers that someone else has started are left as they are.
+The workers of another cluster run them only if they were started with `--preload` and this module's name.
 """
 
 import gc

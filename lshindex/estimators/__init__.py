@@ -5,6 +5,6 @@
     minima        the estimators of MinHash and ExpSketch
     overlap       every score that follows from two sizes and an intersection, correctly rounded
 
-ML stands for maximum likelihood. A number in brackets is an equation in Ertl's SetSketch paper, unless the module names
-another paper.
+ML stands for maximum likelihood. A number such as (12) is an equation in Ertl's SetSketch paper, unless the module
+names another paper.
 """

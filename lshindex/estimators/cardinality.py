@@ -2,9 +2,9 @@
 
 The functions up to `likeliest_size` are from that paper. The rest are for sketches that send each element to one
 register, under the Poisson model. They follow section 5 of Ertl, "New cardinality estimation algorithms for HyperLogLog
-sketches", and cite its equations. Its 2^-k is replaced by `tails[k]`, the probability that an element offers its
-register more than k. The three `parts` are the sizes of the left set alone, of the right set alone, and of the
-intersection (a, b and x in that paper).
+sketches", and cite its equations. An element **offers** its register a random value, and the register keeps the
+highest. The paper's 2^-k is replaced by `tails[k]`, the probability that an offer is over k. The three `parts` are the
+sizes of the left set alone, of the right set alone, and of the intersection (a, b and x in that paper).
 """
 
 import math
@@ -67,9 +67,9 @@ def corrected(registers: np.ndarray, scale: Scale) -> float:
 
 
 def _exponents(base: float, limit: float) -> tuple[np.ndarray, float]:
-    """Return the exponents k log(base), k >= 0, that a series needs, and how many terms each represents.
+    """Return the exponents k log(base), k >= 0, at which to evaluate a series, and the stride between the k.
 
-    That number is 1, except at a base very near to 1.
+    The stride is 1, except at a base very near to 1, where one term stands for many.
     """
     stride = max(1, int(1e-4 / math.log(base)))
     return np.arange(0.0, limit, stride * math.log(base)), stride
@@ -78,7 +78,7 @@ def _exponents(base: float, limit: float) -> tuple[np.ndarray, float]:
 def _sigma(x: float, base: float) -> float:
     """Return the series sigma_b of (18), for the share x of empty registers.
 
-    It is cut where x^(base^k) is under e^-50.
+    The series is truncated where x^(base^k) is under e^-50.
     """
     if x == 0.0:
         return 0.0
@@ -90,7 +90,7 @@ def _sigma(x: float, base: float) -> float:
 def _tau(x: float, base: float) -> float:
     """Return the series tau_b of (18), for the share x of registers that are not full.
 
-    It is cut where base^-k is e^-20.
+    The series is truncated where base^-k is e^-20.
     """
     if x in (0.0, 1.0):
         return 0.0
@@ -123,14 +123,15 @@ def likeliest_size(counts: np.ndarray, widths: np.ndarray, above: float, start: 
     return math.exp(brentq(gradient, math.log(start) - 30.0, math.log(start) + 30.0, xtol=1e-12))
 
 
-# The parts that can have set a register that is the greater (left, then right), or the less (left, then right).
+# Where two registers differ, which of the three parts can have produced a value? The rows are for the higher value if
+# it is on the left, the higher on the right, the lower on the left, and the lower on the right.
 _CAUSES = np.array([[1.0, 0.0, 0.0], [0.0, 1.0, 0.0], [1.0, 0.0, 1.0], [0.0, 1.0, 1.0]])
 _NEGLIGIBLE = 1e-10
-"""The minimiser only approaches an empty part, so a share under this is taken to be 0."""
+"""The optimiser never quite reaches 0, so a part under this share of its greatest possible size is taken as empty."""
 
 
 def _histogram(values: np.ndarray, tails: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return, for each value above 0 that occurs: how often, and the chance that an element offers it."""
+    """Return the count of each nonzero value that occurs, and the probability that an element offers that value."""
     levels, counts = np.unique(values[values > 0], return_counts=True)
     return counts, tails[levels - 1] - tails[levels]
 
@@ -145,7 +146,7 @@ def most_likely_size(values: np.ndarray, tails: np.ndarray, start: float) -> flo
 
 
 def _tie(parts: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the chance that both sets offer a register some value, and its gradient in `parts * widths`."""
+    """Return, for each value, the probability that both sets offer it, and the gradient in `parts * widths`."""
     expected = np.outer(parts, widths)
     (ya, yb, yx), (za, zb, zx) = np.exp(-expected), -np.expm1(-expected)  # (71)
     return zx + yx * za * zb, yx * np.array([ya * zb, yb * za, ya + za * yb])
@@ -154,7 +155,7 @@ def _tie(parts: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 def most_likely_parts(
     left: np.ndarray, right: np.ndarray, tails: np.ndarray, sizes: tuple[float, float, float]
 ) -> np.ndarray:
-    """Maximise (68). `sizes` are rough ones of the left set, the right and the union: finite, and not 0."""
+    """Return the parts that maximise (68). `sizes` are finite, nonzero estimates for left, right and union."""
     from scipy.optimize import minimize
 
     m = len(left)
@@ -224,22 +225,23 @@ def jaccard_error(parts: np.ndarray, tails: np.ndarray, registers: int) -> float
     # If the registers say nothing, the Jaccard is anywhere in the range that the sizes allow.
     highest = min(left, right) / max(left, right)
     unknown = highest**2 / 12.0 + (parts[2] / parts.sum() - highest / 2.0) ** 2
-    # The information is infinite at a part of 0, though less than one register's share of the union would go unseen.
+    # An empty part would give infinite information, and so no error. But a part smaller than one register's share of
+    # the union may be there unseen, so each part is raised to that size.
     parts = np.maximum(parts, np.minimum(parts.sum() / registers, units))
     union, roots = parts.sum(), np.sqrt(units)
     gradient = (np.array([0.0, 0.0, 1.0]) - parts[2] / union) / union
     information = _information(parts / registers, tails) / registers * np.outer(roots, roots)
     variance = (gradient * roots) @ np.linalg.pinv(information) @ (gradient * roots)
-    # In the model the sizes are themselves Poisson variates, and a real set's is fixed.
+    # The model treats the parts' sizes as Poisson variates. Real sizes are fixed, so remove that variance.
     variance -= parts @ gradient**2
     return math.sqrt(min(max(variance, 0.0), unknown))
 
 
 def sum_rule_error(left: float, right: float, common: float, registers: int) -> float:
-    """Return the standard error of the Jaccard by inclusion-exclusion, between its limits for few and for many
-    elements.
+    """Return the standard error of the Jaccard that is estimated by inclusion-exclusion.
 
-    With few, the only error is that an element of the left set alone shares a register with one of the right.
+    This interpolates between the errors for small sets and for large ones. For small sets, the only error comes from
+    a left-only element and a right-only element that fall in the same register.
     """
     union = left + right - common
     few = (left - common) * (right - common) / registers * ((left + right) / union**2) ** 2

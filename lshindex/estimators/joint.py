@@ -7,9 +7,9 @@ from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.logarithms import decay, log, log1p
 
 _SUBSET_LOG_ODDS = 1.5
-"""Before the registers are read, a true subset is taken to be e^1.5 = 4.5 times as likely as any one near miss."""
+"""The prior odds that one set is a subset of the other, against any one smaller intersection: e^1.5 = 4.5."""
 _SERIES_LIMIT = 0.002
-"""Under this, five terms of the series for -log(1 - x)/x leave an error of x^5/6, which is below a double's."""
+"""Under this, five terms of the series for -log(1 - x)/x leave an error of x^5/6, within a double's precision."""
 _LEAST_CHANCE = 1e-100
 """Replaces a probability of 0 as a divisor. The square of its reciprocal is still finite."""
 _TOLERANCE = 1e-9
@@ -17,9 +17,9 @@ _TOLERANCE = 1e-9
 _MOST_STEPS = 100
 """Bisection alone would reach that tolerance in 30 steps."""
 _NEIGHBOURS = 3
-"""How many counts `count_error` considers on each side of the likeliest. That is over three standard errors."""
+"""How many intersections `count_error` considers on each side of the estimate. That is over three standard errors."""
 _REAL_DOUBT = 1.2
-"""If those counts' odds against the likeliest add up to this, there is a one in six chance that it is wrong."""
+"""If their likelihoods, with the estimate's own as 1, total more than this, it is wrong over one time in six."""
 _OVER_HALF = 0.51
 """Just over a half, so that two standard errors reach the next whole count in spite of rounding."""
 
@@ -37,7 +37,7 @@ class Evidence(NamedTuple):
     base: float
     """The sketches' base. A base of 1 means MinHash, which is the limit of SetSketch."""
     minima: float = 0.0
-    """The sum of the union's exponential minima, if the sizes are exact. It is a second estimate of the union."""
+    """The sum of the exponential minima behind the union's registers, or 0 if unused. It tells the union's size."""
 
 
 @inlined
@@ -54,7 +54,7 @@ def _log_ratio(x: float) -> float:
 
 @inlined
 def _order_probability(share: float, base: float) -> float:
-    """Return p_b of (14): the chance that a sketch's register is greater, given its set's own share of the union."""
+    """Return p_b of (14): the chance that a register is the greater, if `share` of the union is in its set alone."""
     step = (base - 1.0) / base
     return share * _log_ratio(share * step) / _log_ratio(step)
 
@@ -103,7 +103,7 @@ def _slopes(evidence: Evidence, common: float) -> tuple[float, float]:
 
 @subkernel
 def _derivatives(evidence: Evidence, jaccard: float) -> tuple[float, float]:
-    """Return the log-likelihood's slope in the Jaccard, and nearly how fast that falls."""
+    """Return the log-likelihood's derivative in the Jaccard, and an approximation of minus its second derivative."""
     common = intersection_at(jaccard, evidence.left, evidence.right)
     greater, less, equal = _probabilities(evidence, common)
     falls_greater, falls_less = _slopes(evidence, common)
@@ -120,7 +120,7 @@ def _derivatives(evidence: Evidence, jaccard: float) -> tuple[float, float]:
 
 @inlined
 def peaks_below(evidence: Evidence, common: float) -> bool:
-    """Return whether the estimate is surely no more than `common`, which is far quicker to tell than the estimate."""
+    """Tell whether the ML intersection is certainly at most `common`. This is far faster than computing it."""
     inside = 0.0 < common < min(evidence.left, evidence.right) and min(evidence.greater, evidence.less) > 0.0
     return inside and _derivatives(evidence, common / (evidence.left + evidence.right - common))[0] < 0.0
 
@@ -164,9 +164,9 @@ def variance_factor(union: float, registers: float) -> float:
 def jaccard_error(evidence: Evidence, common: float, factor: float) -> float:
     """Return the standard error of the Jaccard, from the Fisher information (Lemma 15) and a variance factor.
 
-    On the edge of the allowed range an outcome has no chance, and the information is infinite, though a
-    difference smaller than one register's share would go unseen. So the rarer kind of unequal register gains
-    about one, and so do the equal ones.
+    At either end of the Jaccard's range, one outcome (greater, less or equal) has a probability of 0, so the
+    information is infinite and the error 0. But a difference of under one register's share may be there unseen. So a
+    pseudocount of about one register is added to "equal", and another mostly to the rarer of "greater" and "less".
     """
     registers = evidence.greater + evidence.less + evidence.equal
     greater, less, equal = _probabilities(evidence, common)
@@ -185,18 +185,18 @@ def jaccard_error(evidence: Evidence, common: float, factor: float) -> float:
 
 @inlined
 def share_error(count: float, total: float, factor: float) -> float:
-    """Return the standard error of a share of registers, with about one more of each outcome, as in `jaccard_error`."""
+    """Return the standard error of the proportion count / total, with pseudocounts as in `jaccard_error`."""
     share = (count + factor) / (total + 2.0 * factor)
     return math.sqrt(factor * share * (1.0 - share) / max(total, 1.0))
 
 
 @subkernel
 def most_likely_count(evidence: Evidence, ceiling: float) -> float:
-    """Return the likeliest whole intersection up to `ceiling`. With exact sizes, it is often exactly right."""
+    """Return the likeliest integer intersection up to `ceiling`. With exact sizes, it is often exactly right."""
     below = min(float(int(most_likely(evidence))), ceiling)
     above = min(below + 1.0, ceiling)
     at_below, at_above = log_likelihood(evidence, below), log_likelihood(evidence, above)
-    # A true subset is far more common than any one near miss, so it wins unless the registers contradict it.
+    # In real data, subsets are more common than near-subsets, so prefer a subset unless the registers contradict it.
     subset = (
         ceiling == min(evidence.left, evidence.right)
         and (evidence.greater if evidence.left < evidence.right else evidence.less) == 0.0
@@ -208,10 +208,10 @@ def most_likely_count(evidence: Evidence, ceiling: float) -> float:
 
 @subkernel
 def count_error(evidence: Evidence, common: float, ceiling: float, spread: float, factor: float) -> float:
-    """Return the error of a whole intersection, whose error as a real number is `spread`.
+    """Return the standard error of an integer intersection. `spread` is the error of the unrounded estimate.
 
-    Under one element, what matters is the chance that a neighbouring count is the true one. Once that chance
-    is real, the error is at least a half, so that two errors reach the neighbour.
+    If `spread` is under one element, the error comes from the likelihoods of the neighbouring integers instead. If they
+    are plausible, it is at least a half, so that two standard errors include them.
     """
     if spread >= 1.0:
         return spread
@@ -241,7 +241,7 @@ def estimate_joint(evidence: Evidence, stratified: bool) -> tuple[float, float]:
     common = most_likely(evidence)
     registers, union = evidence.greater + evidence.less + evidence.equal, evidence.left + evidence.right - common
     factor = variance_factor(union, registers) if stratified else 1.0
-    # The ratio of the sizes has an error of its own, which matters where one set nearly holds the other.
+    # The ratio of the sizes has an error of its own, which matters where one set nearly contains the other.
     scale = 1.0 + math.sqrt(2.0 * factor * (1.0 - common / union) / registers)
     from_sizes = 0.5 * (_jaccard_if_scaled(evidence, scale) - _jaccard_if_scaled(evidence, 1.0 / scale))
     return common, math.sqrt(jaccard_error(evidence, common, factor) ** 2 + from_sizes**2)

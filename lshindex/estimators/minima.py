@@ -1,7 +1,7 @@
 """The estimators of MinHash and ExpSketch, whose registers are minima of exponential variates.
 
-The rate of each minimum is its set's size. Up to `jaccard_error`, the numbers refer to Cohen, Katzir and Yehezkel, "A
-Minimal Variance Estimator for the Cardinality of Big Data Set Intersection", unless they are marked as Ertl's.
+The rate of each minimum is its set's size. Up to `jaccard_error`, equation numbers refer to Cohen, Katzir and
+Yehezkel, "A Minimal Variance Estimator for the Cardinality of Big Data Set Intersection", unless marked as Ertl's.
 
 From `Sample` on, they refer to Lemiesz, "Efficient framework for operating on data sketches", and the functions
 estimate the weight of a set expression. A register's smallest value over all the sketches belongs to one element, drawn
@@ -20,7 +20,7 @@ from lshindex.estimators.joint import share_error
 
 
 class Minima(NamedTuple):
-    """All that the likelihood (4) and the sizes need of two sketches."""
+    """The sufficient statistics of two sketches, for the likelihood (4) and for their sizes."""
 
     left_first: int
     """The registers whose minimum comes from the left set alone."""
@@ -53,7 +53,7 @@ class Parts(NamedTuple):
 
 
 def total(registers: np.ndarray) -> float:
-    """Return the sum of the exponential variates whose quantiles are these unsigned integers."""
+    """Read unsigned integer registers as uniform numbers, convert them to exponential variates, and return the sum."""
     quantiles = (registers + 0.5) * 2.0 ** (-8 * registers.itemsize)
     return -float(np.log1p(-np.minimum(quantiles, 1.0 - 2.0**-53)).sum())
 
@@ -71,7 +71,7 @@ def schemes(summary: Minima) -> tuple[float, float, float]:
 
 
 def _own_part(first: int, second: int, minima: float, common: float) -> float:
-    """Return the likeliest size x of one set's own part: the root of first / x + second / (x + common) = minima."""
+    """Return the ML count x of elements in one set alone: the root of first / x + second / (x + common) = minima."""
     linear = first + second - minima * common
     root = math.sqrt(linear * linear + 4.0 * minima * first * common)
     return (linear + root) / (2.0 * minima) if linear >= 0.0 else 2.0 * first * common / (root - linear)
@@ -89,7 +89,7 @@ def most_likely(summary: Minima) -> Parts:
     """Return the parts that maximise the likelihood (4).
 
     Algorithm 1 takes Newton's steps in three dimensions, which can leave the allowed range. But two of the parts
-    follow from the third, and the likelihood is concave, so bisection finds the same maximum, on an edge too.
+    follow from the third, and the likelihood is concave, so bisection finds the same maximum, even on a boundary.
     """
     if summary.equal == 0:
         return _parts_at(summary, 0.0)
@@ -115,8 +115,8 @@ def cramer_rao(parts: Parts, registers: int) -> float:
 def jaccard_error(parts: Parts, registers: int) -> float:
     """Return the standard error of the ML estimate's Jaccard, from the Fisher information (9).
 
-    A part smaller than one register's share would go unseen. So the common part gains one register, and the other
-    two share another, most of which goes to the rarer.
+    A part smaller than one register's share may be there unseen. So the intersection gets a pseudocount of one
+    register, and the other two parts share another, most of which goes to the smaller.
     """
     alpha, beta, n = np.array(parts) * (registers / sum(parts))
     rarer = beta / (alpha + beta) if alpha + beta > 0.0 else 0.5
@@ -136,7 +136,10 @@ class Sample(NamedTuple):
 
 
 def combine(operation: Callable[[np.ndarray, np.ndarray], np.ndarray], left: Sample, right: Sample) -> Sample:
-    """Apply a boolean operation to two samples. An element below one side's minimum is in none of that side's sets."""
+    """Apply a boolean operation to two samples.
+
+    In each register, the new element is the one with the lower minimum. It is in no set of a side with a higher one.
+    """
     minima = np.minimum(left.minima, right.minima)
     return Sample(minima, operation(left.inside & (left.minima == minima), right.inside & (right.minima == minima)))
 

@@ -2,7 +2,7 @@
 
 Each score is rounded only once, so two scores that are mathematically equal are equal floats.
 
-A ratio of whole numbers is one division, and needs no help. A cosine does: 3 / sqrt(54) and 1 / sqrt(6) are the same
+A ratio of whole numbers is one division, so it rounds once. A cosine is not: 3 / sqrt(54) and 1 / sqrt(6) are the same
 number, but the root and the division each round, and the results differ in the last bit. So the steps are done here in
 double-double arithmetic, which keeps about 104 bits, and only the result is rounded to a float's 53.
 """
@@ -34,7 +34,7 @@ def overlap(left: float, right: float, common: float, error: float) -> Overlap:
 
 
 def overlap_of_counts(greater: float, less: float, equal: float, union: float, error: float) -> Overlap:
-    """Divide a union's size among its three parts, in proportion to the registers that each part won."""
+    """Divide a union's size among its three parts, in proportion to the greater, less and equal registers."""
     shares = overlap(equal + greater, equal + less, equal, error)
     unit = union / (greater + less + equal)
     return shares._replace(intersection=equal * unit, union=union, only_left=greater * unit, only_right=less * unit)

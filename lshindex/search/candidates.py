@@ -17,11 +17,11 @@ from lshindex.search.views import compare_keys, key_at
 FULL, DAMAGED = 1, 2
 """Flags: the space was too small, or a stored row cannot be read."""
 UNRESOLVED, BEYOND_REACH = 4, 8
-"""Flags: sketches cannot tell the overlap from chance, or the k best are less similar than the bands can find."""
+"""Flags: a match could not be told from a coincidence, or the k best are less similar than the bands can find."""
 WAITING, ADMITTED, ACCEPTED, DISCARDED = range(4)
-"""A candidate waits until the search gets to the depth of its collision. If admitted then, it is scored."""
+"""The states of a candidate, in order. `bands/stages.py` says when a waiting candidate is admitted to be scored."""
 _KEY_BYTES = 64
-"""The average room for a result's key. With longer keys, the space is FULL sooner."""
+"""The bytes reserved for each result's key, on average. Longer keys fill the space sooner."""
 BEST_ON_TOP: Any = np.True_
 WORST_ON_TOP: Any = np.False_
 """These are NumPy booleans, because numba would compile the heap separately for Python's True and False."""
@@ -159,7 +159,7 @@ def _sift_down(segments: np.ndarray, space: Space, at: int, count: int, best_on_
 def keep_if_among_best(segments: np.ndarray, k: int, s: int, row: int, score: float, space: Space) -> float:
     """Accept a row with an exact score, and keep only the best k. Return the k-th best score, or 0 if there are fewer.
 
-    Nothing else may add candidates for this query, because once there are k they form a heap with the worst on top.
+    Once there are k candidates, they form a heap with the worst on top. So nothing else may add any for this query.
     """
     progress, candidates, order = space.progress[0], space.candidates, space.order
     count = progress.candidates

@@ -18,7 +18,7 @@ three totals, which makes the error up to four times as large. This constant dou
 
 @inlined
 def denominator(measure: int, common: float, query: float, stored: float) -> float:
-    """Return what the intersection is divided by. With a single division, an exact 3/5 reaches a threshold of 0.6.
+    """Return the score's denominator. A score must take only one division, so that 3/5 reaches a threshold of 0.6.
 
     The square root rounds a cosine a second time, so a reported cosine must come from `estimators.overlap.cosine`.
     """

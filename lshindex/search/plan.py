@@ -44,7 +44,10 @@ _TABLES_SHARE_OF_MISSES, _FILTERS_SHARE_OF_MISSES = 0.8, 0.1
 _OUT_OF_REACH = 2.0
 """The reach of an unused depth. It is greater than any Jaccard."""
 _PREFILTER_REGISTERS, _PREFILTER_RECALL = 256, 0.998
-"""The prefilter reads 64 registers, and needs them to span at most 8 bands. It misses too often for a higher recall."""
+"""The prefilter (see `bands/stages.py`) is used only with at least this many registers, and up to this recall.
+
+The 64 registers that it reads must span at most 8 bands, and it misses too many matches for a higher recall.
+"""
 _SIZE_RATIOS = 12
 """The number of size ratios in `Plan.beyond_chance`. The last one stands for every ratio above about 8,000."""
 _CHANCE_OF_A_FALSE_RESULT = 1e-3
@@ -125,7 +128,7 @@ def reach(depth: int, recall: float) -> float:
 
 
 def needs_complete_plan(settings: Settings, question: Question) -> bool:
-    """Tell whether a question needs a complete plan. This ignores the data, so that equal sets give equal answers."""
+    """Tell whether a question needs a complete plan. The choice never depends on the stored data."""
     if not settings.exact:
         return False
     if question.k is not None or question.recall == 1.0:
@@ -202,7 +205,7 @@ def _least_beyond_chance(registers: float, count: int) -> int:
 def beyond_chance(plan: Plan, left: float, right: float) -> int:
     """Return the fewest equal registers that cannot be a coincidence, for sets of these sizes.
 
-    Sets of different sizes agree by chance less often. Item i of `Plan.beyond_chance` is for 2^i times less often.
+    The more two sizes differ, the rarer a chance agreement is. Item i of `Plan.beyond_chance` is for 2^i times rarer.
     """
     if plan.measure == JACCARD:
         return plan.beyond_chance[0]

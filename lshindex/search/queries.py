@@ -43,7 +43,7 @@ _GROWTH = 8
 _WORTH_BULK = 64
 """With fewer results than this, NumPy's overhead makes it slower than a loop."""
 _KEPT_RESULTS, _KEPT_ELEMENTS = 1 << 18, 1 << 20
-"""A working space for more than this, about 30 MB, is freed after its search."""
+"""A working space for more results or elements than this (about 30 MB) is freed after its search, and not cached."""
 NO_SALTS = np.zeros(0, np.uint64)
 
 

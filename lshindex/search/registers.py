@@ -99,8 +99,9 @@ def agreement(left: Address, right: Address, count: int, enough: int) -> int:
 
 @subkernel
 def sum_of_minima(left: Address, right: Address, count: int) -> float:
-    """Sum b^(1/2 - register) over the union's registers. Each term estimates the minimum that a register rounds.
+    """Sum b^(1/2 - register) over the union's registers, where b is the sketch's base.
 
+    A register is the rounded logarithm of a minimum (see `sketches/draws.py`), and each term estimates that minimum.
     The terms are fixed-point integers, relative to the largest, so that vectorising the sum cannot change its value.
     """
     ours, theirs = pointer(left, uint16), pointer(right, uint16)

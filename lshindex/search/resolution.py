@@ -36,7 +36,7 @@ def warn_beyond_reach(exact: bool) -> None:
 
 
 def sizes_unresolved(plan: np.ndarray, queries: np.ndarray, stored: np.ndarray) -> bool:
-    """Tell whether some pair of these nonzero sizes differs too much for sketches to estimate its score."""
+    """Tell whether some query and stored set differ too much in size for sketches to score. No size may be 0."""
     record = record_in(plan)
     if record.measure == JACCARD or not len(queries) or not len(stored):
         return bool(record.within_chance)

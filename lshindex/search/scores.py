@@ -36,7 +36,7 @@ REJECTED = -1.0
 """Returned in place of a score when a candidate does not pass."""
 _JUST_UNDER_ONE = 1.0 - 2.0**-53
 _CLEAR_OF_CHANCE = 2
-"""A match is reliably detected if it is expected to have this many times the equal registers of a coincidence."""
+"""To be detected reliably, a match must expect this many times as many equal registers as chance can give."""
 
 
 # Cheap tests, which reject a candidate before it is scored.
@@ -82,7 +82,7 @@ def new_query_table(elements: int) -> np.ndarray:
 
         | a hash table of one query's elements ... | the mask of its slots | that query's fingerprint |
 
-    The fingerprint shows when the table must be refilled, so the caller never resets it. An exact set's is never 0.
+    The table is refilled when the query's fingerprint differs. It starts at 0, which no exact set has.
     """
     table = np.empty(table_length(elements) + 2, np.uint64)
     table[_FINGERPRINT] = 0
@@ -121,7 +121,7 @@ def sum_common_weights(query: SetView, stored: SetView) -> float:
 # Estimated intersections, from the registers. `estimators/joint.py` has the mathematics.
 
 _CLOSED_FORM_MARGIN = 0.2
-"""Times (sum of sizes) / sqrt(registers), this is several standard deviations of (full estimate - closed form)."""
+"""The full estimate rarely exceeds the closed form by more than this * (sum of the sizes) / sqrt(registers)."""
 _ROUNDING_MARGIN = 0.6
 """What rounding the estimate to a whole number can add to that difference."""
 _SOLVER_TOLERANCE = 0.999
@@ -158,7 +158,10 @@ def is_implausible(plan: Plan, query: SetView, stored: SetView, needed: float) -
 
 @subkernel
 def estimated_overlap(plan: Plan, query: SetView, stored: SetView, needed: float) -> tuple[float, float]:
-    """Estimate the intersection of two different sets of known size, and its error. Under `needed`, both may be 0."""
+    """Estimate the intersection of two unequal sets of known size, and its error.
+
+    If the intersection is under `needed`, this may stop early and return 0 for both.
+    """
     counts = evidence(plan, query, stored)
     needed = needed if plan.weighted else np.ceil(needed)
     margin = _CLOSED_FORM_MARGIN * (query.size + stored.size) / math.sqrt(plan.registers)
@@ -194,9 +197,10 @@ def _most_likely_overlap(plan: Plan, counts: joint.Evidence, needed: float) -> t
 
 @subkernel
 def score_by_counting(plan: Plan, counts: joint.Evidence) -> tuple[float, float]:
-    """Estimate the score and its error when a size is unknown. At high scores, this then beats maximum likelihood.
+    """Estimate the score and its error when a size is only an estimate.
 
-    Each register is a sample of the union, so counts of registers stand in for the sizes.
+    Each register is a sample of the union, so counts of registers stand in for the sizes. At high scores, that is more
+    accurate than maximum likelihood with an estimated size.
     """
     left, right = counts.equal + counts.greater, counts.equal + counts.less
     total = max(denominator(plan.measure, counts.equal, left, right), 1.0)
@@ -217,7 +221,7 @@ Weights are rounded on input: 0.1 + 0.7 is less than 0.8. That gives 2^-53 for e
 for each of the two ratios. This constant is twice the total.
 """
 _TOTAL_ROUNDING = 2.0**-32
-"""The same error for an estimate, which uses the stored totals. It allows for a million weights in each."""
+"""The same error for an estimated score, which uses the sets' stored total weights, of up to a million terms each."""
 _COINCIDENCE = 2.0**-12
 """The accepted probability that an arbitrary score is mistaken for a simple fraction. It limits the denominator."""
 
@@ -271,7 +275,7 @@ def weighted_score(plan: Plan, rounded: float, query: SetView, stored: SetView) 
 
 @subkernel
 def _overlap(plan: Plan, query: SetView, stored: SetView, needed: float, table: np.ndarray) -> tuple[float, float]:
-    """Return the intersection of two sets of known size, and its error. Under `needed`, it may be too low."""
+    """Return the intersection of two sets of known size, and its error. If under `needed`, it may be understated."""
     if query.fingerprint == stored.fingerprint and query.size == stored.size:
         return query.size, 0.0
     if not plan.exact:

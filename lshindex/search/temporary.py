@@ -9,7 +9,7 @@ texts have the same footer, each search then visits every row.
 
 Thinning applies prefix filtering to the rows instead. At a threshold of 0.8, a query must contain 8 of a row's 10
 elements, and so at least one of its 3 rarest, the row's **prefix**. The row can be left out of the other 7 lists if the
-search assumes that those elements are shared. It is left out of those that are far longer than its prefix's.
+search assumes that those elements are shared. It is left out only of lists far longer than its prefix's lists.
 
 That assumption is built in by reducing the row's size. If the omitted elements weigh `left_out`, the row needs
 `threshold * size - left_out` from the others, just like a row of the size `size - left_out / threshold`. Its count over
@@ -45,9 +45,9 @@ BUILDING_COST = 32
 _PART_ROWS, _PART_ELEMENTS = 1 << 12, 1 << 18
 """The limits of a `Part`: 2 MB of registers at the default size, and 2 MB of hashes."""
 _FAR_COMMONER = 64
-"""A row stays in further lists until their total length is this many times that of its prefix's lists.
+"""Beyond its prefix, a row stays in lists until their total length is this many times that of the prefix's lists.
 
-At worst, each search that finds the prefix must then verify the row, which costs about as much as 128 postings.
+Omitting a row has a price: each search that finds its prefix may have to verify it, which costs about 128 postings.
 """
 _LONGEST = (1 << 32) - 1
 """List lengths are capped, to fit in the upper half of a sort key."""
@@ -96,7 +96,7 @@ class Thinned(NamedTuple):
     sets: Sets
     """The elements that stay in the lists, and the reduced sizes. There are no weights."""
     spared: int
-    """The length of each list that a row was left out of, summed over all the rows."""
+    """The work that thinning saves: the length of each list that a row was left out of, summed over all the rows."""
 
 
 def can_thin(plan: np.ndarray) -> bool:

@@ -2,7 +2,8 @@
 
 The generator is SplitMix64: its state starts at `seeded` and advances by `GOLDEN`, and `mix(state)` is a draw.
 
-A register stores a **level**: the negated logarithm of the smallest number that it was offered, rounded down.
+Each element **offers** a random number to some or all of the registers. A register stores a **level**: the negated
+logarithm of the smallest number that it was offered, rounded down.
 """
 
 from typing import NamedTuple
@@ -34,9 +35,9 @@ def uniform(bits: uint64) -> float:
 def new_shuffle(registers: int) -> np.ndarray:
     """Return the working space of `deal_register`, for one batch of elements.
 
-    Column i is position i in a list of the registers. One row holds the register in that position, and the other holds
-    1 plus the number of the element that put it there. To any other element the position still holds register i. So
-    each element starts from the list 0, 1, 2, ... without paying to reset it.
+    Column i is position i in a list of the registers. The row _REGISTER holds the register in that position, and the
+    row _WRITER holds 1 plus the number of the element that put it there. An element ignores what others wrote, so each
+    starts from the list 0, 1, 2, ... without the cost of resetting it.
     """
     return np.zeros((2, registers), np.int64)
 

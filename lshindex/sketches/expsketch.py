@@ -46,9 +46,9 @@ def lower_registers(
 ) -> int:
     """Insert weighted elements, generating each one's variates in ascending order. Return the number of comparisons.
 
-    A register keeps the least variate that it is dealt, so an element stops at the first that is above the largest
-    register. Rounding to the registers' type keeps the variates' order, so the order of the elements does not matter.
-    `shuffle` is from `new_shuffle`.
+    A register keeps the least variate that it is offered, so an element stops once its variates exceed every register.
+    Rounding to float32 keeps the variates' order, so the order of the elements does not matter. `shuffle` is from
+    `new_shuffle`.
     """
     m, largest, comparisons = len(registers), _largest(registers), 0
     for e in range(len(hashes)):
@@ -99,8 +99,9 @@ class SetExpression:
         return minima.weight(self._sample)
 
     def cardinality_error(self) -> float:
-        """Return the standard error of `cardinality`: about sqrt(size * union / registers), for the union of all
-        operands.
+        """Return the standard error of `cardinality`.
+
+        It is about sqrt(size * union / registers), where the union is that of all the operands.
 
         Examples:
             >>> from lshindex.sketches import ExpSketch
@@ -138,11 +139,11 @@ class ExpSketch(Sketch):
 
     It is from Lemiesz's "Efficient framework for operating on data sketches", whose equations are cited by number.
 
-    **An element must weigh the same in every set.** With two weights, it counts as lying only in the set where it
-    is heavier. In one sketch, and in a union, a repeated element has its largest weight.
+    **An element must weigh the same in every set.** If its weights differ, it counts only in the set where it is
+    heavier. In one sketch, and in a union, a repeated element has its largest weight.
 
     Args:
-        elements: The set's first elements, which weigh 1 each, or a mapping from element to weight.
+        elements: The initial elements, which weigh 1 each, or a mapping from element to weight.
         registers: How many four-byte numbers the sketch holds, from 3 to 65,536. Four times as many halve the errors.
         seed: Chooses the hash functions, from 0 to 2^64 - 1. Only sketches with the same seed can be combined.
 
@@ -239,7 +240,7 @@ class ExpSketch(Sketch):
         """Estimate the set's total weight.
 
         Args:
-            method: Only "ml", the maximum-likelihood estimator with its bias removed (3).
+            method: Only "ml", the maximum-likelihood estimator with its bias removed (equation 3).
 
         Raises:
             InvalidValueError: The method is unknown.
@@ -253,7 +254,7 @@ class ExpSketch(Sketch):
         return minima.total_weight(self._values)
 
     def cardinality_error(self) -> float:
-        """Return the standard error of `cardinality` (5).
+        """Return the standard error of `cardinality` (equation 5).
 
         Examples:
             >>> from lshindex.sketches import ExpSketch
@@ -270,7 +271,7 @@ class ExpSketch(Sketch):
             method: The estimator.
 
                 - "ml", the default: Cohen, Katzir and Yehezkel's, which fits the weights of all three parts at once.
-                - "count": from the shares of registers, by (17), (20) and (25). It agrees with expressions.
+                - "count": from counts of registers (equations 17, 20 and 25). It agrees with `&` and `-`.
                 - "inclusion-exclusion": from the weights of the two sets and of their union.
 
         Returns:

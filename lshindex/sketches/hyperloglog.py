@@ -25,14 +25,14 @@ _OURS, _REDIS = 0, 1
 
 
 class HyperLogLog(LogLogSketch):
-    """A mergeable sketch that takes the fewest bytes for a set's size.
+    """The most compact mergeable sketch for estimating a set's size.
 
     Args:
-        elements: The set's first elements: ints, strs, bytes, or tuples of those.
-        precision: There are 2^`precision` registers. It is from 4 to 24, and 2 more halves the errors.
-        base: The ratio between a register's steps, from 1.0001 to 16. Any but 2 makes a generalised HyperLogLog
+        elements: The initial elements: ints, strs, bytes, or tuples of those.
+        precision: There are 2^`precision` registers. It is from 4 to 24, and adding 2 halves the errors.
+        base: The base of the registers' logarithms, from 1.0001 to 16. Any but 2 makes a generalised HyperLogLog
             (GHLL). Nearer 1 is better for overlaps, but below about 1.15 a register takes more than one byte.
-        depth: A register holds from 0 to `depth` + 1. It is Ertl's q, and by default is as far as the hash reaches.
+        depth: A register holds from 0 to `depth` + 1. It is Ertl's q, and by default the most that the hash allows.
         seed: Chooses the hash functions, from 0 to 2^64 - 1. Only sketches with the same seed can be combined.
 
     Raises:
@@ -73,7 +73,7 @@ class HyperLogLog(LogLogSketch):
     def from_redis(cls, data: bytes) -> Self:
         """Read a HyperLogLog that Redis made. Its estimated size, once rounded, is what PFCOUNT returns.
 
-        The sketch takes no more elements, and combines only with others from Redis.
+        You cannot add to the result, and it combines only with other sketches from Redis.
 
         Args:
             data: The reply to GET for a key that PFADD wrote, not decoded.
@@ -95,12 +95,12 @@ class HyperLogLog(LogLogSketch):
     def from_datasketch(cls, sketch: Any, *, hashfunc: Callable[[Any], int] | None = None) -> Self:
         """Import a sketch that the datasketch library made.
 
-        The copy takes no more elements, and combines only with others of the same hash function.
+        You cannot add to the result, and it combines only with imports that used the same hash function.
 
         Args:
             sketch: A datasketch `HyperLogLog` or `HyperLogLogPlusPlus`.
-            hashfunc: The hash function of a sketch that was pickled or serialised, which loses it. Leave it out if it
-                was the default.
+            hashfunc: The sketch's hash function, which datasketch forgets on pickling or serialising. Leave it out if
+                it was the default.
 
         Raises:
             InvalidTypeError: `sketch` is of another class.
@@ -162,7 +162,7 @@ class HyperLogLog(LogLogSketch):
         """Return exactly the sketch that the same elements would have given with a smaller precision or depth.
 
         Args:
-            precision: No more than this sketch's, which is the default. It can fall only at base 2.
+            precision: No more than this sketch's, which is the default. It can be reduced only at base 2.
             depth: By default the greatest possible, which is this sketch's depth plus the precision that is given up.
                 In a sketch from Redis or datasketch it cannot grow.
 

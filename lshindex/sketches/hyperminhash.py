@@ -14,11 +14,11 @@ from lshindex.sketches.loglog import MAX_PRECISION, MIN_PRECISION, LogLogSketch,
 class HyperMinHash(LogLogSketch):
     """A HyperLogLog with more bits in each register, for better overlaps.
 
-    The default estimator of the size is "ml", since "corrected" leaves the extra bits unread.
+    The default estimator of the size is "ml", since "corrected" ignores the extra bits.
 
     Args:
-        elements: The set's first elements: ints, strs, bytes, or tuples of those.
-        precision: There are 2^`precision` registers. It is from 4 to 24, and 2 more halves the errors.
+        elements: The initial elements: ints, strs, bytes, or tuples of those.
+        precision: There are 2^`precision` registers. It is from 4 to 24, and adding 2 halves the errors.
         extra_bits: The bits added to each register, from 1 to 12. At the default, a register takes two bytes.
         seed: Chooses the hash functions, from 0 to 2^64 - 1. Only sketches with the same seed can be combined.
 

@@ -26,7 +26,7 @@ from lshindex.sketches.draws import Shape, level, seeded, uniform
 from lshindex.sketches.sketch import Sketch
 
 MIN_PRECISION, MAX_PRECISION = 4, 24
-"""A sketch has 2 to the power of its precision registers: from 16 to about 17 million."""
+"""A sketch has 2^precision registers: from 16 to about 17 million."""
 
 
 @kernel
@@ -59,7 +59,7 @@ def insert_levels(
 
 
 class LogLogSketch(Sketch):
-    """A sketch of 2^precision registers, from 0 to `_top`, whose steps are about a factor of `_base` apart."""
+    """A sketch of 2^precision registers. Each holds a level from 0 to `_top`: roughly a logarithm to the `_base`."""
 
     _DEFAULT_CARDINALITY: ClassVar[str]
     _base: float
@@ -107,8 +107,8 @@ class LogLogSketch(Sketch):
             other: A sketch of the same class, with the same settings.
             method: The estimator.
 
-                - "ml", the default: it fits the sizes of all three parts, and holds for sets of any size.
-                - "order": SetSketch's estimator, from which sketch's registers are greater. It is quicker.
+                - "ml", the default: maximum likelihood for the intersection and both differences. It suits any size.
+                - "order": SetSketch's estimator, which counts the greater, less and equal registers. It is faster.
                 - "inclusion-exclusion": from the sizes of the two sets and of their union.
 
         Returns:

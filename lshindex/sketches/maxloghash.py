@@ -93,9 +93,9 @@ def most_likely_size(levels: np.ndarray, top: int, reach: float) -> float:
 
 
 def jaccard_error(differing: float, filled: float, alpha: float, sampled_share: float) -> float:
-    """Return the standard error of 1 - differing / (filled * alpha), by Theorem 2, with one more of each outcome.
+    """Return the standard error of 1 - differing / (filled * alpha), by Theorem 2, with pseudocounts.
 
-    MaxLogOPH samples the union without replacement, so the `sampled_share` of it that won a register adds no variance.
+    MaxLogOPH samples the union without replacement, so the variance falls with `sampled_share`, the share that it saw.
     """
     lone = filled * alpha
     distance = min(1.0, (differing + 1.0 - sampled_share) / (lone + 2.0 * (1.0 - sampled_share)))
@@ -105,11 +105,11 @@ def jaccard_error(differing: float, filled: float, alpha: float, sampled_share: 
 class MaxLogHash(Sketch):
     """A sketch of a set in a few bits a register, for high similarities.
 
-    **No element may be added in two calls.** Repeats within a call are dropped, but one across calls looks like a
-    tie between two elements, and inflates the Jaccard. For the same reason there is no `|`.
+    **No element may be added in two calls.** Repeats within a call are dropped, but a later repeat looks like a tie
+    between two elements, and inflates the Jaccard. For the same reason there is no `|`.
 
     Args:
-        elements: The set's first elements: ints, strs, bytes, or tuples of those.
+        elements: The initial elements: ints, strs, bytes, or tuples of those.
         registers: How many numbers the sketch holds, from 2 to 65,536. Four times as many halve the errors.
         bits: The bits of a stored register: 7, or 6 for sets of up to about 10^8 elements.
         one_permutation: Whether it is MaxLogOPH, where an element updates one register and not all of them.
@@ -162,7 +162,7 @@ class MaxLogHash(Sketch):
         }
 
     def update(self, elements: Iterable[Any]) -> None:
-        """Add elements that no earlier call added. To drop repeats, it holds the hashes of all of them at once.
+        """Add elements that no earlier call added. To drop repeats, this holds all their hashes in memory.
 
         Args:
             elements: An iterable or a flat array of ints, strs, bytes, or tuples of those.

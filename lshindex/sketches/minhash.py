@@ -79,7 +79,7 @@ class MinHash(Sketch):
     of the space, and much faster on large sets.
 
     Args:
-        elements: The set's first elements: ints, strs, bytes, or tuples of those.
+        elements: The initial elements: ints, strs, bytes, or tuples of those.
         registers: How many hash functions there are, from 2 to 65,536. Four times as many halve the errors.
         seed: Chooses the hash functions, from 0 to 2^64 - 1. Only sketches with the same seed can be combined.
 
@@ -106,7 +106,7 @@ class MinHash(Sketch):
     def from_datasketch(cls, sketch: Any, *, hashfunc: Callable[[Any], int] | None = None) -> Self:
         """Import a sketch that the datasketch library made.
 
-        The copy takes no more elements, and combines only with others of the same hash functions.
+        You cannot add to the result, and it combines only with imports that used the same hash functions.
 
         Args:
             sketch: A datasketch `MinHash` or `LeanMinHash`.
@@ -189,7 +189,7 @@ class MinHash(Sketch):
         """Estimate the set's size.
 
         Args:
-            method: Only "ml", the maximum-likelihood estimator, which is (16) of Ertl's SetSketch paper.
+            method: Only "ml", the maximum-likelihood estimator, which is equation 16 of Ertl's SetSketch paper.
 
         Raises:
             InvalidValueError: The method is unknown.
@@ -210,7 +210,7 @@ class MinHash(Sketch):
             method: The estimator.
 
                 - "ml", the default: Cohen, Katzir and Yehezkel's, which fits the sizes of all three parts at once.
-                - "order": the closed form (17) of Ertl's SetSketch paper, from which sketch's registers are less.
+                - "order": from the counts of greater, less and equal registers (Ertl's SetSketch paper, equation 17).
                 - "inclusion-exclusion": from the sizes of the two sets and of their union. It is Cohen's Scheme 1.
                 - "count": from the share of equal registers, and the union's size. It is Scheme 2.
                 - "count-and-sizes": from that share, and the sizes of the two sets. It is Scheme 3.
@@ -254,7 +254,7 @@ class MinHash(Sketch):
 
 def _read_datasketch(sketch: Any, hashfunc: Callable[[Any], int] | None) -> tuple[Hashing, int, np.ndarray]:
     """Return the hashing, the seed and the registers of datasketch's MinHash or LeanMinHash."""
-    datasketch = sys.modules.get("datasketch")  # whoever has one of its sketches has imported it
+    datasketch = sys.modules.get("datasketch")  # a caller with one of its sketches has imported it
     if datasketch is None or not isinstance(sketch, datasketch.MinHash):
         raise InvalidTypeError(
             f"from_datasketch takes datasketch's MinHash or LeanMinHash, not a {type(sketch).__name__}."

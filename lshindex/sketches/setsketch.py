@@ -49,7 +49,7 @@ class SetSketch(Sketch):
     It is from Ertl's "SetSketch: Filling the Gap between MinHash and HyperLogLog", whose equations are cited by number.
 
     Args:
-        elements: The set's first elements: ints, strs, bytes, or tuples of those.
+        elements: The initial elements: ints, strs, bytes, or tuples of those.
         registers: How many numbers the sketch holds, from 2 to 65,536. Four times as many halve the errors.
         base: How coarsely a register is rounded, from 1.0000001 to 2. Near 1 is best for overlaps. A register takes
             one byte from 1.27 up, two from 1.0009, and otherwise four.

@@ -3,8 +3,8 @@
 Picture darts that land at random on a plane of height against time, one plane for each element. Each dart names a
 random one of the m registers. A dart counts if it lies under its element's weight, and a register takes the time of the
 earliest dart that counts. That time is exponential with the total weight as its rate, as in ExpSketch. An element has
-the same darts in every set, so two sets share a register as often as their sum of minima over their sum of maxima, as
-in BagMinHash.
+the same darts in every set. So the probability that two sets agree in a register is their weighted Jaccard, as in
+BagMinHash.
 
     height
       4w +-----------------------
@@ -46,8 +46,8 @@ _STREAM_ROOM = _STREAMS_AT_ONCE + _MOST_LAYERS
 _NEVER = 1e300
 """Later than any dart. Unlike infinity, it gives 0 when it is multiplied by 0."""
 _HORIZON_MARGIN = 2.5
-"""By the time (ln m + c) / total weight, all m registers have a dart with the chance exp(-exp(-c)). At this c, that is
-twelve sets of thirteen. This constant and the next affect only the speed."""
+"""This is c in the first horizon, (ln m + c) / total weight. By then all m registers have a dart with the probability
+exp(-exp(-c)), which is 12 sets in 13. This constant and the next affect only the speed."""
 _HORIZON_GROWTH = 1.5
 """The other sets start again, with a horizon that is this many times as late."""
 _ROUNDING_ALLOWANCE = 1.001
@@ -162,7 +162,7 @@ def insert_weighted_sets(
         for i in range(start, stop):
             total += weights[i]
         for i in range(m):
-            earliest[i] = _NEVER  # whose level is 0, which is what an empty set keeps
+            earliest[i] = _NEVER  # its level is 0, as an empty set's registers must be
         horizon = (log(float(m)) + _HORIZON_MARGIN) / total
         while stop > start:
             _apply_darts(hashes[start:stop], weights[start:stop], fixed, shape.seed, horizon, earliest, work)

@@ -5,11 +5,13 @@ manifest throughout. Start with `manifest.py`, which defines the terms. Then fol
 
 What is stored   `segment.py` and `columns.py` lay out the rows and their fields, and `format1.py` the older tables.
                  `encoding.py` has the LMDB keys and the small values.
-Opening          An `Index` has a `handle.py`. All handles on one `folder.py` share an `environment.py`, which maps
-                 the `database.py`. `pages.py` reads LMDB's own pages, and `errors.py` explains its errors.
-Reading          `Environment.read` passes a `snapshot.py` to a function.
-Writing          A `transaction.py` makes its thread the `writer.py`, and changes a `draft.py` with segments from
-                 `builder.py`. `publisher.py` commits it, and `upkeep.py` then merges what `merge_policy.py` chooses.
+Opening          Each `Index` has a handle (`handle.py`). A process's handles on one folder (`folder.py`) share an
+                 environment (`environment.py`), which maps the LMDB file (`database.py`). `pages.py` reads LMDB's own
+                 pages, and `errors.py` translates its errors.
+Reading          `Environment.read` passes a snapshot (`snapshot.py`) to a function.
+Writing          A transaction (`transaction.py`) makes its thread the only writer (`writer.py`). It edits a draft of
+                 the manifest (`draft.py`), with segments from `builder.py`. `publisher.py` commits the draft, and
+                 `upkeep.py` then merges what `merge_policy.py` chooses.
 Whole indexes    `maintenance.py` compacts and backs up, and `integrity.py` checks. `recovery.py` finds the segments
                  of a damaged file, and `salvage.py` the sound rows of a damaged segment.
 """

@@ -66,7 +66,7 @@ def build_segment(settings: Settings, format: int, parts: Sequence[Rows], worker
     arrays = arrays_in(data, where)
     columns = zip(*((*part.keys, *part.sets) for part in parts), strict=True)
     for name, column in zip(("key_starts", "key_data", *Sets._fields), columns, strict=True):
-        if len(arrays[name]) and len(column) == 1:  # a single add, whose time goes mostly on NumPy calls
+        if len(arrays[name]) and len(column) == 1:  # a fast path for a single add, where NumPy's overhead dominates
             arrays[name][:] = column[0]
         elif len(arrays[name]):
             (join_starts if name.endswith("starts") else np.concatenate)(column, out=arrays[name])
@@ -113,7 +113,7 @@ def run_with_tables(entry: Entry, shapes: tuple[Shape, ...], slices: Iterator[np
 
 
 def merged_shapes(runs: Sequence[Run]) -> tuple[Shape, ...]:
-    """Return the shapes of the tables that would replace those of some runs. Gone members do not count."""
+    """Return the shapes of the tables that merging some runs would give. Fully deleted segments do not count."""
     members = [entry for run in runs for entry in run.members if entry.live_rows]
     rows, elements = sum(entry.rows for entry in members), sum(entry.elements for entry in members)
     known_bits = min(run.shapes[-1].known_bits for run in runs)

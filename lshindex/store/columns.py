@@ -59,7 +59,7 @@ def encode_section(parts: Sequence[FieldValues], lengths: Sequence[int]) -> byte
 
 
 def _cells(pieces: list[tuple[int, Values]], total: int) -> tuple[Values, np.ndarray]:
-    """Return a column's cells, and their rows if it is sparse. Each piece is a first row and the values from there."""
+    """Return a column's cells, and their rows if it is sparse. A piece is a start row and its values."""
     joined = join_values([values for _, values in pieces])
     present = np.flatnonzero(joined.kinds)
     if len(joined.kinds) == total <= 2 * len(present):
@@ -79,7 +79,7 @@ def _spread(cells: Values, rows: np.ndarray, total: int) -> Values:
 
 def _order(cells: Values) -> np.ndarray:
     """Return the numbers of a column's cells, sorted by kind and then by value."""
-    if len(cells.kinds) == 1:  # a single add, whose time goes mostly on NumPy calls
+    if len(cells.kinds) == 1:  # a fast path for a single add, where NumPy's overhead dominates
         return np.zeros(1, np.int64)
     # A float's bits are a sign and a magnitude. With the sign applied, they sort as the floats do.
     negative = (cells.kinds == Kind.FLOAT) & (cells.numbers < 0)

@@ -4,7 +4,7 @@ LMDB shares three things between processes in lock.mdb, and resets them only whe
 while any process has the index open, lock.mdb keeps whatever a killed process left there:
 
 - The number of the last commit, from which every transaction starts. A commit writes the data file's header first and
-  this number second, so a writer that dies in between leaves the number one behind. See `catch_up`.
+  this number second, so a writer that dies in between leaves this number stale. See `catch_up`.
 - A mutex for writers, and one for the table of readers. Linux frees those of a dead process. For macOS, see
   `WriteSemaphore`.
 - The table of readers, in which a dead process keeps its slots. See `forget_dead_readers`.
@@ -150,7 +150,7 @@ class MappedFile:
         if self._identity.st_size == 0:  # LMDB would silently start a new database
             raise DamageError("its data file is empty")
         options = {"readonly": not self._writable, "lock": self._writable, "sync": durable}
-        # A probe reads a few bytes here and there. With read-ahead, each would take megabytes from the disk.
+        # A query makes small random reads. With read-ahead, each would fetch megabytes from the disk.
         options["readahead"] = False
         # If the first process died while it was resetting lock.mdb, LMDB would let one that was waiting for it use
         # the half-reset file. So processes open one at a time, and the next one redoes the reset.
@@ -219,7 +219,7 @@ class MappedFile:
             return txn.id() != self._last_commit_number()
 
     def _last_commit_number(self) -> int:
-        """Return the number in the data file's newer header, whatever lock.mdb says."""
+        """Return the last commit's number from the data file's header, whatever lock.mdb says."""
         return self._env.info()["last_txnid"]
 
     def read_afresh(self, action: Callable[[Snapshot], Result], draft: Manifest | None) -> Result:

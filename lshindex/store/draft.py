@@ -114,7 +114,7 @@ class Draft:
 
     def _with_tables(self, new: builder.Built) -> Run:
         shapes, slices = builder.tables_for(self._settings, new, self._workers)
-        if any(run.held for run in self.manifest.runs):  # keep one segment's tables in memory, and spill the rest
+        if any(run.held for run in self.manifest.runs):  # only the first segment's tables stay in memory
             with Explaining(self._environment.name):
                 slices = iter(spilled(slices, 0, self._environment.folder.path))
         return builder.run_with_tables(new.entry, shapes, slices)
@@ -142,8 +142,8 @@ class Draft:
         """Rewrite the small segments that the merge policy chooses, until it chooses none."""
         rewritten = 0.0
         while chosen := segments_to_merge(self._settings, self.manifest, rewritten):
-            # Segments that are still in memory are read directly. Without them, the draft often equals the last commit,
-            # whose snapshot is cached.
+            # Segments that are still in memory need no snapshot. Leaving them out often makes the manifest equal to
+            # the last commit's, whose snapshot is cached.
             written = self.manifest.with_runs(tuple(run for run in self.manifest.runs if not run.held_bytes))
             merged = self._environment.read(lambda snapshot: self._merged(snapshot, chosen), written)
             self.manifest = self.manifest.replacing(chosen, self._run_of(merged))

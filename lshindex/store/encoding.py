@@ -44,7 +44,7 @@ def slice_key(run_id: int, kind: int, number: int) -> bytes:
 
 
 def slice_keys(manifest: Manifest, ids: set[int] | None = None) -> Iterator[bytes]:
-    """Yield the keys of the slices that a manifest needs, or only those of the runs or merge with some `ids`."""
+    """Yield the keys of the slices that a manifest needs. `ids` limits that to the runs, or the merge, it names."""
     for position, run in enumerate(manifest.runs):
         for kind, shape in enumerate(run.shapes if ids is None or run.id in ids else ()):
             numbers = shape.slices_over(manifest.edge(position, kind), EVERY_HASH)
@@ -194,7 +194,7 @@ class _Reader:
 
     def _runs(self) -> tuple[Run, ...]:
         runs = []
-        for known in self._known.values():  # most commits change only the last few
+        for known in self._known.values():  # most commits change only the last few runs
             if known.encoded is None or not self._data.startswith(known.encoded, self._at):
                 break
             runs.append(known)

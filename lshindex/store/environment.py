@@ -1,4 +1,4 @@
-"""An index as this process has it open. LMDB allows a process one map of each file, so every `Index` on it shares one.
+"""An open index. LMDB lets a process map a file only once, so all `Index` objects on one folder share an `Environment`.
 
 An LMDB transaction never outlives a call to `read` or `write`, and a fork waits for those calls to end.
 """
@@ -32,7 +32,7 @@ Result = TypeVar("Result")
 
 _environments: "weakref.WeakSet[Environment]" = weakref.WeakSet()
 _registry_lock = threading.RLock()
-"""Held while an environment gains or loses a user."""
+"""Held while an environment gains or loses a user. A user is a `Handle`."""
 
 
 class Environment:
@@ -64,8 +64,8 @@ class Environment:
     def read(self, action: Callable[[Snapshot], Result], draft: Manifest | None = None) -> Result:
         """Run an action on a snapshot of the last commit, or of the caller's open transaction.
 
-        The action must not return a view of the map. A worker thread passes as `draft` the `own_draft()` of the thread
-        that it works for.
+        The action must not return a view of the map. A worker thread sees its caller's transaction by passing the
+        caller's `own_draft()` as `draft`.
         """
         if draft is None and self.writer is not None:
             draft = self.own_draft()
@@ -106,11 +106,11 @@ class Environment:
         """Run an action on the mapped file. If the map proves too small, enlarge it and run the action again."""
         turn = self.gate.turn()
         outermost = not turn._is_owned()
-        # Every query comes this way, so the turn is taken with a plain `with`, which is quicker than a `Guard`.
+        # Every query passes here, so this thread's lock is taken with a plain `with`, which is faster than a `Guard`.
         try:
             return self._use_in_turn(turn, action, growth)
         except BaseException as error:
-            if outermost and turn._is_owned():  # the interrupt came just as that `with` was ending
+            if outermost and turn._is_owned():  # Ctrl-C came just as that `with` was ending
                 turn.release()
             if isinstance(error, errors.LOW_LEVEL_ERRORS) and (ours := errors.explained(error, self.name)) is not error:
                 raise ours from error
@@ -201,7 +201,7 @@ class Environment:
         """Remove a user, and close the files if it was the last."""
         self._users.discard(user)
         self._close_wanted = True
-        if not self.gate.is_inside():  # inside, this is a signal handler, and `use` closes when it returns
+        if not self.gate.is_inside():  # otherwise this is a signal handler, and the interrupted `use` will close
             self._close_if_unused()
 
     def _close_if_unused(self) -> None:
@@ -274,8 +274,8 @@ system.around_fork(_before_fork, _after_fork, _in_child)
 class _Gate:
     """A readers-writer lock: many threads may use the map, or one thread may close or replace it.
 
-    Each thread has a lock of its own, called its **turn**. So readers never block each other, and there is no counter
-    for Ctrl-C to leave wrong. A thread that changes the map takes every turn.
+    Each thread has a lock of its own, called its **turn**. So readers never block each other, and there is no shared
+    counter that Ctrl-C could corrupt. A thread that changes the map takes every thread's turn.
     """
 
     def __init__(self) -> None:
@@ -288,7 +288,7 @@ class _Gate:
     def turn(self) -> Lock:
         """Return the lock that this thread holds while it uses the map."""
         turn = getattr(self._local, "turn", None)
-        # Readers queue behind a waiting change, or they could starve it. A nested read must not queue.
+        # Readers queue behind a waiting change, so that they cannot starve it. A nested read would deadlock there.
         if turn is None or (self.changing and not turn._is_owned()):
             with Guard(_Taken(self.queue)):
                 if turn is None:
@@ -322,7 +322,7 @@ class _Taken:
 
 
 class _Change:
-    """The resource that takes every turn of a gate."""
+    """Exclusive access to a gate, as the resource of a `Guard`. It takes every thread's turn."""
 
     def __init__(self, gate: _Gate) -> None:
         self._gate, self._queue = gate, _Taken(gate.queue)

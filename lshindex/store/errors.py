@@ -35,7 +35,7 @@ def explained(error: Exception, name: str) -> Exception:
         return DamagedIndexError(Message("{} is damaged: {}. {}", name, error, DAMAGE_CURE))
     code = getattr(error, "errno", None) or getattr(error, "code", None)
     if isinstance(error, lmdb.Error) and code == errno.EAGAIN:
-        # LMDB registers a reader by locking the byte of lock.mdb that has the number of its process.
+        # LMDB registers a reader by locking one byte of lock.mdb, whose offset is the reader's process id.
         return StorageError(
             f"Cannot open {name}: a process in another container has it open under the same process id "
             f"({os.getpid()}), and LMDB tells readers apart by that id. Let the containers share their process ids "
@@ -51,7 +51,7 @@ def explained(error: Exception, name: str) -> Exception:
 
 
 class Explaining:
-    """A context manager that raises `explained` errors. If another index is being read, `damaged` is its name."""
+    """A context manager that translates errors with `explained`. During a copy, `damaged` names the source index."""
 
     def __init__(self, name: str, damaged: str | None = None) -> None:
         self._name, self._damaged = name, damaged or name

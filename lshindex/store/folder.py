@@ -55,7 +55,7 @@ class Folder:
 
     def __init__(self, path: str) -> None:
         self.path = path
-        # While it is open, the system cannot give its inode's number to a new folder.
+        # While the folder is open, the system cannot reuse its inode number for another.
         self._descriptor = Descriptor(path)
         self.identity = self._descriptor.status()
 

@@ -38,12 +38,12 @@ def _fill_directories(entries: Matrix[np.uint64], directories: Out[Matrix[np.uin
         directory = directories[table]
         for bucket in range(len(directory)):
             directory[bucket] = 0
-        for i in range(entries.shape[1]):  # the last entry of a bucket leaves its end in the next one
+        for i in range(entries.shape[1]):  # each bucket's end is written as the next bucket's start
             entry = entries[table, i]
             directory[entry >> uint64(64 - bits)] |= filter_bits(entry << uint64(bits), 2 * FILTER_FIELD_BITS)
             directory[(entry >> uint64(64 - bits)) + uint64(1)] = i + 1
         start = uint32(0)
-        for bucket in range(len(directory)):  # and a bucket that follows an empty one starts where that did
+        for bucket in range(len(directory)):  # an empty bucket wrote no end, so carry the last one forward
             start = max(start, uint32(directory[bucket]))
             directory[bucket] |= start
 

@@ -116,5 +116,5 @@ class CallersTransaction(Guard[Any], contextlib.ContextDecorator):
 
 def _remove_temporary(remove_tree: Callable[..., None], folder: str, process: int) -> None:
     """Delete a temporary index. A finaliser may run at any moment, so it must not import anything."""
-    if os.getpid() == process:  # a forked child only borrows it
+    if os.getpid() == process:  # a forked child must not delete its parent's index
         remove_tree(folder, ignore_errors=True)

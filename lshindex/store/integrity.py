@@ -53,7 +53,7 @@ def check(environment: Environment, workers: int, advance: Advance) -> None:
         for position in range(len(snapshot.parts)):
             _check_keys(snapshot, position)
 
-    # The pages are read as a plain file, which cannot crash. Writers must wait meanwhile.
+    # The pages are read from the file and not the map, so damage cannot crash the process. Writers must wait.
     environment.require_in_place()
     writer = environment.writer
     locked = (writer is not None and writer.is_this_thread()) or not environment.writable

@@ -152,7 +152,7 @@ def compact(environment: Environment, workers: int, advance: Advance) -> None:
         try:
             _rewrite(environment, folder, name, True, workers, advance)
         except StorageError:
-            environment.require_in_place()  # a moved folder is the better explanation, if that is the cause
+            environment.require_in_place()  # if the folder has moved, report that instead
             raise
         environment.replace_data_file()
         environment.require_in_place()  # this maps the new file, before any other process can change it

@@ -7,8 +7,9 @@ few. Such a merge rewrites only the tables.
 A small segment is a run by itself, and has its tables inside it. Small segments are merged by copying their rows. In
 format 1, every segment has its tables inside it.
 
-A deleted row stays in its segment, and is marked by a **tombstone**. A segment or table is **held** while it exists
-only in the memory of an open transaction.
+A deleted row stays in its segment, and is marked by a **tombstone**. Once all its rows are deleted, a segment is
+**gone**: its bytes are freed, but its run still numbers its rows. A segment or table is **held** while it exists only
+in the memory of an open transaction.
 """
 
 import enum
@@ -57,7 +58,6 @@ class Entry(NamedTuple):
     elements: int
     checksum: int
     deleted_rows: int = 0
-    """If all its rows are deleted, the segment is **gone**: its bytes are freed, but its run still numbers its rows."""
     field_bytes: int = 0
     """The size of its section of fields, which is 0 if no row has any."""
     tables: Tables = Tables.IN_RUN
@@ -103,7 +103,7 @@ class Run:
         self.encoded: bytes | None = None
         """A cache of its part of the stored manifest."""
         self.tier: int | None = None
-        """A cache of the tier in which its only member is merged (see `merge_policy.py`)."""
+        """For a run of one small segment, a cache of that segment's size tier (see `merge_policy.py`)."""
         self.rows = self.live_rows = self.gone_rows = self.table_entries = self.held_bytes = 0
         self.most_deleted = 0.0
         """The greatest share of deleted rows in a member that is not gone."""
@@ -148,11 +148,11 @@ class Merge(NamedTuple):
         return min(max(self.done - before, 0), self.shapes[kind].slices)
 
     def hashes_done(self, kind: int) -> int:
-        """Return the hash (see EVERY_HASH) below which the new table of a kind is written."""
+        """Return the end of the range of hashes (see EVERY_HASH) that is written, in the new table of a kind."""
         return self.slices_done(kind) * (EVERY_HASH >> self.shapes[kind].slice_bits)
 
     def edge(self, kind: int) -> int:
-        """Return the hash below which searches use the new table of a kind, and not the old ones."""
+        """Return the boundary in one kind of table: lower hashes are looked up in the new table, others in the old."""
         return 0 if self.dropped else self.hashes_done(kind)
 
     def members(self, runs: tuple[Run, ...]) -> tuple[Entry, ...]:
@@ -176,7 +176,7 @@ class Manifest(NamedTuple):
         return (entry for run in self.runs for entry in run.members if entry.live_rows)
 
     def edge(self, position: int, kind: int) -> int:
-        """Return the lowest hash that the run at a position still serves from its table of a kind."""
+        """Return the lowest hash that is still looked up in one of a run's tables. It is 0 except during a merge."""
         return self.merge.edge(kind) if self.merge is not None and position < self.merge.inputs else 0
 
     def with_runs(self, runs: tuple[Run, ...]) -> "Manifest":
@@ -187,7 +187,7 @@ class Manifest(NamedTuple):
         return self.with_runs((*(run for run in self.runs if run not in old), new))
 
     def without_rows(self, rows: dict[int, np.ndarray], run_positions: set[int]) -> "Manifest":
-        """Return the manifest with some rows deleted. `rows` is keyed by segment id. `run_positions` has their runs."""
+        """Delete rows, given by segment id. `run_positions` are the indexes in `runs` of those segments' runs."""
         runs, merging = list(self.runs), 0 if self.merge is None else self.merge.inputs
         for position in sorted(run_positions, reverse=True):
             members = runs[position].members

@@ -18,9 +18,9 @@ _FAN_IN = 4
 _NEARLY_FAN_IN = 3.5
 """Runs are merged once their total size is this many times the largest, which takes four of about one size."""
 DECAYED = 0.25
-"""A segment is rewritten once this share of its rows is deleted, and a run once this share is in gone segments."""
+"""A segment is rewritten once this share of its rows is deleted, and a run once this share is in deleted segments."""
 _BADLY_DECAYED = 0.5
-"""A segment that has lost this share is rewritten even by a busy commit."""
+"""A segment with this share of its rows deleted is rewritten even by a busy commit."""
 _BUSY_COMMIT = 0.25
 """A commit is busy once it has rewritten this share of a full segment."""
 _FORMAT_1_SMALL = 0.5
@@ -65,7 +65,7 @@ def _tier(settings: Settings, format: int, entry: Entry) -> int:
 
 
 def decayed_member(manifest: Manifest) -> Entry | None:
-    """Return a decayed member of a run, if there is one. Moving its live rows out lets it be freed."""
+    """Return a decayed member of a run, if there is one. Moving its live rows elsewhere frees it."""
     for run in manifest.runs:
         if run.shapes and run.most_deleted >= DECAYED:
             return next(each for each in run.members if each.live_rows and each.deleted_rows / each.rows >= DECAYED)
@@ -73,7 +73,7 @@ def decayed_member(manifest: Manifest) -> Entry | None:
 
 
 def runs_to_merge(manifest: Manifest) -> list[Run]:
-    """Choose the most runs that together are nearly four times their largest, or else one decayed run, or none."""
+    """Choose as many of the smallest runs as total nearly four times their largest, or else a decayed run, or none."""
     runs = [run for run in manifest.runs if run.shapes]
     runs.sort(key=operator.attrgetter("table_entries"))
     entries = rows = most = 0

@@ -31,7 +31,7 @@ HEADER_PAGES = 2
 """The file starts with two header pages, which describe its last two commits."""
 _TREE_KINDS, _INTEGER_KEYS = 0x7F, 0x08  # the flags that affect how a tree is read, and the free list's flag
 _NO_PAGE = (1 << 64) - 1
-_LAST_TRANSACTION = 1 << 63  # far past any real count, and far from wrapping round
+_LAST_TRANSACTION = 1 << 63  # a limit far above any real transaction id, and far below an overflow
 
 _READ_ONLY = 0x100  # PyBUF_READ
 _memory_at = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_ssize_t, ctypes.c_int)(
@@ -96,7 +96,7 @@ def _node_at(cursor: Any) -> tuple[int, int, int | None]:
 
 
 def delete_checked(txn: Any, key: bytes, descriptor: int, page_size: int) -> None:
-    """Delete a value that an earlier commit wrote. LMDB frees as many pages as its first one says, so check that."""
+    """Delete a committed value. LMDB trusts the page count in the value's first page, so check that count first."""
     cursor = txn.cursor()
     if cursor.set_key(key):
         _, length, first = _node_at(cursor)
@@ -197,7 +197,7 @@ def _read_header(descriptor: int, page_size: int) -> _Header:
 
 
 class _Walk:
-    """Follows trees, and records the extents of `used` pages: each a first page, and the one after the last."""
+    """Walks trees, and records the pages that they use in `used`, as half-open ranges."""
 
     def __init__(self, descriptor: int, page_size: int, pages: int) -> None:
         self._descriptor, self._page_size, self._pages = descriptor, page_size, pages
@@ -304,7 +304,7 @@ class Extent(NamedTuple):
 
 
 class PageScan:
-    """Every value that a damaged file's pages still refer to. It uses plain reads, and assumes no byte to be right.
+    """Every value that a damaged file's pages still refer to. It uses plain reads, and trusts no byte.
 
     LMDB never overwrites a page that is in use, so free pages hold the leaves of earlier commits until they are reused.
     A value that such a leaf refers to may have been overwritten since, and only its checksum can tell.
@@ -376,7 +376,7 @@ class PageScan:
         return leaves
 
     def _walk_tree(self) -> tuple[set[int], int]:
-        """Return the pages of the last tree of keys (none if it is broken), and a bound on its commit's number."""
+        """Return the pages of the last commit's tree of keys (none if broken), and an upper bound on its number."""
         walk, transaction = _Walk(self._descriptor, self._page_size, self._pages), _LAST_TRANSACTION
         with contextlib.suppress(DamageError, OSError):
             first, second = _headers(self._descriptor, self._page_size)

@@ -33,7 +33,7 @@ from lshindex.threads import meanwhile
 _HELD_BYTES = 32 << 20
 """The most memory that a draft's segments may take, besides the one that is being built."""
 _HELD_RUNS = 32
-"""The tables of this many segments wait to be merged, so that those of a large batch are written only once."""
+"""Up to this many segments' tables are merged before they are written, so a large batch writes its tables once."""
 _OVERLAPPED_FILL = 2 / 3
 """A segment up to this share of a full one has its tables built while it is being written.
 
@@ -43,7 +43,7 @@ tables of a batch's last segment.
 _LARGE_WRITE = 1 << 18
 """A write of more bytes than this is worth an extra commit, which lets it reuse the pages that the last one freed."""
 _SMALL_WRITE = 1 << 14
-"""The bytes of a write of a row or two. A copy stays in memory until its segment is merged, which is soon."""
+"""A write of up to this many bytes, a row or two, is also cached in memory: see `MappedFile.just_written`."""
 
 Values = dict[bytes, np.ndarray]
 """Segments and slices, under their keys in LMDB."""
@@ -58,7 +58,7 @@ class Publisher:
     def staged_if_large(self, entry: Entry, make_run: Callable[[], Run]) -> Run:
         """Make a new segment's run with its tables, and stage the segment if it is too large to keep in memory.
 
-        It is staged first, so that the threads which sketch the next rows have work while the disk syncs.
+        Staging starts before the tables are built, so that the disk's sync overlaps the sketching of the next rows.
         """
         if len(entry.held.data) <= _HELD_BYTES:
             return make_run()
@@ -96,7 +96,7 @@ class Publisher:
                 self._free_uncommitted()
 
     def _free_uncommitted(self) -> None:
-        # An interrupt may have come just after the commit, so only LMDB knows the manifest.
+        # Ctrl-C may have come just after the commit, so read the stored manifest rather than trust the writer's.
         self._environment.write(lambda txn: self._sweep(txn, encoding.decode(txn.get)))
 
     def _held_segments(self) -> Values:
@@ -119,7 +119,7 @@ class Publisher:
 
     def _stage(self, values: Values) -> None:
         if not self._writer.has_staged:
-            # Reuse the space of what a killed writer staged. Otherwise each retry of a batch would grow the file.
+            # Free whatever a killed writer staged. Otherwise each retry of a batch would grow the file.
             self._free_uncommitted()
         self._writer.has_staged = True
         self._write(values, _mark_staged)
@@ -142,7 +142,10 @@ class Publisher:
         self._environment.keep_copies(values if size <= _SMALL_WRITE else {})
 
     def _publish(self, txn: lmdb.Transaction, before: Manifest, after: Manifest) -> None:
-        """Store a manifest with its tombstones, and delete the values that only the previous manifest needed."""
+        """Store a manifest with its tombstones, and delete the values that only the previous manifest needed.
+
+        The writer's lock should ensure that `before` is still the stored manifest. Checking that is a second defence.
+        """
         if bytes(txn.get(MANIFEST_KEY, b"")) != encoding.encode(before):
             raise StorageError(
                 f"Another writer changed {self._environment.name} after this write began. "

@@ -1,7 +1,7 @@
 """Finding the segments of a damaged index, and counting what is lost. `salvage.py` then checks each segment's rows.
 
 An index lists its segments twice: in the manifest, and by their keys in LMDB's tree. Either is enough to find them. The
-manifest also has each segment's layout and checksum. Those never change, so an earlier manifest can supply them.
+manifest also has each segment's layout and checksum. These never change, so an earlier manifest can supply them.
 
 A key may turn up in two segments, for example when tombstones are lost. The new index keeps the row that comes last, so
 the most trusted segments are copied last.
@@ -45,8 +45,7 @@ Result = TypeVar("Result")
 _LONGEST_VALUE = 1 << 31
 """LMDB writes no longer value, so a greater length must be damage."""
 _LONGEST_CORRECTED = 1 << 15
-"""Flipping each bit of a value of this many bytes takes about a second. A full segment's tombstones are half as long.
-"""
+"""The most bytes in which a wrong bit is searched for. That takes about a second, and covers any tombstones."""
 _CHECKSUM_BYTES = 8
 _SEGMENT_KEY_BYTES = len(SEGMENT_PREFIX) + 8
 _KEYS_SHOWN = 10
@@ -177,11 +176,11 @@ class Remains:
 
     def batches(self, workers: int, advance: Advance) -> Iterator[Rows]:
         """Yield the rows that are sound, and not known to be deleted."""
-        # A damaged key can make one segment look like two. So all are located first, the most trusted first.
+        # A damaged LMDB key can make one segment look like two. So locate them all before copying, most trusted first.
         located = [self._locate(found) for found in sorted(self._segments, key=lambda found: -found.trust)]
         segments = [(found, extent, *self._tombstones(found)) for found, extent in filter(None, located)]
         sketcher = Sketcher(self.settings)
-        # Segments with incomplete tombstones go first, so that the rows which replaced theirs win.
+        # Segments with incomplete tombstones go first, so that newer rows with the same keys overwrite theirs.
         for found, extent, tombstones, is_complete in sorted(segments, key=lambda each: (each[3], each[0].trust)):
             assert found.entry is not None
             data, entry = self._scan.read(*extent), found.entry

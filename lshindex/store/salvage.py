@@ -78,7 +78,7 @@ def sound_rows(
         if build_segment(settings, format, [rows], workers).entry.checksum == entry.checksum:
             return Saved(rows, numbers, np.zeros(entry.rows, bool), True)
     agrees = sets.fingerprints == stored.sets.fingerprints[numbers]
-    # Without a manifest, a run's tables cannot be read. But then nothing says that this segment is damaged.
+    # A segment that no manifest lists has no checksum to fail, and its run's tables cannot be found. It is accepted.
     if not is_intact and len(numbers) and (entry.checksum != NO_CHECKSUM or entry.tables != Tables.IN_RUN):
         slices = run_slices if entry.tables == Tables.IN_RUN else lambda kind: _inner_slices(layout, data, kind)
         agrees &= _in_table(hash_keys(keys)[:, None], numbers, slices(KEY_TABLE))
@@ -139,7 +139,7 @@ def _sound_column(column: Column, rows: int, numbers: np.ndarray) -> tuple[Value
     sound = _possible_offsets(starts, len(texts), MAX_VALUE_BYTES) | (kinds != Kind.TEXT)
     cells = from_spans(kinds * sound, stored, texts, starts[:-1], starts[1:])
     sound &= (cells.numbers == stored) & ~impossible(cells)
-    # Of two cells of a sparse column that are out of order, either may name the wrong row.
+    # If two cells of a sparse column are out of order, either may have the wrong row, so both are dropped.
     ascending = np.diff(owners, prepend=-1, append=rows) > 0
     is_ordered = ascending[:-1] & ascending[1:] & (owners < rows)
 
@@ -220,7 +220,7 @@ def _with_other_counts(settings: Settings, entry: Entry, data: np.ndarray) -> En
         last_start = layout_of(settings, entry).sections["starts"][0] // 8 + entry.rows
         elements = int(data[: len(data) // 8 * 8].view(np.int64)[last_start])
         entry = entry._replace(elements=min(max(elements, 0), len(data)))
-    with contextlib.suppress(DamageError):  # what follows the elements need not be fields
+    with contextlib.suppress(DamageError):  # the segment may have no fields
         fields = Section(data[layout_of(settings, entry).sections["fields"][0] :], entry.rows, entry.id)
         return entry._replace(field_bytes=fields.size)
     return entry

@@ -47,11 +47,11 @@ _ROW_OVERHEAD = 350
 _LEAD = 48
 """The padding at a segment's start. With LMDB's 16-byte page header, it aligns every array to a cache line."""
 _LEAST_BYTES = 4080
-"""Where pages are 4 KiB, this gives every segment pages of its own, so that it is read without a copy."""
+"""A segment's minimum size. With 4 KiB pages, LMDB then gives it overflow pages, which are read without a copy."""
 _WORTH_READING_AHEAD = 1 << 18
 """Read-ahead is turned on only for values of at least this many bytes."""
 _NO_STARTS = np.zeros(MOST_SEGMENT_ROWS + 1, np.int64)
-"""The offsets of the elements in an index that keeps none."""
+"""All-zero element offsets, for a sketch-only index."""
 _EMPTY = {kind: np.empty(0, kind) for kind in (np.uint8, np.int64, np.uint64, np.float64)}
 _ADDRESSED = (*Sets._fields, "key_starts", "key_data", "fields")
 _RECORD = struct.Struct(f"={SEGMENT.itemsize // 8}q")
@@ -257,7 +257,7 @@ class Segment:
         return reading_through([self.data] if self.mapped else [], lambda: self.keys_at(rows))
 
     def live_views(self, entry: Entry) -> Iterable[Rows]:
-        """Return the live rows as `live_parts` does, but without a copy if no row is deleted."""
+        """Like `live_parts`, but without a copy if no row is deleted."""
         if entry.deleted_rows:
             return self.live_parts(entry)
         self.verify()

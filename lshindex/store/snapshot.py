@@ -2,8 +2,8 @@
 
 To **locate** a run is to find the addresses of its segments and slices. The next commit's snapshot reuses them.
 
-A row is identified by its place: its number across all the segments (see `search/views.py`). A place holds only for one
-manifest.
+A row is identified by its place: its number across all the segments (see `search/views.py`). A place is valid only for
+one manifest.
 """
 
 import bisect
@@ -40,7 +40,7 @@ from lshindex.store.manifest import DamageError, Entry, Manifest, Merge, Run
 from lshindex.store.segment import Segment, layout_of, reading_through
 
 Find = Callable[[bytes], np.ndarray | None]
-"""Returns a view of an LMDB key's value. The view is valid until the value is deleted, and no key is used twice."""
+"""Returns a view of an LMDB key's value. Keys are never reused, so the view is valid until the value is deleted."""
 
 _NO_EDGES = (0,) * KINDS
 _ROWS_WORTH_READING_AHEAD = 1 << 14
@@ -75,7 +75,7 @@ class StoredTable(Table):
 class LocatedRun:
     """A run whose rows start at the place `first_row`, with the records that describe it to the kernels.
 
-    `edges` has the lowest hash that each of its tables still serves. `before` is the same run as it was last located.
+    `edges` has `Manifest.edge` for each of its tables. `before` is an earlier `LocatedRun` of the same run, to reuse.
     """
 
     def __init__(
@@ -130,7 +130,7 @@ def _stored_segment(settings: Settings, entry: Entry, find: Find) -> Segment:
 
 
 class Snapshot:
-    """Searches and reads one manifest. `known` caches the located runs, and new ones that are fully written join it."""
+    """Searches and reads one manifest. `known` is a cache of located runs, to which it adds those that are on disk."""
 
     def __init__(self, settings: Settings, manifest: Manifest, find: Find, known: Located) -> None:
         self.settings, self.manifest = settings, manifest

@@ -22,9 +22,9 @@ _PATIENCE = 5.0
 
 
 class Transaction:
-    """An atomic change, as the resource of a `Guard`. Releasing it undoes it, unless `finish` has kept it.
+    """An atomic change, as the resource of a `Guard`. `release` rolls it back, unless `finish` has succeeded.
 
-    Inside another transaction of the same owner it is a savepoint: a failure undoes only its own changes.
+    Inside another transaction of the same thread and task it is a savepoint: a failure undoes only its own changes.
     """
 
     def __init__(self, environment: Environment, workers: int) -> None:

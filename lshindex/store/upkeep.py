@@ -26,7 +26,7 @@ An entry is merged once in each tier, and the largest index has six tiers. So a 
 its size is due.
 """
 _STEPS_A_MERGE = 16
-"""The fewest steps that a merge of many slices takes. A step's old and new slices are both in the file for a while."""
+"""A large merge takes at least this many steps, since a step needs disk space for both its old and its new slices."""
 _SLICES_A_STEP = 8
 """The most slices that one step writes: about 20 MB."""
 
@@ -34,7 +34,7 @@ _log = logging.getLogger("lshindex")
 
 
 def keep_up(environment: Environment, draft: Draft, changed_entries: int, workers: int) -> None:
-    """Take merge steps in proportion to the size of the last write, and at least one if any is due.
+    """Take merge steps in proportion to the size of the last write, and at least one if a merge is due.
 
     Call this under the writer's lock, after the draft is committed. The allowance and each step's work are counted in
     table entries.
@@ -44,7 +44,7 @@ def keep_up(environment: Environment, draft: Draft, changed_entries: int, worker
         while allowance > 0 and _is_due(draft.manifest):
             allowance -= _step(environment, draft, allowance, workers)
     except LshIndexError as error:
-        # The caller's write is stored, so it must not seem to have failed. The next write tries this again.
+        # The caller's write is committed, so it must not raise an error. The next write retries the merge.
         _log.warning("The write is stored, but the index could not be tidied afterwards. %s", error)
 
 

@@ -30,7 +30,7 @@ class Level:
     task: object | None
     """The async task that opened it. If there was none, every task on the thread belongs to it."""
     joinable: bool = False
-    """Whether the caller's own code is running. If not, a write on this thread must come from a signal handler."""
+    """Whether user code is running, whose writes may join. If not, a write on this thread is from a signal handler."""
 
 
 class Writer:
@@ -41,9 +41,9 @@ class Writer:
         self.levels: list[Level] = []
         """Outermost first. It is empty while the lock is held to compact or check the index."""
         self.manifest = Manifest(FORMAT)
-        """The index with the changes so far. It is replaced and never changed, so any value of it is a savepoint."""
+        """The index with the changes so far. Manifests are immutable, so any earlier one serves as a savepoint."""
         self.changed_entries = 0
-        """About how many entries of the tables have been added or removed, which sets the pace of the upkeep."""
+        """About how many table entries were added or removed. `upkeep.py` merges in proportion to this."""
         self.has_staged = False
         """Whether segments or slices have been written that no committed manifest lists."""
         self.is_committing = False

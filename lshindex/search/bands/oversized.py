@@ -22,7 +22,7 @@ from lshindex.search.views import SegmentView, live_row, query_view, registers_a
 
 
 class Choice:
-    """The number of rows that match a query, and the position and score of the best. The first one wins a tie."""
+    """How many rows match a query, and the position, score and error of the best. The earlier row wins a tie."""
 
     matches: int
     best: int
@@ -32,7 +32,7 @@ class Choice:
 
 CHOICE = record_type(Choice)
 _WORTH_A_SEARCH = 256
-"""A bucket with more entries is searched for the exact prefix, since rare prefixes can share it with a common one."""
+"""Above this many entries, a bucket is searched for the prefix, since a rare prefix may share it with a common one."""
 
 
 @kernel
@@ -70,7 +70,7 @@ def bound_colliders(
 def list_colliders(
     segments: Array[SegmentView], tables: Array[TableView], prefix: uint64, depth: int, places: Out[Array[np.int64]]
 ) -> tuple[int, int]:
-    """Write the places of the live rows with a prefix, until `places` is full. Count the live and deleted rows."""
+    """List the live rows that have a hash prefix, until `places` is full. Return the live and the deleted counts."""
     live = removed = s = 0
     for t in range(len(tables)):
         table = tables[t]

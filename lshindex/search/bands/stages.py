@@ -4,8 +4,11 @@ The search has one stage for each depth, which lists the rows that collide at th
 starts at the greatest depth, and descends until the score to beat is within the stage's reach. Depth 0 is a scan of the
 rows that no depth reaches.
 
-The score to beat changes only between whole steps, so the order of the rows never changes an answer. With a filter, a
-row is tested before its registers are compared, and a scan reads only the filter's intervals.
+A stage narrows its rows in three steps. The rows that it lists are its **hits**. Those that pass the cheap tests of
+`scores.py` become candidates. A candidate is **admitted**, and then scored, at the stage of its deepest collision.
+
+The score to beat changes only after a whole batch of candidates is scored, so the order of the rows never changes an
+answer. With a filter, a row is tested before its whole sketch is compared, and a scan reads only the rows that pass.
 """
 
 import numpy as np
@@ -65,6 +68,7 @@ from lshindex.search.views import (
 _PREFILTER_LEAD = 16
 """How many rows ahead the prefilter prefetches. It is enough to hide the latency of a cache miss."""
 _LAST_STAMP = 255
+"""A stamp is one byte, so `Space.seen` must be cleared after this many queries."""
 _ROW_COST = 16
 """Reading a row's registers takes about as long as listing and testing this many collisions."""
 _MOST_ROWS_INSTEAD = 1 << 14
@@ -168,8 +172,8 @@ def _likely_bands(table: TableView, hashes: np.ndarray, bits: int) -> int:
 def _scan_is_cheaper(steps: int, band: int, rows: int) -> bool:
     """Predict, from the `steps` taken so far, whether reading all bands will be slower than listing every row.
 
-    At this rate, the 32 bands take 32 * steps / (band + 1) steps, and a row costs about as much as a step. The extra 4
-    bands and 64 steps keep a single full bucket from deciding the matter.
+    A step is one collision listed. At this rate, the 32 bands take 32 * steps / (band + 1) steps, and listing a row
+    costs about one step. The margins of 4 bands and 64 steps keep one large bucket from triggering a scan.
     """
     return steps > (band + 1 + 4) * rows // BANDS + 64
 
@@ -231,7 +235,7 @@ def _few_pass(tables: np.ndarray, depth: int, selection: Address, space: Space) 
 
 @subkernel
 def _unseen_passing(segments: np.ndarray, selection: Address, space: Space) -> int:
-    """List, mark and count unseen rows as `_probe` does, but take those that pass the filter."""
+    """Like `_probe`, but list the unseen rows that pass the filter, whether or not they collide."""
     progress, hits, count = space.progress[0], space.hits, 0
     for i in range(list_passing(segments, selection, hits)):
         hits[count] = place = hits[i]
@@ -303,7 +307,7 @@ def _is_scanned(
     allowed = sizes_allow(plan, score_to_beat, query, size, fingerprint_at(segment, row))
     if not allowed or covers(plan, score_to_beat, query.size, size) or is_deleted(segment, row):
         return False
-    # For Jaccard this does not depend on the sizes, so `Plan.within_chance` has set the flag already.
+    # For Jaccard, UNRESOLVED does not depend on the sizes, and was set in advance from `Plan.within_chance`.
     if plan.measure != JACCARD and unresolved(plan, score_to_beat, query.size, size):
         progress.flags |= UNRESOLVED
     return bool((space.seen[place] != progress.stamp) & (place != own))
@@ -336,7 +340,7 @@ def _add_candidates(
         candidate = space.candidates[progress.candidates]
         candidate.segment, candidate.row, candidate.equal, candidate.state = s, row, equal, WAITING
         candidate.depth = agreement(query.registers, registers, plan.registers, depth) if depth else 0
-        if plan.prefilters and candidate.depth == 1:  # a deeper stage listed it, so it has skipped the prefilter
+        if plan.prefilters and candidate.depth == 1:  # a deeper stage may have listed it, without the prefilter
             candidate.depth = agree_beyond_first(query.registers, registers, plan.registers)
         progress.candidates += 1
 
@@ -349,7 +353,7 @@ def _may_pass(plan: Plan, score_to_beat: float, query: SetView, stored: SetView,
 
 @subkernel
 def _admit(segments: np.ndarray, plan: Plan, score_to_beat: float, query: SetView, depth: int, space: Space) -> None:
-    """Admit or discard each waiting candidate that belongs to this stage."""
+    """Admit or discard each waiting candidate that collides at this depth. At depth 0, take those that need a scan."""
     for c in range(space.progress[0].candidates):
         candidate = space.candidates[c]
         if candidate.state == WAITING and candidate.depth >= depth:

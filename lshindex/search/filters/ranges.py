@@ -68,7 +68,7 @@ class Filters(NamedTuple):
     """
     texts: np.ndarray
     holders: np.ndarray | None = None
-    """For each name and segment, the `SegmentView` that holds the column. None means the segment itself."""
+    """For each name and segment, a `SegmentView` to read the column from. If None, the stored segments are read."""
     views: object = None
     """Keeps alive the memory that `holders` points to."""
 
@@ -116,7 +116,7 @@ class Where(NamedTuple):
 
 
 def may_compare(kinds: Iterable[int], stored: Collection[int]) -> bool:
-    """Tell whether a field has any of the kinds that a value compares with. A text may represent any kind."""
+    """Tell whether a field's `stored` kinds include one of `kinds`. Stored texts may parse as any kind."""
     return _TEXT in stored or any(kind in stored for kind in kinds) or not any(kind > _NULL for kind in stored)
 
 
@@ -160,7 +160,7 @@ def parse_where(where: Any) -> Where | None:
 
 
 def any_of_each(names: Sequence[str], filters: Iterable[Sequence[Iterable[Any]]]) -> Filters:
-    """Pack filters that each list the allowed values of every field. Here a date never equals a time."""
+    """Pack filters that each list the allowed values of every field. Here a date does not equal its midnight."""
     conditions = (
         _equal_to_any(name, values, lenient=False).ranges
         for each in filters
@@ -213,7 +213,7 @@ def _between(name: str, bounds: Mapping[Any, Any]) -> Condition:
                 f"The condition on {name!r} has {operator} {brief(value)}, but null cannot be a bound, as it is "
                 "neither more nor less than any value. Leave that bound out."
             )
-        if isinstance(value, np.float32) and (forms := _forms_of_float32(value)):  # both forms are on the bound
+        if isinstance(value, np.float32) and (forms := _forms_of_float32(value)):  # both forms equal the bound
             neighbours[_FLOAT] = _floats_around(max(forms))[0], _floats_around(min(forms))[0]
         keys = {kind: _narrowed(keys[kind], operator, *neighbours[kind]) for kind in neighbours if kind in keys}
         if operator in (">=", ">"):
@@ -229,9 +229,9 @@ def _between(name: str, bounds: Mapping[Any, Any]) -> Condition:
 
 
 def _forms_of_float32(value: float | np.floating) -> tuple[float, ...]:
-    """Return both forms of a fraction that came from a float32, such as 0.1 and 0.10000000149011612, or else nothing.
+    """Return the two float64 forms of a float32 fraction, such as 0.1 and 0.10000000149011612, or () for other values.
 
-    The first is what an index stores. Release 0.1.0 stored the second if the value came from a table in memory.
+    An index stores the shorter form. Release 0.1.0 stored the longer one if the value came from a table in memory.
     """
     if not abs(float(value)) < _WHOLE_FLOAT32:
         return ()
@@ -249,7 +249,7 @@ def _narrowed(keys: tuple[int, int], operator: str, below: int, above: int) -> t
 def _locate(name: str, value: Any, compared: dict[Any, Any], midnight: bool) -> tuple[_Neighbours, bytes]:
     """Return a value's `_Neighbours`, its own kind first, and its bytes if it is a text. Record it in `compared`."""
     try:
-        if type(value) is int:  # one that is too large to store can still be compared
+        if type(value) is int:  # an integer that is too large to store can still be compared
             kind, number, text = _INTEGER, value, b""
         elif type(value) is NumberOrText:
             kind, number, text = _INTEGER, value.number, value.text.encode()

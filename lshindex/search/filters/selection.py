@@ -71,7 +71,7 @@ class Bisection:
     start_high: int
     stop_low: int
     stop_high: int
-    """The bounds, as sorted positions, on the start and on the end of the current interval."""
+    """The ranges of sorted positions that are still to be searched, for the interval's start and for its end."""
     last_stop: int
     rows: int
     """The total length of the current field's intervals."""
@@ -181,7 +181,7 @@ def list_passing(segments: np.ndarray, address: Address, places: np.ndarray) -> 
         for position in range(interval.start, interval.stop):
             row = _passing_row(address, interval, column, position)
             if row >= 0:
-                prefetch(segment.sizes + 8 * row)  # which every search reads next
+                prefetch(segment.sizes + 8 * row)  # every search reads the row's size next
                 places[count] = segment.first_row + row
                 count += 1
     return count

@@ -16,9 +16,9 @@ from lshindex.search.tables.layout import SMALL_BUCKET, TableView
 from lshindex.search.views import SetView, segment_of
 
 _UNITS_IN_A_SET = 1 << 20
-"""The total units of a weighted query: enough to rule out most rows, and too few to overflow a 32-bit counter."""
+"""A weighted query's total weight is scaled to this many units: fine enough to prune, yet within a 32-bit counter."""
 _ELEMENTS_AT_ONCE = 32
-"""This many look-ups take each step together, so that their cache misses overlap."""
+"""Elements are looked up in batches of this size, so that their cache misses overlap."""
 _IN_STRIPE = uint64(STRIPE_ROWS - 1)
 _HIGHEST_ZERO = 1 << 30
 """When `QueryState.zero` passes this, the counters are really cleared. That leaves room for any set's counts."""
@@ -185,7 +185,7 @@ def count_needed_term(tables: np.ndarray, tally: Tally) -> None:
 
 @subkernel
 def count_further_term(tables: np.ndarray, tally: Tally) -> None:
-    """Count the next term without noting its rows. Only noted rows get correct counts, but no others can pass."""
+    """Count the next term without noting its rows. Rows that were not noted get wrong counts, but cannot match."""
     _count_term(tables, False, tally)
 
 
@@ -207,7 +207,7 @@ def make_shortlist(tally: Tally, least: int, by_class: bool) -> None:
         if counters[row] - base >= needed and counters[row] > zero:
             shortlist[count].place, shortlist[count].units = first_place + row, counters[row] - zero
             count += uint64(1)
-            counters[row] = zero  # so a row that was noted again is not listed twice
+            counters[row] = zero  # a row may be noted twice, but must be shortlisted once
     state.shortlisted = count
 
 
@@ -256,7 +256,10 @@ def term_postings(tally: Tally) -> int:
 
 @subkernel
 def note_selected_rows(segments: np.ndarray, selection: Address, places: np.ndarray, tally: Tally) -> None:
-    """Give each row that passes the filter a loose posting of 0 units, if that is cheaper than letting terms note."""
+    """Note the rows that pass the filter, if they are few, so that counting the terms need not note any rows.
+
+    Each such row gets a loose posting of 0 units, which notes it without changing its count.
+    """
     state = tally.state[0]
     rows = selection_at(selection).rows
     if _NOTING_COST * rows > term_postings(tally) or state.loose + rows > len(tally.loose):

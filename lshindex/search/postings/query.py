@@ -4,7 +4,7 @@ In a top-k search the score to beat rises from stripe to stripe, so later stripe
 added together, so the search starts at the stripe that has the query's rarest elements, and wraps around.
 
 A filter is applied in one of three ways, which give the same answer. If very few rows pass, they are all verified. If
-fewer pass than the query has postings, only they are noted. Otherwise each shortlisted row is tested.
+they are fewer than the query's postings, only they can be shortlisted. Otherwise each shortlisted row is tested.
 """
 
 import numpy as np
@@ -101,7 +101,7 @@ def _verify_selected(
 
 @subkernel
 def _likeliest_stripe(tables: np.ndarray, tally: Tally) -> int:
-    """Return the stripe with the most loose postings or, if there are none, the rarest term's middle posting."""
+    """Return the stripe with the most loose postings or, if there are none, with the rarest term's middle posting."""
     state = tally.state[0]
     best, most = state.first_stripe, 0
     for stripe in range(state.first_stripe, state.stop_stripe):
@@ -123,9 +123,9 @@ def _verify_most_promising(
 ) -> float:
     """Verify the k rows with the highest bounds, mark them as verified, and return the new score to beat.
 
-    Any rows would give the right answer, but these raise the score to beat enough to rule out most others. They are
-    collected in a min-heap in `space.hits`. Each word has the bound as a float32, whose bits sort like its value, in
-    the high half, and the row's position in the shortlist in the low half. An unused word is 0.
+    The order does not affect the answer, but these rows raise the score to beat enough to rule out most others. They
+    are collected in a min-heap in `space.hits`. Each word has the bound as a float32, whose bits sort like its value,
+    in the high half, and the row's position in the shortlist in the low half. An unused word is 0.
     """
     shortlist, heap, s = tally.shortlist, space.hits, 0
     for i in range(plan.k):
@@ -157,7 +157,7 @@ def _verify_the_rest(
             s, row = live_row(segments, place, s)
             if row >= 0 and place != own:
                 if plan.measure == COSINE and not plan.weighted and best < score_to_beat * (1.0 + 2.0 * ROUNDING):
-                    # This may be a tie, which only the exact bound can show. It is too slow to compute for every row.
+                    # The row may only tie. Telling needs a correctly rounded bound, which is too slow for every row.
                     size, units = size_at(segments[s], row), tally.shortlist[i].units + tally.state[0].waiting_units
                     best = cosine(min(float(units), query.size, size), query.size, size)
                 if not loses_tie(segments, plan.k, s, row, best, space):

@@ -65,7 +65,7 @@ def least_units(plan: Plan, score: float, query: SetView, state: QueryState) -> 
 def _best_score(plan: Plan, query: SetView, units: int, state: QueryState, size: float) -> float:
     """Return an upper bound on the score of a row with this size and this many units.
 
-    With weights or for cosine, it is raised slightly to allow for rounding. Otherwise it is exact, so ties show.
+    With weights or for cosine, it is raised slightly to allow for rounding. Otherwise it is exact, to detect ties.
     """
     common = min(units * state.unit, query.size, size)
     score = common / denominator(plan.measure, common, query.size, size)
@@ -104,7 +104,7 @@ def count_stripe(
     if selection is not None:
         keep_passing(segments, selection, tally)
     _narrow(segments, plan, score, query, tally)
-    # Count more terms while that is cheaper than the verification that it saves, which is typically half.
+    # Another term typically halves the shortlist. Count it if that costs less than verifying half of the rows.
     while state.terms_counted < state.terms:
         postings_here = term_at(tally, state.terms_counted).postings / stripes  # if they are spread evenly
         if 2 * postings_here >= state.shortlisted * verifying_cost(query):

@@ -10,8 +10,9 @@ as **loose postings**.
 Counts are in **units**. Without weights, an element is one unit. With weights, the query's weight is rounded up to
 whole units, and counts in full for every row that contains the element. A count is therefore still an upper bound.
 
-The rarest terms are **needed**: every match has a posting of a needed term, or a loose posting. The rows of those
-postings are **noted** in a list. The noted rows with high enough counts form the stripe's **shortlist**.
+The rarest terms are **needed**: every match has a posting of a needed term, or a loose posting. While those postings
+are counted, their rows are **noted**: appended to `Tally.touched`, so that only their counters need be read afterwards.
+The noted rows with high enough counts form the stripe's **shortlist**.
 
 Most shortlisted rows are then ruled out by their size, but reading an 8-byte size usually misses the cache. So each
 size that is read is cached as a one-byte **size class**, for later searches of the same snapshot. Threads share the
@@ -42,7 +43,7 @@ _SMALL = 1
 _DROPPED_BITS = 48
 """The low bits of a float64 that a class ignores. Four fraction bits remain, so each doubling has 16 classes."""
 _BITS_OF_ONE = 0x3FF0
-"""The remaining bits of 1.0."""
+"""The top 16 bits of the float64 1.0."""
 
 
 class LongList:
@@ -101,7 +102,7 @@ class QueryState:
     # The remaining fields describe the current stripe.
     stripe: int
     zero: int
-    """A counter at or below this value counts as 0. It rises by `units` for each stripe, which avoids clearing."""
+    """The baseline of the counters: one at or below it counts as 0. Raising it by `units` a stripe avoids clearing."""
     next_zero: int
     """The `zero` of the next stripe."""
     counted: int

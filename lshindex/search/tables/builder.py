@@ -46,7 +46,7 @@ def item_for(shape: Shape, hash_: uint64, row: int) -> uint64:
 @kernel
 def _partition(source: RowHashes, shape: Shape, positions: Out[Array[np.int64]], items: Out[Array[np.uint64]]) -> None:
     """Write each item at its slice's position, and advance that position. If `items` is empty, only advance it."""
-    shift = uint64(63 - shape.slice_bits)  # and 1 more, as a shift by all 64 bits is undefined
+    shift = uint64(63 - shape.slice_bits)  # one bit short, since a shift by all 64 is undefined
     for row in range(len(source.order)):
         start, stop = source.starts[source.order[row]], source.starts[source.order[row] + 1]
         for i in range(uint64(start), uint64(stop)):

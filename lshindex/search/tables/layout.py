@@ -1,7 +1,8 @@
 """The layout of a table, which is the same in memory and on disk.
 
-The top bits of a hash choose a **bucket**. The buckets are cut into **slices** of equal ranges, so that a table of
-any size can be written, merged and freed a few megabytes at a time.
+The top bits of a hash choose a **bucket**, and an entry stores some of the next bits, its **check bits**. The buckets
+are cut into **slices** of equal ranges, so that a table of any size can be written, merged and freed a few megabytes at
+a time.
 
     hash:    | slice | bucket in the slice | check bits | not kept |
     entry:                                 | check bits | row |          4 or 6 bytes
@@ -30,11 +31,11 @@ SMALL_BUCKET = 32
 """The most entries in a bucket that is not sorted."""
 SPARE_BYTES = 8
 EVERY_HASH = 1 << 32
-"""A range of hashes is given by their top 32 bits, so this is the end of the full range."""
+"""The end of the range of all hashes. The bounds of a range of hashes are the top 32 bits of a hash."""
 MAX_ROWS = 1 << 26
 """The most rows in a stored table. This leaves 6 check bits in an entry of 4 bytes."""
 SLICE_BUCKET_BITS = 15
-"""A slice is then 1 to 3 MB, and its directory fits in the second-level cache while it is filled."""
+"""A slice has up to 2^15 buckets. It then takes 1 to 3 MB, and its directory fits in the L2 cache during a build."""
 
 _MOST_SLICE_BITS = 17
 """The shortest hash prefix that is looked up has this many bits, and its entries must all be in one slice."""
@@ -48,8 +49,8 @@ A band's hash has only 49 (`search/bands/hashes.py`). With 44, a wrong key is ra
 _BITS_NEEDED = (49, 44, 30)
 """For each kind of table, the fewest bits of a hash to keep.
 
-A merged table cannot have more than any of its inputs, so even small posting lists keep 30. With a hundred million
-elements, about one look-up in ten then has a false hit.
+A merge cannot restore bits that an input has dropped, so even a small table of posting lists keeps 30. With a hundred
+million elements, about one look-up in ten then has a false hit.
 """
 
 

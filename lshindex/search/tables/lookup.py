@@ -30,7 +30,7 @@ _KEYS_AHEAD = 16
 
 
 class Entries(NamedTuple):
-    """Consecutive entries. Those with values from `low` to `high` match. If there are over SMALL_BUCKET, all match.
+    """Consecutive entries, of which those from `low` to `high` match. If `length` is over SMALL_BUCKET, all match.
 
     `low` is at most `high + 1`, which `matches` relies on.
     """
@@ -129,7 +129,7 @@ def _count_under(table: TableView, entries: Address, length: int, bound: uint64)
 
 @inlined
 def find(table: TableView, hash_: uint64, bits: int, least_row: int) -> Entries:
-    """Find the entries that match a hash, skipping rows before `least_row`. That must be 0 for a partial hash."""
+    """Find the entries that match a hash, skipping rows before `least_row`, which must be 0 to match a prefix."""
     free = below(min(bits, table.known_bits))
     least, greatest = hash_ & ~free, hash_ | free
     address, length = entries_of(table, bucket_of(table, least), bucket_of(table, greatest))
