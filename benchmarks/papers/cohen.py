@@ -16,13 +16,20 @@ REGISTERS, TRIALS, LEFT = 1000, 4000, 100
 CASES = [(1, 0.1), (1, 0.5), (1, 0.9), (5, 0.5), (10, 0.9)]
 
 
+def cramer_rao(parts: minima.Parts, registers: int) -> float:
+    """Return the least variance of an unbiased estimate of the intersection (Corollary 2)."""
+    alpha, beta, n = parts
+    left, right = (alpha + n) ** 2 + alpha * beta, (beta + n) ** 2 + alpha * beta
+    return n * sum(parts) / registers * left * right / (n * (alpha * left + beta * right) + left * right)
+
+
 def published_variances(a: int, b: int, n: int) -> list[float]:
     """Corollary 2, and Theorems 3 to 5, for one register."""
     alpha, beta, u = a - n, b - n, a + b - n
     left, right = a * a + alpha * beta, b * b + alpha * beta
     z = alpha * n * left + beta * n * right + left * right
     return [
-        minima.cramer_rao(minima.Parts(alpha, beta, n), 1) / n**2,
+        cramer_rao(minima.Parts(alpha, beta, n), 1) / n**2,
         (u * u - a * a - b * b) / n**2 - 2 * a * b / (u * n) + 2 * u * (a * a * right + b * b * left) / (z * n),
         u / n,
         1 + 2 * a * b / (u * (a + b)) + (alpha + beta) * u * u / (n * (a + b) ** 2),

@@ -30,7 +30,7 @@ from lshindex.ingest.sketcher import Sketcher
 from lshindex.messages import Option
 from lshindex.progress import SILENT
 from lshindex.settings import Settings
-from lshindex.source import Items, Source
+from lshindex.source import Items
 
 _log = logging.getLogger("lshindex")
 
@@ -136,11 +136,6 @@ def join_rows(parts: list[Rows]) -> Rows:
     return Rows(join_keys([part.keys for part in parts]), join_sets([part.sets for part in parts]), fields)
 
 
-def _sketch(source: Source, sketcher: Sketcher) -> Rows:
-    with sketched(source, sketcher, 1) as batches:
-        return _joined(batches, sketcher)
-
-
 def _joined(batches: Iterable[Rows], sketcher: Sketcher) -> Rows:
     return join_rows([Rows(encode_keys([]), sketcher.sketch([])), *batches])
 
@@ -155,7 +150,8 @@ def _sketch_partition(settings: Settings, number: int, partition: tuple[Any, ...
     sketcher, (items, keys, *further) = Sketcher(settings), partition
     try:
         fields = {name: column_values(column, name) for name, column in further[0].items()} if further else NO_FIELDS
-        return _sketch(Batch(sketcher, items, keys), sketcher)._replace(fields=fields), look_printed(items)
+        with sketched(Batch(sketcher, items, keys), sketcher, 1) as batches:
+            return _joined(batches, sketcher)._replace(fields=fields), look_printed(items)
     except LshIndexError as error:
         raise located(error, f"partition {number}") from None
 

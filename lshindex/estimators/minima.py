@@ -105,13 +105,6 @@ def most_likely(summary: Minima) -> Parts:
     return _parts_at(summary, high)
 
 
-def cramer_rao(parts: Parts, registers: int) -> float:
-    """Return the least variance of an unbiased estimate of the intersection (Corollary 2)."""
-    alpha, beta, n = parts
-    left, right = (alpha + n) ** 2 + alpha * beta, (beta + n) ** 2 + alpha * beta
-    return n * sum(parts) / registers * left * right / (n * (alpha * left + beta * right) + left * right)
-
-
 def jaccard_error(parts: Parts, registers: int) -> float:
     """Return the standard error of the ML estimate's Jaccard, from the Fisher information (9).
 

@@ -3,6 +3,7 @@ import pytest
 from scipy.optimize import minimize
 from scipy.special import xlogy
 
+from benchmarks.papers.cohen import cramer_rao
 from lshindex.estimators import minima
 from lshindex.sketches import MinHash
 from tests.sampling import assert_rmse_matches
@@ -44,13 +45,13 @@ def test_the_bound_is_a_corner_of_the_inverse_information():
         [0, alpha / (beta + n) ** 2 + 1 / beta, -1 / beta],
         [-1 / alpha, -1 / beta, 1 / n + 1 / alpha + 1 / beta],
     ]
-    assert minima.cramer_rao(parts, 64) == pytest.approx(np.linalg.inv(information)[2, 2] * sum(parts) / 64)
+    assert cramer_rao(parts, 64) == pytest.approx(np.linalg.inv(information)[2, 2] * sum(parts) / 64)
 
 
 @pytest.mark.parametrize("parts", [(50, 50, 50), (10, 410, 90)])
 def test_the_estimate_reaches_the_bound(parts):
     found = [minima.most_likely(minima.summarise(*registers_of(parts, seed))).common for seed in range(1000)]
-    assert_rmse_matches(np.subtract(found, parts[2]), minima.cramer_rao(minima.Parts(*parts), 256) ** 0.5)
+    assert_rmse_matches(np.subtract(found, parts[2]), cramer_rao(minima.Parts(*parts), 256) ** 0.5)
 
 
 def test_the_schemes_are_as_published():
