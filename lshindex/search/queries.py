@@ -153,18 +153,12 @@ _rooms = _Rooms()
 def _begin(plan: Plan, space: Space) -> Progress:
     progress = space.progress[0]
     progress.results, progress.key_end, progress.flags = 0, 0, UNRESOLVED * plan.within_chance
-    progress.salt, progress.work = np.uint64(0), 0
+    progress.work = 0
     return progress
 
 
-@inlined
-def _take_salt(salts: np.ndarray | None, query: int, progress: Progress) -> None:
-    if salts is not None and len(salts):
-        progress.salt = salts[query]
-
-
-# The two kernels are separate so that a program compiles only the one that it uses. Each searches for every set,
-# writes where each set's results end, and returns `Progress.flags` and `Progress.work`.
+# Each of the two kernels searches for every set, writes where each set's results end, and returns `Progress.flags` and
+# `Progress.work`.
 
 
 @kernel
@@ -175,14 +169,14 @@ def _by_bands(
     sets: Sets,
     own: int,
     selections: Array[SelectionView] | None,
-    salts: Array[np.uint64] | None,
+    salts: Array[np.uint64],
     ends: Out[Array[np.int64]],
     space: Out[Space],
 ) -> tuple[int, int]:
     plan, progress = plans[0], _begin(plans[0], space)
     for row in range(len(ends)):
         query, progress.candidates, selection = query_view(sets, row), 0, selection_for(selections, row)
-        _take_salt(salts, row, progress)
+        progress.salt = salts[row] if len(salts) else np.uint64(0)
         if query.size > 0.0 and len(segments) and not progress.flags & FULL:
             deliver(segments, plan.k, search_bands(segments, tables, plan, query, own, selection, space), space)
         ends[row] = progress.results
@@ -198,7 +192,7 @@ def _by_lists(
     sets: Sets,
     own: int,
     selections: Array[SelectionView] | None,
-    salts: Array[np.uint64] | None,
+    salts: Array[np.uint64],
     ends: Out[Array[np.int64]],
     space: Out[Space],
     tally: Out[Tally],
@@ -208,7 +202,7 @@ def _by_lists(
     plan, progress = plans[0], _begin(plans[0], space)
     for row in range(len(ends)):
         query, progress.candidates, selection = query_view(sets, row), 0, selection_for(selections, row)
-        _take_salt(salts, row, progress)
+        progress.salt = salts[row] if len(salts) else np.uint64(0)
         if query.size > 0.0 and len(segments) and not progress.flags & FULL:
             score_to_beat = search_lists(segments, as_listed, tables, plan, query, own, selection, space, tally)
             deliver(segments, plan.k, score_to_beat, space)
@@ -229,17 +223,17 @@ def search(
     Salted tables (see `temporary.py`) need one salt for each set, and a `selection` that limits the set to its group.
     """
     ends, results = np.empty(len(sets.sizes), np.int64), max(_FIRST_RESULTS, len(stored.bands))
-    views, salted = (None, None) if selection is None else (selection.views, salts)
+    views = None if selection is None else selection.views
     while True:
         room = _rooms.get(stored.places, len(sets.elements), results)
         space = room.space
         if is_complete(plan):
             listed, classes = stored.segments if stored.as_listed is None else stored.as_listed, stored.size_classes
             flags, work = _by_lists(
-                stored.segments, listed, stored.lists, plan, sets, own, views, salted, ends, space, room.tally, classes
+                stored.segments, listed, stored.lists, plan, sets, own, views, salts, ends, space, room.tally, classes
             )
         else:
-            flags, work = _by_bands(stored.segments, stored.bands, plan, sets, own, views, salted, ends, space)
+            flags, work = _by_bands(stored.segments, stored.bands, plan, sets, own, views, salts, ends, space)
         if not flags & FULL:
             break
         results = _GROWTH * len(space.results)

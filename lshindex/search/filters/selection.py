@@ -5,7 +5,7 @@ A segment keeps its rows sorted by each field (see `search/stored_fields.py`), s
 the cell, its value, and its text. So the searches of all segments advance in lockstep, which overlaps their misses.
 
 A search kernel receives the address of its `SelectionView`, or None. numba compiles the two cases separately, and drops
-the branches that `selection is not None` rules out. So a program without filters never compiles this module.
+the branches that `selection is not None` rules out. So a search without a filter pays nothing for this module.
 """
 
 from typing import Any, NamedTuple
