@@ -53,7 +53,7 @@ def _compile(levels: list[str], name: str) -> dict[str, bytes]:
 
 def build(folder: Path, levels: list[str]) -> None:
     """Write the object files and their manifest into a folder."""
-    manifest = folder / library.manifest_name()
+    manifest = library.manifest_in(folder)
     for name, compiled in object_files(levels).items():
         for level, code in compiled.items():
             library.write(library.path_in(folder, level, name), code)

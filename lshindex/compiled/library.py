@@ -177,22 +177,18 @@ def _sources() -> Iterator[tuple[str, bytes]]:
                     yield path[len(str(PACKAGE)) + 1 :], file.read()
 
 
-def manifest_name() -> str:
-    """Return the name of the manifest for the source files as they are now."""
+def manifest_in(folder: Path) -> Path:
+    """Return the path of the manifest for the source files as they are now."""
     state = xxhash.xxh3_64()
     for path, source in _sources():
         state.update(f"{path} {len(source)} ".encode() + source)
-    return f"manifest-{state.hexdigest()}"
+    return path_in(folder, "all", f"manifest-{state.hexdigest()}")
 
 
 def _read_manifest() -> dict[str, str]:
     """Return the name of each kernel's file, by the kernel's full name. Each line of a manifest has those two."""
-    listed = read(PACKAGED / manifest_name()) if PACKAGED.is_dir() else None
+    listed = read(manifest_in(PACKAGED)) if PACKAGED.is_dir() else None
     return dict(line.split() for line in (listed or b"").decode().splitlines())
-
-
-# It is read on import, so that it describes the modules of this process even if the package is upgraded later.
-_manifest = _read_manifest()
 
 
 @functools.cache
@@ -206,3 +202,7 @@ def _announce_compiling() -> None:
 @functools.cache
 def _warn_once(message: str) -> None:
     _log.warning("%s", message)
+
+
+# It is read on import, so that it describes the modules of this process even if the package is upgraded later.
+_manifest = _read_manifest()

@@ -49,6 +49,7 @@ from lshindex import sketches
 from lshindex.cli import main
 from lshindex.compiled import jit, library, loader
 
+assert library._manifest
 for command in sys.argv[1:]:
     assert main(command.split()) == 0, command
 for sketch in [
@@ -74,7 +75,8 @@ def installed(tmp_path):
     """Return a function that runs a program with the copy, and with an empty cache."""
     package = tmp_path / "lshindex"
     shutil.copytree(library.PACKAGE, package, ignore=shutil.ignore_patterns("code"))
-    build.build(package / "compiled" / "code", [BEST])
+    build.build(tmp_path / "built", [BEST])
+    (tmp_path / "built").rename(package / "compiled" / "code")
 
     def run(program, *arguments):
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONPATH": ""}
@@ -97,7 +99,7 @@ def test_no_command_or_option_compiles_or_imports_numba(installed, tmp_path):
     done = installed(EVERYTHING, *COMMANDS)
     imported = [] if loader.LINKS_ITSELF else ["llvmlite"]
     assert done.stdout.splitlines()[-1] == " ".join([str(tmp_path / "lshindex" / "__init__.py"), *imported])
-    assert "Compiling" not in done.stderr
+    assert "compil" not in done.stderr.lower()
     assert not (tmp_path / "cache").exists()
 
 
@@ -109,6 +111,13 @@ def test_an_edit_compiles_the_kernels_that_it_changes_and_no_other(installed, tm
     after = installed(program).stdout.split()
     assert [old == new for old, new in zip(before, after, strict=True)] == [False, True]
     assert [path.name.split("-")[0] for path in (tmp_path / "cache").rglob("*/*/*/*")] == ["hash_integers"]
+
+
+def test_a_damaged_manifest_only_costs_the_digests(installed, tmp_path):
+    (manifest,) = tmp_path.rglob("manifest-*")
+    manifest.write_bytes(manifest.read_bytes()[:-1])
+    installed("import lshindex; assert lshindex.dedup([[1], [1]]).groups == {0: [1]}")
+    assert not (tmp_path / "cache").exists()
 
 
 def registers(*emulator, prelude=""):
