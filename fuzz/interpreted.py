@@ -65,8 +65,8 @@ def _lowest_bit(bits: int) -> int:
     return (bits & -bits).bit_length() - 1 if bits else VECTOR
 
 
-def _copy_block(target: int, source: int) -> None:
-    _memory(target, VECTOR)[:] = _memory(source, VECTOR)
+def _copy_bytes(target: int, source: int, length: int) -> None:
+    _memory(target, length)[:] = _memory(source, length)
 
 
 _names = {
@@ -77,7 +77,7 @@ _names = {
     "int64": int,
     "bytes_between": _bytes_between,
     "lowest_bit": _lowest_bit,
-    "_copy_block": _copy_block,
+    "copy_bytes": _copy_bytes,
     "_keys": _Scratch(np.uint8),
     "_numbers": _Scratch(np.int64),
     "_scan_lines": jsonl_scan._scan_lines.py_func,

@@ -8,15 +8,15 @@ every loop here, followed by padding for vector reads. The output needs one vect
 `read_values`, in the second half, reads extra fields. It starts from the addresses that the scanner noted.
 """
 
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import orjson
 from numpy import uint8
 
 from lshindex.batches.values import Kind, Values, with_hashes
-from lshindex.compiled.jit import inlined, kernel, primitive, subkernel
-from lshindex.compiled.machine import VECTOR, address_of, bytes_between, int64, lowest_bit, pointer
+from lshindex.compiled.jit import inlined, kernel, subkernel
+from lshindex.compiled.machine import VECTOR, address_of, bytes_between, copy_bytes, int64, lowest_bit, pointer
 from lshindex.compiled.types import Address, Array, Out
 from lshindex.ingest.unicode import decode
 
@@ -42,15 +42,6 @@ _LEAST_CODES = (0x80, 0x800, 0x10000)
 """The least code point that takes 2, 3 and 4 bytes of UTF-8."""
 _BEYOND_UNICODE = 0xF490
 """The first two bytes of what would be the UTF-8 of U+110000."""
-
-
-@primitive
-def _copy_block(llvm: Any, target: Any, source: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        llvm.store(builder, args[0], llvm.load(builder, args[1], llvm.vector(8, VECTOR)))
-        return context.get_dummy_value()
-
-    return llvm.types.none(llvm.types.int64, llvm.types.int64), build
 
 
 @inlined
@@ -146,7 +137,7 @@ def read_string(at: Address, out: Address) -> tuple[Address, Address]:
         special |= bytes_between(block, 0, _LAST_CONTROL)
         while special:
             found = block + lowest_bit(special)
-            _copy_block(out, at)
+            copy_bytes(out, at, VECTOR)
             out += found - at
             if byte_at(found) != _BACKSLASH:
                 closed = byte_at(found) == QUOTE and (high == 0 or _is_utf8(start, found))
@@ -162,7 +153,7 @@ def read_string(at: Address, out: Address) -> tuple[Address, Address]:
                     return FAILED, out
                 special &= -1 << (at - block) if at - block < VECTOR else 0  # clears all before `at`
         if at < block + VECTOR:
-            _copy_block(out, at)
+            copy_bytes(out, at, VECTOR)
             out += block + VECTOR - at
             at = block + VECTOR
 
@@ -272,7 +263,7 @@ def _member(at: Address, name: np.ndarray, work: Address) -> Address:
 
 
 @subkernel
-def _integer(at: Address, end: Address) -> tuple[bool, int]:
+def read_integer(at: Address, end: Address) -> tuple[bool, int]:
     """Return whether an integer fits in 64 bits, and its value. It is accumulated as a negative, so -2^63 fits."""
     negative, below = byte_at(at) == MINUS, 0
     for i in range(1 if negative else 0, end - at):
@@ -281,13 +272,6 @@ def _integer(at: Address, end: Address) -> tuple[bool, int]:
             return False, 0
         below = 10 * below - digit
     return negative or below != _LEAST_INTEGER, below if negative else -below
-
-
-@subkernel
-def _copy(at: Address, end: Address, out: Address) -> Address:
-    for i in range(end - at):
-        pointer(out, uint8)[i] = byte_at(at + i)
-    return out + (end - at)
 
 
 @subkernel
@@ -309,11 +293,16 @@ def _read_scalar(at: Address, texts: Address, floats: Address) -> tuple[int, int
     if mark == ord("t") or mark == ord("f"):
         return _BOOLEAN, 1 if mark == ord("t") else 0, texts, floats
     end = skip_scalar(at)
+    length = end - at
     if end != skip_digits(at + (mark == MINUS)):
-        pointer(_copy(at, end, floats), uint8)[0] = COMMA
-        return _FLOAT, 0, texts, floats + (end - at + 1)
-    fits, number = _integer(at, end)
-    return (_INTEGER, number, texts, floats) if fits else (_TEXT, 0, _copy(at, end, texts), floats)
+        copy_bytes(floats, at, length)
+        pointer(floats, uint8)[length] = COMMA
+        return _FLOAT, 0, texts, floats + length + 1
+    fits, number = read_integer(at, end)
+    if fits:
+        return _INTEGER, number, texts, floats
+    copy_bytes(texts, at, length)
+    return _TEXT, 0, texts + length, floats
 
 
 @kernel

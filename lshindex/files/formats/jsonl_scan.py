@@ -25,9 +25,9 @@ from lshindex.files.formats.json_values import (
     MINUS,
     OPEN_OBJECT,
     QUOTE,
-    ZERO,
     byte_at,
     is_named,
+    read_integer,
     read_name,
     read_string,
     read_values,
@@ -41,8 +41,6 @@ from lshindex.ingest.texts import Texts
 _NEWLINE, _OPEN_LIST, _CLOSE_LIST = b"\n[]"
 _SHORTEST_RECORD = len(b'{"":0}')
 """No line with a field has fewer bytes."""
-_MOST_DIGITS = 18
-"""Any integer of this many digits fits in an int64."""
 _MOST_STEPS = 60
 """Each step of a path takes one bit of an int64."""
 _NO_NAME = b"\xff"
@@ -197,20 +195,20 @@ def _path(name: str | None, steps: Steps) -> _Path:
 
 @subkernel
 def _read_key(at: Address, out: Address) -> tuple[Address, Address]:
-    """Write a string, or an integer of up to `_MOST_DIGITS` digits, as `encode_key` would."""
+    """Write a string, or an integer that fits in 64 bits, as `encode_key` would."""
     target = pointer(out, uint8)
     if byte_at(at) == QUOTE:
         target[0] = TEXT_TAG
         return read_string(at, out + 1)
-    first, value = at + (byte_at(at) == MINUS), 0
-    end = skip_digits(first)
-    if not first < end <= first + _MOST_DIGITS or skip_scalar(at) != end or (first > at and byte_at(first) == ZERO):
+    end = skip_scalar(at)
+    if end != skip_digits(at + (byte_at(at) == MINUS)):  # a float, or not a number at all
         return FAILED, out
-    for i in range(end - first):
-        value = 10 * value + byte_at(first + i) - ZERO
+    fits, value = read_integer(at, end)
+    if not fits:
+        return FAILED, out
     target[0] = INTEGER_TAG
     for i in range(8):
-        target[8 - i] = (-value if first > at else value) >> 8 * i & 255
+        target[8 - i] = value >> 8 * i & 255
     target[1] ^= 0x80  # flipping the top bit adds 2^63
     return end, out + 9
 

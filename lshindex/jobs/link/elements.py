@@ -194,7 +194,7 @@ class Splitter(Hasher):
         return self.from_hashes(*hash_words_and_grams(items)) if isinstance(items, Texts) else super().sketch(items)
 
 
-class Side(NamedTuple):
+class ElementRows(NamedTuple):
     """The records of one table, a row for each."""
 
     starts: Array[np.int64]
@@ -205,9 +205,9 @@ class Side(NamedTuple):
     """Each row's group id (see `search/join/state.py`). Without `same`, all are equal."""
 
 
-def read_side(
+def read_elements(
     source: Source, same: Sequence[str], vocabulary: Vocabulary, workers: int, display: Display
-) -> tuple[Keys, Side, list[dict[str, TextTally]]]:
+) -> tuple[Keys, ElementRows, list[dict[str, TextTally]]]:
     """Read a whole source, which must provide the fields in `same`. Raise an error if a key is repeated.
 
     Return the keys, the rows, and tallies of the texts in those fields.
@@ -238,4 +238,4 @@ def read_side(
                 elements.append(vocabulary.number(rows.sets.elements))
         all_keys = join_keys(keys)
         refuse_repeats(source.locate, all_keys, key_hashes)
-    return all_keys, Side(join_starts(starts), np.concatenate(elements), np.concatenate(group_ids)), texts
+    return all_keys, ElementRows(join_starts(starts), np.concatenate(elements), np.concatenate(group_ids)), texts

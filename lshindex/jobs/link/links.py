@@ -7,7 +7,7 @@ import numpy as np
 from lshindex import system
 from lshindex.batches.keys import Keys
 from lshindex.index.same_fields import OPTION, note_disjoint, note_lookalikes, note_unknown
-from lshindex.jobs.link.elements import Vocabulary, read_side
+from lshindex.jobs.link.elements import Vocabulary, read_elements
 from lshindex.jobs.link.lists import NO_ROW, Lists, Weighed, build_lists, weigh
 from lshindex.jobs.link.partners import Matches, find_top, pair_off
 from lshindex.progress import Display, unreported
@@ -60,8 +60,8 @@ def find_links(left: Source, right: Source, options: LinkOptions, workers: int, 
     for source in (left, right):
         source.request_fields(options.same, OPTION)
     vocabulary = Vocabulary()
-    left_keys, ours, our_texts = read_side(left, options.same, vocabulary, workers, display)
-    right_keys, theirs, their_texts = read_side(right, options.same, vocabulary, workers, display)
+    left_keys, ours, our_texts = read_elements(left, options.same, vocabulary, workers, display)
+    right_keys, theirs, their_texts = read_elements(right, options.same, vocabulary, workers, display)
     note_unknown(np.concatenate([ours.group_ids, theirs.group_ids]), options.same)
     note_disjoint(ours.group_ids, theirs.group_ids, options.same)
     note_lookalikes([*our_texts, *their_texts])

@@ -23,7 +23,7 @@ from lshindex.compiled.machine import VECTOR, int64
 from lshindex.compiled.types import Array, Out
 from lshindex.hashing.functions import GOLDEN, mix
 from lshindex.ingest.frequencies import rarity_weights
-from lshindex.jobs.link.elements import Side, Vocabulary
+from lshindex.jobs.link.elements import ElementRows, Vocabulary
 from lshindex.search.join.state import NO_GROUP
 from lshindex.threads import all_at_once
 
@@ -59,10 +59,10 @@ def element_hash(element: int) -> uint64:
     return mix(uint64(element) + GOLDEN)
 
 
-def weigh(sides: list[Side], vocabulary_size: int, workers: int) -> list[Weighed]:
+def weigh(sides: list[ElementRows], vocabulary_size: int, workers: int) -> list[Weighed]:
     """Weigh the elements of the two sides. Their arrays are overwritten."""
 
-    def count(side: Side) -> np.ndarray:
+    def count(side: ElementRows) -> np.ndarray:
         counts = np.zeros(vocabulary_size, np.int64)
         count_each(side.elements, counts)
         return counts
@@ -74,7 +74,7 @@ def weigh(sides: list[Side], vocabulary_size: int, workers: int) -> list[Weighed
     numbers = np.full(vocabulary_size, _UNSHARED, np.int32)
     numbers[shared] = np.arange(len(shared))
 
-    def weighed(side: Side) -> Weighed:
+    def weighed(side: ElementRows) -> Weighed:
         totals, fingerprints = np.empty(len(side.group_ids), np.int64), np.empty(len(side.group_ids), np.uint64)
         _weigh_rows(side, weights, numbers, totals, fingerprints)
         return Weighed(
@@ -100,7 +100,7 @@ def count_each(elements: Array[np.uint32], counts: Out[Array[np.int64]]) -> None
 
 @kernel
 def _weigh_rows(
-    side: Out[Side],
+    side: Out[ElementRows],
     weights: Array[np.int64],
     numbers: Array[np.int32],
     totals: Out[Array[np.int64]],
