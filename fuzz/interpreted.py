@@ -80,8 +80,8 @@ _names = {
     "copy_bytes": _copy_bytes,
     "_keys": _Scratch(np.uint8),
     "_numbers": _Scratch(np.int64),
-    "_scan_lines": jsonl_scan._scan_lines.py_func,
-    "_scan_nested_lines": jsonl_scan._scan_nested_lines.py_func,
+    "_scan_lines": jsonl_scan._scan_lines.__wrapped__,
+    "_scan_nested_lines": jsonl_scan._scan_nested_lines.__wrapped__,
 }
 _copies = {
     name: FunctionType(value.__code__, _names)
