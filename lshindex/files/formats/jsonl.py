@@ -1,6 +1,7 @@
 """JSON Lines, which has one object on each line. A row is a line's number, counted from 1."""
 
 import codecs
+import ctypes
 import json
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -47,6 +48,10 @@ BLOCK_BYTES = 2 * limits.BLOCK_BYTES
 
 _ROOM_BYTES = 128 << 10
 """How much a block can grow without being copied, to finish its last line. Few lines are longer."""
+_unfilled_bytearray = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_char_p, ctypes.c_ssize_t)(
+    ("PyByteArray_FromStringAndSize", ctypes.pythonapi)
+)
+"""`bytearray(size)` would write zeros, which takes as long as reading a cached file, and holds the GIL."""
 _NEWLINE = ord("\n")
 _LEAST_ROUNDED = 2.0**63
 """orjson turns an integer that does not fit in 64 bits into a float, of at least this size."""
@@ -191,9 +196,9 @@ class JsonLinesReader(FileReader):
 def _read_with_room(contents: Any, size: int) -> bytearray:
     """Read into a buffer with spare capacity, so that appending the rest of the last line seldom copies the block.
 
-    A bytearray that is shortened a little keeps its memory. Zeroing the large buffer is too slow to do for small files.
+    A bytearray that is shortened a little keeps its memory.
     """
-    data = bytearray(size + _ROOM_BYTES)
+    data: bytearray = _unfilled_bytearray(None, size + _ROOM_BYTES)
     del data[contents.readinto(memoryview(data)[:size]) :]
     return data
 

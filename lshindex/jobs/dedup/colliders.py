@@ -40,7 +40,7 @@ from lshindex.threads import all_at_once, in_order
 
 LEAST_BYTES = 32 << 20
 """A smaller input is spilled whole, since that takes only a few hundredths of a second."""
-SHARE_WORTH_SPILLING = 0.2
+SHARE_WORTH_SPILLING = 0.25
 """A chunk is spilled whole if more than this share of its rows seem to collide with earlier ones.
 
 About as many of the others will then collide with later rows, and reading a row again costs as much as spilling four.
