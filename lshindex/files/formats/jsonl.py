@@ -187,7 +187,7 @@ class JsonLinesReader(FileReader):
                     line += count_newlines(np.frombuffer(data, np.uint8, size))
                 else:
                     # The block's last byte starts no line, even if it is a line break.
-                    within = line_ends(np.frombuffer(data, np.uint8, max(size - 1, 0)))
+                    within = line_ends(np.frombuffer(data, np.uint8)[: max(size - 1, 0)])
                     starts.append(np.concatenate([[0], within]) + (contents.tell() - size))
                     line += len(starts[-1])
                 yield first, data

@@ -74,7 +74,7 @@ def selective_depth(job: Job, inputs: Dataset) -> int:
 
 
 def gather_colliders(job: Job, inputs: Dataset, depth: int) -> tuple[Rows, Corpus, Colliders]:
-    """Do as `gather` does, but return rows without registers or elements, and apart from them the sets that collide."""
+    """Do as `gather` does, but return rows without registers or elements, and separately the sets that collide."""
     with contextlib.closing(_FirstPass(inputs, job.settings.registers, depth)) as first:
         rows, corpus = gather(inputs, job.sketcher, job.threads, job.display, sketching=first.sketched)
         spilled = np.concatenate([np.zeros(0, bool), *first.spilled])
