@@ -5,6 +5,7 @@ python -m benchmarks.speed kernel.jsonl startup --python ENV/bin/python
 ENV must hold gaoya and an installed wheel of lshindex. The checkout's own package is not used.
 """
 
+import os
 import sys
 import tempfile
 from argparse import Namespace
@@ -44,10 +45,21 @@ def build_index(script: Path, corpus: Path, folder: Path) -> Path:
     return index
 
 
+def evict(path: Path) -> None:
+    """Drop a file from the page cache, where the system allows it.
+
+    Resident memory counts the cached pages that a process maps. Linux maps the cached neighbours of a page along with
+    it, which are up to 2 MB in a file that was just written. So a query's peak depends on what is in the cache.
+    """
+    if hasattr(os, "posix_fadvise"):
+        with path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def medians_in_turns(commands: Mapping[str, Sequence[object]]) -> dict[str, Usage]:
     """Each command's median run, with the highest peak of memory of all its runs."""
     rounds = [[run_cold(command) for command in commands.values()] for _ in range(1 + ROUNDS)]
-    del rounds[0]  # it wrote the .pyc files, and brought the inputs into the page cache
+    del rounds[0]  # it wrote the .pyc files, and brought what each command reads into the page cache
     return {
         name: median_usage(usages)._replace(peak_bytes=max(usage.peak_bytes for usage in usages))
         for name, usages in zip(commands, zip(*rounds, strict=True), strict=True)
@@ -61,7 +73,8 @@ def run(options: Namespace) -> None:
         folder = Path(name)
         head = copy_head(options.corpus, DOCUMENTS, folder / "head.jsonl")
         texts = sorted((orjson.loads(line)["text"] for line in head.read_bytes().splitlines()), key=len)
-        query = [build_index(script, options.corpus, folder), texts[len(texts) // 2]]
+        index = build_index(script, options.corpus, folder)
+        query = [index, texts[len(texts) // 2]]
         dedup = [head, "-t", THRESHOLD, "--duplicates", folder / "duplicates.jsonl"]
         # Each case has its command, its peer, and the most that it may take as a multiple of the peer's time.
         cases = {
@@ -73,6 +86,9 @@ def run(options: Namespace) -> None:
             GAOYA: ([options.python, "-m", "benchmarks.peers.gaoya", *dedup], GAOYA, None),
             "lshindex dedup, on the same": ([script, "dedup", *dedup], GAOYA, 1),
         }
+        queries = [case for case in cases if case.startswith("Open")]
+        just_written = {case: run_cold(cases[case][0]).peak_bytes for case in queries}
+        evict(index / "data.mdb")
         usages = medians_in_turns({case: command for case, (command, _, _) in cases.items()})
     rows = []
     for case, (_, peer, target) in cases.items():
@@ -81,5 +97,9 @@ def run(options: Namespace) -> None:
         outcome = f"{target}: {verdict(ratio <= target)}" if target else ""
         rows.append([case, f"{wall:.3f}", f"{cpu:.3f}", f"{peak / 1e6:.0f}", f"{ratio:.2f}", outcome])
     print_table("A new process", ["", "Wall, s", "CPU, s", "Peak MB", "Times its peer", "Target"], rows)
-    peak = max(usage.peak_bytes for case, usage in usages.items() if case.startswith("Open"))
-    print(f"\nA query peaks at {peak / 1e6:.0f} MB (target 60: {verdict(peak < MOST_QUERY_BYTES)}).")
+    peaks = {case: (usages[case].peak_bytes, just_written[case]) for case in queries}
+    print_table(
+        f"A query's peak MB, with the mapped pages of the index (target {MOST_QUERY_BYTES / 1e6:.0f})",
+        ["", "Only the query's pages are cached", "The index was just written"],
+        [[case, *(f"{peak / 1e6:.0f}: {verdict(peak < MOST_QUERY_BYTES)}" for peak in peaks[case])] for case in peaks],
+    )
