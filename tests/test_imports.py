@@ -1,11 +1,15 @@
 """What a new process loads for the common tasks, and the safety of the imports that wait until they are needed."""
 
+import inspect
 import subprocess
 import sys
+import typing
+from collections.abc import Iterable
 
 import pytest
 
-from lshindex import Index
+from lshindex import Index, Records
+from lshindex.results import Key
 
 TEXT = "The harbour was closed on Monday because of the storm, and the ferries stayed in port."
 LIBRARIES = "numba scipy pyarrow pandas rich jinja2 openpyxl rapidfuzz fsspec dask pydantic lxml pypdf"
@@ -117,3 +121,10 @@ if not os.fork():
 sys.exit(os.wait()[1] != 0)
 """)
     assert "Exception ignored" not in process.stderr
+
+
+def test_the_annotations_of_an_index_can_be_evaluated():
+    """Validators such as pydantic's do so."""
+    for _, method in inspect.getmembers(Index, inspect.isfunction):
+        typing.get_type_hints(method)
+    assert typing.get_type_hints(Index.add_many)["keys"] == Iterable[Key] | Records

@@ -12,6 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from lshindex.compiled import library
+from lshindex.compiled.sources import Sources
 from lshindex.system import tune_own_process, usable_cores
 
 WHEEL_LEVELS = ["x86-64-v2", "x86-64-v3", "x86-64-v4"]
@@ -53,7 +54,7 @@ def _compile(levels: list[str], name: str) -> dict[str, bytes]:
 
 def build(folder: Path, levels: list[str]) -> None:
     """Write the object files and their manifest into a folder."""
-    manifest = library.manifest_in(folder)
+    manifest = library.manifest_in(folder, Sources())
     for name, compiled in object_files(levels).items():
         for level, code in compiled.items():
             library.write(library.path_in(folder, level, name), code)

@@ -14,8 +14,9 @@ import contextlib
 import functools
 import logging
 import os
+import platform
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +24,7 @@ import xxhash
 from numpy._core._multiarray_umath import __cpu_features__
 
 from lshindex import lazy
+from lshindex.compiled.sources import Sources, kernel_modules
 
 if TYPE_CHECKING:
     import platformdirs
@@ -34,7 +36,6 @@ else:
 
 _log = logging.getLogger("lshindex")
 
-PACKAGE = Path(__file__).parents[1]
 PACKAGED = Path(__file__).with_name("code")
 
 X86_LEVELS = {
@@ -48,13 +49,15 @@ system. The last name of each stands for the whole level, with its rarer instruc
 
 _CHECKSUM_BYTES = 16
 
+_imported = Sources() if PACKAGED.is_dir() else None
+"""The source files as they were on import. They may be edited or upgraded later, while this process runs."""
 _found: dict[str, bytes] = {}
 """The object files that this process has read or compiled, by name."""
 
 
 def supported_levels() -> list[str]:
     """Return the levels that this CPU can run, best first. Other architectures than x86-64 have only one."""
-    if os.uname().machine not in ("x86_64", "amd64"):
+    if platform.machine().lower() not in ("x86_64", "amd64"):
         return ["generic"]
     levels = []
     for level, features in X86_LEVELS.items():
@@ -66,7 +69,7 @@ def supported_levels() -> list[str]:
 
 def machine_code(function: Callable[..., Any]) -> bytes:
     """Return the object file of a kernel, for this CPU."""
-    name = _manifest.get(full_name(function)) or file_name(function)
+    name = _listed_files().get(full_name(function)) or file_name(function)
     if _find(name) is None:
         _announce_compiling()
         with compiler.lock:
@@ -79,23 +82,15 @@ def machine_code(function: Callable[..., Any]) -> bytes:
 @functools.cache
 def prepare_kernels() -> None:
     """Make sure that no kernel will have to be compiled later in this process. It is called before a lock is taken."""
-    if not _manifest or not all(map(_find, _manifest.values())):
+    if not (listed := _listed_files()) or not all(map(_find, listed.values())):
         for function in all_kernels():
             machine_code(function)
 
 
 def all_kernels() -> list[Callable[..., Any]]:
     """Import every module that has a kernel, and return the kernels' Python functions."""
-    kernels: dict[Callable[..., Any], None] = {}
-    for path, source in _sources():
-        if b"\n@kernel\n" in source:
-            module = lazy.load("lshindex." + path.removesuffix(".py").replace("/", "."))
-            kernels |= {each.__wrapped__: None for each in vars(module).values() if _is_kernel(each)}
-    return list(kernels)
-
-
-def _is_kernel(value: Any) -> bool:
-    return getattr(type(value), "role", None) == "kernel"
+    values = (value for module in kernel_modules() for value in vars(lazy.load(module)).values())
+    return list({value.__wrapped__: None for value in values if getattr(type(value), "role", None) == "kernel"})
 
 
 def full_name(function: Callable[..., Any]) -> str:
@@ -139,7 +134,23 @@ def cache_folder() -> Path:
 
 def path_in(folder: Path, level: str, name: str) -> Path:
     """Return where an object file lies. The ABI flags set apart builds of Python whose objects have another layout."""
-    return folder / f"{sys.platform}{sys.abiflags}-{os.uname().machine}-{level}" / name
+    return folder / f"{sys.platform}{getattr(sys, 'abiflags', '')}-{platform.machine()}-{level}" / name
+
+
+def manifest_in(folder: Path, sources: Sources) -> Path:
+    """Return where a manifest lies. Each of its lines has a kernel's full name, and the name of its file."""
+    return path_in(folder, "all", f"manifest-{sources.digest}")
+
+
+def _listed_files() -> dict[str, str]:
+    """Return the package's manifest, if it applies. A module that was edited since may have been imported again."""
+    return _manifest() if _imported is not None and _imported.are_unchanged() else {}
+
+
+@functools.cache
+def _manifest() -> dict[str, str]:
+    listed = _imported and read(manifest_in(PACKAGED, _imported))
+    return dict(line.split() for line in (listed or b"").decode().splitlines())
 
 
 def read(path: Path) -> bytes | None:
@@ -167,30 +178,6 @@ def _checksum(path: Path, contents: bytes) -> bytes:
     return xxhash.xxh3_128_digest(f"{path.parent.name}/{path.name}".encode() + contents)
 
 
-def _sources() -> Iterator[tuple[str, bytes]]:
-    """Yield the relative path and the contents of each of the package's source files, in order."""
-    for folder, subfolders, names in os.walk(PACKAGE):
-        subfolders[:] = sorted(set(subfolders) - {"__pycache__", PACKAGED.name})
-        for name in sorted(names):
-            if name.endswith(".py") and name[:-3].isidentifier():  # which excludes an editor's own files
-                with open(path := f"{folder}/{name}", "rb", buffering=0) as file:
-                    yield path[len(str(PACKAGE)) + 1 :], file.read()
-
-
-def manifest_in(folder: Path) -> Path:
-    """Return the path of the manifest for the source files as they are now."""
-    state = xxhash.xxh3_64()
-    for path, source in _sources():
-        state.update(f"{path} {len(source)} ".encode() + source)
-    return path_in(folder, "all", f"manifest-{state.hexdigest()}")
-
-
-def _read_manifest() -> dict[str, str]:
-    """Return the name of each kernel's file, by the kernel's full name. Each line of a manifest has those two."""
-    listed = read(manifest_in(PACKAGED)) if PACKAGED.is_dir() else None
-    return dict(line.split() for line in (listed or b"").decode().splitlines())
-
-
 @functools.cache
 def _announce_compiling() -> None:
     _log.warning(
@@ -202,7 +189,3 @@ def _announce_compiling() -> None:
 @functools.cache
 def _warn_once(message: str) -> None:
     _log.warning("%s", message)
-
-
-# It is read on import, so that it describes the modules of this process even if the package is upgraded later.
-_manifest = _read_manifest()

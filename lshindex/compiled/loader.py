@@ -25,7 +25,7 @@ METHOD = "lshindex_method"
 """The only public symbol of an object file. It is the `PyMethodDef` of the entry point."""
 LINKS_ITSELF = sys.platform == "linux" and os.uname().machine == "x86_64"
 
-_process = ctypes.PyDLL(None, use_errno=True)
+_process = ctypes.pythonapi
 """The symbols of Python and of the C library."""
 _new_function = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p)(
     ("PyCFunction_NewEx", _process)
@@ -139,8 +139,8 @@ def _link(code: bytes) -> int:
     ctypes.memmove(base, bytes(image), len(image))
     if _process.mprotect(ctypes.c_void_p(base), ctypes.c_size_t(len(image)), mmap.PROT_READ | mmap.PROT_EXEC):
         raise UnsupportedSystemError(
-            f"Cannot make memory executable ({os.strerror(ctypes.get_errno())}), which lshindex's compiled code needs. "
-            "Allow it for this process, as for any JIT compiler."
+            "This process may not make memory executable, which lshindex's compiled code needs. "
+            "Allow that, as for any JIT compiler."
         )
     return method
 

@@ -38,8 +38,8 @@ from lshindex.threads import worker_count
 # A query needs few of these, and a job without an index needs no store.
 # The underscores keep the names from hiding this package's own modules.
 if TYPE_CHECKING:
-    from lshindex.files.records import Records
-    from lshindex.files.results import Results
+    from lshindex.files import records as _records
+    from lshindex.files import results as _tables
     from lshindex.index import filters as _filters
     from lshindex.index import scans as _scans
     from lshindex.index import sources as _sources
@@ -53,6 +53,8 @@ if TYPE_CHECKING:
     from lshindex.store import maintenance as _maintenance
     from lshindex.store.environment import Environment
 else:
+    _records = lazy.module("lshindex.files.records")
+    _tables = lazy.module("lshindex.files.results")
     _filters = lazy.module("lshindex.index.filters")
     _scans = lazy.module("lshindex.index.scans")
     _sources = lazy.module("lshindex.index.sources")
@@ -153,7 +155,12 @@ class Index:
             draft.add_segment([rows])
 
     def add_many(
-        self, keys: "Iterable[Key] | Records", items: Items = None, *, fields: Any = None, progress: bool = False
+        self,
+        keys: "Iterable[Key] | _records.Records",
+        items: Items = None,
+        *,
+        fields: Any = None,
+        progress: bool = False,
     ) -> None:
         """Store a batch, on all cores: all of it, or none. A key that is already stored gets the new item.
 
@@ -494,7 +501,7 @@ class Index:
         where: Mapping[str, Any] | None = None,
         same: str | Sequence[str] | None = None,
         progress: bool = False,
-    ) -> "Results[Pair]":
+    ) -> "_tables.Results[Pair]":
         """Find each pair of stored sets that scores `threshold` or more.
 
         Args:

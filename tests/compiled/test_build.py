@@ -49,7 +49,7 @@ from lshindex import sketches
 from lshindex.cli import main
 from lshindex.compiled import jit, library, loader
 
-assert library._manifest
+assert library._listed_files()
 for command in sys.argv[1:]:
     assert main(command.split()) == 0, command
 for sketch in [
@@ -74,7 +74,7 @@ print(lshindex.__file__, *sorted({"numba", "llvmlite"} & set(sys.modules)))
 def installed(tmp_path):
     """Return a function that runs a program with the copy, and with an empty cache."""
     package = tmp_path / "lshindex"
-    shutil.copytree(library.PACKAGE, package, ignore=shutil.ignore_patterns("code"))
+    shutil.copytree(ROOT / "lshindex", package, ignore=shutil.ignore_patterns("code"))
     build.build(tmp_path / "built", [BEST])
     (tmp_path / "built").rename(package / "compiled" / "code")
 
@@ -111,6 +111,22 @@ def test_an_edit_compiles_the_kernels_that_it_changes_and_no_other(installed, tm
     after = installed(program).stdout.split()
     assert [old == new for old, new in zip(before, after, strict=True)] == [False, True]
     assert [path.name.split("-")[0] for path in (tmp_path / "cache").rglob("*/*/*/*")] == ["hash_integers"]
+
+
+def test_a_module_that_is_edited_and_imported_again_gets_new_code(installed):
+    installed("""
+import importlib, pathlib, numpy as np
+from lshindex.hashing import functions
+
+def hash_of_one():
+    functions.hash_integers(np.array([1]), hashes := np.empty(1, np.uint64))
+    return hashes[0]
+
+before, path = hash_of_one(), pathlib.Path(functions.__file__)
+path.write_text(path.read_text().replace("values[i])) + GOLDEN", "values[i])) ^ ~GOLDEN"))
+importlib.reload(functions)
+assert hash_of_one() != before
+""")
 
 
 def test_a_damaged_manifest_only_costs_the_digests(installed, tmp_path):

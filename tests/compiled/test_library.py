@@ -173,7 +173,7 @@ def test_no_kernel_is_left_to_compile_once_the_writers_lock_is_taken(tmp_path, m
             return compile_kernel(*given)
 
         monkeypatch.setattr(compiler, "compile_kernel", noting)
-        monkeypatch.setattr(library, "_manifest", {})
+        monkeypatch.setattr(library, "_imported", None)
         monkeypatch.setattr(library, "all_kernels", lambda: [thrice])
         monkeypatch.setattr(transaction, "prepare_kernels", library.prepare_kernels.__wrapped__)
         library._found.pop(library.file_name(thrice), None)
@@ -224,7 +224,7 @@ def test_a_limit_on_file_size_only_costs_a_compile(folder):
 def test_the_command_says_that_it_compiles_and_names_a_compiler_that_is_turned_off(tmp_path):
     (tmp_path / "in.txt").write_text("red fox\n")
     program = (
-        "from lshindex.compiled import library; library._manifest.clear(); from lshindex.cli import run; exit(run())"
+        "from lshindex.compiled import library; library._imported = None; from lshindex.cli import run; exit(run())"
     )
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     with start(program, "dedup", tmp_path / "in.txt", env=environment, stderr=subprocess.PIPE) as process:
