@@ -10,7 +10,7 @@ PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
 
 class Sources:
-    """The source files as they are now. Reading them all takes about 5 ms, and checking them again a quarter of that."""
+    """The source files as they are now. Reading them takes about 5 ms, and checking them again about 1."""
 
     def __init__(self) -> None:
         self._modified: dict[str, int] = {}
