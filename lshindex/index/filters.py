@@ -49,12 +49,8 @@ _EVERY_ROW = (1 << 63) - 1
 _TEXT, _NULL = int(Kind.TEXT), int(Kind.NULL)
 _TYPED_KINDS = frozenset(range(_NULL + 1, _TEXT))
 """Booleans, numbers, dates and times."""
-_ONLY_TEXTS = frozenset({(_TEXT,)})
-"""The keys of `Condition.compared` in the usual case. Testing for it saves a query a few microseconds."""
-_REMEMBERED_CONDITIONS = 4096
-"""A snapshot keeps the warnings for this many conditions, such as one for each tenant of a service."""
-_REMEMBERED_RANGES = 16
-"""A condition with more ranges than this is checked each time, so that long lists of values are not kept."""
+_REMEMBERED_FILTERS, _REMEMBERED_BYTES = 4096, 1024
+"""A snapshot remembers the warnings of this many filters, such as one for each tenant, if each is this small."""
 
 
 class Verbatim(NamedTuple):
@@ -88,14 +84,30 @@ class Tally(NamedTuple):
 def checked(store: Environment, snapshot: Snapshot, where: Where | None) -> Filters | None:
     """Validate a filter, warn about stored values that it cannot compare, and return the result of `fitted`.
 
-    An empty index accepts any filter, since a service may be queried before it has stored anything.
+    An empty index accepts any filter, since a service may be queried before it has stored anything. Checking would add
+    a fifth to a query's time, so each snapshot remembers the outcome.
     """
-    if where is not None and snapshot.live_rows:
-        where.require_stored(snapshot.manifest.field_kinds, store.name)
+    if where is None or not snapshot.live_rows:
+        return where and where.filters
+    known = snapshot.derived.setdefault("warnings", {})
+    # Most filters need no view and no warning. That depends on their kinds and texts, but not on their numbers.
+    outline = tuple([(name, texts is None, *compared, *(texts or ())) for name, _, compared, texts in where.conditions])
+    if outline in known:
+        return where.filters
+    where.require_stored(snapshot.manifest.field_kinds, store.name)
+    packed = where.filters.words.tobytes() + where.filters.texts.tobytes()
+    if (messages := known.get((outline, packed))) is None:
+        messages = []
         for condition in where.conditions:
-            for message in _warnings(snapshot, condition):
-                warn(message)
-    return where and fitted(snapshot, where)
+            messages += *_on_unjudged(snapshot, condition), *_on_lookalikes(snapshot, condition)
+    for message in messages:
+        warn(message)
+    filters = fitted(snapshot, where)
+    if len(known) >= _REMEMBERED_FILTERS:
+        known.clear()
+    if len(packed) <= _REMEMBERED_BYTES:
+        known[(outline, packed) if messages or filters.views else outline] = messages
+    return filters
 
 
 def fitted(snapshot: Snapshot, where: Where) -> Filters:
@@ -117,28 +129,10 @@ def fitted(snapshot: Snapshot, where: Where) -> Filters:
 
 def _view(snapshot: Snapshot, condition: Condition) -> View | None:
     """Return the view that a condition needs, or None if the field has no texts or the condition has only texts."""
-    if _TEXT not in snapshot.manifest.field_kinds.get(condition.name, ()) or condition.compared.keys() == _ONLY_TEXTS:
-        return None
-    if (kinds := condition.kinds()) <= {_TEXT}:
+    if _TEXT not in snapshot.manifest.field_kinds.get(condition.name, ()) or (kinds := condition.kinds()) <= {_TEXT}:
         return None
     verbatim = Verbatim(frozenset(condition.texts or ()), codes=condition.texts is None and _TEXT in kinds)
     return _view_of(snapshot, condition.name, verbatim)
-
-
-def _warnings(snapshot: Snapshot, condition: Condition) -> list[str]:
-    """List the warnings about records that a condition skips, though the caller may expect them to pass."""
-    name, ranges, compared, texts = condition
-    stored = snapshot.manifest.field_kinds[name]
-    if len(stored) == 1 and _TEXT not in stored:  # `require_stored` has checked that this kind can be compared
-        return []
-    known, key = snapshot.derived.setdefault("warnings", {}), (name, texts is None, tuple(compared), *ranges)
-    if (found := known.get(key)) is None:
-        found = [*_on_unjudged(snapshot, condition), *_on_lookalikes(snapshot, name, texts or ())]
-        if len(known) >= _REMEMBERED_CONDITIONS:
-            known.clear()
-        if len(ranges) <= _REMEMBERED_RANGES:
-            known[key] = found
-    return found
 
 
 def _on_unjudged(snapshot: Snapshot, condition: Condition) -> Iterator[str]:
@@ -185,8 +179,9 @@ def _on_ambiguous(snapshot: Snapshot, condition: Condition, view: View) -> Itera
         )
 
 
-def _on_lookalikes(snapshot: Snapshot, name: str, wanted: Collection[str]) -> Iterator[str]:
-    if wanted and (texts := _lookalikes(snapshot, name, wanted)):
+def _on_lookalikes(snapshot: Snapshot, condition: Condition) -> Iterator[str]:
+    name = condition.name
+    if condition.texts and (texts := _lookalikes(snapshot, name, condition.texts)):
         records, example = tally(snapshot, any_of_each([name], [[texts]]))
         if records:
             yield (

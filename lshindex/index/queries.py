@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from lshindex import lazy
@@ -61,8 +62,14 @@ def _only(store: Environment, found: Found) -> list[Match]:
     return found.matches()[0]
 
 
+@functools.cache
+def _checker() -> Callable[[Environment, Snapshot, Where], Filters | None]:
+    """Look up `filters.checked` once. Going through the lazy module each time adds 3% to a query."""
+    return filters.checked
+
+
 def _checked(store: Environment, snapshot: Snapshot, where: Where | None) -> Filters | None:
-    return None if where is None else filters.checked(store, snapshot, where)
+    return None if where is None else _checker()(store, snapshot, where)
 
 
 def query(store: Environment, sketcher: Sketcher, item: Any, question: Question, where: Where | None) -> list[Match]:
