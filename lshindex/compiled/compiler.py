@@ -111,4 +111,10 @@ def _assemble(module: Any, level: str) -> bytes:
             passes.add_instruction_combine_pass()
             passes.add_jump_threading_pass()
         passes.run(module, builder)
-    return bytes(machine.emit_object(module))
+    # Kernels avoid branches on purpose, where they cannot be predicted. For x86-64, LLVM would turn conditional moves
+    # back into branches, which slows a top-10 query by up to a sixth. The option is global, so it is restored.
+    try:
+        binding.set_option("", "-x86-cmov-converter=false")
+        return bytes(machine.emit_object(module))
+    finally:
+        binding.set_option("", "-x86-cmov-converter=true")
