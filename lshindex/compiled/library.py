@@ -159,7 +159,7 @@ def read(path: Path) -> bytes | None:
         stored = path.read_bytes()
         if stored[:_CHECKSUM_BYTES] == _checksum(path, stored[_CHECKSUM_BYTES:]):
             return stored[_CHECKSUM_BYTES:]
-        _warn_once(f"Some compiled code in {path.parent} is damaged, and is not used.")
+        _warn_once(f"Some compiled code in {path.parent} is damaged, and is not used. If this recurs, reinstall lshindex.")
     return None
 
 
@@ -181,7 +181,7 @@ def _checksum(path: Path, contents: bytes) -> bytes:
 @functools.cache
 def _announce_compiling() -> None:
     _log.warning(
-        "Compiling code for this machine, since none that fits is installed. That can take a minute, once.",
+        "Compiling code for this machine, since none that fits is installed. That can take minutes, once.",
         extra={"labelled": True},
     )
 
