@@ -159,7 +159,7 @@ def read(path: Path) -> bytes | None:
         stored = path.read_bytes()
         if stored[:_CHECKSUM_BYTES] == _checksum(path, stored[_CHECKSUM_BYTES:]):
             return stored[_CHECKSUM_BYTES:]
-        _warn_once(f"Some compiled code in {path.parent} is damaged, and is not used. If this recurs, reinstall lshindex.")
+        _warn_once(f"Compiled code in {path.parent} is damaged, and is not used. If this recurs, reinstall lshindex.")
     return None
 
 

@@ -72,7 +72,6 @@ def test_the_log_and_warnings_are_plain_lines(capsys):
 
 
 def test_a_closed_pipe_ends_quietly_after_the_files_are_written(run, news):
-    run("dedup", "news.jsonl")  # Compiles the kernels, so that the process has nothing to announce.
     reading, writing = os.pipe()
     os.close(reading)
     command = [sys.executable, "-m", "lshindex", "dedup", "news.jsonl", "-o", "kept.jsonl"]

@@ -229,6 +229,6 @@ def test_a_signal_leaves_no_file_and_no_process_of_a_local_cluster(run, news, sa
         assert children and len(all_files()) > len(before)
         kill(process.pid, number)
         _, err = process.communicate()  # returns once every child has closed the pipes too
-    assert [line for line in err.splitlines() if not line.startswith("Compiling")] == []
+    assert err.splitlines() == []
     assert process.returncode == 128 + number
     assert all_files() == before

@@ -109,7 +109,7 @@ def test_a_command_says_one_line_and_leaves_nothing(doomed, files, command, owne
     monkeypatch.setattr(logging.getLogger("distributed.client"), "handlers", [logged])
     assert main([*command.split(), *files, "--scheduler", doomed.address]) == 1
     out, err = capsys.readouterr()
-    (line,) = (line for line in err.splitlines() if not line.startswith("Compiling"))
+    (line,) = err.splitlines()
     assert (out, line.startswith(f"Error: {LOST}")) == ("", True)
     assert (sorted(os.listdir()), logged.buffer) == (files, [])
 

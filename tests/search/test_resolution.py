@@ -92,7 +92,6 @@ def test_each_call_warns_once_and_names_the_cure(sketches, question):
 
 @each_hard
 def test_a_loop_of_queries_shows_one_warning(sketches, question):
-    sketches.similar(0, threshold=0.8)  # numba resets Python's record of the warnings shown, as it loads a kernel
     assert len(warnings_of(lambda: [sketches.query(elements(row), **question) for row in range(5)], "default")) == 1
 
 

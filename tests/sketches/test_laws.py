@@ -91,7 +91,7 @@ def test_the_public_names_are_the_documented_ones(kind):
 
 
 def test_a_sketch_is_loaded_only_when_it_is_used():
-    program = "import sys, lshindex.sketches; sys.exit('numba' in sys.modules)"
+    program = "import sys, lshindex.sketches; sys.exit('lshindex.compiled' in sys.modules)"
     subprocess.run([sys.executable, "-c", program], check=True)
 
 

@@ -79,7 +79,7 @@ def test_the_command_says_and_writes_the_same_as_without_work(capsys):
     for work in ([], ["--work", "work"], ["--work", "work"]):
         assert main([*command, "--show", "year", "-o", "kept.jsonl", *work]) == 0
         out, err = capsys.readouterr()
-        said = re.sub(r"(?m)^(Reused|Compiling).*\n| in [\d.]+ s", "", err)
+        said = re.sub(r"(?m)^Reused.*\n| in [\d.]+ s", "", err)
         outcomes.append((out, said, Path("kept.jsonl").read_bytes()))
     assert outcomes[0] == outcomes[1] == outcomes[2]
     assert "Reused 7 of 7 files from work.\n" in err
