@@ -112,7 +112,7 @@ class JsonLinesReader(FileReader):
         """Yield the lines at some rows, or all, in blocks. Every line ends in a line break."""
         for line, data in self._whole_lines(self.extent, ENDING) if rows is None or len(rows) else ():
             size = len(data) - len(ENDING)
-            whole = np.frombuffer(data, np.uint8, size + (data[size - 1] != _NEWLINE))  # `ENDING` has a line break
+            whole = np.frombuffer(data, np.uint8)[: size + (data[size - 1] != _NEWLINE)]  # `ENDING` has a line break
             if rows is None:
                 yield whole.data
                 continue
