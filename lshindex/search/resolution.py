@@ -10,6 +10,17 @@ from lshindex.search.scores import unresolved
 
 _REBUILD = Message("For an exact answer, add the original data to a new index with `exact=True`.")
 _UPGRADE = Message("For an exact answer, upgrade this index to the current format with `compact()`.")
+_TOO_UNLIKE = (
+    "Some of the k nearest sets are too unlike the query for sketches to find, so matches may be missing. Give a "
+    "threshold to ask only for close matches. "
+)
+# The messages are made once, since making one takes a tenth as long as the query that warns.
+_BEYOND_REACH = {False: _TOO_UNLIKE + _REBUILD, True: _TOO_UNLIKE + _UPGRADE}
+_UNRESOLVED = Message(
+    "Sketches cannot resolve this question: the requested overlap is such a small part of the two sets that it could "
+    "be a coincidence, so matches may be missing. {} If you are not using an index, leave out `exact=False`.",
+    _REBUILD,
+)
 
 
 def warn(message: str) -> None:
@@ -17,22 +28,12 @@ def warn(message: str) -> None:
 
 
 def warn_unresolved() -> None:
-    warn(
-        Message(
-            "Sketches cannot resolve this question: the requested overlap is such a small part of the two sets "
-            "that it could be a coincidence, so matches may be missing. {} If you are not using an index, leave out "
-            "`exact=False`.",
-            _REBUILD,
-        )
-    )
+    warn(_UNRESOLVED)
 
 
 def warn_beyond_reach(exact: bool) -> None:
     """Warn that a top-k search ended early. An exact index gets here only in format 1, which has no posting lists."""
-    warn(
-        "Some of the k nearest sets are too unlike the query for sketches to find, so matches may be "
-        "missing. Give a threshold to ask only for close matches. " + (_UPGRADE if exact else _REBUILD)
-    )
+    warn(_BEYOND_REACH[exact])
 
 
 def sizes_unresolved(plan: np.ndarray, queries: np.ndarray, stored: np.ndarray) -> bool:
