@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from lshindex import lazy
 from lshindex.errors import AccuracyWarning, DamagedIndexError, LshIndexError
-from lshindex.results import Duplicate, Match, Overlap, Pair, Recovery
+from lshindex.results import Cut, Duplicate, Match, Overlap, Pair, Passage, Recovery
 
 if TYPE_CHECKING:
     from lshindex.files.records import Records, read
@@ -14,11 +14,15 @@ if TYPE_CHECKING:
     from lshindex.jobs.dedup.result import DedupResult
     from lshindex.jobs.link.api import link
     from lshindex.jobs.pairs import pairs
+    from lshindex.jobs.passages.api import passages
     from lshindex.jobs.recover import recover
+    from lshindex.jobs.trim.api import trim
+    from lshindex.jobs.trim.result import TrimResult
 
 __version__ = "0.2.0"
 __all__ = [
     "AccuracyWarning",
+    "Cut",
     "DamagedIndexError",
     "DedupResult",
     "Duplicate",
@@ -27,13 +31,17 @@ __all__ = [
     "Match",
     "Overlap",
     "Pair",
+    "Passage",
     "Records",
     "Recovery",
+    "TrimResult",
     "dedup",
     "link",
     "pairs",
+    "passages",
     "read",
     "recover",
+    "trim",
 ]
 
 # The module of each name that is imported at its first use. A program that only queries never loads the jobs.
@@ -43,9 +51,12 @@ _LAZY = {
     "DedupResult": "jobs.dedup.result",
     "link": "jobs.link.api",
     "pairs": "jobs.pairs",
+    "passages": "jobs.passages.api",
     "read": "files.records",
     "Records": "files.records",
     "recover": "jobs.recover",
+    "trim": "jobs.trim.api",
+    "TrimResult": "jobs.trim.result",
 }
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())

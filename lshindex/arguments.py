@@ -37,6 +37,12 @@ def share(name: str, value: object) -> float:
     return number
 
 
+def field_name(argument: str, value: object) -> str | None:
+    if not isinstance(value, str | None):
+        raise InvalidTypeError(f"{argument} must be the name of a field, as a str, not {brief(value)}.")
+    return value
+
+
 def field_names(argument: str, value: object) -> tuple[str, ...]:
     """Return the names in an argument that takes a field or a list of them, each once."""
     names = () if value is None else value if isinstance(value, list | tuple) else (value,)

@@ -73,6 +73,58 @@ class Duplicate(NamedTuple):
     source: str
 
 
+class Passage(NamedTuple):
+    """A part that two texts share. Offsets count code points, so `text[a_start:a_end]` is the passage in `a`.
+
+    Attributes:
+        a: The key of one text.
+        b: The key of the other.
+        a_start: Where the passage's first word starts in `a`.
+        a_end: Where its last word ends there.
+        b_start: As `a_start`, in `b`.
+        b_end: As `a_end`, in `b`.
+        score: The share of its words that match, on both sides together. It is 1 for a verbatim copy.
+
+    Examples:
+        >>> import lshindex
+        >>> next(lshindex.passages(["So it goes on.", "It goes on!"], min_words=3))
+        Passage(a=0, b=1, a_start=3, a_end=13, b_start=0, b_end=10, score=1.0)
+    """
+
+    a: Key
+    b: Key
+    a_start: int
+    a_end: int
+    b_start: int
+    b_end: int
+    score: float
+
+
+class Cut(NamedTuple):
+    """A part that `trim` cut from a text. Offsets count code points, so `text[start:end]` is that part.
+
+    Attributes:
+        key: The key of the text.
+        start: Where the cut starts.
+        end: Where it ends.
+        kept: The key of the record in which the cut's first window first occurs.
+        kept_start: Where that window starts there.
+        source: Where that record is: "input" or "against".
+
+    Examples:
+        >>> import lshindex
+        >>> lshindex.trim(["Hi.\\nSent by phone", "Bye.\\nSent by phone"], min_words=3).cuts
+        [Cut(key=1, start=5, end=18, kept=0, kept_start=4, source='input')]
+    """
+
+    key: Key
+    start: int
+    end: int
+    kept: Key
+    kept_start: int
+    source: str
+
+
 class Overlap(NamedTuple):
     """How two sets, the left and the right, relate. From sketches alone, every figure is an estimate.
 

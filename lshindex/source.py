@@ -31,6 +31,16 @@ class Chunk(NamedTuple):
     """The `Values` of each extra field that the source was asked to deliver."""
 
 
+SEPARATOR = "\x1f"
+"""ASCII's unit separator. See `Separated`."""
+
+
+class Separated(NamedTuple):
+    """The items of a chunk, where each is several fields that are joined by `SEPARATOR` in place of line breaks."""
+
+    items: Any
+
+
 class TextCounts(NamedTuple):
     """Counts of short texts, measured in a shingle's units: words or characters. Empty texts are left out."""
 
@@ -93,6 +103,10 @@ class Source(ABC):
         The iterator runs on the caller's thread and should only read. The functions run on worker threads,
         several at once, and do the parsing. Of several errors, the earliest in the input is raised.
         """
+
+    def rescan(self) -> Iterator[Callable[[], Chunk]]:
+        """Yield the chunks of `scan`, but only for their items. The caller may skip any, and may stop early."""
+        return self.scan()
 
     def chunks_within(self, size: int) -> int:
         """How many chunks can wait, before or after they are sketched, in `size` bytes. 0 if that is not known."""

@@ -63,6 +63,26 @@ def without_accents(text):
     return kept
 
 
+def kind_of(character, symbols=False):
+    category = unicodedata.category(character)
+    if (category[0] in "LMN" or character == "_") and not within(ord(character), SELECTORS):
+        return "unspaced" if within(ord(character), UNSPACED) else "word"
+    unseen = character.isspace() or category == "Cc" or within(ord(character), INVISIBLE)
+    return "symbol" if symbols and not unseen else "gap"
+
+
+def split(folded, symbols=False):
+    words = []
+    for found, run in itertools.groupby(folded, lambda character: kind_of(character, symbols)):
+        letters = "".join(run)
+        words += {"gap": [], "unspaced": list(letters), "symbol": list(letters), "word": [letters]}[found]
+    return words
+
+
+def words_of(text):
+    return split(unicodedata.normalize("NFKC", text).casefold())
+
+
 def shingles(text, spec):
     size, *modifiers = spec.split("+")
     unit, width = size.split(":")
@@ -71,23 +91,12 @@ def shingles(text, spec):
     text = unicodedata.normalize("NFKC", text).casefold()
     if "plain" in modifiers:
         text = without_accents(text)
-
-    def kind(character):
-        category = unicodedata.category(character)
-        if (category[0] in "LMN" or character == "_") and not within(ord(character), SELECTORS):
-            return "unspaced" if within(ord(character), UNSPACED) else "word"
-        unseen = character.isspace() or category == "Cc" or within(ord(character), INVISIBLE)
-        return "symbol" if "symbols" in modifiers and not unseen else "gap"
-
-    words = []
-    for found, run in itertools.groupby(text, kind):
-        letters = "".join(run)
-        words += {"gap": [], "unspaced": list(letters), "symbol": list(letters), "word": [letters]}[found]
+    words = split(text, "symbols" in modifiers)
     if not words:
         return {" ".join(text.split())} - {""}
 
     def join(words):
-        touching = [kind(a[0]) == kind(b[0]) == "unspaced" for a, b in itertools.pairwise(words)]
+        touching = [kind_of(a[0]) == kind_of(b[0]) == "unspaced" for a, b in itertools.pairwise(words)]
         return words[0] + "".join(
             ("" if touch else " ") + word for touch, word in zip(touching, words[1:], strict=True)
         )

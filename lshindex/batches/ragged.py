@@ -55,6 +55,23 @@ def pack(values: np.ndarray, begins: np.ndarray, ends: np.ndarray) -> tuple[np.n
     return starts, out
 
 
+def sort_by_bucket(buckets: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Sort rows stably by their buckets, which are under `count`. Return the order, and where each bucket starts in it.
+
+    This is a counting sort, which is several times as fast as NumPy's.
+    """
+    order, starts = np.empty(len(buckets), np.int64), starts_from(np.bincount(buckets, minlength=count))
+    _place(np.require(buckets, np.int64, ("C", "A")), starts[:-1].copy(), order)
+    return order, starts
+
+
+@kernel
+def _place(buckets: Array[np.int64], ends: Out[Array[np.int64]], order: Out[Array[np.int64]]) -> None:
+    for row in range(len(buckets)):
+        order[ends[buckets[row]]] = row
+        ends[buckets[row]] += 1
+
+
 @kernel
 def _gather(
     values: Address, width: int, sources: Array[np.int64], targets: Array[np.int64], out: Out[Array[np.uint8]]

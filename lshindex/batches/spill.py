@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import mmap
+import os
 import tempfile
 from collections.abc import Iterable, Iterator
 from typing import IO, Any
@@ -53,6 +54,24 @@ class Spill:
                 self._file.writelines(part.data for part in self._held)
                 del self._held[1:]
             self._file.write(array.data)
+
+    def read(self, starts: Iterable[int], stops: Iterable[int]) -> np.ndarray:
+        """Copy some ranges end to end. Unlike `finish`, this maps nothing."""
+        ranges, kind = list(zip(starts, stops, strict=True)), self._held[0].dtype
+        out, at = np.empty(sum(stop - start for start, stop in ranges), kind), 0
+        if self._file is None and len(self._held) != 2:
+            self._held[1:] = [np.concatenate(self._held)]
+        with _temporary_space(self._folder):
+            for start, stop in ranges:
+                part, at = out[at : at + stop - start], at + stop - start
+                if self._file is None:
+                    part[:] = self._held[1][start:stop]
+                else:
+                    self._file.seek(start * kind.itemsize)
+                    self._file.readinto(part.data)  # type: ignore[attr-defined]
+            if self._file is not None:
+                self._file.seek(0, os.SEEK_END)
+        return out
 
     def finish(self) -> np.ndarray:
         """Return the whole array. Nothing may be appended afterwards."""

@@ -8,12 +8,7 @@ from typer import Context, Exit, Option
 
 from lshindex.arguments import field_names
 from lshindex.cli import options
-from lshindex.cli.inputs import (
-    inputs_after_against,
-    naming_other_options,
-    other_side,
-    read_inputs,
-)
+from lshindex.cli.inputs import against_sources, naming_other_options, read_inputs
 from lshindex.cli.messages import say, terminal_display
 from lshindex.cli.output import quiet_closed_pipe, show_listing
 from lshindex.errors import counted
@@ -42,9 +37,7 @@ def dedup(
         bool, Option("--mark", help="Write every record to -o, with the fields dedup_group and dedup_kept.")
     ] = False,
     shown: options.ShownFields = None,
-    escape_formulas: Annotated[
-        bool, Option("--escape-formulas", help="In CSV or TSV output, make text of what Excel would run.")
-    ] = False,
+    escape_formulas: options.EscapeFormulas = False,
     keep: Annotated[
         str, Option(metavar="RULE", help="Which of some copies stays: first, last, longest, max:FIELD or min:FIELD.")
     ] = "first",
@@ -98,14 +91,7 @@ def dedup(
     started = time.perf_counter()
     if no_within and index is None and not against:
         context.fail("--no-within leaves nothing to compare with. Add --index or --against.")
-    if not against and any(other_reading):
-        context.fail("--other-text, --other-set and --other-id say how to read --against, which was not given.")
-    if strays := inputs_after_against(context.obj or [], paths):
-        say(
-            f"Warning: --against takes one path, so these are inputs, and are not protected: {', '.join(strays)}. "
-            "If they come from a pattern, quote it: --against 'test-*.jsonl'."
-        )
-    records = read_inputs(paths, reading)
+    records, sources = read_inputs(paths, reading), against_sources(context, paths, against, reading, other_reading)
     asked = DedupOptions(
         threshold=threshold,
         measure=measure.value,
@@ -116,7 +102,7 @@ def dedup(
         exact=exact,
         within=not no_within,
         index=index,
-        against=[other_side(each, reading, other_reading) for each in against] if against else None,
+        against=sources,
         settings=sketching.chosen(),
         output=output,
         duplicates=duplicates,

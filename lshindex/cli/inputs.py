@@ -9,8 +9,10 @@ from itertools import takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from typer import Context
+
 from lshindex.addresses import as_address, remote_index, without_credentials
-from lshindex.cli.messages import spelled
+from lshindex.cli.messages import say, spelled
 from lshindex.cli.options import OtherReading, Reading
 from lshindex.errors import InvalidValueError, UsageError, origin_of
 from lshindex.files.records import Records, read, without_absent_id
@@ -93,6 +95,20 @@ def _is_among(file: str, paths: Sequence[str]) -> bool:
 
 def _shown(path: str) -> str:
     return without_credentials(path).rstrip("/")
+
+
+def against_sources(
+    context: Context, inputs: Sequence[str], against: Sequence[str] | None, reading: Reading, other: OtherReading
+) -> list[Path | Records] | None:
+    """Open the paths of --against, and warn if the shell seems to have turned some of them into inputs."""
+    if not against and any(other):
+        context.fail("--other-text, --other-set and --other-id say how to read --against, which was not given.")
+    if strays := inputs_after_against(context.obj or [], inputs):
+        say(
+            f"Warning: --against takes one path, so these are inputs, and are not protected: {', '.join(strays)}. "
+            "If they come from a pattern, quote it: --against 'test-*.jsonl'."
+        )
+    return [other_side(each, reading, other) for each in against] if against else None
 
 
 def inputs_after_against(arguments: Sequence[str], inputs: Sequence[str]) -> list[str]:

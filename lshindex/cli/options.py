@@ -32,6 +32,12 @@ class MeasureName(StrEnum):
     COVERAGE = "coverage"
 
 
+class CutUnit(StrEnum):
+    WORD = "word"
+    LINE = "line"
+    SENTENCE = "sentence"
+
+
 DEFAULT_MEASURE = MeasureName.JACCARD
 
 
@@ -212,6 +218,9 @@ Where = Annotated[
 Format = Annotated[
     ResultFormat | None,
     Option("--format", help="For standard output. Default: a table on a terminal, JSON Lines in a pipe."),
+]
+EscapeFormulas = Annotated[
+    bool, Option("--escape-formulas", help="In CSV or TSV output, make text of what Excel would run.")
 ]
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS|local", help="Spread the work over a Dask cluster, an input file a task.")

@@ -27,7 +27,7 @@ the summary, the next prompt, and one to spare."""
 _FEWEST_ROWS = 5
 _GAP = 3
 """The spaces between two columns of a table."""
-_NEVER_CUT = ("score", "error", "source")
+_NEVER_CUT = ("score", "error", "source", "a_start", "a_end", "b_start", "b_end", "start", "end", "kept_start")
 _READABLE_WIDTH = 14
 """Keys are shortened only if they would leave a text less room than this, which is two or three words."""
 _LONGEST_START = 1000
@@ -141,7 +141,9 @@ def show_listing(listing: "Listing", asked: ResultFormat | None, file_option: st
 def _screen_columns(listing: "Listing", table: "Table", keys: Sequence[str]) -> dict[str, list[str]]:
     """Format the columns, except the uninformative ones. Without --show, add the start of each record's text."""
     columns = {column.name: column.cells() for column in table}
-    if not any("." in name for name in columns):
+    if listing.preview is not None:
+        columns |= listing.preview(len(table[0].positions))
+    elif listing.sides and not any("." in name for name in columns):
         for column in listing.contents(table):
             items = column.cells()
             if any(item is not None for item in items):
@@ -150,7 +152,7 @@ def _screen_columns(listing: "Listing", table: "Table", keys: Sequence[str]) -> 
         blank = [own for own in (f"{whose}.{name}" for whose in keys) if all(value is None for value in columns[own])]
         if len(blank) == 1:
             del columns[blank[0]]
-    if not any(columns["error"]):
+    if not any(columns.get("error", [True])):
         del columns["error"]
     if len(set(columns.get("source", ()))) == 1:
         del columns["source"]

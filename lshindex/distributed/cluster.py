@@ -14,10 +14,10 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from lshindex.compiled.jit import kernel
-from lshindex.compiled.types import Array, Out
+from lshindex.batches.ragged import sort_by_bucket
 from lshindex.errors import InvalidTypeError, InvalidValueError, LshIndexError, MissingExtraError, StorageError, brief
 from lshindex.messages import Message
+from lshindex.progress import SILENT, Display
 from lshindex.threads import worker_count
 
 if TYPE_CHECKING:
@@ -28,6 +28,9 @@ Task: TypeAlias = "Delayed | Future"
 """Work for the cluster, which is either planned (`Delayed`) or already started (`Future`)."""
 
 LOOPBACK = "127.0.0.1"
+
+TASK_BYTES = 24 << 20
+"""The target size of the input to one task of a shuffle."""
 
 _WATCH_SECONDS = 0.2
 """How often a wait checks that the scheduler is still connected."""
@@ -87,12 +90,14 @@ class Cluster:
     def result(self, future: "Future") -> Any:
         return self._wait(future.result)
 
-    def results(self, work: Sequence[Task]) -> Iterator[Any]:
+    def results(self, work: Sequence[Task], display: Display = SILENT, title: str = "") -> Iterator[Any]:
         """Run tasks, and yield their results in order. The client holds one at a time, and the cluster frees each."""
-        waiting = self.start(work)[::-1]
-        del work
-        while waiting:
-            yield self.result(waiting.pop())
+        with display.step(title, len(work)) as advance:
+            waiting = self.start(work)[::-1]
+            del work
+            while waiting:
+                yield self.result(waiting.pop())
+                advance(1)
 
     def threads(self) -> int:
         """Return how many tasks can run at once."""
@@ -223,7 +228,7 @@ def _client_at(dask: ModuleType, address: str) -> "Client":
 
 
 _FAN = 32
-"""The most pieces into which one stage of a shuffle splits a part. It must be a power of 2."""
+"""The most pieces into which one stage of a shuffle splits a part."""
 
 Split = Callable[[Any, np.ndarray], Any]
 
@@ -260,23 +265,5 @@ def shuffle(
 
 
 def _split(part: Any, target: Callable[[Any], np.ndarray], take: Split, step: int, fan: int) -> list[Any]:
-    targets = np.require(target(part), np.int64, ("C", "A", "W"))
-    order, ends = np.empty(len(targets), np.int64), np.zeros(_FAN, np.int64)
-    _sort_by_digit(targets, step.bit_length() - 1, order, ends)
-    return [take(part, rows) for rows in np.split(order, ends[: fan - 1])]
-
-
-@kernel
-def _sort_by_digit(
-    targets: Array[np.int64], shift: int, order: Out[Array[np.int64]], ends: Out[Array[np.int64]]
-) -> None:
-    """Counting-sort rows into `order`, several times faster than NumPy. `ends` gets where each digit's rows end."""
-    for row in range(len(targets)):
-        ends[targets[row] >> shift & (_FAN - 1)] += 1
-    total = 0
-    for digit in range(_FAN):
-        ends[digit], total = total, total + ends[digit]
-    for row in range(len(targets)):
-        digit = targets[row] >> shift & (_FAN - 1)
-        order[ends[digit]] = row
-        ends[digit] += 1
+    order, starts = sort_by_bucket(target(part).astype(np.int64) // step % _FAN, _FAN)
+    return [take(part, rows) for rows in np.split(order, starts[1:fan])]

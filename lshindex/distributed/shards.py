@@ -1,10 +1,10 @@
-"""A corpus as shards, each of which one worker reads and sketches."""
+"""A corpus as shards, each of which one worker reads."""
 
 import bisect
 import contextlib
 import logging
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, cast
 
@@ -18,11 +18,12 @@ from lshindex.distributed.cluster import Cluster, Task
 from lshindex.distributed.frames import KEEP_LISTS, Frame, column_values, is_dask, look_printed
 from lshindex.errors import InvalidTypeError, InvalidValueError, LshIndexError, brief
 from lshindex.files.checkpoints import Saved, Work, sketch_part
-from lshindex.files.dataset import Dataset
+from lshindex.files.dataset import Dataset, open_part
 from lshindex.files.fields import Fields
 from lshindex.files.parts import Part
 from lshindex.files.records import Records
 from lshindex.files.remote.address import Location, location
+from lshindex.files.streams.stored import changed
 from lshindex.ingest.columns import is_table
 from lshindex.ingest.items import Batch, located
 from lshindex.ingest.pipeline import sketched
@@ -30,7 +31,7 @@ from lshindex.ingest.sketcher import Sketcher
 from lshindex.messages import Option
 from lshindex.progress import SILENT
 from lshindex.settings import Settings
-from lshindex.source import Items
+from lshindex.source import Items, Source
 
 _log = logging.getLogger("lshindex")
 
@@ -72,6 +73,21 @@ class Shards:
         self._length = len(partitions)
         return [dask.delayed(_sketch_partition)(settings, *numbered) for numbered in enumerate(partitions)]
 
+    def sources(self, cluster: Cluster) -> list[Any]:
+        """Return each shard in a form that tasks can read several times, with `open_shard`. A frame is computed now."""
+        import dask
+
+        if self._frame is None:
+            return [dask.delayed(part, traverse=False) for part in self._parts]
+        partitions = cluster.start(cluster.plan(self._frame.partitions))
+        self._length = len(partitions)
+        return partitions
+
+    def local_sources(self, sketcher: Sketcher) -> Iterator[Source]:
+        """Compute a frame again, a partition at a time, for this process to read."""
+        assert self._frame is not None
+        return (open_shard(partition.compute(), sketcher) for partition in self._frame.partitions())
+
     def count(self, length: int, reading: Any) -> None:
         """Record the next shard's number of rows, and what its worker observed while reading it."""
         last = len(self.starts) == self._length
@@ -90,7 +106,7 @@ class Shards:
                 )
         self.starts.append(self.starts[-1] + length)
 
-    def watched(self, shingles: str) -> contextlib.AbstractContextManager[object]:
+    def watched(self, shingles: str | None = None) -> contextlib.AbstractContextManager[object]:
         """Return a context for counting the shards, which logs afterwards what was assumed about the files."""
         return contextlib.nullcontext() if self.inputs is None else self.inputs.watched(SILENT, shingles)
 
@@ -129,6 +145,31 @@ def _paths(items: Items) -> list[Location]:
             )
         paths.append(location(item) if as_address(item) else Path(item))
     return paths
+
+
+def open_shard(shard: Part | tuple[Any, ...], sketcher: Sketcher) -> Source:
+    """Open one of `Shards.sources` on a worker."""
+    if not isinstance(shard, Part):
+        return Batch(sketcher, *shard[:2])
+    return open_unchanged(shard)
+
+
+def open_unchanged(part: Part) -> Dataset:
+    """Open a part for a later pass. The client checks files for changes, but a worker lists a folder afresh."""
+    inputs = open_part(part)
+    if isinstance(here := part.here(), Path) and here.is_dir() and inputs.readers[0].storage.version() != part.version:
+        raise changed(part.path)
+    return inputs
+
+
+def reading_of(shard: Part | tuple[Any, ...], source: Source) -> object:
+    """Return what `Shards.count` takes, once a shard has been scanned."""
+    if not isinstance(shard, Part):
+        return look_printed(shard[0])
+    inputs = cast(Dataset, source)
+    shard.require_same_keys(inputs.has_ids)
+    inputs.verify()
+    return inputs.reading()
 
 
 def join_rows(parts: list[Rows]) -> Rows:

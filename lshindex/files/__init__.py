@@ -9,6 +9,7 @@ only way to the data: it scans the records, takes some of them again, and copies
     extra_fields                    other fields that a scan delivers, as for `same` and `keep`
     values, cell_scan               the numbers and dates in texts, and how values compare
     copies, results                 writing records as they were, and writing tables of results
+    edits                           cutting parts out of the texts of records as they are written
     parts, checkpoints              cutting inputs up for workers, and saving their sketches for `work`
     streams/, remote/               bytes: compression, encodings, output files and object storage
 """

@@ -21,6 +21,7 @@ from lshindex.errors import InvalidValueError, StorageError, about_input, counte
 from lshindex.files.advice import advise_on_corpus
 from lshindex.files.copies import Marks, checked_writer
 from lshindex.files.detect import open_readers
+from lshindex.files.edits import EditedReader, Edits, ExtractedTexts
 from lshindex.files.extra_fields import ExtraFields
 from lshindex.files.field_choice import matching_names
 from lshindex.files.fields import MISSING, Fields, value_at
@@ -47,10 +48,13 @@ from lshindex.ingest.texts import Texts
 from lshindex.messages import Message, Option
 from lshindex.progress import Advance, BytesRead, Display, unreported
 from lshindex.results import Key
-from lshindex.source import STORED, Chunk, Source
+from lshindex.source import SEPARATOR, STORED, Chunk, Separated, Source
 
 Positions = Sequence[int] | NDArray[np.integer]
 """A position is a record's number among those that the last scan delivered. The first is 0."""
+
+Chosen = np.ndarray | Marks | Edits
+"""What to copy: the records in a mask of all positions, every record with its marks, or some records with cuts."""
 
 _log = logging.getLogger("lshindex")
 
@@ -172,6 +176,24 @@ class Dataset(Source):
                     is_first = False
             before += reader.size
             self.on_progress(before)
+
+    def rescan(self) -> Iterator[Callable[[], Chunk]]:
+        for reader in self.readers:
+            with about_input(reader.path), rereading([reader]):
+                for parse, _ in reader.blocks():
+                    yield partial(self._load_again, reader, parse)
+            reader.storage.verify()
+
+    @contextmanager
+    def separating(self) -> Iterator[None]:
+        """Make scans deliver as `Separated` the items that are several texts. An extracted text is always one."""
+        try:
+            for reader in () if self._extract else self.readers:
+                reader.separator = SEPARATOR
+            yield
+        finally:
+            for reader in self.readers:
+                reader.separator = Reader.separator
 
     def request_fields(self, names: Sequence[str], option: Option = STORED) -> None:
         self._extra = self._extra.adding(names, option)
@@ -332,23 +354,30 @@ class Dataset(Source):
         return changed(next(reader.path for reader, rows in self.rows_at([position]) if len(rows)))
 
     def copier(
-        self, path: Location, *, marked: bool = False, escape_formulas: bool = False
+        self, path: Location, kind: type[Chosen] = np.ndarray, *, escape_formulas: bool = False
     ) -> Callable[[Any, IO[bytes]], Findings]:
         """Check that whole records can be written to `path`, and return a function that writes them in order.
 
-        The function takes a mask with an entry for each position, and the open file. If `marked`, it takes `Marks`
-        in place of the mask, and writes every record with its marks. It returns what Excel would misread in the file.
+        The function takes a value of the given kind, and the open file. It returns what Excel would misread there.
         """
-        write = checked_writer(path, self.readers, marked, escape_formulas)
+        editors = {reader: self._editor(reader) for reader in self.readers} if kind is Edits else {}
+        write = checked_writer(path, [*editors.values()] or self.readers, kind is Marks, escape_formulas)
 
-        def copy(chosen: NDArray[np.bool_] | Marks, output: IO[bytes]) -> Findings:
-            positions = np.arange(self.count) if isinstance(chosen, Marks) else np.flatnonzero(chosen)
+        def copy(chosen: Chosen, output: IO[bytes]) -> Findings:
+            positions = np.flatnonzero(chosen) if isinstance(chosen, np.ndarray) else np.arange(self.count)
             selection = list(self.rows_at(positions))
+            if isinstance(chosen, Edits):
+                selection = list(chosen.assign([(editors[reader], rows) for reader, rows in selection]))
             with rereading(self.readers):
                 marks = chosen.for_rows(selection) if isinstance(chosen, Marks) else None
                 return write(selection, marks, output) or Findings()
 
         return copy
+
+    def _editor(self, reader: Reader) -> EditedReader:
+        if self._extract and reader.format is not Format.FOLDER:
+            return ExtractedTexts(reader, partial(self._parsed, reader))
+        return EditedReader(reader)
 
     def parts(self) -> list[Part]:
         """List the inputs, with the large ones cut up, for other processes to open with `open_part`."""
@@ -429,7 +458,11 @@ class Dataset(Source):
         self._check_ids(reader, len(rows))
         loaded.rows, loaded.skipped, loaded.faults = rows, len(faults), messages
         loaded.present = tuple(name for name, values in chunk.fields.items() if (values.kinds != Kind.ABSENT).any())
-        return self._extra.typed_chunk(reader, chunk)
+        return _marked_if_separated(reader, self._extra.typed_chunk(reader, chunk))
+
+    def _load_again(self, reader: Reader, parse: Callable[[], Parsed]) -> Chunk:
+        with rereading([reader]):
+            return _marked_if_separated(reader, self._parsed(reader, parse).chunk)
 
     def _check_ids(self, reader: Reader, records: int) -> None:
         if self._needs_ids and records and reader.numbered:
@@ -456,6 +489,11 @@ def open_part(part: Part) -> Dataset:
     inputs._extents = [(reader, part.extent)]
     inputs._extra, inputs._is_part = part.extra, True
     return inputs
+
+
+def _marked_if_separated(reader: Reader, chunk: Chunk) -> Chunk:
+    is_separated = reader.separator == SEPARATOR and reader.fields is not None and reader.fields.joins_texts
+    return chunk._replace(items=Separated(chunk.items)) if is_separated else chunk
 
 
 def _lookup(rows: RowNumbers, wanted: RowNumbers, positions: NDArray[np.int64]) -> NDArray[np.int64]:

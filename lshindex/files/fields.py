@@ -65,6 +65,11 @@ class Fields(NamedTuple):
         """Whether the item's fields are named, so that the reader does not choose them."""
         return bool(self.text) or self.set is not None
 
+    @property
+    def joins_texts(self) -> bool:
+        """Whether an item may be several texts."""
+        return len(self.text) > 1 or any(None in parse_path(name) for name in self.text)
+
     def as_preferred(self) -> "Fields":
         """Return these fields as if the preferred ones had been named."""
         if (item := self.preferred) is None:
@@ -94,14 +99,14 @@ class Fields(NamedTuple):
             return f"{file}:{row}"
         raise _missing(record, name, Option("id"))
 
-    def item(self, record: Record) -> str | list[Any] | dict[Any, float]:
+    def item(self, record: Record, separator: str = "\n") -> str | list[Any] | dict[Any, float]:
         """Return a record's text, elements or weights. A null counts as empty."""
         if self.set is not None:
             elements = _elements(record, self.set)
             return elements if self.weight is None else _weighted(elements, record, self.weight)
         if len(self.text) == 1:
-            return _text(record, self.text[0])
-        return "\n".join([_text(record, name) for name in self.text])
+            return _text(record, self.text[0], separator)
+        return separator.join([_text(record, name, separator) for name in self.text])
 
 
 def describe(value: object) -> str:
@@ -154,7 +159,7 @@ def _weighted(elements: list[Any], record: Record, name: str) -> dict[Any, float
     return heaviest(elements, [checked_weight(weight, name) for weight in weights])
 
 
-def _text(record: Record, name: str) -> str:
+def _text(record: Record, name: str, separator: str) -> str:
     text = value_at(record, name)
     if type(text) is str:
         return text
@@ -163,7 +168,7 @@ def _text(record: Record, name: str) -> str:
     if text is None:
         return ""
     if name not in record and None in parse_path(name):
-        return "\n".join([each if type(each) is str else _digits(each, name) for each in text if each is not None])
+        return separator.join([each if type(each) is str else _digits(each, name) for each in text if each is not None])
     return _digits(text, name)
 
 

@@ -38,7 +38,7 @@ FieldColumn: TypeAlias = Any
 """The values of one field: a list, `Texts` or an Arrow array. Arrow alone will not do, as JSON can mix types."""
 
 Wrap = Callable[[IO[bytes]], IO[bytes]]
-"""Wraps an output file of JSON Lines, in order to change each record that is written to it."""
+"""Wraps an output file of lines, in order to change each record that is written to it."""
 
 SAMPLE_RECORDS = 100
 """How many of an input's first records are examined to find its fields, and to choose the one with the text."""
@@ -164,7 +164,9 @@ class Reader(ABC):
     notes: list[str]
     """What was assumed about the input, for the user."""
 
-    # Scanning. `Dataset` sets the next three before it calls `blocks`.
+    # Scanning. `Dataset` sets the next four before it calls `blocks`.
+    separator = "\n"
+    """The ASCII character that joins the texts of a record."""
     asked = Fields()
     """The key and item fields, as the user named them."""
     extra: Sequence[ExtraField] = ()

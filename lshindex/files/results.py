@@ -170,11 +170,12 @@ def in_batches_of(rows: int, batches: Iterable[Table]) -> Iterator[Table]:
 # Tables for other libraries
 
 
-def to_arrow(table: Table, any_keys: Keys | None = None) -> "pa.Table":
-    """Convert a table. If it has no rows, its first two columns get the type of the first of `any_keys`."""
+def to_arrow(table: Table, any_keys: Keys | None = None, key_columns: Sequence[int] = (0, 1)) -> "pa.Table":
+    """Convert a table. If it has no rows, its columns of keys get the type of the first of `any_keys`."""
     arrays = [_take(_arrow_array(column), column.positions) for column in table]
     if not row_count(table) and any_keys is not None and len(any_keys.starts) > 1:
-        arrays[:2] = [arrow_column(decode_keys(take_keys(any_keys, np.arange(1)))).slice(0, 0)] * 2
+        for at in key_columns:
+            arrays[at] = arrow_column(decode_keys(take_keys(any_keys, np.arange(1)))).slice(0, 0)
     return pa.table(arrays, [column.name for column in table])
 
 
@@ -227,13 +228,14 @@ class _Batches:
     def __init__(self, find: Callable[[], Iterable[Table]]) -> None:
         self.find, self.is_iterating = find, False
 
-    def rows(self, row_type: type[tuple[Any, ...]]) -> Iterator[list[Any]]:
+    def rows(self, row_type: Any) -> Iterator[list[Any]]:
         self.is_iterating = True
         batches = self.find()
         del self.find  # so that its memory is freed when the iteration ends
         for table in batches:
+            own = table[: len(row_type._fields)]  # further columns, such as shown fields, are only for tables
             for start in range(0, row_count(table), _CONVERTED_AT_ONCE):
-                cells = [column.cells(slice(start, start + _CONVERTED_AT_ONCE)) for column in table]
+                cells = [column.cells(slice(start, start + _CONVERTED_AT_ONCE)) for column in own]
                 with collection_paused():
                     # This is `row_type(*each)` without a call of Python code for each row.
                     rows = list(map(tuple.__new__, itertools.repeat(row_type), zip(*cells, strict=True)))

@@ -51,6 +51,11 @@ def group_ids_of(rows: Rows, names: Sequence[str]) -> np.ndarray | None:
     return _group_ids(_columns(rows.fields, names, rows.length)) if names else None
 
 
+def group_ids_in(fields: FieldValues, names: Sequence[str], rows: int) -> np.ndarray:
+    """Return the group id of each of some rows. If no field is named, all are in one group."""
+    return _group_ids(_columns(fields, names, rows)) if names else np.full(rows, NO_GROUP + 1, np.uint64)
+
+
 def stored_group_ids(snapshot: Snapshot, places: np.ndarray, names: Sequence[str]) -> np.ndarray:
     """Return the group ids of some stored rows. A place of -1 gets NO_GROUP."""
     group_ids = np.full(len(places), NO_GROUP, np.uint64)

@@ -34,7 +34,7 @@ _UNIT_BYTES = 8
 _SPACE, _UNDERSCORE, _DIGIT_0, _DIGIT_9, _CAPITAL_A, _CAPITAL_Z, _SMALL_A, _SMALL_Z = b" _09AZaz"
 _FIRST_VISIBLE, _LAST_VISIBLE = b"!~"
 _SMALL_LETTER_BIT = _SMALL_A - _CAPITAL_A
-_LEAD_OF_TWO, _LEAD_OF_THREE = 0xC0, 0xE0
+_LEAD_OF_TWO, LEAD_OF_THREE = 0xC0, 0xE0
 """In UTF-8, the least first byte of a character of that many bytes. Every unspaced character has three or more."""
 
 
@@ -92,7 +92,7 @@ def _ascii_word_bytes(at: Address) -> int:
 
 
 @subkernel
-def _find_words(text: Address, length: int, properties: np.ndarray, traits: np.ndarray | None, units: Address) -> int:
+def find_words(text: Address, length: int, properties: np.ndarray, traits: np.ndarray | None, units: Address) -> int:
     """Write where each word starts and ends in the text, and count the words.
 
     The text is read 64 bytes at a time, and what is known of each byte is one bit of a mask, lowest first:
@@ -160,7 +160,7 @@ def _join_words(text: Address, words: int, properties: np.ndarray, units: Addres
     bounds, end, after_unspaced = pointer(units, int32), 0, False
     for w in range(words):
         start, size = text + bounds[2 * w], int64(bounds[2 * w + 1] - bounds[2 * w])
-        unspaced = pointer(start, uint8)[0] >= _LEAD_OF_THREE and properties[decode(start)[0]] & KIND == UNSPACED
+        unspaced = pointer(start, uint8)[0] >= LEAD_OF_THREE and properties[decode(start)[0]] & KIND == UNSPACED
         end -= unspaced and after_unspaced  # takes back the space between two unspaced characters
         after_unspaced = unspaced
         _copy_lowered(joined + end, start)
@@ -216,7 +216,7 @@ def split_units(
     """
     limit = most_units(length, characters, traits is not None)
     bounds, joined = pointer(space, int32), space + _UNIT_BYTES * (limit + VECTOR)
-    count = _find_words(text, length, properties, traits, space)
+    count = find_words(text, length, properties, traits, space)
     if count == 0:
         bounds[0], bounds[1] = 0, _join_symbols(text, length, properties, joined)
         return int64(bounds[1] > 0), joined

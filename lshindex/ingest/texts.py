@@ -50,7 +50,7 @@ def decoded(texts: Texts) -> list[str]:
     return [str(data[start:end], "utf-8", "surrogatepass") for start, end in zip(*texts.spans.T.tolist(), strict=True)]
 
 
-def _folded(texts: Texts) -> tuple[Texts, int]:
+def folded(texts: Texts) -> tuple[Texts, int]:
     """Fold the texts, and return the length of the longest too."""
     data, spans = texts
     hard = np.empty(len(spans), np.int64)
@@ -69,9 +69,9 @@ def _folded(texts: Texts) -> tuple[Texts, int]:
 def prepared(texts: Texts, shingler: Shingler) -> tuple[Texts, int]:
     """Fold the texts, and apply the removals of `+plain`. Also return an upper bound on a text's length."""
     if not shingler.plain:
-        return _folded(texts)
+        return folded(texts)
     unicode.remove_invisible(*texts)
-    texts, longest = _folded(texts)
+    texts, longest = folded(texts)
     unicode.remove_accents(*texts)
     return texts, longest
 

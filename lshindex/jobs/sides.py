@@ -2,19 +2,22 @@
 
 import dataclasses
 import itertools
+import os
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lshindex.errors import InvalidValueError
+from lshindex.errors import InvalidTypeError, InvalidValueError, brief
 from lshindex.files.dataset import Dataset
 from lshindex.files.fields import listed
 from lshindex.files.reader import as_list
-from lshindex.files.remote.address import Location
+from lshindex.files.records import Records
+from lshindex.files.remote.address import Location, StoredObject
 from lshindex.files.results import Column, Table, in_batches_of, row_count
-from lshindex.index import paths
+from lshindex.index import Index, paths
 from lshindex.index.sources import as_source, opened
 from lshindex.ingest import columns
 from lshindex.ingest.items import iterate_keys
@@ -52,6 +55,11 @@ class Side:
 
     def files(self) -> Iterable[Location]:
         return () if self.dataset is None else self.dataset.files()
+
+    def verify(self) -> None:
+        """Raise an error if a file has changed since it was opened."""
+        if self.dataset is not None:
+            self.dataset.verify()
 
     def field_names(self) -> list[str]:
         if self.is_index:
@@ -110,6 +118,41 @@ def _plain(item: Any, weighted: bool) -> str | list[Any] | dict[Any, float] | No
     return list(item) if isinstance(item, Collection) else None
 
 
+def protected_sides(batch: Side, against: Items, *, reread: bool) -> list[Side]:
+    """Open the sources of the argument `against`, and refuse a file that is also in the batch."""
+    sides = [Side(source, "against", reread=reread) for source in _protected_sources(against)]
+    _refuse_overlap(batch, sides)
+    return sides
+
+
+def _protected_sources(against: Items) -> "list[Items]":
+    """Return the argument `against` as a list of sources. A list of strings alone is one source, a batch of texts."""
+    if isinstance(against, list | tuple) and any(isinstance(each, Records | Index | os.PathLike) for each in against):
+        for each in against:
+            if not isinstance(each, Records) and not paths.is_index(each):
+                raise InvalidTypeError(
+                    f"against lists Records or indexes, and also {brief(each)}. Make that one Records too, by giving "
+                    "a table to lshindex.read."
+                )
+        return list(against)
+    return [] if against is None else [against]
+
+
+def _refuse_overlap(batch: Side, against: Sequence[Side]) -> None:
+    protected = {file.resolve() for side in against for file in side.files()}
+    accounts = {each.account for each in protected if isinstance(each, StoredObject)}
+    for file in batch.files() if protected else ():
+        real = file.resolve()
+        if not protected.isdisjoint(real.aliases(accounts) if isinstance(real, StoredObject) else [real]):
+            raise InvalidValueError(
+                Message(
+                    "{} is both an input and under `against=`, so each of its records would match itself. "
+                    "Leave it out of one.",
+                    real if file.parent == Path("/dev/fd") else file,
+                )
+            )
+
+
 def require_fields(sides: Sequence[Side], names: Sequence[str]) -> None:
     """Refuse a field to show that no side has."""
     for name in names:
@@ -137,6 +180,8 @@ class Listing:
     """For each result, the position in `sides` of the one that has its second key."""
     fetch_far: bool = False
     """Whether `contents` should fetch a text however far into its input it lies."""
+    preview: Callable[[int], dict[str, list[Any]]] | None = None
+    """Makes the columns that a screen shows in place of `contents`, for a number of first results."""
 
     def tables(self) -> Iterable[Table]:
         """Return the batches, with the shown fields."""

@@ -47,7 +47,7 @@ def test_a_character_may_straddle_a_block(tail):
 
 def test_every_assigned_character_folds_as_in_python():
     codes = [code for code in ASSIGNED if code < 0x32000 or code >> 12 == 0xE0]
-    data, spans = texts._folded(texts.from_strings([f"a{chr(code)}\u0e48" for code in codes]))[0]
+    data, spans = texts.folded(texts.from_strings([f"a{chr(code)}\u0e48" for code in codes]))[0]
     data = data.tobytes()
     for code, (start, end) in zip(codes, spans.tolist(), strict=True):
         expected = unicodedata.normalize("NFKC", f"a{chr(code)}\u0e48").casefold()

@@ -28,7 +28,6 @@ from lshindex.files.formats.arrow_columns import (
     is_list,
     is_text,
     is_whole_decimal,
-    line_break,
     names_in,
     plain,
     sizes,
@@ -225,7 +224,7 @@ class ArrowReader(TabularReader):
                     f'has the number {key} in "{fields.id}", which may have lost digits. '
                     + Message("Choose another field with `id=`, or use `id=False`.")
                 )
-            return key, fields.item(record)
+            return key, fields.item(record, self.separator)
 
         return parse_each(enumerate(self._chosen_records(batch), first), parse)
 
@@ -257,10 +256,12 @@ class ArrowReader(TabularReader):
             if pa.types.is_dictionary(elements.type):
                 return converted(lists, without_dictionaries(lists.type))
             return lists if hasattr(lists, "value_lengths") else None
-        texts = [texts_at(batch, name) for name in fields.text]
+        texts = [texts_at(batch, name, self.separator) for name in fields.text]
         if any(each is None for each in texts):
             return None
-        return texts[0] if len(texts) == 1 else pc.binary_join_element_wise(*texts, line_break())
+        if len(texts) == 1:  # making the first Arrow scalar imports pandas, which takes half a second
+            return texts[0]
+        return pc.binary_join_element_wise(*texts, pa.scalar(self.separator, pa.large_string()))
 
     def _gather(self) -> tuple[LongTable, list[Values]]:
         fields = self.fields

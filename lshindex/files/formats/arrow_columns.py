@@ -178,11 +178,6 @@ def converted(column: pa.Array, kind: pa.DataType) -> pa.Array:
 # Paths
 
 
-def line_break() -> pa.Scalar:
-    """Make a line break. A constant would be slow: the first Arrow scalar imports pandas, which takes half a second."""
-    return pa.scalar("\n", pa.large_string())
-
-
 def steps_of(schema: pa.Schema, name: str) -> Steps:
     """Split a path into its steps. A column with exactly that name takes precedence."""
     return (name,) if name in schema.names else parse_path(name)
@@ -245,7 +240,7 @@ def values_at(batch: pa.RecordBatch, name: str) -> pa.Array:
     return values if offsets is None else pa.LargeListArray.from_arrays(offsets, values)
 
 
-def texts_at(batch: pa.RecordBatch, name: str) -> pa.Array | None:
+def texts_at(batch: pa.RecordBatch, name: str, separator: str) -> pa.Array | None:
     """Return each record's text at a path, or None if the records must be converted one by one."""
     values = values_at(batch, name)
     in_lists = None in steps_of(batch.schema, name) and is_list(values.type)
@@ -253,7 +248,7 @@ def texts_at(batch: pa.RecordBatch, name: str) -> pa.Array | None:
     if texts is None or not in_lists:
         return texts.fill_null("") if texts is not None and texts.null_count else texts
     texts, offsets = _without_nulls(texts, values.offsets.to_numpy())
-    return pc.binary_join(pa.LargeListArray.from_arrays(offsets, texts), line_break())
+    return pc.binary_join(pa.LargeListArray.from_arrays(offsets, texts), pa.scalar(separator, pa.large_string()))
 
 
 def _without_nulls(values: pa.Array, offsets: np.ndarray) -> tuple[pa.Array, np.ndarray]:

@@ -43,10 +43,11 @@ class Batch(NamedTuple):
         starts, ends = self.starts[position : -1 : self.width], self.starts[position + 1 :: self.width] - 1
         return Texts(self.data, np.column_stack([starts[records], ends[records]]))
 
-    def joined(self, positions: Sequence[int], records: np.ndarray | slice = np.s_[:]) -> Texts:
-        """Copy some columns, as one text for each record, with a line break between its cells."""
+    def joined(self, positions: Sequence[int], records: np.ndarray | slice = np.s_[:], separator: str = "\n") -> Texts:
+        """Copy some columns, as one text for each record, with a separator between its cells."""
         cells = np.arange(0, len(self.starts) - 1, self.width)[records, None] + positions
         starts, data = ragged.take(self.starts, self.data, cells.ravel())
+        data[starts[1:] - 1] = ord(separator)
         texts = from_starts(np.append(data, np.frombuffer(SLACK, np.uint8)), starts[:: len(positions)])
         texts.spans[:, 1] -= 1
         return texts

@@ -184,7 +184,8 @@ class DelimitedReader(TableReader):
         else:
             starts, data = ragged.pack(batch.data, *batch.column(positions[fields.id]).spans.T)
             keys = encode_packed_texts(data, starts)
-        parsed = Parsed(Chunk(keys, batch.joined([positions[name] for name in fields.text])), batch.lines, [])
+        texts = batch.joined([positions[name] for name in fields.text], separator=self.separator)
+        parsed = Parsed(Chunk(keys, texts), batch.lines, [])
         return with_fields(
             parsed, self.extra, lambda name: decoded(batch.column(positions[name])) if name in positions else None
         )

@@ -192,7 +192,7 @@ class JsonArrayReader(FileReader):
         record = self._as_record(value)
         if type(record) is not dict:
             raise BadRecordError(f'is {describe(record)}, but each must be an object: {{"text": "..."}}.')
-        return fields.key(record, str(self.path), row), fields.item(record)
+        return fields.key(record, str(self.path), row), fields.item(record, self.separator)
 
     def _elements(self) -> Iterator[tuple[int, _Element]]:
         wrapped = self.wrapped

@@ -72,7 +72,8 @@ class JsonLinesReader(FileReader):
         self._line_starts: list[np.ndarray] = []
         starts = self._line_starts if self.remembers_offsets else None
         for line, data in self._whole_lines(self.extent, ENDING, starts):
-            yield Block(partial(parse_block, data, fields, str(self.path), line, self.extra), self.file.tell())
+            parse = partial(parse_block, data, fields, str(self.path), line, self.extra, self.separator)
+            yield Block(parse, self.file.tell())
 
     @property
     def is_seekable(self) -> bool:
@@ -204,20 +205,21 @@ def _read_with_room(contents: Any, size: int) -> bytearray:
 
 
 def parse_block(
-    data: bytearray, fields: Fields, file: str, first_line: int, extra: Sequence[ExtraField] = ()
+    data: bytearray, fields: Fields, file: str, first_line: int, extra: Sequence[ExtraField] = (), separator: str = "\n"
 ) -> Parsed:
     """Parse whole lines, the first of which has the number `first_line` in `file`."""
-    return _scan_block(data, fields, file, first_line, extra) or _parse_lines(data, fields, file, first_line, extra)
+    arguments = data, fields, file, first_line, extra, separator
+    return _scan_block(*arguments) or _parse_lines(*arguments)
 
 
 def _scan_block(
-    data: bytearray, fields: Fields, file: str, first_line: int, extra: Sequence[ExtraField]
+    data: bytearray, fields: Fields, file: str, first_line: int, extra: Sequence[ExtraField], separator: str
 ) -> Parsed | None:
     """Parse a block with the compiled scanner, or return None if the JSON library has to do it."""
     if fields.set is not None or len(fields.text) != 1:
         return None
     id_field = None if fields.no_id else DEFAULT_ID if fields.id is None else fields.id
-    found = scan(data, fields.text[0], id_field, [each.spelled for each in extra])
+    found = scan(data, fields.text[0], id_field, [each.spelled for each in extra], separator)
     if found is None or (found.keys is None and fields.id is not None):
         return None
     rows = found.lines + first_line
@@ -226,18 +228,20 @@ def _scan_block(
     return Parsed(Chunk(keys, found.texts, columns), rows, [])
 
 
-def _parse_lines(data: bytearray, fields: Fields, file: str, first_line: int, extra: Sequence[ExtraField]) -> Parsed:
+def _parse_lines(
+    data: bytearray, fields: Fields, file: str, first_line: int, extra: Sequence[ExtraField], separator: str
+) -> Parsed:
     keys, items, rows, faults, records = [], [], [], [], []
     for row, line in enumerate(BytesIO(data), first_line):
         try:
             record = _as_record(orjson.loads(line))
-            key, item = fields.key(record, file, row), fields.item(record)
+            key, item = fields.key(record, file, row), fields.item(record, separator)
         except (orjson.JSONDecodeError, BadRecordError):
             if line.isspace():
                 continue
             try:
                 record = _parse_slowly(line)
-                key, item = fields.key(record, file, row), fields.item(record)
+                key, item = fields.key(record, file, row), fields.item(record, separator)
             except BadRecordError as error:
                 faults.append((row, as_message(error)))
                 continue

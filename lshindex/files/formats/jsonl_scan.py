@@ -79,9 +79,13 @@ class _Path(NamedTuple):
     steps: int
     lists: int
     """A bit for each step, the first lowest, which is 1 for `[]`."""
+    separator: int = _NEWLINE
+    """The byte that joins the texts at this path."""
 
 
-def scan(data: bytes | bytearray, text_field: str, id_field: str | None, extra: Sequence[str] = ()) -> Scanned | None:
+def scan(
+    data: bytes | bytearray, text_field: str, id_field: str | None, extra: Sequence[str] = (), separator: str = "\n"
+) -> Scanned | None:
     """Scan a block of whole lines. Return None if any line is unusual, or if only some lines have a key.
 
     A bytearray that ends in `ENDING` is read in place. Any other block is copied first.
@@ -106,7 +110,7 @@ def scan(data: bytes | bytearray, text_field: str, id_field: str | None, extra: 
         text, key = (np.frombuffer(_encoded(name), np.uint8) for name in (text_field, id_field))
         count = _scan_lines(source[: size + 1], text, key, wanted, texts, keys, records)
     else:
-        text_path, id_path = _path(text_field, text_steps), _path(id_field, id_steps)
+        text_path, id_path = _path(text_field, text_steps)._replace(separator=ord(separator)), _path(id_field, id_steps)
         count = _scan_nested_lines(source[: size + 1], text_path, id_path, wanted, texts, keys, records)
     if count <= 0:
         return None
@@ -275,7 +279,7 @@ def _scan_lines(
 def _read_nested(
     at: Address, out: Address, key_start: Address, text: _Path, key: _Path, wanted: _Path, record: np.ndarray
 ) -> tuple[Address, Address, Address]:
-    """Copy out one record's texts, a line each, and its key, as `fields.value_at` finds them. Return the three ends.
+    """Copy out one record's texts, joined, and its key, as `fields.value_at` finds them. Return the three ends.
 
     Only lists and objects that lie on one of the paths are entered. The value at `at` is nested `depth` steps deep. The
     first `text_depth` of those steps follow the text's path, and the first `key_depth` follow the key's path.
@@ -297,7 +301,7 @@ def _read_nested(
         elif for_text and (depth == text.steps or in_place_of_list):
             if for_key:
                 return failure
-            pointer(out, uint8)[0] = _NEWLINE
+            pointer(out, uint8)[0] = text.separator
             at, out = read_string(at, out + (pieces > 0))
             pieces += 1
         elif for_key and depth == key.steps:

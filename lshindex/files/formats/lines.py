@@ -44,9 +44,10 @@ class LinesReader(FileReader):
             yield self._record(f"{self.path}:{row}", line.rstrip("\r\n"))
         self.file.verify()
 
-    def _rewrite(self, rows: RowNumbers, output: IO[bytes], _: Wrap) -> None:
+    def _rewrite(self, rows: RowNumbers, output: IO[bytes], wrap: Wrap) -> None:
+        lines = wrap(output)
         for line in selected(self._lines(), rows):
-            output.write((line if line.endswith(("\n", "\r")) else line + "\n").encode())
+            lines.write((line if line.endswith(("\n", "\r")) else line + "\n").encode())
         self.file.verify()
 
     def _lines(self) -> Iterator[tuple[int, str]]:

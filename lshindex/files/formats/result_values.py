@@ -36,6 +36,13 @@ def rounded_score(score: float) -> str:
     return f"{min(score, 0.999) if score < 1 else score:.3f}"
 
 
+def percent(share: float) -> str:
+    """Format a share. Rounding never produces 0% or 100%."""
+    if 0 < share < 0.0995:
+        return f"{max(100 * share, 0.01):.2g}%"
+    return f"{min(share, 0.99) if share < 1 else share:.0%}"
+
+
 def are_integers(values: Iterable[Any]) -> bool:
     """Tell whether a column of 64-bit integers can hold some values."""
     return all(type(value) is int and -(1 << 63) <= value < 1 << 63 for value in values)

@@ -231,7 +231,7 @@ class TableReader(TabularReader, FileReader):
         return None if position is None else [found[position] for found in good]
 
     def _parse(self, row: int, found: Cells) -> tuple[str, str]:
-        return self._key(row, found), "\n".join([self._cell(found, name) for name in self.fields.text])
+        return self._key(row, found), self.separator.join([self._cell(found, name) for name in self.fields.text])
 
     def _gather(self) -> tuple[LongTable, list[Values]]:
         fields = self.fields

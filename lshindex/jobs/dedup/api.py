@@ -5,19 +5,15 @@ import os
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from functools import partial
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lshindex import arguments, lazy
-from lshindex.errors import IndexNotFoundError, InvalidTypeError, InvalidValueError, brief
+from lshindex.errors import IndexNotFoundError, InvalidValueError
 from lshindex.files.copies import Marks
-from lshindex.files.formats.formulas import log_findings
+from lshindex.files.dataset import Chosen
 from lshindex.files.formats.result_values import are_integers
-from lshindex.files.records import Records
-from lshindex.files.remote.address import StoredObject, location
-from lshindex.files.streams.output import is_stream
 from lshindex.index import Index, internals, paths
 from lshindex.index.sources import with_weights
 from lshindex.jobs.dedup.doubts import warn_of_doubtful_drops
@@ -26,8 +22,7 @@ from lshindex.jobs.dedup.local import Passes
 from lshindex.jobs.dedup.options import DedupOptions
 from lshindex.jobs.dedup.result import DedupResult, list_duplicates
 from lshindex.jobs.outputs import Outputs
-from lshindex.jobs.sides import Listing, Side, require_fields
-from lshindex.messages import Message
+from lshindex.jobs.sides import Listing, Side, protected_sides, require_fields
 from lshindex.progress import Display, display_for
 from lshindex.results import Key
 from lshindex.settings import chosen_settings
@@ -36,7 +31,6 @@ from lshindex.store.folder import path_name
 from lshindex.threads import worker_count
 
 if TYPE_CHECKING:
-    from lshindex.distributed.cluster import Cluster
     from lshindex.files import checkpoints
     from lshindex.store.draft import Draft
 else:
@@ -194,7 +188,9 @@ def deduplicate(
     with Outputs([options.output, options.duplicates, options.report, index_path], sides, display) as outputs:
         write_duplicates = outputs.results(options.duplicates, worker_count(options.workers))
         write_report = outputs.report(options.report)
-        write_kept = _reserve_kept(outputs, batch, options, on_cluster)
+        write_kept = outputs.records(
+            options.output, batch, Marks if options.mark else np.ndarray, on_cluster, options.escape_formulas
+        )
 
         with open_job(options, [side.items for side in against], display) as job, ExitStack() as connections:
             # The batch is sketched before the index is locked. A cluster cannot be used with an index.
@@ -214,7 +210,7 @@ def deduplicate(
                     listing = list_duplicates(result, every_side, options.show)
                 write_duplicates(listing.tables)
                 write_report(partial(_render, job, outcome, every_side))
-                write_kept(result, cluster, display)
+                write_kept(cluster, partial(_kept, result, options.mark))
                 outputs.close()
                 before_commit(listing)
     return result
@@ -233,8 +229,7 @@ def _render(job: Job, outcome: Outcome, sides: Sequence[Side], seconds: float) -
 def _open_sides(items: Items, keys: Iterable[Key] | None, options: DedupOptions) -> list[Side]:
     reread = options.report is not None
     batch = Side(items, "items", keys, reread=reread)
-    against = [Side(source, "against", reread=reread) for source in protected_sources(options.against)]
-    _refuse_overlap(batch, against)
+    against = protected_sides(batch, options.against, reread=reread)
     stored = []
     if options.show and options.index is not None:
         with suppress(IndexNotFoundError), paths.for_reading(options.index, "index"):  # the index may not exist yet
@@ -248,64 +243,5 @@ def _open_sides(items: Items, keys: Iterable[Key] | None, options: DedupOptions)
     return [batch, *against]
 
 
-def protected_sources(against: Items) -> "list[Items]":
-    """Return the argument `against` as a list of sources. A list of strings alone is one source, a batch of texts."""
-    if isinstance(against, list | tuple) and any(isinstance(each, Records | Index | os.PathLike) for each in against):
-        for each in against:
-            if not isinstance(each, Records) and not paths.is_index(each):
-                raise InvalidTypeError(
-                    f"against lists Records or indexes, and also {brief(each)}. Make that one Records too, by giving "
-                    "a table to lshindex.read."
-                )
-        return list(against)
-    return [] if against is None else [against]
-
-
-def _refuse_overlap(batch: Side, against: Sequence[Side]) -> None:
-    protected = {file.resolve() for side in against for file in side.files()}
-    accounts = {each.account for each in protected if isinstance(each, StoredObject)}
-    for file in batch.files() if protected else ():
-        real = file.resolve()
-        if not protected.isdisjoint(real.aliases(accounts) if isinstance(real, StoredObject) else [real]):
-            raise InvalidValueError(
-                Message(
-                    "{} is both an input and under `against=`, so each of its records would be dropped for itself. "
-                    "Leave it out of one.",
-                    real if file.parent == Path("/dev/fd") else file,
-                )
-            )
-
-
-def _reserve_kept(
-    outputs: Outputs, batch: Side, options: DedupOptions, on_cluster: bool
-) -> Callable[[DedupResult, "Cluster | None", Display], None]:
-    """Reserve the output of whole records, which on a cluster may be a folder. Return the function that fills it."""
-    if options.output is None:
-        return lambda *_: None
-    if batch.dataset is None:
-        raise InvalidTypeError(
-            "output writes whole records, so it needs a batch from lshindex.read. "
-            "For any other batch, select the kept items with the result's mask."
-        )
-    path, dataset = location(options.output), batch.dataset
-    if on_cluster and not is_stream(path) and (path.is_dir() or not path.suffix):
-        from lshindex.distributed.output import shard_writer
-
-        shards = shard_writer(dataset, path, options.escape_formulas, marked=options.mark)
-        write: Callable[..., None] = outputs.enter_context(shards)
-    else:
-        copy = dataset.copier(path, marked=options.mark, escape_formulas=options.escape_formulas)
-        filling = outputs.file(path)
-
-        def write(_: Any, chosen: np.ndarray | Marks) -> None:
-            with filling as file:
-                findings = copy(chosen, file)
-            log_findings(path, [findings])
-
-    def fill(result: DedupResult, cluster: "Cluster | None", display: Display) -> None:
-        with display.waiting("Writing"):
-            write(
-                cluster, Marks(result.labels, result.mask, are_integers(result.labels)) if options.mark else result.mask
-            )
-
-    return fill
+def _kept(result: DedupResult, mark: bool) -> Chosen:
+    return Marks(result.labels, result.mask, are_integers(result.labels)) if mark else result.mask

@@ -23,7 +23,7 @@ from lshindex.batches.keys import Keys, encode_integers, hash_keys
 from lshindex.batches.spill import Corpus, key_columns
 from lshindex.batches.values import NO_FIELDS, join_fields
 from lshindex.compiled.types import record_in
-from lshindex.distributed.cluster import Cluster, Task, shuffle
+from lshindex.distributed.cluster import TASK_BYTES, Cluster, Task, shuffle
 from lshindex.distributed.shards import Shards, owned_fields
 from lshindex.errors import InvalidValueError
 from lshindex.index.same_fields import note_lookalikes, note_unknown
@@ -37,9 +37,6 @@ from lshindex.search import resolution
 from lshindex.search.join.pairs import keys_of
 from lshindex.search.plan import BANDS, collision_depth, covers_every_size, make_plan
 from lshindex.store.environment import Environment
-
-TASK_BYTES = 24 << 20
-"""The target size of the input to one task of a shuffle."""
 
 _TASKS_WORTH_PRUNING = 2
 """A component is pruned if it would fill more tasks than this. A smaller one is no larger than a shard."""
@@ -95,10 +92,7 @@ class OnCluster:
         return Outcome(DedupResult(keys, self._mask, duplicates, self._empty, protected_drops))
 
     def _results(self, title: str, work: list[Task]) -> Iterator[Any]:
-        with self._job.display.step(title, len(work)) as advance:
-            for result in self._cluster.results(work):
-                yield result
-                advance(1)
+        return self._cluster.results(work, self._job.display, title)
 
     def _each_shard(
         self, function: Callable[..., object], sliced: Sequence[np.ndarray | None], *arguments: Any

@@ -26,7 +26,7 @@ from lshindex.compiled.types import Address, Array, Matrix, Out
 from lshindex.errors import InvalidTypeError, UsageError
 from lshindex.hashing.functions import hash_bytes
 from lshindex.hashing.tables import find_slot
-from lshindex.index.same_fields import TextTally, group_ids_of, tally_texts
+from lshindex.index.same_fields import TextTally, group_ids_in, tally_texts
 from lshindex.index.sources import refuse_repeats
 from lshindex.ingest import unicode
 from lshindex.ingest.pipeline import sketched
@@ -36,7 +36,6 @@ from lshindex.ingest.texts import Texts, prepared
 from lshindex.ingest.unicode import KIND, WORD, decode
 from lshindex.messages import Message
 from lshindex.progress import Display
-from lshindex.search.join.state import NO_GROUP
 from lshindex.settings import Settings, Shingler
 from lshindex.sketches import SetSketch
 from lshindex.source import Source, TextCounts
@@ -218,12 +217,7 @@ def read_elements(
         )
 
     def with_ids(rows: Rows) -> tuple[Rows, np.ndarray, np.ndarray]:
-        group_ids = group_ids_of(rows, same)
-        return (
-            rows,
-            hash_keys(rows.keys),
-            np.full(rows.length, NO_GROUP + 1, np.uint64) if group_ids is None else group_ids,
-        )
+        return rows, hash_keys(rows.keys), group_ids_in(rows.fields, same, rows.length)
 
     keys, key_hashes, group_ids = [encode_keys([])], [NO_ELEMENTS], [NO_ELEMENTS]
     starts, elements, texts = [], [np.zeros(0, np.uint32)], []

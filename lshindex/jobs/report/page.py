@@ -9,7 +9,7 @@ import jinja2
 import numpy as np
 from markupsafe import Markup
 
-from lshindex.files.formats.result_values import as_text
+from lshindex.files.formats.result_values import as_text, percent
 from lshindex.jobs.report.differences import clipped, excerpt
 from lshindex.jobs.sides import Side
 from lshindex.messages import printable
@@ -28,7 +28,7 @@ _SCORE_STEP = 0.05
 
 
 def input_names(side: Side) -> list[str]:
-    return ["a batch"] if side.dataset is None else side.dataset.names
+    return ["an index" if side.is_index else "a batch"] if side.dataset is None else side.dataset.names
 
 
 def compared_fields(side: Side) -> list[str]:
@@ -53,6 +53,7 @@ def template(name: str) -> jinja2.Template:
         "number": "{:,}".format,
         "brief": _brief,
         "score": _score,
+        "percent": percent,
         "key": lambda key: clipped(str(key), 80),
     }
     return environment.get_template(name)
