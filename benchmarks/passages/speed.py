@@ -57,7 +57,6 @@ def beside_dolma(options: argparse.Namespace) -> None:
             "documents": f"{documents}/*.jsonl",
             "dedupe.name": "repeats",
             "dedupe.paragraphs.attribute_name": "repeats",
-            "dedupe.paragraphs.paragraph_separator": "\x1f",  # so that a window may span lines, as ours does
             "dedupe.paragraphs.by_ngram.ngram_length": 13,
             "dedupe.paragraphs.by_ngram.stride": 0,
             "dedupe.paragraphs.by_ngram.overlap_threshold": 0.8,
@@ -79,7 +78,12 @@ def beside_dolma(options: argparse.Namespace) -> None:
                 "--cuts",
                 folder / "cuts.csv",
             ],
-            "dolma": theirs,
+            "dolma": [
+                *theirs,
+                "--dedupe.paragraphs.paragraph_separator",
+                "\x1f",
+            ],  # a 13-gram may span lines, as ours do
+            "dolma, within each line": theirs,
         }
         runs: dict[str, list[Usage]] = {name: [] for name in commands}
         for _, (name, command) in itertools.product(range(options.repeats), commands.items()):
@@ -92,8 +96,8 @@ def beside_dolma(options: argparse.Namespace) -> None:
         ["", "Seconds", "CPU seconds", "Peak MB"],
         [[name, *_figures(usage)] for name, usage in usages.items()],
     )
-    ratio = usages["dolma"].wall_seconds / usages["lshindex trim"].wall_seconds
-    print(f"{ratio:.1f} times as fast (target 3: {verdict(ratio >= 3)})")
+    ratio = usages["dolma, within each line"].wall_seconds / usages["lshindex trim"].wall_seconds
+    print(f"{ratio:.1f} times as fast as the faster of those (target 3: {verdict(ratio >= 3)})")
 
 
 def _prose(generator: np.random.Generator, words: int) -> list[str]:

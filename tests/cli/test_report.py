@@ -128,3 +128,48 @@ def test_markup_stays_text_on_the_page_of_link(report, save, threshold):
     assert texts(page, "#matches .key") == [r"<i>\u001b"] * 2
     assert texts(page, "#matches .record") == texts(page, "#matches .field bdi") == [markup] * 2
     assert page.locator("u").count() == 0
+
+
+MARKUP = "</mark></a></div><script>document.title='x'</script><img src=x.png> &amp; {{ 7 * 7 }} <!--"
+
+
+def test_passages_are_ranked_marked_and_linked(report, save, story):
+    copied, other = f"{story(1, 30)} {MARKUP} end", story(100, 130)
+    save("a.jsonl", {"little": f"{story(500, 900)} {other}", "<i>much": f"My {copied}", "none": story(1000, 1100)})
+    save("b.jsonl", {"source": f"{other} {story(2000, 7000)} {copied}"})
+    page = report("a.jsonl", "b.jsonl", "--show", "id", command="passages")
+    assert texts(page, "#summary dd")[:4] == ["3", "1", "2", "2"]
+    assert texts(page, "#ranking td:first-child") == ["<i>much", "little"]
+    assert texts(page, "#pair1 mark") == [copied, copied]
+    assert texts(page, "#pair1 .record")[0] == f"My {copied}"
+    assert "characters are not shown" in texts(page, "#pair1 .record")[1]
+    page.click("#pair1 .record:first-child mark")
+    assert page.locator("#pair1 .record:last-child :target").count() == 1
+    assert 0 <= page.locator("#pair1 .record:last-child mark").bounding_box()["y"] < 600
+    broken = "links => links.filter(link => !document.getElementById(link.hash.slice(1))).length"
+    assert page.locator("a").evaluate_all(broken) == 0
+
+
+def test_within_one_input_both_records_are_ranked_and_a_pair_is_shown_once(report, save, story):
+    save("in.jsonl", {"long": story(1, 200), "short": story(1, 50)})
+    page = report("in.jsonl", command="passages")
+    assert texts(page, "#ranking td:first-child") == ["short", "long"]
+    assert texts(page, "#pairs .score") == ["100% shared", "26% shared"]
+
+
+def test_the_most_repeated_passages_are_shown_in_their_context(report, save, story):
+    footer, rare = f"{story(1, 50)} {MARKUP} end", story(100, 150)
+    save("in.jsonl", {f"<b>{n}": f"own{n}\n{footer}\nbye{n}" for n in range(4)} | {"x": f"a\n{rare}"})
+    save("test.jsonl", {"q": rare})
+    page = report("in.jsonl", "--against", "test.jsonl", command="trim")
+    assert texts(page, "#repeated .key") == ["<b>1", "<b>0", "x", "q"]
+    assert texts(page, "#repeated .score b") == ["3", "1"]
+    assert texts(page, "#repeated mark") == [f"{footer}\n", rare]
+    assert texts(page, "#repeated .record")[:2] == [f"own{n}\n{footer}\nbye{n}" for n in (1, 0)]
+
+
+@pytest.mark.parametrize(("command", "said"), [("passages", "No passage was found"), ("trim", "Nothing was cut")])
+@pytest.mark.parametrize("records", [{}, {1: "", 2: "a few words"}])
+def test_a_report_of_no_passages(report, save, command, said, records):
+    save("in.jsonl", records)
+    assert said in report("in.jsonl", command=command).inner_text("body")

@@ -10,6 +10,8 @@ from lshindex.ingest.texts import from_strings
 from lshindex.ingest.words import INSIDE, lengths_before, locate_words, split_words, unit_edges
 from tests.oracle import words_of
 
+pytestmark = pytest.mark.kernels
+
 AWKWARD = [
     *("Straße", "İstanbul", "ﬁnal", "ΟΔΟΣ", "e\u0301te\u0301", "\u1112\u1161\u11ab\u1100\u1173\u11af", "ｶﾞ", "Ǆ", "ŉ"),
     *(

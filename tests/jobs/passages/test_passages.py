@@ -17,6 +17,8 @@ import lshindex
 from lshindex import Index, Passage, passages
 from lshindex.jobs.passages import candidates, search
 
+pytestmark = pytest.mark.kernels
+
 
 @pytest.fixture(params=["every pair", "by shingles"], scope="module", autouse=True)
 def choice_of_pairs(request):

@@ -15,6 +15,8 @@ from lshindex import Cut, trim
 from lshindex.ingest import columns
 from lshindex.jobs.trim import repeats
 
+pytestmark = pytest.mark.kernels
+
 WORD = re.compile("[a-zA-ZÉé]+")
 UNIT_ENDS = {"line": re.compile(r"\r\n|\n"), "sentence": re.compile(r"\.\s+")}
 
