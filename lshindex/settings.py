@@ -16,7 +16,7 @@ WEIGHTED_RATE = 2e7
 MAX_REGISTERS = 1 << 16
 """The inserts hold a register's number in 16 bits."""
 
-_SHINGLES = re.compile(r"(word|char):([1-9][0-9]{0,3})(|\+plain|\+symbols|\+plain\+symbols|\+symbols\+plain)")
+_SHINGLES = re.compile(r"(word|char):([1-9][0-9]{0,3})((?:\+plain|\+loose|\+symbols)*)")
 
 
 class Shingler(NamedTuple):
@@ -30,20 +30,25 @@ class Shingler(NamedTuple):
     """Whether accents and invisible characters are removed."""
     symbols: bool = False
     """Whether each symbol is a word."""
+    loose: bool = False
+    """Whether variant spellings in other scripts are unified too. This includes all that `plain` does."""
 
     @classmethod
     def parse(cls, value: Any) -> "Shingler":
         found = _SHINGLES.fullmatch(value) if isinstance(value, str) else None
-        if found is None:
+        modifiers = found[3].split("+")[1:] if found else []
+        if found is None or len(set(modifiers)) < len(modifiers):
             raise (InvalidValueError if isinstance(value, str) else InvalidTypeError)(
                 f'shingles must be "word:N" or "char:N", with N from 1 to 9999, not {brief(value)}. '
-                'Either may end in "+symbols", "+plain" or both, as in "word:5+symbols".'
+                'Either may end in "+symbols", "+plain" or both, as in "word:5+symbols". '
+                '"+loose" may take the place of "+plain".'
             )
-        unit, width, modifiers = found.groups()
-        return cls(unit == "char", int(width), "+plain" in modifiers, "+symbols" in modifiers)
+        loose = "loose" in modifiers
+        return cls(found[1] == "char", int(found[2]), "plain" in modifiers and not loose, "symbols" in modifiers, loose)
 
     def __str__(self) -> str:
-        return f"{'char' if self.characters else 'word'}:{self.width}{'+plain' * self.plain}{'+symbols' * self.symbols}"
+        folding = "+loose" if self.loose else "+plain" * self.plain
+        return f"{'char' if self.characters else 'word'}:{self.width}{folding}{'+symbols' * self.symbols}"
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,7 +1,9 @@
 """Slow, plain versions of the definitions in docs/format.md and in Ertl's SetSketch paper."""
 
+import contextlib
 import itertools
 import math
+import re
 import unicodedata
 
 from scipy.optimize import minimize_scalar
@@ -11,6 +13,16 @@ from tools.unicode_table import ACCENTS, INVISIBLE, SELECTORS, UNSPACED, within
 MASK = (1 << 64) - 1
 GOLDEN = 0x9E3779B97F4A7C15
 BARE = str.maketrans("\u0131\u0237øłđħŧ", "ijoldht")
+OPTIONAL = re.compile(
+    "ARABIC (TATWEEL( WITH (OVERSTRUCK|TWO).*)?|LETTER HIGH HAMZA|SMALL (WAW|YEH|FARSI YEH)|TAIL FRAGMENT)"
+)
+ARABIC_VARIANTS = {
+    "ALEF": "ALEF WASLA|ALEF WITH (WAVY|ATTACHED|RIGHT|LEFT|DOT) .*",
+    "KAF": "KEHEH|SWASH KAF",
+    "HEH": "TEH MARBUTA( GOAL)?|HEH (GOAL|DOACHASHMEE)|AE",
+    "YEH": "ALEF MAKSURA|(FARSI|THIN) YEH|YEH BARREE",
+}
+YIDDISH = {"DOUBLE VAV": ("VAV", "VAV"), "VAV YOD": ("VAV", "YOD"), "DOUBLE YOD": ("YOD", "YOD")}
 
 
 def mix(x):
@@ -63,6 +75,30 @@ def without_accents(text):
     return kept
 
 
+def loosened(character):
+    """The replacement under `+loose`. It goes by Unicode's names, whereas the shipped table goes by code points."""
+    name, parts = unicodedata.name(character, ""), unicodedata.normalize("NFD", character)
+    if character.isdecimal():
+        return str(int(character))
+    if name.startswith("HANGUL SYLLABLE"):
+        return parts
+    if name.startswith("KATAKANA "):
+        with contextlib.suppress(KeyError):
+            hiragana = unicodedata.lookup(unicodedata.name(parts[0]).replace("KATAKANA", "HIRAGANA"))
+            return unicodedata.normalize("NFC", hiragana + parts[1:])
+    if name.startswith(("ARABIC ", "HEBREW ")):
+        if unicodedata.category(character) == "Mn" or OPTIONAL.fullmatch(name):
+            return ""
+        name = unicodedata.name(parts[0])
+        for letter, variants in ARABIC_VARIANTS.items():
+            if re.fullmatch(f"ARABIC LETTER ({variants})", name):
+                return unicodedata.lookup(f"ARABIC LETTER {letter}")
+        if letters := YIDDISH.get(name.removeprefix("HEBREW LIGATURE YIDDISH ")):
+            return "".join(unicodedata.lookup(f"HEBREW LETTER {letter}") for letter in letters)
+        return unicodedata.lookup(name.replace("HEBREW LETTER FINAL", "HEBREW LETTER"))
+    return character
+
+
 def kind_of(character, symbols=False):
     category = unicodedata.category(character)
     if (category[0] in "LMN" or character == "_") and not within(ord(character), SELECTORS):
@@ -86,11 +122,14 @@ def words_of(text):
 def shingles(text, spec):
     size, *modifiers = spec.split("+")
     unit, width = size.split(":")
-    if "plain" in modifiers:
+    plain = "plain" in modifiers or "loose" in modifiers
+    if plain:
         text = "".join(character for character in text if not within(ord(character), INVISIBLE))
     text = unicodedata.normalize("NFKC", text).casefold()
-    if "plain" in modifiers:
+    if plain:
         text = without_accents(text)
+    if "loose" in modifiers:
+        text = "".join(map(loosened, text))
     words = split(text, "symbols" in modifiers)
     if not words:
         return {" ".join(text.split())} - {""}

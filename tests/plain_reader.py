@@ -62,12 +62,12 @@ def read_manifest(data, format):
         return SimpleNamespace(**fields, live=fields["rows"] - fields["removed"])
 
     merge, runs = SimpleNamespace(inputs=0), []
-    if format == 2:
+    if format > 1:
         merge.id, merge.inputs, merge.written, dropped = take("<QIII")
         merge.shapes, merge.dropped = shapes(), take(f"<{dropped}Q")
     while data:
-        id, count = take("<QI") if format == 2 else (None, 1)
-        runs.append(run := SimpleNamespace(id=id, shapes=shapes() if format == 2 else []))
+        id, count = take("<QI") if format > 1 else (None, 1)
+        runs.append(run := SimpleNamespace(id=id, shapes=shapes() if format > 1 else []))
         run.members = [member() for _ in range(count)]
     return merge, runs
 
@@ -91,7 +91,7 @@ def read_segment(values, member, settings, format, has_tables):
     take("<f8", member.elements if settings["weighted"] else 0)
     listed = json.loads(unsealed(values[b"fields"])) if b"fields" in values else {}
     arrays["fields"] = read_fields(take("u1", member.field_bytes).tobytes(), n, listed)
-    for kind, entries in enumerate([32 * n, n, member.elements][: 2 + exact] if format == 2 and has_tables else ()):
+    for kind, entries in enumerate([32 * n, n, member.elements][: 2 + exact] if format > 1 and has_tables else ()):
         width, row_bits = ENTRY_BITS[kind], max(n - 1, 1).bit_length()
         bucket_bits = max(1, (max(entries - 1, 0) // 12).bit_length(), LEAST_BITS[kind] - (width - row_bits))
         shape = (bucket_bits, 0, min(MOST_BITS[kind], bucket_bits + width - row_bits), row_bits)

@@ -1,4 +1,4 @@
-"""Rebuild unicode14.npz and unicode14_traits.npz, in lshindex/ingest, from Python 3.11's Unicode 14.0 database.
+"""Rebuild the tables lshindex/ingest/unicode14*.npz from Python 3.11's Unicode 14.0 database.
 
 The tables are part of the stored format, so the results must never change: tests compare them with the files.
 """
@@ -59,6 +59,45 @@ ACCENTS = [(0x0300, 0x036F), (0x0483, 0x0489), (0x1AB0, 0x1AFF), (0x1DC0, 0x1DFF
 # Unicode does not decompose these, but those who cannot type them write the bare letter: Lodz, Tromso, Izmir.
 UNDECOMPOSED = dict(zip("\u0131\u0237øłđħŧ", "ijoldht", strict=True))
 
+# The rest is for `+loose`. It includes every rule of Lucene's ArabicNormalizer and PersianNormalizer.
+HEBREW_AND_ARABIC = [(0x0590, 0x06FF), (0x0750, 0x077F), (0x0870, 0x08FF), (0xFB1D, 0xFB4F)]
+# Unicode calls these letters, but they only stretch a word or guide its reading, as the marks of those blocks do.
+OPTIONAL_LETTERS = [
+    (0x0640, 0x0640),  # tatweel, the stretching stroke
+    (0x0674, 0x0674),  # high hamza
+    (0x06E5, 0x06E6),  # small waw and yeh
+    (0x0883, 0x0885),  # tatweel with a mark
+    (0x08C9, 0x08C9),  # small Farsi yeh
+    (0xFE73, 0xFE73),  # tail fragment
+]
+# Each text, and the letters that become it. They are positional forms, or what another keyboard has in its place.
+# A letter that a language adds for a sound of its own, such as Persian's peh and gaf, is not a variant.
+VARIANT_LETTERS = {
+    "\u0627": [0x0671, 0x0672, 0x0673, *range(0x0870, 0x0883)],  # alef: with wasla, a wavy hamza, or Quranic marks
+    "\u0643": [0x06A9, 0x06AA],  # kaf: keheh, swash kaf
+    "\u0647": [0x0629, 0x06BE, 0x06C1, 0x06C3, 0x06D5],  # heh: teh marbuta, doachashmee, the two goal forms, ae
+    "\u064a": [0x0649, 0x06CC, 0x06D2, 0x0886],  # yeh: alef maksura, Farsi yeh, yeh barree, thin yeh
+    **{chr(final + 1): [final] for final in (0x05DA, 0x05DD, 0x05DF, 0x05E3, 0x05E5)},  # Hebrew's final letters
+    "\u05d5\u05d5": [0x05F0],  # Yiddish ligatures
+    "\u05d5\u05d9": [0x05F1],
+    "\u05d9\u05d9": [0x05F2],
+}
+HANGUL_SYLLABLES = [(0xAC00, 0xD7A3)]
+# The first and last of some katakana, and the hiragana for the first.
+KATAKANA = [
+    (0x30A1, 0x30F6, 0x3041),
+    (0x30FD, 0x30FE, 0x309D),  # iteration marks
+    (0x1B121, 0x1B121, 0x1B001),  # archaic ye
+    (0x1B122, 0x1B122, 0x1B11F),  # archaic wu
+    (0x1B164, 0x1B166, 0x1B150),  # small wi, we and wo
+]
+# Hiragana writes va, vi, ve and vo as a letter and a voicing mark, so these are decomposed first.
+VOICED_KATAKANA = [(0x30F7, 0x30FA)]
+LETTER_REPLACEMENTS = {
+    **{code: text for text, codes in VARIANT_LETTERS.items() for code in codes},
+    **{code: chr(code - first + to) for first, last, to in KATAKANA for code in range(first, last + 1)},
+}
+
 
 def within(code: int, ranges: list[tuple[int, int]]) -> bool:
     return any(first <= code <= last for first, last in ranges)
@@ -93,6 +132,20 @@ def traits_of(code: int) -> int:
     return unicode.STANDS_ALONE if kind_of(code) == unicode.SYMBOL and category != "Cc" else 0
 
 
+def replacement_of(code: int) -> str:
+    """Return what `+loose` makes of a character of a folded text."""
+    character, category = chr(code), unicodedata.category(chr(code))
+    if category == "Nd":
+        return str(unicodedata.decimal(character))
+    if within(code, OPTIONAL_LETTERS) or (category == "Mn" and within(code, HEBREW_AND_ARABIC)):
+        return ""
+    if within(code, HEBREW_AND_ARABIC):
+        character = unicodedata.normalize("NFD", character)[0]  # drops a hamza or madda that NFKC joined to the letter
+    elif within(code, HANGUL_SYLLABLES + VOICED_KATAKANA):
+        character = unicodedata.normalize("NFD", character)
+    return character.translate(LETTER_REPLACEMENTS)
+
+
 def require_unicode_14() -> None:
     if unicodedata.unidata_version != "14.0.0":
         sys.exit(f"This needs Unicode 14.0.0 (Python 3.11), not {unicodedata.unidata_version}.")
@@ -106,6 +159,18 @@ def as_runs(values: np.ndarray) -> dict[str, np.ndarray]:
 def build_traits() -> dict[str, np.ndarray]:
     require_unicode_14()
     return as_runs(np.fromiter(map(traits_of, range(0x110000)), np.uint32))
+
+
+def build_variants() -> dict[str, np.ndarray]:
+    require_unicode_14()
+    offsets, replacements = np.zeros(0x110000, np.uint32), bytearray(1)
+    for code in range(0x20000):  # the later planes have no digits, and none of these scripts
+        if (replacement := replacement_of(code)) != chr(code):
+            encoded = replacement.encode()
+            assert len(encoded) <= unicode.MOST_GROWTH * len(chr(code).encode()), "the buffer has no more room"
+            offsets[code] = len(replacements)
+            replacements += bytes([len(encoded)]) + encoded
+    return {**as_runs(offsets), "replacements": np.frombuffer(replacements, np.uint8)}
 
 
 def build() -> dict[str, np.ndarray]:
@@ -137,3 +202,4 @@ def build() -> dict[str, np.ndarray]:
 if __name__ == "__main__":
     np.savez_compressed(unicode.TABLE_FILE, **build())  # type: ignore[arg-type]
     np.savez_compressed(unicode.TRAITS_FILE, **build_traits())  # type: ignore[arg-type]
+    np.savez_compressed(unicode.VARIANTS_FILE, **build_variants())  # type: ignore[arg-type]

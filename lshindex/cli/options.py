@@ -146,7 +146,7 @@ class Sketching(NamedTuple):
         Option(
             metavar="KIND:N",
             callback=_setting,
-            help="How text is cut: word:N or char:N, with +symbols or +plain if wanted. Default: word:5.",
+            help="How text is cut: word:N or char:N, with +symbols, +plain or +loose if wanted. Default: word:5.",
         ),
     ] = None
     registers: Annotated[

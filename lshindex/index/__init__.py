@@ -85,8 +85,9 @@ class Index:
     Args:
         path: The index's folder, which is created if need be. Without it the index is temporary.
         shingles: How a text becomes a set: "word:N" for every N words in a row, or "char:N" for every N characters.
-            Add "+symbols" to make each symbol a word, and "+plain" to ignore accents and invisible characters. The
-            default is "word:5".
+            Add "+symbols" to make each symbol a word, and "+plain" to ignore accents and invisible characters.
+            "+loose" does what "+plain" does, and also unifies spellings in Arabic, Hebrew, Korean and Japanese, and
+            the digits of all scripts. The default is "word:5".
         registers: The size of a sketch, from 64 to 65,536, and 256 by default. Four times as many halve the error.
         seed: Chooses the hash functions. The default is 0.
         exact: Also store the elements' hashes, and verify every score. By default, scores are estimates.

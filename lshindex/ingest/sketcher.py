@@ -274,7 +274,8 @@ class OneText:
     """
 
     def __init__(self, settings: Settings, shingler: Shingler, shape: Shape) -> None:
-        characters, width, _, symbols = self._shingler = shingler
+        self._shingler = shingler
+        characters, width, symbols = shingler.characters, shingler.width, shingler.symbols
         most_hashes = shingles.most_units(MOST_BYTES, characters, symbols) + 1
         hashes, starts = np.empty(most_hashes, np.uint64), np.zeros(2, np.int64)
         registers = np.empty((1, settings.registers), np.uint16)

@@ -61,19 +61,26 @@ def folded(texts: Texts) -> tuple[Texts, int]:
         spans[rows] = redone.spans + len(data)
         data = np.concatenate([data, redone.data])
         longest = max(longest, int(np.diff(redone.spans).max()))
-    if longest > MAX_TEXT_BYTES:
-        raise InvalidValueError(f"A text of {longest:,} bytes is over the limit of 1 GiB. Cut it into parts.")
-    return Texts(data, spans), longest
+    return Texts(data, spans), _within_limit(longest)
+
+
+def _within_limit(length: int) -> int:
+    if length > MAX_TEXT_BYTES:
+        raise InvalidValueError(f"A text of {length:,} bytes is over the limit of 1 GiB. Cut it into parts.")
+    return length
 
 
 def prepared(texts: Texts, shingler: Shingler) -> tuple[Texts, int]:
-    """Fold the texts, and apply the removals of `+plain`. Also return an upper bound on a text's length."""
-    if not shingler.plain:
+    """Fold the texts, and apply `+plain` or `+loose`. Also return an upper bound on a text's length."""
+    if not (shingler.plain or shingler.loose):
         return folded(texts)
     unicode.remove_invisible(*texts)
     texts, longest = folded(texts)
     unicode.remove_accents(*texts)
-    return texts, longest
+    if not shingler.loose:
+        return texts, longest
+    data, longest = unicode.unify_variants(*texts)
+    return Texts(data, texts.spans), _within_limit(longest)
 
 
 def hash_texts(
@@ -100,7 +107,7 @@ def hash_string(text: str, shingler: Shingler) -> tuple[np.ndarray, np.ndarray]:
 def _hash_folded(
     texts: Texts, longest: int, shingler: Shingler, counts: list[TextCounts] | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    (data, spans), (characters, width, _, symbols) = texts, shingler
+    (data, spans), characters, width, symbols = texts, shingler.characters, shingler.width, shingler.symbols
     hashes = _hashes.get(most_units(len(data), characters, symbols) + len(spans))
     starts = np.empty(len(spans) + 1, np.int64)
     space = _space.get(space_length(longest, characters, symbols))

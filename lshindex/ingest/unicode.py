@@ -4,8 +4,9 @@ To **fold** a text is to apply NFKC and then case folding. A kernel folds the te
 by one. The other texts go to Python's normaliser. It is given only the characters that 14.0 assigns, whose normal forms
 and foldings Unicode promises never to change.
 
-There are two tables of characters. `table` has what folding and tokenizing need. `traits` has what the modifiers
-`+plain` and `+symbols` need, and is loaded only when one of them is used.
+There are three tables of characters, which tools/unicode_table.py builds. `table` has what folding and tokenizing
+need. `traits` has what the modifiers `+plain` and `+symbols` need, and `variants` has the replacements that `+loose`
+adds. Each is loaded only when it is used.
 """
 
 import functools
@@ -18,7 +19,7 @@ import numpy as np
 from numpy import uint8
 
 from lshindex.compiled.jit import inlined, kernel, subkernel
-from lshindex.compiled.machine import VECTOR, address_of, bytes_between, inside, int64, lowest_bit, pointer
+from lshindex.compiled.machine import VECTOR, address_of, bytes_between, copy_bytes, inside, int64, lowest_bit, pointer
 from lshindex.compiled.types import Address, Array, Matrix, Out
 
 TABLE_FILE = Path(__file__).with_name("unicode14.npz")
@@ -214,3 +215,66 @@ def remove_invisible(data: np.ndarray, spans: np.ndarray) -> None:
 def remove_accents(data: np.ndarray, spans: np.ndarray) -> None:
     """Remove the accents of folded texts, in place."""
     _remove_from_each(data, spans, traits(), True)
+
+
+VARIANTS_FILE = Path(__file__).with_name("unicode14_variants.npz")
+MOST_GROWTH = 3
+"""No replacement has more than this many times the bytes of its character: a Hangul syllable becomes three letters."""
+
+
+class Variants(NamedTuple):
+    """The characters that `+loose` replaces or removes."""
+
+    offsets: Array[np.uint32]
+    """For each code point, where its replacement is in `replacements`, or 0 if it stays."""
+    replacements: Array[np.uint8]
+    """Texts in UTF-8, each after its length. A character that is removed has an empty one."""
+
+
+@functools.cache
+def variants() -> Variants:
+    with np.load(VARIANTS_FILE) as stored:
+        return Variants(np.repeat(stored["values"], stored["lengths"]), stored["replacements"])
+
+
+@subkernel
+def _copy_unified(text: Address, length: int, table: Variants, target: Address) -> int:
+    """Copy a text, replacing its variants, and return the length of the copy."""
+    read = written = _ascii_start(text, length)
+    copy_bytes(target, text, read)
+    while read < length:
+        code, size = decode(text + read)
+        offset = int64(table.offsets[code]) if size <= length - read else 0  # a character that is cut short stays
+        source, size = text + read, min(size, length - read)
+        read += size
+        if offset:
+            source, size = address_of(table.replacements) + offset + 1, int64(table.replacements[offset])
+        for i in range(size):
+            pointer(target, uint8)[written + i] = pointer(source, uint8)[i]
+        written += size
+    return written
+
+
+@kernel
+def _copy_each_unified(
+    data: Array[np.uint8], spans: Out[Matrix[np.int64]], table: Variants, copies: Out[Array[np.uint8]]
+) -> tuple[int, int]:
+    end = longest = 0
+    for row in range(len(spans)):
+        text, length = address_of(data) + spans[row, 0], spans[row, 1] - spans[row, 0]
+        length = _copy_unified(text, length, table, address_of(copies) + end)
+        spans[row, 0], spans[row, 1] = end, end + length
+        end, longest = end + length, max(longest, length)
+    return end, longest
+
+
+def unify_variants(data: np.ndarray, spans: np.ndarray) -> tuple[np.ndarray, int]:
+    """Apply the replacements of `+loose` to folded texts.
+
+    Texts can grow, so they are copied to a new padded buffer, and `spans` is changed to refer to it. Return that
+    buffer, and the length of the longest text.
+    """
+    copies = np.empty(MOST_GROWTH * len(data) + VECTOR, np.uint8)  # pages that are never written take no memory
+    end, longest = _copy_each_unified(data, spans, variants(), copies)
+    copies[end : end + VECTOR] = 0
+    return copies[: end + VECTOR], longest

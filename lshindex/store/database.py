@@ -26,7 +26,7 @@ from lshindex.guard import finally_call
 from lshindex.settings import Settings
 from lshindex.store import encoding, pages
 from lshindex.store.folder import DATA, NEW, READERS, WRITER, Folder, leads_to
-from lshindex.store.manifest import FORMAT, DamageError, Manifest
+from lshindex.store.manifest import DamageError, Manifest, format_for
 from lshindex.store.snapshot import Find, Located, Snapshot
 from lshindex.system import Descriptor, Semaphore
 
@@ -75,7 +75,7 @@ def ensure_index(path: str, name: str, settings: Settings | None, durable: bool)
         lock.take(exclusive=True)
         if not os.path.exists(folder.file(DATA)):
             with finally_call(folder.discard_new):
-                write_new(folder, settings, lambda put: Manifest(FORMAT), durable)
+                write_new(folder, settings, lambda put: Manifest(format_for(settings)), durable)
                 folder.install_new(durable)
 
 

@@ -15,7 +15,17 @@ from lshindex.batches.values import Kind
 from lshindex.errors import LshIndexError, StorageError
 from lshindex.search.tables.layout import EVERY_HASH, KINDS, MAX_ROWS, SPARE_BYTES, Shape, shape_with
 from lshindex.settings import BASE, Settings, chosen_settings
-from lshindex.store.manifest import FORMAT, DamageError, Entry, FieldKinds, Manifest, Merge, Run, Tables, checksum
+from lshindex.store.manifest import (
+    NEWEST_FORMAT,
+    DamageError,
+    Entry,
+    FieldKinds,
+    Manifest,
+    Merge,
+    Run,
+    Tables,
+    checksum,
+)
 
 FORMAT_KEY, SETTINGS_KEY, MANIFEST_KEY, STAGED_KEY = b"format", b"settings", b"manifest", b"uncommitted"
 SOURCE_KEY, FIELDS_KEY = b"source", b"fields"
@@ -91,9 +101,9 @@ def read_format(get: Getter) -> int:
 
 
 def read_settings(get: Getter, name: str) -> Settings:
-    if (format := read_format(get)) > FORMAT:
+    if (format := read_format(get)) > NEWEST_FORMAT:
         raise StorageError(
-            f"{name} has format {format}, which is newer than this lshindex reads ({FORMAT}). Upgrade lshindex."
+            f"{name} has format {format}, which is newer than this lshindex reads ({NEWEST_FORMAT}). Upgrade lshindex."
         )
     try:
         stored = json.loads(_unsealed(get, SETTINGS_KEY, "the record of its settings"))

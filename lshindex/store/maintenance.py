@@ -25,7 +25,7 @@ from lshindex.store.encoding import segment_key
 from lshindex.store.environment import Environment
 from lshindex.store.errors import Explaining
 from lshindex.store.folder import WRITER, Folder, partial_name
-from lshindex.store.manifest import FORMAT, Entry, Manifest, Run, Tables
+from lshindex.store.manifest import Entry, Manifest, Run, Tables, format_for
 from lshindex.store.snapshot import Snapshot
 from lshindex.store.transaction import WriteLock
 
@@ -80,12 +80,13 @@ class _Rewriter:
 def _rewrite(
     environment: Environment, folder: Folder, name: str, upgrade: bool, workers: int, advance: Advance
 ) -> None:
-    """Write the live rows as a folder's new data file, in the index's format or, with `upgrade`, the newest."""
+    """Write the live rows as a folder's new data file, in the index's format or, with `upgrade`, a new index's."""
     settings, original = environment.settings, environment.use(MappedFile.status)
     durable = environment.durable or folder is not environment.folder
 
     def write(snapshot: Snapshot) -> None:
-        rewriter = _Rewriter(settings, FORMAT if upgrade else snapshot.manifest.format, folder, workers, advance)
+        format = format_for(settings) if upgrade else snapshot.manifest.format
+        rewriter = _Rewriter(settings, format, folder, workers, advance)
         with Explaining(name, damaged=environment.name):
             database.write_new(folder, settings, functools.partial(rewriter.write, snapshot), durable, original)
 

@@ -22,12 +22,24 @@ import xxhash
 from lshindex.batches.values import Kind
 from lshindex.search.plan import BANDS
 from lshindex.search.tables.layout import EVERY_HASH, Shape, Table
+from lshindex.settings import Settings, Shingler
 
 FORMAT = 2
-"""The format of a new index."""
+"""The format of a new index, unless its settings need a later one. See `format_for`."""
+NEWEST_FORMAT = 3
+"""The newest format that this release reads. Format 3 has the layout of format 2, and allows more settings."""
 
 FieldKinds = Mapping[str, frozenset[Kind]]
 _NO_KINDS: FieldKinds = {}
+
+
+def format_for(settings: Settings) -> int:
+    """Return the format in which an index with these settings is created or compacted.
+
+    A release that reads only format 2 would report an unknown setting as damage. Given format 3, it asks for an
+    upgrade. Every other index stays in format 2, so that such a release can still use it.
+    """
+    return 3 if Shingler.parse(settings.shingles).loose else FORMAT
 
 
 class DamageError(Exception):

@@ -13,6 +13,7 @@ SETTINGS = [
     Settings(),
     Settings("word:2+plain", exact=True, registers=100, seed=7),
     Settings("char:3+symbols", exact=True),
+    Settings("char:3+loose", exact=True),
 ]
 SKETCHERS = [Sketcher(settings) for settings in SETTINGS]
 
@@ -30,6 +31,7 @@ def assert_same(left, right):
 @given(st.lists(st.text() | st.text("ab +É\ud800"), max_size=4))
 @example(["+" * MOST_BYTES, "", "a " * (MOST_BYTES // 2), "x" * (MOST_BYTES + 1), "é" * MOST_BYTES, "a"])
 @example(["\ufdfa" * (MOST_BYTES // 4), "\ufdfa b", "ß c"])  # these grow as they are folded
+@example(["한" * (MOST_BYTES // 3), "한" * (MOST_BYTES // 9), "한 b", "c"])  # and these under `+loose`
 def test_a_query_gets_the_set_that_a_batch_does_whatever_came_before(sketcher, texts):
     for text in texts:
         assert_same(sketcher.with_sketch(text, copied), sketcher.sketch([text]))

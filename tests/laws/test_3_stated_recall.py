@@ -66,7 +66,7 @@ def test_a_better_set_is_found_more_often():
 @pytest.fixture(params=[1, 2], ids=["format 1", "format 2"])
 def allowed_share(request, monkeypatch):
     """The share of hard questions that a new exact index may get wrong. In format 1 it has only its bands."""
-    monkeypatch.setattr("lshindex.store.database.FORMAT", request.param)
+    monkeypatch.setattr("lshindex.store.database.format_for", lambda _: request.param)
     return 0.01 if request.param == 1 else 0
 
 

@@ -112,7 +112,7 @@ def test_top_k_is_quiet_where_every_sketch_is_scanned():
 
 
 def test_an_exact_index_in_format_1_says_to_upgrade(tmp_path, monkeypatch):
-    monkeypatch.setattr("lshindex.store.database.FORMAT", 1)
+    monkeypatch.setattr("lshindex.store.database.format_for", lambda _: 1)
     build(tmp_path, exact=True).close()
     with Index(tmp_path) as index:
         (message,) = warnings_of(lambda: index.similar(0))

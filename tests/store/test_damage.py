@@ -192,8 +192,8 @@ def test_damage_is_not_copied_under_a_new_checksum(closed, path, tmp_path):
 
 def test_a_newer_format_is_refused_by_name(closed, path):
     with lmdb.open(str(path)) as env, env.begin(write=True) as txn:
-        txn.put(b"format", b"lshindex 3")
-    with pytest.raises(LshIndexError, match=r"format 3.*Upgrade"):
+        txn.put(b"format", b"lshindex 4")
+    with pytest.raises(LshIndexError, match=r"format 4.*Upgrade"):
         Index(path)
 
 

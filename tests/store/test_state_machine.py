@@ -187,7 +187,7 @@ class UpdatedFormat1(UpdatedIndex):
     """It has format 1 until it is compacted."""
 
     def first_index(self, exact):
-        with mock.patch.object(database, "FORMAT", 1):
+        with mock.patch.object(database, "format_for", return_value=1):
             index = Index(self.path, exact=exact)
         assert index.info()["format"] == 1
         return index

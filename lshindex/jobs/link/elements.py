@@ -1,6 +1,6 @@
 """Reading a source's records as sets of numbered elements. Nothing is sketched, because every score is exact.
 
-A text is first normalised as by `+plain`. Its elements are then:
+A text is first normalised as by `+loose`. Its elements are then:
 
 - Each whole word. These reward an exact model number or surname.
 - The **pieces** of a word that mixes the digits 0 to 9 with other characters: "ts108" also gives "ts" and "108".
@@ -43,7 +43,7 @@ from lshindex.source import Source, TextCounts
 GRAM = 3
 """The number of characters in an n-gram. A shorter line has no n-grams."""
 
-_PLAIN_WORDS = Shingler(characters=False, width=1, plain=True)
+_LOOSE_WORDS = Shingler(characters=False, width=1, loose=True)
 _SPACE, _NEWLINE, _DIGIT_0, _DIGIT_9 = b" \n09"
 _ELEMENTS_PER_BYTE = 3
 """A byte starts at most one word, one piece and one n-gram."""
@@ -57,7 +57,7 @@ _hashes = Scratch(np.uint64)
 
 def hash_words_and_grams(texts: Texts) -> tuple[np.ndarray, np.ndarray]:
     """Return the element hashes, with repeats, and each text's offset. The thread's next call overwrites the hashes."""
-    (data, spans), longest = prepared(texts, _PLAIN_WORDS)
+    (data, spans), longest = prepared(texts, _LOOSE_WORDS)
     hashes = _hashes.get(_ELEMENTS_PER_BYTE * len(data))
     starts = np.zeros(len(spans) + 1, np.int64)
     space, unspaced = _space.get(space_length(longest, True, False)), _unspaced.get(longest + VECTOR)

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from lshindex import link
 from lshindex.ingest.texts import from_strings
 from lshindex.jobs.link.elements import hash_words_and_grams
 from tests import oracle
@@ -54,3 +55,10 @@ def test_any_batch_of_texts_follows_the_recipe(texts):
 
 def test_the_densest_text_fits_its_buffer():
     assert found(["a1" * 50_000]) == [hashed(["a1" * 50_000, "a", "1"], ["a1a", "1a1"])]
+
+
+def test_two_keyboards_link_exactly_and_a_korean_name_survives_a_changed_vowel():
+    left, right = ["کیک یزدی", "مُحَمَّد", "שָׁלוֹם", "١٢٣", "한솔문구"], ["كيك يزدي", "محمد", "שלום", "123", "한술문구"]
+    scores = {(pair.a, pair.b): pair.score for pair in link(left, right)}
+    assert 0 < scores.pop((4, 4)) < 1
+    assert scores == pytest.approx({(row, row): 1 for row in range(4)})
