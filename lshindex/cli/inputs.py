@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from typer import Context
 
 from lshindex.addresses import as_address, remote_index, without_credentials
-from lshindex.cli.messages import say, spelled
+from lshindex.cli.messages import OTHER_SIDE_OPTIONS, say, spelled
 from lshindex.cli.options import OtherReading, Reading
 from lshindex.errors import InvalidValueError, UsageError, origin_of
 from lshindex.files.records import Records, read, without_absent_id
@@ -71,17 +71,20 @@ def both_sides(name: str, second: str, reading: Reading, other: OtherReading) ->
 
 
 @contextmanager
-def naming_other_options(inputs: Sequence[str], others: Sequence[str], *, guessed: bool = False) -> Iterator[None]:
+def naming_other_options(
+    inputs: Sequence[str], others: Sequence[str], *, guessed: bool = False, also: Sequence[str] = ()
+) -> Iterator[None]:
     """Make an error about a file of the other side advise --other-text, where it would advise --text, and so on.
 
-    If the first side's text field was `guessed`, also advise --text, so that both sides compare the same field.
+    If the first side's text field was `guessed`, also advise --text, so that both sides compare the same field. `also`
+    names further options that have a second flag in this command.
     """
     try:
         yield
     except InvalidValueError as error:
         place = origin_of(error)
         if place is not None and _is_among(place.file, others) and not _is_among(place.file, inputs):
-            message = spelled(error, other_side=True)
+            message = spelled(error, other_side=(*OTHER_SIDE_OPTIONS, *also))
             if guessed and Option("text") in as_message(error).parts:
                 message += " To compare the same field of both tables, give --text."
             error.args = (message,)

@@ -4,7 +4,7 @@ import logging
 import shlex
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from typing import TYPE_CHECKING
@@ -23,8 +23,11 @@ OTHER_SIDE_OPTIONS = ("text", "set", "id")
 """The options that have a second flag, such as --other-text, for the second input of a comparison."""
 
 
-def spelled(message: object, other_side: bool = False) -> str:
-    """Format a message, an error or a warning with the command's flags. `other_side` turns --text into --other-text."""
+def spelled(message: object, other_side: Collection[str] = ()) -> str:
+    """Format a message, an error or a warning with the command's flags.
+
+    The options in `other_side` get their second flag, such as --other-text.
+    """
 
     def spell(part: Option | Call) -> str:
         if isinstance(part, Call):
@@ -34,7 +37,7 @@ def spelled(message: object, other_side: bool = False) -> str:
             return "-o"
         if part.value is False:
             return f"--no-{name}"
-        flag = f"--other-{name}" if other_side and name in OTHER_SIDE_OPTIONS else f"--{name}"
+        flag = f"--other-{name}" if name in other_side else f"--{name}"
         return flag if part.value in (None, True) else f"{flag} {shlex.quote(part.value)}"
 
     return as_message(message).spelled(spell)

@@ -108,6 +108,11 @@ class Dataset(Source):
         return sum(reader.size for reader in self.readers)
 
     @property
+    def asked(self) -> Fields:
+        """The key and item fields, as the caller named them."""
+        return self._fields
+
+    @property
     def notes(self) -> list[str]:
         """What was assumed about the inputs, such as which field is the text."""
         return list(dict.fromkeys([*self._notes, *(note for reader in self.readers for note in reader.notes)]))

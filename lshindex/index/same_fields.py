@@ -89,13 +89,17 @@ def require_stored(store: Environment, names: Sequence[str]) -> None:
             )
 
 
-def note_disjoint(left: np.ndarray, right: np.ndarray, names: Sequence[str]) -> None:
-    """Warn if two tables both have groups but share none, as when they write a field in different ways."""
+def _both_names(name: str, other: str) -> str:
+    return f'"{name}"' if name == other else f'"{name}" (or "{other}")'
+
+
+def note_disjoint(left: np.ndarray, right: np.ndarray, names: Sequence[tuple[str, str]]) -> None:
+    """Warn if two tables both have groups but share none. `names` has each field's name in each table."""
     if not names:
         return
     left, right = left[left != NO_GROUP], right[right != NO_GROUP]
     if len(left) and len(right) and not np.isin(left, right).any():
-        fields = " and ".join(f'"{name}"' for name in names)
+        fields = " and ".join(_both_names(*pair) for pair in names)
         _log.warning(
             Message(
                 "No record equals one of the other table in {}, so with `same=` nothing can match. Case, spaces "
@@ -144,8 +148,11 @@ def tally_stored_texts(store: Environment, names: Sequence[str]) -> list[dict[st
     return store.read(tally) if names else []
 
 
-def note_lookalikes(parts: Sequence[Mapping[str, TextTally]]) -> None:
-    """Warn of texts that look equal but are not, and so put their records in different groups."""
+def note_lookalikes(parts: Sequence[Mapping[str, TextTally]], other_names: Mapping[str, str] = {}) -> None:
+    """Warn of texts that look equal but are not, and so put their records in different groups.
+
+    `other_names` has the names that a second table gives to the fields.
+    """
     for name in dict.fromkeys(name for part in parts for name in part):
         tallies = [part[name] for part in parts if name in part]
         texts, _, of_row = distinct_texts(join_values([each.texts for each in tallies]))
@@ -160,12 +167,12 @@ def note_lookalikes(parts: Sequence[Mapping[str, TextTally]]) -> None:
             count = int(records[order[rarer]].sum())
             _log.warning(
                 Message(
-                    '{} {} a value in "{}" that differs from another only in case, in surrounding spaces or in '
+                    "{} {} a value in {} that differs from another only in case, in surrounding spaces or in "
                     "how accents are encoded, as {} does from {}. With `same=`, such values are not equal. Spell "
                     "them alike.",
                     counted(count, "record"),
                     "has" if count == 1 else "have",
-                    name,
+                    _both_names(name, other_names.get(name, name)),
                     brief(odd),
                     brief(usual),
                 )

@@ -17,6 +17,7 @@ from lshindex.files.reader import as_list
 from lshindex.files.records import Records
 from lshindex.files.remote.address import Location, StoredObject
 from lshindex.files.results import Column, Table, in_batches_of, row_count
+from lshindex.files.streams.stored import ChangedError
 from lshindex.index import Index, paths
 from lshindex.index.sources import as_source, opened
 from lshindex.ingest import columns
@@ -100,6 +101,25 @@ class Side:
         every_item = self.items.tocsr() if columns.is_sparse(self.items) else columns.as_column(self.items)
         found = ((key, item) for key, item in zip(every_key, every_item, strict=False) if key in keys)
         return {key: plain for key, item in found if (plain := _plain(item, weighted)) is not None}
+
+    def texts_at(self, positions: Collection[int], *, near: bool = False) -> dict[int, str]:
+        """Fetch the texts at a few positions, for a warning. `near` is as for `contents`.
+
+        Sets are left out, and so is whatever cannot be read again cheaply: an iterator, or extracted documents.
+        """
+        wanted, items = sorted(positions), self.items
+        found: list[Any] = []
+        if self.dataset is not None:
+            if wanted and self.dataset.asked.set is None and not self.dataset.asked.extract:
+                with suppress(ChangedError):  # the result is still valid for the file as it was scanned
+                    found = self.dataset.items(wanted, near=near)
+        elif hasattr(items, "iloc") and not hasattr(items, "npartitions"):
+            found = [items.iloc[at] for at in wanted]
+        elif columns.is_arrow(items):
+            found = [items[at].as_py() for at in wanted]
+        elif isinstance(items, list | tuple | np.ndarray) or hasattr(items, "to_arrow"):
+            found = [items[at] for at in wanted]
+        return {at: item for at, item in zip(wanted, found, strict=False) if isinstance(item, str)}
 
 
 def _plain(item: Any, weighted: bool) -> str | list[Any] | dict[Any, float] | None:

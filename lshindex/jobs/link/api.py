@@ -2,24 +2,30 @@
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from lshindex import arguments
 from lshindex.batches.keys import Keys
-from lshindex.errors import InvalidTypeError, UsageError
+from lshindex.errors import InvalidTypeError, UsageError, brief
 from lshindex.files.results import NULL, Column, Results, Table, Values, as_results, distinct_rows
 from lshindex.index.scans import pair_table
+from lshindex.jobs.link.boost import checked_boost
 from lshindex.jobs.link.elements import Splitter
 from lshindex.jobs.link.links import LinkOptions, Links, find_links
 from lshindex.jobs.outputs import OutputPath, Outputs
+from lshindex.jobs.placeholders import placeholders_in, share_only_placeholders, warn_of_placeholders
 from lshindex.jobs.sides import Listing, Side, require_fields
+from lshindex.messages import Message
 from lshindex.progress import Display, display_for
 from lshindex.results import Pair
 from lshindex.search.join.pairs import PairRows
 from lshindex.source import Items
 from lshindex.threads import worker_count
+
+_CHECKED_MATCHES = 200
+"""How many matches are checked for placeholders."""
 
 
 def link(
@@ -28,9 +34,11 @@ def link(
     *,
     k: int | None = None,
     threshold: float = 0.3,
-    same: str | Sequence[str] | None = None,
+    same: str | Sequence[str] | Mapping[str, str] | None = None,
+    boost: Mapping[str, float] | None = None,
     show: str | Sequence[str] | None = None,
     output: OutputPath | None = None,
+    how: str = "left",
     report: OutputPath | None = None,
     workers: int | None = None,
     progress: bool = False,
@@ -47,11 +55,16 @@ def link(
         k: Give each left record its `k` best matches, which other left records may have too. By default, each record
             of either side is used once at most, and the best pairs are made first.
         threshold: The lowest score, from 0 to 1.
-        same: A field, or a list of fields. Only records that are equal in them can match. It needs `Records`.
+        same: A field, or a list of fields. Only records that are equal in them can match. It needs `Records`. If
+            the sides name a field differently, give a dict such as `{"zip": "postal_code"}`.
+        boost: Factors for the weights of some text fields, such as `{"name": 3}`. It names fields of `left`, and each
+            factor also applies to the field at the same position in the `text` of `right`. An element that is in two
+            fields of a record takes the larger factor.
         show: The fields for `output` to hold in place of all, and for `report` to show.
         output: A file with each left record beside its match: .jsonl, .json, .csv, .tsv, .parquet or .xlsx. Its
-            columns are `a`, `b` and `score`, and then the records' fields, such as `a.name` and `b.title`. A left
-            record without a match has a row too, with nulls on the right.
+            columns are `a`, `b` and `score`, and then the records' fields, such as `a.name` and `b.title`.
+        how: Which unmatched records `output` holds too, with nulls for the other side: those of the "left", those of
+            the "right", both ("full"), or none ("inner").
         report: An .html file that shows the scores, and the pairs that are most in doubt.
         workers: The number of threads. By default, one for each core.
         progress: Show progress bars.
@@ -73,16 +86,29 @@ def link(
         >>> [(pair.a, pair.b) for pair in lshindex.link(ours, theirs)]
         [(0, 1), (2, 0)]
     """
+    ours, theirs = _same_fields(same)
     matching = LinkOptions(
         k=None if k is None else arguments.whole_number("k", k, 1),
         threshold=arguments.share("threshold", threshold),
-        same=arguments.field_names("same", same),
+        same=ours,
+        other_same=theirs,
+        boost=checked_boost(boost),
+        how=arguments.choice("how", how, ("inner", "left", "right", "full")),
     )
     shown = arguments.field_names("show", show)
     if shown and output is None and report is None:
         raise UsageError("show chooses the fields in a file, and a Pair has no place for them. Give output or report.")
     links, listing = link_tables(left, right, matching, shown, output, report, workers, display_for(progress))
     return as_results(Pair, listing.batches, links.left_keys)
+
+
+def _same_fields(same: object) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Return the `same` and the `other_same` of `LinkOptions`."""
+    if not isinstance(same, Mapping):
+        return arguments.field_names("same", same), ()
+    if not all(isinstance(name, str) for name in (*same, *same.values())):
+        raise InvalidTypeError(f"same must map each left field's name to the right field's, not {brief(same)}.")
+    return tuple(same), tuple(same.values())
 
 
 def link_tables(
@@ -98,6 +124,8 @@ def link_tables(
     """Run the `link` job. The listing has the columns of `Pair`."""
     threads = worker_count(workers)
     arguments.output_paths(output=output, report=report)
+    if matching.lists_unmatched_right and output is None:
+        raise UsageError(Message("`how=` chooses the unmatched records for a file. Name the file with `output=`."))
     reread = output is not None or report is not None
     sides = Side(left, "left", reread=reread), Side(right, "right", reread=reread)
     for side in (each for each in sides if each.is_index):
@@ -111,26 +139,52 @@ def link_tables(
         write_table, write_report = outputs.results(output, threads), outputs.report(report)
         ours, theirs = (side.source(Splitter()) for side in sides)
         links = find_links(ours, theirs, dataclasses.replace(matching, runners_up=report is not None), threads, display)
+        _warn_of_placeholders(links, sides)
         if report is not None:
             from lshindex.jobs.link.report import render  # which imports Jinja
 
             write_report(lambda seconds: render(links, sides, matching, show, seconds))
-        write_table(lambda: [_side_by_side(links, sides, show or None)])
+        write_table(lambda: [_side_by_side(links, sides, matching, show or None)])
 
     found = PairRows(links.left_rows, links.right_rows, links.scores, np.zeros(len(links.scores)))
     return links, Listing(lambda: [pair_table(links.left_keys, links.right_keys, found)], sides, show, fetch_far=True)
 
 
-def _side_by_side(links: Links, sides: Sequence[Side], names: Sequence[str] | None) -> Table:
-    """Make the table of `output`: a row for each match, and for each left record without one.
+def _warn_of_placeholders(links: Links, sides: Sequence[Side]) -> None:
+    """Warn of matches whose texts share nothing but placeholders.
+
+    The texts must be read again, so only the matches that share the least weight are checked. Placeholders are short,
+    and the more records have one, the less it weighs.
+    """
+    if not (count := min(len(links.shared), _CHECKED_MATCHES)):
+        return
+    checked = np.sort(np.argpartition(links.shared, count - 1)[:count])
+    pairs = list(zip(links.left_rows[checked].tolist(), links.right_rows[checked].tolist(), strict=True))
+    ours = sides[0].texts_at({a for a, _ in pairs})
+    pairs = [(a, b) for a, b in pairs if placeholders_in(ours.get(a, ""))]
+    theirs = sides[1].texts_at({b for _, b in pairs})
+    found = [placeholders_in(ours[a])[0] for a, b in pairs if share_only_placeholders(ours[a], theirs.get(b, ""))]
+    if found:
+        warn_of_placeholders(found, "match", is_sample=count < len(links.shared))
+
+
+def _side_by_side(links: Links, sides: Sequence[Side], options: LinkOptions, names: Sequence[str] | None) -> Table:
+    """Make the table of `output`, in the order of the left side. Unmatched right records come last.
 
     Named fields alternate between the sides, as they do for `pairs`. Without names, whole records follow one another.
     """
-    unmatched = np.flatnonzero(np.bincount(links.left_rows, minlength=links.left_count) == 0)
-    at = np.searchsorted(links.left_rows, unmatched)
-    scores = Column("score", links.scores, np.insert(np.arange(len(links.scores)), at, NULL))
-    a, *a_fields = _columns_of("a", sides[0], links.left_keys, np.insert(links.left_rows, at, unmatched), names)
-    b, *b_fields = _columns_of("b", sides[1], links.right_keys, np.insert(links.right_rows, at, NULL), names)
+    left_rows, right_rows, matches = links.left_rows, links.right_rows, np.arange(len(links.scores))
+    if options.lists_unmatched_left:
+        at = np.searchsorted(left_rows, unmatched := links.unmatched_left())
+        left_rows = np.insert(left_rows, at, unmatched)
+        right_rows, matches = np.insert(right_rows, at, NULL), np.insert(matches, at, NULL)
+    if options.lists_unmatched_right:
+        nulls = np.full(len(unmatched := links.unmatched_right()), NULL)
+        right_rows = np.append(right_rows, unmatched)
+        left_rows, matches = np.append(left_rows, nulls), np.append(matches, nulls)
+    scores = Column("score", links.scores, matches)
+    a, *a_fields = _columns_of("a", sides[0], links.left_keys, left_rows, names)
+    b, *b_fields = _columns_of("b", sides[1], links.right_keys, right_rows, names)
     groups = [a_fields, b_fields] if names is None else zip(a_fields, b_fields, strict=True)
     return [a, b, scores, *itertools.chain.from_iterable(groups)]
 

@@ -18,7 +18,7 @@ from numpy import int32, uint8, uint64
 
 from lshindex.batches.keys import Keys, encode_keys, hash_keys, join_keys
 from lshindex.batches.ragged import join_starts
-from lshindex.batches.rows import NO_ELEMENTS, Rows, Sets
+from lshindex.batches.rows import NO_ELEMENTS, NO_WEIGHTS, Rows, Sets
 from lshindex.compiled.jit import inlined, kernel, subkernel
 from lshindex.compiled.machine import VECTOR, address_of, int64, pointer, prefetch
 from lshindex.compiled.scratch import Scratch
@@ -55,13 +55,16 @@ _unspaced = Scratch(np.uint8)
 _hashes = Scratch(np.uint64)
 
 
-def hash_words_and_grams(texts: Texts) -> tuple[np.ndarray, np.ndarray]:
-    """Return the element hashes, with repeats, and each text's offset. The thread's next call overwrites the hashes."""
+def hash_words_and_grams(texts: Texts, symbols: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    """Return the element hashes, with repeats, and each text's offset. The thread's next call overwrites the hashes.
+
+    Without `symbols`, a text that has no words has no elements.
+    """
     (data, spans), longest = prepared(texts, _LOOSE_WORDS)
     hashes = _hashes.get(_ELEMENTS_PER_BYTE * len(data))
     starts = np.zeros(len(spans) + 1, np.int64)
     space, unspaced = _space.get(space_length(longest, True, False)), _unspaced.get(longest + VECTOR)
-    _hash_each(data, spans, unicode.table().properties, space, unspaced, hashes, starts)
+    _hash_each(data, spans, symbols, unicode.table().properties, space, unspaced, hashes, starts)
     return hashes[: starts[-1]], starts
 
 
@@ -69,6 +72,7 @@ def hash_words_and_grams(texts: Texts) -> tuple[np.ndarray, np.ndarray]:
 def _hash_each(
     data: Array[np.uint8],
     spans: Matrix[np.int64],
+    symbols: bool,
     properties: Array[np.uint32],
     space: Out[Array[np.uint8]],
     unspaced: Out[Array[np.uint8]],
@@ -85,7 +89,7 @@ def _hash_each(
                 if words and properties[decode(joined)[0]] & KIND >= WORD:
                     end = _hash_line(units, words, joined, unspaced, hashes, end)
                 line = at + 1
-        if end == starts[row]:
+        if symbols and end == starts[row]:
             words, joined = split_units(address_of(data) + start, stop - start, False, properties, None, units)
             if words:
                 end = _hash_line(units, words, joined, unspaced, hashes, end)
@@ -204,13 +208,19 @@ class ElementRows(NamedTuple):
     """Each row's group id (see `search/join/state.py`). Without `same`, all are equal."""
 
 
-def read_elements(
-    source: Source, same: Sequence[str], vocabulary: Vocabulary, workers: int, display: Display
-) -> tuple[Keys, ElementRows, list[dict[str, TextTally]]]:
-    """Read a whole source, which must provide the fields in `same`. Raise an error if a key is repeated.
+class ReadTable(NamedTuple):
+    keys: Keys
+    rows: ElementRows
+    factors: np.ndarray
+    """The factor of each of `rows.elements` (see `boost.py`). Without `boost`, it is empty."""
+    tallies: list[dict[str, TextTally]]
+    """The texts in the fields of `same`."""
 
-    Return the keys, the rows, and tallies of the texts in those fields.
-    """
+
+def read_elements(
+    source: Source, splitter: Splitter, same: Sequence[str], vocabulary: Vocabulary, workers: int, display: Display
+) -> ReadTable:
+    """Read a whole source, which must provide the fields in `same`. Raise an error if a key is repeated."""
     if source.weighted:
         raise UsageError(
             Message("link weighs each element by its rarity, so it takes no weights. Leave out `weight=`.")
@@ -220,9 +230,9 @@ def read_elements(
         return rows, hash_keys(rows.keys), group_ids_in(rows.fields, same, rows.length)
 
     keys, key_hashes, group_ids = [encode_keys([])], [NO_ELEMENTS], [NO_ELEMENTS]
-    starts, elements, texts = [], [np.zeros(0, np.uint32)], []
+    starts, elements, factors, texts = [], [np.zeros(0, np.uint32)], [NO_WEIGHTS], []
     with source.watched(display) as advance:
-        with sketched(source, Splitter(), workers, advance, with_ids) as batches:
+        with sketched(source, splitter, workers, advance, with_ids) as batches:
             for rows, hashes, batch_ids in batches:
                 keys.append(rows.keys)
                 key_hashes.append(hashes)
@@ -230,6 +240,8 @@ def read_elements(
                 texts.append(tally_texts(rows.fields, same))
                 starts.append(rows.sets.starts)
                 elements.append(vocabulary.number(rows.sets.elements))
+                factors.append(rows.sets.weights)
         all_keys = join_keys(keys)
         refuse_repeats(source.locate, all_keys, key_hashes)
-    return all_keys, ElementRows(join_starts(starts), np.concatenate(elements), np.concatenate(group_ids)), texts
+    all_rows = ElementRows(join_starts(starts), np.concatenate(elements), np.concatenate(group_ids))
+    return ReadTable(all_keys, all_rows, np.concatenate(factors), texts)

@@ -12,6 +12,7 @@ reading the profile or any other list.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -59,19 +60,27 @@ def element_hash(element: int) -> uint64:
     return mix(uint64(element) + GOLDEN)
 
 
-def weigh(sides: list[ElementRows], vocabulary_size: int, workers: int) -> list[Weighed]:
-    """Weigh the elements of the two sides. Their arrays are overwritten."""
+def weigh(
+    sides: list[ElementRows], vocabulary_size: int, workers: int, thicknesses: Sequence[float] = (1.0,)
+) -> list[Weighed]:
+    """Weigh the elements of the two sides. Their arrays are overwritten.
+
+    If the elements are in layers (see `boost.py`), `thicknesses` has the factor of each layer.
+    """
 
     def count(side: ElementRows) -> np.ndarray:
-        counts = np.zeros(vocabulary_size, np.int64)
+        counts = np.zeros(vocabulary_size * len(thicknesses), np.int64)
         count_each(side.elements, counts)
         return counts
 
     ours, theirs = all_at_once(count, sides, workers)
     frequencies, shared = ours + theirs, np.flatnonzero(np.minimum(ours, theirs))
-    weights = _whole_weights(frequencies, np.concatenate([np.diff(side.starts) for side in sides]))
+    sizes = np.concatenate([np.diff(side.starts) for side in sides])
+    # Every record that has an element has its first layer.
+    weights = rarity_weights(frequencies[:vocabulary_size], int(np.count_nonzero(sizes)))
+    weights = _whole_weights(np.outer(thicknesses, weights).ravel(), sizes)
     shared = shared[np.argsort(frequencies[shared], kind="stable")]
-    numbers = np.full(vocabulary_size, _UNSHARED, np.int32)
+    numbers = np.full(len(weights), _UNSHARED, np.int32)
     numbers[shared] = np.arange(len(shared))
 
     def weighed(side: ElementRows) -> Weighed:
@@ -84,9 +93,8 @@ def weigh(sides: list[ElementRows], vocabulary_size: int, workers: int) -> list[
     return all_at_once(weighed, sides, workers)
 
 
-def _whole_weights(frequencies: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def _whole_weights(weights: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Scale the weights to integers, rounding up so that none is 0. With rows of 1,000 elements, that adds < 1e-13."""
-    weights = rarity_weights(frequencies, int(np.count_nonzero(sizes)))
     _, bits = math.frexp(weights.max(initial=0) * sizes.max(initial=0))
     return np.ceil(np.ldexp(weights, _TOTAL_BITS - bits)).astype(np.int64)
 

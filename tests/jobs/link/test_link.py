@@ -81,6 +81,108 @@ def test_an_output_has_every_left_record_beside_its_matches_without_iterating(ta
     assert [float(row["score"]) for row in rows if row["b"]] == pytest.approx([pair.score for pair in found], abs=1e-15)
 
 
+@pytest.mark.parametrize("suffix", ["csv", "jsonl", "parquet", "xlsx"])
+@pytest.mark.parametrize(
+    ("how", "expected"),
+    [
+        ("inner", "p2:K p4:F28"),
+        ("left", "p1: p2:K p3: p4:F28 p5:"),
+        ("right", "p2:K p4:F28 :F24 :E"),
+        ("full", "p1: p2:K p3: p4:F28 p5: :F24 :E"),
+    ],
+)
+def test_how_chooses_the_unmatched_records_of_an_output(tables, suffix, how, expected):
+    assert keys(link(*tables, how=how, output=f"out.{suffix}")) == [("p2", "K"), ("p4", "F28")]
+    rows = written(f"out.{suffix}")
+    assert [f"{row['a'] or ''}:{row['b'] or ''}" for row in rows] == expected.split()
+    assert all((row["a"], row["b"]) == (row["a.id"], row["b.sku"]) for row in rows)
+    assert [row["score"] is None for row in rows] == [None in (row["a"], row["b"]) for row in rows]
+
+
+@pytest.mark.parametrize(("left", "right"), [([], ["oak"]), (["oak"], []), ([], [])])
+def test_a_full_join_with_an_empty_side_holds_the_other(run, left, right):
+    link(left, right, how="full", output="out.jsonl")
+    assert [(row["a"], row["b"]) for row in written("out.jsonl")] == [(0, None)] * len(left) + [(None, 0)] * len(right)
+
+
+def test_the_summary_and_the_report_name_the_options(run, tables):
+    options = "--how full -o out.csv -k 2 --boost name=2.5 --report r.html"
+    assert run("link", *BOTH, *options.split()).err.endswith("3 unmatched, 1 of B unmatched.\n")
+    page = Path("r.html").read_text()
+    assert '"<bdi>name</bdi>" counts 2.5 times' in page and "<dt>Unmatched in B</dt><dd>1</dd>" in page
+    run("link", *BOTH, "--same", "name", "--other-same", "title", "--report", "r.html")
+    assert '(in B, "<bdi>title</bdi>")' in Path("r.html").read_text()
+
+
+ADDRESS = "Unit 14, Riverside Business Park,\n220 Old Mill Road, Northampton"
+
+
+@pytest.mark.parametrize("suffix", ["csv", "jsonl", "json", "parquet", "xlsx"])
+def test_a_boost_lets_a_name_outweigh_a_long_address(run, suffix):
+    Path("a.csv").write_text(f'id,address,name\nours,"{ADDRESS}",Vexa Ltd\n')
+    rows = [("vexa", "9 Quay Street, Leeds", "Vexa Ltd"), ("pomm", ADDRESS.replace("14", "15"), "Pomm Ltd")]
+    table = pd.DataFrame(rows, columns=["id", "street", "company"])
+    {
+        "csv": table.to_csv,
+        "jsonl": lambda path: table.to_json(path, orient="records", lines=True),
+        "json": lambda path: table.to_json(path, orient="records"),
+        "parquet": table.to_parquet,
+        "xlsx": table.to_excel,
+    }[suffix](f"b.{suffix}")
+    command = f"link a.csv b.{suffix} --text address --text name --other-text street --other-text company".split()
+    assert run(*command).rows("b") == [("pomm",)]
+    assert run(*command, "--boost", "name=10").rows("b") == [("vexa",)]
+    assert run(*command, "--boost", "name=1").rows("score") == run(*command).rows("score")
+
+
+def test_a_boost_finds_the_fields_on_either_side_of_a_list(run):
+    rows = [("oak", ["red", "fox"], "elm"), ("oak", [], "fox"), ("elm", ["red", "hen", "oak"], "")]
+    Path("a.jsonl").write_text("".join(json.dumps(dict(zip("abc", row, strict=True))) + "\n" for row in rows))
+    nested = read("a.jsonl", text=["a", "b[]", "c"])
+    flat = read(pd.DataFrame([(a, "\n".join(b), c) for a, b, c in rows], columns=list("abc")), text=list("abc"))
+    found = link(nested, nested, k=3, threshold=0, boost={"a": 2, "b[]": 5})
+    expected = link(flat, flat, k=3, threshold=0, boost={"a": 2, "b": 5})
+    assert [pair.score for pair in found] == [pair.score for pair in expected]
+
+
+def test_a_boost_refuses_fields_whose_borders_are_unclear():
+    table = pa.table({"a": ["x\x1fy"], "b": [["z"]], "c": [["z"]], "d": ["z"]})
+    for text, message in [(["a", "d"], "U.001F"), (["b[]", "c[]"], "at most one path")]:
+        with pytest.raises(ValueError, match=message):
+            link(read(table, text=text), read(table, text=text), boost={text[0]: 2})
+
+
+def test_same_can_name_a_field_of_each_side(run):
+    Path("a.csv").write_text("id,text,zip,code\nx,acme,n1,n3\ny,acme,n2,n9\nz,acme,,n9\n")
+    Path("b.csv").write_text("id,text,zip,code\nu,acme,n1,n3\nv,acme,n1,n2\nw,acme,n1,N2\nt,acme,n1,\n")
+    assert keys(link(read("a.csv"), read("b.csv"), same={"zip": "code"})) == [("y", "v")]
+    outcome = run("link", "a.csv", "b.csv", "--same", "zip", "--other-same", "code")
+    assert outcome.rows("a", "b") == [("y", "v")]
+    for warning in ('1 record has no value in "zip",', '1 record has no value in "code",', '"zip" (or "code") that'):
+        assert warning in outcome.err
+    assert 'other table in "zip" (or "id")' in run("link", "a.csv", "b.csv", "--same", "zip", "--other-same", "id").err
+
+
+@pytest.mark.parametrize("batch", [list, pd.Series, pa.array, lambda texts: read(pa.table({"text": texts}))])
+def test_matches_of_placeholders_are_kept_and_counted(batch, caplog):
+    names = ["Acme", "N/A", "-", "NULL", "Nan", "None Such Ltd"]
+    assert keys(link(batch(names), batch(names))) == [(row, row) for row in range(6)]
+    (warning,) = caplog.messages
+    assert warning.startswith("3 matches rest only on placeholders for a missing value, such as 'N/A' and '-',")
+
+
+def test_a_placeholder_is_found_after_many_true_matches(caplog):
+    names = [*(f"Company number {row}" for row in range(1000)), "N/A"]
+    link(names, names)
+    assert caplog.messages[0].startswith("At least 1 match rests only on placeholders")
+
+
+@pytest.mark.parametrize(("name", "warned"), [("Pomm", True), ("Vexxa", False)])
+def test_a_placeholder_beside_other_fields_is_doubted_only_if_nothing_else_is_shared(caplog, name, warned):
+    assert keys(link(["Vexa\nnot available"], [f"{name}\nnot available"], threshold=0.1)) == [(0, 0)]
+    assert ("placeholders" in caplog.text) == warned
+
+
 def test_show_chooses_the_fields_of_a_file_and_adds_them_to_a_pipe(run, tables):
     assert run("link", *BOTH, "--show", "price", "-o", "out.csv").out == ""
     assert Path("out.csv").read_text().splitlines()[:3] == [
@@ -213,7 +315,22 @@ def test_a_repeated_id_is_refused_and_nothing_is_written(run, tables, name):
         ("-o theirs.csv", 1, "is an input"),
         ("-o nowhere/out.csv", 1, "no folder nowhere"),
         ("--show colour", 1, "no record has that field"),
-        ("--same price", 1, "price"),
+        ("--same price", 1, "Choose one with --other-same."),
+        ("--same cost --other-same sku", 1, "Choose one with --same."),
+        ("--other-same sku", 2, "one for each --same"),
+        ("--same id --same price --other-same sku", 2, "one for each --same"),
+        ("--how outer", 2, "--how"),
+        ("--how full", 2, "Name the file with -o"),
+        ("--boost name", 2, "such as name=3"),
+        ("--boost 3", 2, "such as name=3"),
+        ("--boost name=0", 2, "above 0"),
+        ("--boost name=nan", 2, "above 0"),
+        ("--boost name=1e9", 2, "a million times"),
+        ("--boost name=2 --boost name=3", 2, "twice"),
+        ("--boost name=2 --boost NAME=3", 2, "twice"),
+        ("--boost title=3", 2, 'text fields are "name"'),
+        ("--boost name=3 --text price", 2, 'the first has "name", "price" and the second has "title"'),
+        ("--boost name=3 --extract", 2, "--extract makes one text"),
     ],
 )
 def test_the_command_refuses_bad_options(run, tables, arguments, status, message):
@@ -234,6 +351,11 @@ def test_a_field_that_the_right_side_lacks_points_to_other_text(run, tables):
         ({"output": 1}, TypeError, "path of a file"),
         ({"show": "name"}, ValueError, "Give output or report"),
         ({"same": "zip"}, TypeError, "have no fields"),
+        ({"same": {"zip": 1}}, TypeError, "same must map"),
+        ({"how": "outer"}, ValueError, "one of inner, left, right, full"),
+        ({"boost": "name"}, TypeError, "must map fields to factors"),
+        ({"boost": {"name": "3"}}, TypeError, "must be a number"),
+        ({"boost": {"name": 3}}, ValueError, "none is named for the first table"),
     ],
 )
 def test_the_function_refuses_bad_arguments_when_it_is_called(arguments, kind, message):

@@ -4,6 +4,7 @@ import collections
 import contextlib
 import math
 import random
+import re
 
 import numpy as np
 import pyarrow as pa
@@ -13,17 +14,19 @@ from hypothesis import strategies as st
 
 import lshindex
 from lshindex.index.sources import as_source
+from lshindex.ingest.texts import from_strings
 from lshindex.jobs.link import partners
-from lshindex.jobs.link.elements import Splitter
+from lshindex.jobs.link.elements import Splitter, hash_words_and_grams
 from lshindex.jobs.link.links import NO_ROW, LinkOptions, find_links
 from lshindex.progress import SILENT, Display
 
 pytestmark = pytest.mark.kernels
 
 
-def link(left, right, k=None, threshold=0.0, same=(), workers=1, display=SILENT):
+def link(left, right, k=None, threshold=0.0, same=(), workers=1, display=SILENT, **options):
     sources = (as_source(items, None, Splitter()) for items in (left, right))
-    return find_links(*sources, LinkOptions(k=k, threshold=threshold, same=same, runners_up=True), workers, display)
+    matching = LinkOptions(k=k, threshold=threshold, same=same, runners_up=True, **options)
+    return find_links(*sources, matching, workers, display)
 
 
 def triples(links):
@@ -93,6 +96,67 @@ def test_long_lists_long_sets_and_small_tasks_lose_nothing(counts, longest, elem
     for k in (None, 1, 10):
         for threshold, workers in [(0.0, 3), (0.3, 1), (0.7, 2)]:
             assert triples(link(left, right, k, threshold, workers=workers)) == chosen(pairs, k, threshold)
+
+
+def boosted_elements(cells, factors):
+    """Map each element of a record to its factor. Which elements it has does not depend on the factors."""
+
+    def elements(text):
+        return set(hash_words_and_grams(from_strings([text]))[0].tolist())
+
+    worded = [(elements(cell), factor) for cell, factor in zip(cells, factors, strict=True) if re.search(r"\w", cell)]
+    return {
+        element: max((factor for own, factor in worded if element in own), default=1)
+        for element in elements("\n".join(cells))
+    }
+
+
+def check_boosted(left, right, factors, settings):
+    ours, theirs = ([boosted_elements(cells, factors) for cells in rows] for rows in (left, right))
+    frequencies = collections.Counter(element for record in ours + theirs for element in record)
+    records = sum(map(bool, ours + theirs))
+
+    def shared(x, y):
+        return math.fsum(min(x[e], y[e]) * math.log((records + 1) / frequencies[e]) ** 2 for e in x.keys() & y.keys())
+
+    our_totals, their_totals = ([shared(x, x) for x in side] for side in (ours, theirs))
+    truth = {
+        (a, b): weight / math.sqrt(our_totals[a] * their_totals[b])
+        for a, x in enumerate(ours)
+        for b, y in enumerate(theirs)
+        if (weight := shared(x, y))
+    }
+    tables = [
+        lshindex.read(pa.table(list(zip(*rows, strict=True)), names=list(names)), text=list(names))
+        for rows, names in ((left, "abc"), (right, "cxa"))
+    ]
+    boost = dict(zip("abc", factors, strict=True))
+    pairs = triples(link(*tables, k=10**12, boost=boost))
+    assert {(a, b): score for a, b, score in pairs} == pytest.approx(truth, rel=1e-8)
+    assert all(0 < score <= 1 and (score == 1 or ours[a] != theirs[b]) for a, b, score in pairs)
+    for k, threshold in settings:
+        assert triples(link(*tables, k, threshold, boost=boost)) == chosen(pairs, k, threshold)
+
+
+rows_of_three = st.lists(st.tuples(*[st.text("aÉ1 -\n", max_size=5)] * 3), min_size=1, max_size=8)
+
+
+@given(rows_of_three, rows_of_three, st.tuples(*[st.sampled_from([0.25, 1, 3, 1000])] * 3), ks, st.floats(0, 1))
+def test_boosted_links_are_those_of_comparing_every_pair(left, right, factors, k, threshold):
+    check_boosted(left, right, factors, [(k, threshold)])
+
+
+def test_boosted_long_lists_lose_nothing():
+    left, right = (
+        list(
+            zip(
+                *([" ".join(f"w{n}" for n in each) for each in random_sets(seed, count, 4, 200)] for seed in seeds),
+                strict=True,
+            )
+        )
+        for seeds, count in [((0, 1, 2), 60), ((3, 4, 5), 400)]
+    )
+    check_boosted(left, right, (5, 1, 0.5), [(k, threshold) for k in (None, 3) for threshold in (0.0, 0.3, 0.7)])
 
 
 def test_pairing_can_pause_after_any_search(monkeypatch):
