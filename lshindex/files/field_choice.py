@@ -22,6 +22,25 @@ _LETTER = re.compile(r"[^\W\d_]")
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|key|url|uuid|hash))$|[a-z]I[dD]$")
 # Anything else at the top of a column is more likely to be the first record of a file with no header.
 _FIELD_NAME = re.compile(r"[^\W\d][\w.-]*( [\w.-]+)?")
+_SHORT_WORDS = 10
+"""Names and addresses have fewer words than this, and nearly all prose has more."""
+_SHORT_CHARACTERS = 80
+"""The same limit for scripts that are written without spaces."""
+
+
+class TableWithoutTextError(InvalidValueError):
+    """No field could be chosen as the text, in an input whose records are several short values."""
+
+
+def have_short_values(sample: Sequence[Record]) -> bool:
+    """Tell whether most records hold only short values, as the rows of a table of people or companies do."""
+
+    def is_short(value: object) -> bool:
+        if isinstance(value, str):
+            return len(value) <= _SHORT_CHARACTERS and len(value.split()) < _SHORT_WORDS
+        return not isinstance(value, list | dict)
+
+    return 2 * sum(all(map(is_short, record.values())) for record in sample) > len(sample)
 
 
 def simplified(name: str) -> str:
@@ -109,7 +128,8 @@ def choose_fields(
     if text := _obvious_text([name for name in names if name != key and simplified(name) not in unwanted], sample):
         notes.append(f'The text is taken from the field "{text}". ' + Message("Choose another with `text=`."))
         return keyed._replace(text=(text,))
-    raise InvalidValueError(
+    is_table = len(names) - (key is not None) > 1 and have_short_values(sample)
+    raise (TableWithoutTextError if is_table else InvalidValueError)(
         f'{path} has no field "{DEFAULT_TEXT}"; it has {listed(shown or names)}. '
         + Message("Choose one with `text=` or `set=`.")
     )

@@ -7,6 +7,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+import lshindex
+
 
 @pytest.mark.parametrize(
     "texts",
@@ -75,6 +77,64 @@ def test_doubts_are_raised_beside_columns_that_only_parquet_can_hold(run, story,
     found = run("dedup", "a.parquet", *(("--text", field) if field else ()))
     assert found.rows("key") == [("a.parquet:2",)] and "only in symbols" in found.err
     assert ('in "question", which was not compared' in found.err) == (field is None)
+
+
+@pytest.mark.parametrize("shingles", ["word:5", "word:5+symbols", "word:1", "char:3"])
+def test_drops_of_placeholders_are_made_and_counted(run, shingles):
+    Path("a.txt").write_text("N/A\nAcme\nNULL\nN/A\n-\nAcme\nNULL\nN/A\n-\nNan\nNan\n")
+    found = run("dedup", "a.txt", "--shingles", shingles)
+    assert len(found.rows()) == 6
+    assert "Warning: 4 drops rest only on placeholders for a missing value, such as 'N/A' and 'NULL'," in found.err
+
+
+def test_a_common_placeholder_is_found_after_many_true_copies(caplog):
+    lshindex.dedup([*(f"name{row // 2}" for row in range(1000)), *["N/A"] * 4])
+    assert caplog.messages[-1].startswith("At least 3 drops rest only on placeholders")
+
+
+@pytest.mark.parametrize(("name", "warned"), [("NULL", True), ("Acme", False)])
+def test_a_placeholder_beside_a_real_value_is_no_cause_for_doubt(run, name, warned):
+    Path("a.csv").write_text("name,phone\n" + f"{name},N/A\n" * 2)
+    assert ("placeholders" in run("dedup", "a.csv", "--text", "name", "--text", "phone").err) == warned
+
+
+CUSTOMERS = """id,name,street,city
+1,Marta de la Cruz Oyelaran,14 Quince Lane North,Milton Keynes
+2,Tobias Wrenfield,Flat 2 at 3 Old Harbour Road,Leeds
+"""
+
+
+@pytest.mark.parametrize(
+    ("options", "pointed"),
+    [
+        ("", True),
+        ("-o kept.csv", True),
+        ("--text name", True),
+        ("--text name --text street --text city", True),
+        ("--text name --text street --shingles char:3", False),
+        ("--text nmae", False),
+        ("--text name --against b.csv", False),
+    ],
+)
+def test_a_table_of_customers_is_pointed_to_resolve(run, options, pointed):
+    for name in ("a.csv", "b.csv"):
+        Path(name).write_text(CUSTOMERS)
+    assert run("dedup", "a.csv", *options.split()).err.count("lshindex resolve") == pointed
+
+
+def test_only_dedup_points_to_resolve_and_python_names_the_function(run):
+    Path("a.csv").write_text(CUSTOMERS)
+    assert "resolve" not in run("pairs", "a.csv").error()
+    with pytest.raises(ValueError, match=r"Choose one with text= or set=.* use resolve\(\)"):
+        lshindex.dedup(lshindex.read("a.csv"))
+
+
+@pytest.mark.parametrize("options", ["", "--text title", "--text title --text question"])
+@pytest.mark.parametrize("spaced", [True, False])
+def test_prose_is_not_pointed_to_resolve(run, story, options, spaced):
+    prose = story(1, 30) if spaced else "今天下雨" * 30
+    Path("a.csv").write_text("title,question,answer\n" + f"A title,{prose},{prose}\n" * 3, "utf-8")
+    assert "resolve" not in run("dedup", "a.csv", *options.split()).err
 
 
 def test_formulas_in_a_csv_output_are_counted_or_escaped(run, story):

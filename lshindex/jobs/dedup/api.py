@@ -16,7 +16,7 @@ from lshindex.files.dataset import Chosen
 from lshindex.files.formats.result_values import are_integers
 from lshindex.index import Index, internals, paths
 from lshindex.index.sources import with_weights
-from lshindex.jobs.dedup.doubts import warn_of_doubtful_drops
+from lshindex.jobs.dedup.doubts import note_table, suggesting_resolve, warn_of_doubtful_drops
 from lshindex.jobs.dedup.job import Job, Outcome, open_job
 from lshindex.jobs.dedup.local import Passes
 from lshindex.jobs.dedup.options import DedupOptions
@@ -185,7 +185,10 @@ def deduplicate(
     work = None if options.work is None else checkpoints.Work(options.work, batch.items)
 
     index_path = path_name(options.index) if isinstance(options.index, str | os.PathLike) else None
-    with Outputs([options.output, options.duplicates, options.report, index_path], sides, display) as outputs:
+    with (
+        nullcontext() if against else suggesting_resolve(),
+        Outputs([options.output, options.duplicates, options.report, index_path], sides, display) as outputs,
+    ):
         write_duplicates = outputs.results(options.duplicates, worker_count(options.workers))
         write_report = outputs.report(options.report)
         write_kept = outputs.records(
@@ -203,8 +206,9 @@ def deduplicate(
                 else:
                     cluster, outcome = None, passes.make_all(index, draft)
                 result = outcome.result
-                if batch.dataset is not None:
-                    warn_of_doubtful_drops(batch.dataset, result, job.settings.shingles)
+                warn_of_doubtful_drops(batch, result, job.settings.shingles)
+                if batch.dataset is not None and not against and index is None:
+                    note_table(batch.dataset, job.settings.shingles)
                 every_side = [*sides, Side(job.index, "index")]
                 with display.waiting("Fetching") if options.show else nullcontext():
                     listing = list_duplicates(result, every_side, options.show)
