@@ -26,6 +26,8 @@ from lshindex.threads import worker_count
 
 _CHECKED_MATCHES = 200
 """How many matches are checked for placeholders."""
+_SURVEYED_RECORDS = 20_000
+"""They are chosen among the matches of this many first records, which take at most about 0.1 s to read again."""
 
 
 def link(
@@ -153,16 +155,17 @@ def link_tables(
 def _warn_of_placeholders(links: Links, sides: Sequence[Side]) -> None:
     """Warn of matches whose texts share nothing but placeholders.
 
-    The texts must be read again, so only the matches that share the least weight are checked. Placeholders are short,
-    and the more records have one, the less it weighs.
+    The texts must be read again, so only the early matches that share the least weight are checked. Placeholders are
+    short, and the more records have one, the less it weighs.
     """
-    if not (count := min(len(links.shared), _CHECKED_MATCHES)):
+    shared = links.shared[: np.searchsorted(links.left_rows, _SURVEYED_RECORDS)]
+    if not (count := min(len(shared), _CHECKED_MATCHES)):
         return
-    checked = np.sort(np.argpartition(links.shared, count - 1)[:count])
+    checked = np.sort(np.argpartition(shared, count - 1)[:count])
     pairs = list(zip(links.left_rows[checked].tolist(), links.right_rows[checked].tolist(), strict=True))
     ours = sides[0].texts_at({a for a, _ in pairs})
     pairs = [(a, b) for a, b in pairs if placeholders_in(ours.get(a, ""))]
-    theirs = sides[1].texts_at({b for _, b in pairs})
+    theirs = sides[1].texts_at({b for _, b in pairs}, near=True)
     found = [placeholders_in(ours[a])[0] for a, b in pairs if share_only_placeholders(ours[a], theirs.get(b, ""))]
     if found:
         warn_of_placeholders(found, "match", is_sample=count < len(links.shared))
