@@ -95,4 +95,4 @@ FUNCTIONS = list(_copies.values())
 
 def scan(data: bytes, text_field: str, id_field: str | None) -> jsonl_scan.Scanned | None:
     _buffers.clear()
-    return _copies["scan"](data, text_field, id_field, ())
+    return _copies["scan"](data, text_field, id_field, (), "\n")

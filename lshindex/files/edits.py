@@ -109,7 +109,7 @@ def _edited_json(fields: Fields, line: bytes, cuts: Cuts) -> bytes:
 
     To find the strings that are pieces, each string value is replaced by its position, and the result is parsed.
     """
-    source, at, numbered = line.decode("utf-8", "surrogatepass"), 0, []
+    source, at, numbered = line.decode("utf-8", "surrogatepass"), 0, list[str]()
     parts: list[str] = []  # the line, cut so that its strings are at the odd positions
     texts: dict[str, str] = {}
     while (start := source.find('"', at)) >= 0:

@@ -87,7 +87,7 @@ def both_ways(caplog, monkeypatch):
         {"threshold": 1.0, "workers": 3},
         {"measure": "cosine"},
         {"exact": False},
-        {"exact": False, "threshold": 0.2, "registers": 64},
+        {"exact": False, "threshold": 0.2, "registers": 64, "workers": 1},
         {"exact": False, "measure": "cosine", "registers": 96},
         {"keep": "last", "recall": 0.5},
         {"keep": "longest", "seed": 7},
