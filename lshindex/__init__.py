@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from lshindex import lazy
 from lshindex.errors import AccuracyWarning, DamagedIndexError, LshIndexError
-from lshindex.results import Cut, Duplicate, Match, Overlap, Pair, Passage, Recovery
+from lshindex.results import Cut, Duplicate, Match, Overlap, Pair, Passage, Quality, Recovery
 
 if TYPE_CHECKING:
     from lshindex.files.records import Records, read
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from lshindex.jobs.pairs import pairs
     from lshindex.jobs.passages.api import passages
     from lshindex.jobs.recover import recover
+    from lshindex.jobs.resolve.api import resolve
+    from lshindex.jobs.resolve.result import ResolveResult
     from lshindex.jobs.trim.api import trim
     from lshindex.jobs.trim.result import TrimResult
 
@@ -32,8 +34,10 @@ __all__ = [
     "Overlap",
     "Pair",
     "Passage",
+    "Quality",
     "Records",
     "Recovery",
+    "ResolveResult",
     "TrimResult",
     "dedup",
     "link",
@@ -41,6 +45,7 @@ __all__ = [
     "passages",
     "read",
     "recover",
+    "resolve",
     "trim",
 ]
 
@@ -55,6 +60,8 @@ _LAZY = {
     "read": "files.records",
     "Records": "files.records",
     "recover": "jobs.recover",
+    "resolve": "jobs.resolve.api",
+    "ResolveResult": "jobs.resolve.result",
     "trim": "jobs.trim.api",
     "TrimResult": "jobs.trim.result",
 }

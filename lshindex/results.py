@@ -125,6 +125,26 @@ class Cut(NamedTuple):
     source: str
 
 
+class Quality(NamedTuple):
+    """How well `resolve` agrees with the truth, over all pairs of the rows whose true entity is given.
+
+    Attributes:
+        precision: The share of the merged pairs that are true matches, or 1 if none was merged.
+        recall: The share of the true matches that were merged, or 1 if there is none.
+        f1: The harmonic mean of the two.
+
+    Examples:
+        >>> import lshindex
+        >>> rows = [{"name": "Ada King", "who": 1}, {"name": "ADA KING", "who": 1}, {"name": "Lovelace", "who": 1}]
+        >>> lshindex.resolve(rows, truth="who").quality.f1
+        0.5
+    """
+
+    precision: float
+    recall: float
+    f1: float
+
+
 class Overlap(NamedTuple):
     """How two sets, the left and the right, relate. From sketches alone, every figure is an estimate.
 

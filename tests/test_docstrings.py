@@ -11,7 +11,7 @@ import lshindex
 from tests.manual import run_doctest
 
 MODULES = (lshindex, lshindex.sketches, lshindex.distributed)
-MADE_BY_THE_LIBRARY = ("DedupResult", "TrimResult", "Records")
+MADE_BY_THE_LIBRARY = ("DedupResult", "TrimResult", "ResolveResult", "Records")
 
 _SECTION = re.compile(r"^(\w+):\n((?:    .*\n|\n)*)", re.M)
 

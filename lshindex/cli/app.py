@@ -10,7 +10,7 @@ import typer
 
 from lshindex import __version__, system
 from lshindex.addresses import without_credentials
-from lshindex.cli import dedup, index, link, passages, search, signals
+from lshindex.cli import dedup, index, link, passages, resolve, search, signals
 from lshindex.cli.conversion import Command, Group
 from lshindex.cli.messages import library_messages, say, spelled
 from lshindex.cli.options import with_groups
@@ -53,6 +53,7 @@ def _top(
 for _command in (
     dedup.dedup,
     link.link,
+    resolve.resolve,
     passages.passages,
     passages.trim,
     search.pairs,

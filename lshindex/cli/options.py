@@ -16,6 +16,7 @@ from lshindex.settings import chosen_settings
 
 DEFAULT_THRESHOLD = 0.8
 DEFAULT_LINK_THRESHOLD = 0.3
+DEFAULT_RESOLVE_THRESHOLD = 0.3
 DEFAULT_RECALL = 0.99
 
 

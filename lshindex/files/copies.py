@@ -1,7 +1,7 @@
 """Writing whole input records to an output file, in the format that its extension names.
 
-`checked_writer` refuses, before the job starts, any conversion that would lose a value. With `mark`, every record is
-written, with two more fields, its **marks**: the label of its group of duplicates, and whether it is kept.
+`checked_writer` refuses, before the job starts, any conversion that would lose a value. A job may write every record
+with more fields, its **marks**: for `dedup`, the label of its group and whether it is kept, and for `resolve`, a label.
 """
 
 import datetime
@@ -41,22 +41,24 @@ else:
     pa = lazy.module("pyarrow")
     delimited = lazy.module("lshindex.files.formats.delimited")
 
-GROUP, KEPT = NAMES = ("dedup_group", "dedup_kept")
-
-_MAY_HAVE_MARK = re.compile(rb"dedup_|\\u00[5-7]")
-"""A quick test. A JSON line can name a mark's field only with this prefix, or with an escaped letter."""
+_MAY_HAVE_MARK = re.compile(rb'dedup_|"entity"|\\u00[5-7]')
+"""A quick test. A JSON line can name a mark's field only with one of these, or with an escaped letter."""
 
 
 class Marks(NamedTuple):
     """For each record, in order, its group's label and whether it is kept."""
 
     labels: Sequence[Key]
-    kept: np.ndarray
+    kept: np.ndarray | None
     integers: bool
     """Whether the labels are all 64-bit integers. This is decided for the whole output, so that its shards agree."""
 
+    @staticmethod
+    def names() -> tuple[str, ...]:
+        return "dedup_group", "dedup_kept"
+
     def part(self, start: int, stop: int) -> "Marks":
-        return self._replace(labels=self.labels[start:stop], kept=self.kept[start:stop])
+        return self._replace(labels=self.labels[start:stop], kept=None if self.kept is None else self.kept[start:stop])
 
     def for_rows(self, selection: Iterable[tuple[Reader, RowNumbers]]) -> "Marks":
         """Return the marks of each row that is written. A long table has a row per element, so marks repeat there."""
@@ -66,12 +68,21 @@ class Marks(NamedTuple):
             indices.append(start + (np.arange(len(rows)) if owners is None else owners))
             start += len(rows)
         joined = np.concatenate(indices)
-        if len(joined) == len(self.kept):
+        if self.kept is None or len(joined) == len(self.kept):
             return self
         return self._replace(labels=[self.labels[index] for index in joined.tolist()], kept=self.kept[joined])
 
-    def each(self) -> Iterator[tuple[Key, bool]]:
-        return zip(self.labels, map(bool, self.kept), strict=True)
+    def each(self) -> Iterator[dict[str, Any]]:
+        columns = [self.labels] if self.kept is None else [self.labels, self.kept.tolist()]
+        return map(dict, map(partial(zip, self.names()), zip(*columns, strict=True)))
+
+
+class Labels(Marks):
+    """Each record's entity. `kept` is None."""
+
+    @staticmethod
+    def names() -> tuple[str, ...]:
+        return ("entity",)
 
 
 Selection = Sequence[tuple[Reader, RowNumbers]]
@@ -100,32 +111,36 @@ _CELL_TYPES = (
 )
 
 
-def checked_writer(path: Location, readers: Sequence[Reader], marked: bool, escape_formulas: bool) -> Writer:
-    """Check that the inputs' records fit the format that a path names, and return a function that writes them."""
+def checked_writer(path: Location, readers: Sequence[Reader], added: Sequence[str], escape_formulas: bool) -> Writer:
+    """Check that the inputs' records fit the format that a path names, and return a function that writes them.
+
+    `added` names the fields of the marks, if there are any.
+    """
     own_suffixes = {_OWN_SUFFIXES.get(reader.format, ".jsonl") for reader in readers}
     suffix = output_suffix(path, _SUFFIXES) or (own_suffixes.pop() if len(own_suffixes) == 1 else ".jsonl")
     layouts = {reader: reader.layout(among=readers) for reader in readers}
-    for reader, layout in layouts.items() if marked else ():
+    for reader, layout in layouts.items() if added else ():
         # JSON has no header, so check its first records here. The rest are checked as they are written.
         for names in islice(reader.records(), SAMPLE_RECORDS) if layout.names is None else [layout.names]:
-            _refuse_marked(names, reader.path)
+            _refuse_marked(names, added, reader.path)
     if suffix in (*PARQUET_SUFFIXES, *_ARROW_SUFFIXES):
-        return _columns_writer(path, suffix in PARQUET_SUFFIXES, layouts, marked)
+        return _columns_writer(path, suffix in PARQUET_SUFFIXES, layouts, added)
     if suffix in (".csv", ".tsv", ".xlsx"):
-        return _table_writer(path, suffix, layouts, marked, escape_formulas)
+        return _table_writer(path, suffix, layouts, added, escape_formulas)
     if suffix in (".txt", ".dat"):
-        return _lines_writer(path, suffix, readers, marked)
+        return _lines_writer(path, suffix, readers, added)
     return _json_writer(path, suffix, layouts)
 
 
-def _lines_writer(path: Location, suffix: str, readers: Sequence[Reader], marked: bool) -> Writer:
-    if marked:
+def _lines_writer(path: Location, suffix: str, readers: Sequence[Reader], added: Sequence[str]) -> Writer:
+    if added:
+        adding = (
+            "Each record gains its entity"
+            if added == Labels.names()
+            else Message("`mark=True` adds two fields to each record")
+        )
         raise InvalidValueError(
-            Message(
-                "`mark=True` adds two fields to each record, and a line of {} has no place for them. Write to a "
-                ".jsonl file.",
-                path,
-            )
+            Message("{}, and a line of {} has no place for more fields. Write to a .jsonl file.", adding, path)
         )
     for reader in readers:
         if _OWN_SUFFIXES.get(reader.format) != suffix:
@@ -188,17 +203,17 @@ def _write_in_own_format(selection: Selection, marks: Marks | None, output: IO[b
         rewrite(rows, output, partial(_with_json_marks, remaining, reader.path))
 
 
-def _table_writer(path: Location, suffix: str, layouts: Layouts, marked: bool, escape_formulas: bool) -> Writer:
+def _table_writer(path: Location, suffix: str, layouts: Layouts, added: Sequence[str], escape_formulas: bool) -> Writer:
     columns = list(dict.fromkeys(name for each in layouts.items() for name in _flat_columns(path, *each)))
-    if marked:
-        _refuse_marked(columns, "An input")
+    if added:
+        _refuse_marked(columns, added, "An input")
     first, layout = next(iter(layouts.items()))
     header = layout.header if layout.header is not None and layout.names == columns else columns
     write_cells: Callable[[IO[bytes], Sequence[str], Iterator[list[Any]]], Findings | None]
     if suffix == ".xlsx":
         from lshindex.files.formats import xlsx
 
-        xlsx.check_row(0, [*header, *NAMES] if marked else header)
+        xlsx.check_row(0, [*header, *added])
         for number, record in enumerate((record for reader in layouts for record in reader.records()), 1):
             xlsx.check_row(number, record.values())
         write_cells = xlsx.write_cells
@@ -211,18 +226,18 @@ def _table_writer(path: Location, suffix: str, layouts: Layouts, marked: bool, e
         style = style._replace(from_excel=any(each.suits_excel for each in layouts.values()))
         write_cells = partial(delimited.write_cells, style=style, escape_formulas=escape_formulas)
 
-    def mark_cells(label: Key, kept: bool) -> list[Any]:
+    def mark_cells(mark: dict[str, Any]) -> list[Any]:
         if suffix == ".xlsx":
-            xlsx.check_row(1, [label])  # a label may be a key from `against`, which is not checked yet
-        return [label, kept]
+            xlsx.check_row(1, mark.values())  # a label may be a key from `against`, which is not checked yet
+        return list(mark.values())
 
     def write(selection: Selection, marks: Marks | None, output: IO[bytes]) -> Findings | None:
         records = (record for reader, rows in selection for record in reader.records(rows))
         cells = (list(map(record.get, columns)) for record in records)
         if marks is None:
             return write_cells(output, header, cells)
-        rows = (own + mark_cells(*mark) for own, mark in zip(cells, marks.each(), strict=True))
-        return write_cells(output, [*header, *NAMES], rows)
+        rows = (own + mark_cells(mark) for own, mark in zip(cells, marks.each(), strict=True))
+        return write_cells(output, [*header, *added], rows)
 
     return write
 
@@ -242,12 +257,12 @@ def _flat_columns(path: Location, reader: Reader, layout: Layout) -> list[str]:
     return list(columns)
 
 
-def _columns_writer(path: Location, is_parquet: bool, layouts: Layouts, marked: bool) -> Writer:
+def _columns_writer(path: Location, is_parquet: bool, layouts: Layouts, added: Sequence[str]) -> Writer:
     from lshindex.files.formats import arrow_columns, feather, parquet
 
     schema = _common_schema(path, layouts)
-    if marked:
-        _refuse_marked(schema.names, "An input")
+    if added:
+        _refuse_marked(schema.names, added, "An input")
     if is_parquet:
         if len(layouts) > 1:
             schema = arrow_columns.changed_schema(schema, arrow_columns.with_wide_codes)
@@ -359,27 +374,32 @@ def _write_columns(
         raise InvalidValueError(f"A kept record does not fit in {kind} ({error}). Write to a .jsonl file.") from None
 
 
-def _refuse_marked(names: Collection[str], where: object) -> None:
-    """Raise an error if `names` already has a field that `mark` would add."""
-    for name in NAMES:
-        if name in names:
-            raise InvalidValueError(
-                Message(
-                    '{} already has a field "{}", which `mark=True` would add. Rename or remove that field, or '
-                    "leave out `mark=True`.",
-                    where,
-                    name,
-                )
+def _refuse_marked(names: Collection[str], added: Collection[str], where: object) -> None:
+    """Raise an error if `names` already has one of the fields that would be `added`."""
+    for name in (each for each in added if each in names):
+        adder, otherwise = (
+            ("resolve", "")
+            if name in Labels.names()
+            else (Message("`mark=True`"), Message(", or leave out `mark=True`"))
+        )
+        raise InvalidValueError(
+            Message(
+                '{} already has a field "{}", which {} would add. Rename or remove that field{}.',
+                where,
+                name,
+                adder,
+                otherwise,
             )
+        )
 
 
-def _with_json_marks(marks: Iterator[tuple[Key, bool]] | None, where: object, output: IO[bytes]) -> IO[bytes]:
+def _with_json_marks(marks: Iterator[dict[str, Any]] | None, where: object, output: IO[bytes]) -> IO[bytes]:
     """Wrap a file, so that each whole JSON line written to it gets the next marks, and is otherwise unchanged."""
     return output if marks is None else cast(IO[bytes], _MarkedLines(output, marks, where))
 
 
 class _MarkedLines(io.RawIOBase):
-    def __init__(self, output: IO[bytes], marks: Iterator[tuple[Key, bool]], where: object) -> None:
+    def __init__(self, output: IO[bytes], marks: Iterator[dict[str, Any]], where: object) -> None:
         self._output, self._marks, self._where = output, marks, where
         self._encode = json.JSONEncoder(ensure_ascii=False).encode
 
@@ -388,14 +408,14 @@ class _MarkedLines(io.RawIOBase):
         return len(lines)
 
     def _marked(self, line: bytes) -> bytes:
-        record = line.rstrip()
+        record, mark = line.rstrip(), next(self._marks)
         ending = line[len(record) :]
         if not record.endswith(b"}"):  # an element of an array of texts
             record = b'{"%s":%s}' % (DEFAULT_TEXT.encode(), record)
         elif _MAY_HAVE_MARK.search(record):
-            _refuse_marked(json.loads(record.decode("utf-8-sig", "replace"), strict=False), self._where)
-        label, kept = next(self._marks)
-        added = f',"{GROUP}":{self._encode(label)},"{KEPT}":{"true" if kept else "false"}}}'
+            _refuse_marked(json.loads(record.decode("utf-8-sig", "replace"), strict=False), mark, self._where)
+        added = "".join([f',"{name}":{self._encode(value)}' for name, value in mark.items()]) + "}"
+        added = added.removeprefix(",") if record[:-1].rstrip().endswith(b"{") else added  # an object with no fields
         # UTF-8 cannot encode a lone surrogate. Python's backslash escape for it is valid JSON too.
         return record[:-1] + added.encode("utf-8", "backslashreplace") + ending + b"\n"
 
@@ -403,15 +423,16 @@ class _MarkedLines(io.RawIOBase):
 def _with_mark_columns(
     schema: "pa.Schema", batches: Iterator["pa.RecordBatch"], marks: Marks
 ) -> tuple["pa.Schema", Iterator["pa.RecordBatch"]]:
-    """Append the two columns of marks. A column has one type, so labels become texts unless all are integers."""
-    schema = schema.append(pa.field(GROUP, pa.int64() if marks.integers else pa.string()))
-    schema = schema.append(pa.field(KEPT, pa.bool_()))
+    """Append the columns of marks. A column has one type, so labels become texts unless all are integers."""
+    for name, kind in zip(marks.names(), [pa.int64() if marks.integers else pa.string(), pa.bool_()], strict=False):
+        schema = schema.append(pa.field(name, kind))
 
     def marked() -> Iterator[pa.RecordBatch]:
         start = 0
         for batch in batches:
             labels, kept, integers = marks.part(start, start + len(batch))
-            added = [pa.array(labels, pa.int64()) if integers else text_column(labels), pa.array(kept, pa.bool_())]
+            added = [pa.array(labels, pa.int64()) if integers else text_column(labels)]
+            added += [] if kept is None else [pa.array(kept, pa.bool_())]
             yield pa.RecordBatch.from_arrays([*batch.columns, *added], schema=schema)
             start += len(batch)
 

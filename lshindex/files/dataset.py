@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from functools import cached_property, partial
 from itertools import chain
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -366,7 +366,8 @@ class Dataset(Source):
         The function takes a value of the given kind, and the open file. It returns what Excel would misread there.
         """
         editors = {reader: self._editor(reader) for reader in self.readers} if kind is Edits else {}
-        write = checked_writer(path, [*editors.values()] or self.readers, kind is Marks, escape_formulas)
+        added = cast(Marks, kind).names() if issubclass(kind, Marks) else ()
+        write = checked_writer(path, [*editors.values()] or self.readers, added, escape_formulas)
 
         def copy(chosen: Chosen, output: IO[bytes]) -> Findings:
             positions = np.flatnonzero(chosen) if isinstance(chosen, np.ndarray) else np.arange(self.count)

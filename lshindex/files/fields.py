@@ -59,11 +59,13 @@ class Fields(NamedTuple):
     """Without `text` or `set`: the fields to read from an input that has them, before anything is guessed."""
     not_guessed: tuple[str, ...] = ()
     """Fields that are never guessed to be the text."""
+    no_item: bool = False
+    """Whether a scan reads only the keys, and delivers an empty text for each record."""
 
     @property
     def names_item(self) -> bool:
         """Whether the item's fields are named, so that the reader does not choose them."""
-        return bool(self.text) or self.set is not None
+        return bool(self.text) or self.set is not None or self.no_item
 
     @property
     def joins_texts(self) -> bool:

@@ -173,11 +173,32 @@ def read(
     fields = fields._replace(no_id=id is False, extract=arguments.flag("extract", extract))
     skip_bad = arguments.flag("skip_bad", skip_bad)
     encoding = None if encoding is None else encoding_name(encoding)
+    notes: list[str] = []
+    return Records(source if is_table(source) else _paths(source, notes), fields, encoding, skip_bad, notes)
+
+
+def is_table(source: object) -> bool:
     # A `datasets.Dataset` has `column_names`, and other tables can be converted to Arrow. A pandas Series (`iloc`)
     # counts as a table here, so that `InMemoryReader` refuses it. Otherwise its texts would be taken for paths.
-    is_table = any(hasattr(type(source), name) for name in ("__arrow_c_stream__", "column_names", "columns", "iloc"))
-    notes: list[str] = []
-    return Records(source if is_table else _paths(source, notes), fields, encoding, skip_bad, notes)
+    return any(hasattr(type(source), name) for name in ("__arrow_c_stream__", "column_names", "columns", "iloc"))
+
+
+def asked_fields(records: Records) -> Fields:
+    return records._fields
+
+
+def open_whole(records: Records) -> "Dataset":
+    """Open some records for a job that takes whole fields, and so needs no text to be chosen."""
+    keyed = Records(
+        records._source,
+        records._fields._replace(text=(), no_item=True),
+        records._encoding,
+        records._skip_bad,
+        records._notes,
+    )
+    keyed._latest = records._latest
+    records._latest = open_records(keyed)
+    return records._latest
 
 
 def open_records(records: Records, preferred: Fields | None = None) -> "Dataset":

@@ -1,9 +1,12 @@
 """The pages that `--report` writes, as a browser shows them."""
 
+import json
 import re
 from pathlib import Path
 
 import pytest
+
+from tests.jobs.resolve.people import people
 
 pytestmark = pytest.mark.slow
 
@@ -31,7 +34,7 @@ def report(run, browser):
         page.goto(address := Path("report.html").resolve().as_uri())
         assert set(requests) == {address}
         assert page.evaluate("document.documentElement.scrollWidth") <= 800
-        assert page.locator("script, img, link, iframe").count() == 0
+        assert page.locator("script, img, link, iframe").count() == (command == "resolve")  # its own script
         return page
 
     yield report
@@ -173,3 +176,31 @@ def test_the_most_repeated_passages_are_shown_in_their_context(report, save, sto
 def test_a_report_of_no_passages(report, save, command, said, records):
     save("in.jsonl", records)
     assert said in report("in.jsonl", command=command).inner_text("body")
+
+
+def test_doubtful_pairs_can_be_judged_and_saved_for_the_next_run(report, run):
+    rows = [row | {"id": f"<b>'\"={at}", "note": MARKUP} for at, row in enumerate(people(300))]
+    rows[0]["note"] = ""
+    rows[1]["note"] += " more"
+    Path("in.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+    Path("earlier.csv").write_text('a,b,match\n"<b>\'""=0","<b>\'""=1",no\n')
+    page = report("in.jsonl", "--truth", "who", "--known", "earlier.csv", command="resolve")
+    assert texts(page, "#fields .key") == ["first", "last", "born", "town", "postcode", "phone", "note"]
+    assert sum(map(int, texts(page, "#sizes .count"))) == int(texts(page, "#summary dd")[1])
+    assert texts(page, "#merges .value").count(MARKUP) > 40
+    merge, miss = page.locator("#merges .pair").first, page.locator("#near-miss .pair").first
+    merge.get_by_label("Different").check()
+    miss.get_by_label("Same").check()
+    assert page.inner_text("#judged") == "3"
+    with page.expect_download() as download:
+        page.click("#save")
+    download.value.save_as(download.value.suggested_filename)
+    labels = dict(run("resolve", "in.jsonl", "--truth", "who", "--known", "known.jsonl").rows("key", "entity"))
+    assert [len(set(map(labels.get, texts(pair, ".key")))) for pair in (merge, miss)] == [2, 1]
+    assert len(Path("known.jsonl").read_text().splitlines()) == 3
+
+
+@pytest.mark.parametrize("table", ["name\n", "name\nAda\n", "name,town\n,\n-,\n"])
+def test_a_report_of_no_entities(report, table):
+    Path("in.csv").write_text(table)
+    assert texts(report("in.csv", command="resolve"), "#merges .aside")[-1] == "There is none."

@@ -29,6 +29,7 @@ pairs in.csv --show kind -o pairs.jsonl
 pairs in.jsonl -t 0.1 --measure coverage
 link in.csv in.jsonl --report report.html -o links.csv
 link in.csv in.jsonl -k 3 --same kind
+resolve in.csv -o entities.csv --report report.html
 passages in.jsonl in.csv --min-words 2 --report report.html
 trim in.jsonl --min-words 2 --against in.csv -o trimmed.jsonl --report report.html
 add a.lsh in.jsonl --store kind

@@ -41,7 +41,12 @@ def test_each_word_is_found_as_it_was_written(parts):
     assert located("".join(word + gap for word, gap in parts)) == expected
 
 
-@given(st.lists(st.text(st.characters(exclude_categories=["Cn"])) | st.text("a½ \u0301\u0323ﷺ㍿ｶﾞ\u1100\u1161\u11a8가¨\u0e33ก"), max_size=4))
+@given(
+    st.lists(
+        st.text(st.characters(exclude_categories=["Cn"])) | st.text("a½ \u0301\u0323ﷺ㍿ｶﾞ\u1100\u1161\u11a8가¨\u0e33ก"),
+        max_size=4,
+    )
+)
 @example(["e", "\u0301", ""])
 def test_the_text_at_a_word_s_offsets_holds_that_word(texts):
     found = locate_words(from_strings(texts))

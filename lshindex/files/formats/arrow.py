@@ -256,6 +256,8 @@ class ArrowReader(TabularReader):
             if pa.types.is_dictionary(elements.type):
                 return converted(lists, without_dictionaries(lists.type))
             return lists if hasattr(lists, "value_lengths") else None
+        if fields.no_item:
+            return pa.nulls(len(batch))
         texts = [texts_at(batch, name, self.separator) for name in fields.text]
         if any(each is None for each in texts):
             return None

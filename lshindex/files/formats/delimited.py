@@ -28,6 +28,7 @@ from lshindex.files.formats.formulas import CheckedRows, Findings
 from lshindex.files.formats.table import (
     MOSTLY_REGULAR,
     SEARCHED_ROWS,
+    BlankRow,
     Cells,
     Header,
     TableReader,
@@ -184,7 +185,8 @@ class DelimitedReader(TableReader):
         else:
             starts, data = ragged.pack(batch.data, *batch.column(positions[fields.id]).spans.T)
             keys = encode_packed_texts(data, starts)
-        texts = batch.joined([positions[name] for name in fields.text], separator=self.separator)
+        chosen = [positions[name] for name in fields.text]
+        texts = batch.joined(chosen, separator=self.separator) if chosen else [""] * len(batch.lines)
         parsed = Parsed(Chunk(keys, texts), batch.lines, [])
         return with_fields(
             parsed, self.extra, lambda name: decoded(batch.column(positions[name])) if name in positions else None
@@ -245,6 +247,8 @@ class DelimitedReader(TableReader):
                 yield lines.first, BadRecordError(decoding.undecodable(self.file.encoding))
             elif joined and not joined.isspace() and joined != "\x1a":
                 yield lines.first, row
+            elif self.asked.no_item and (len(row) > 1 or row == [""]):  # empty cells, not an empty line
+                yield lines.first, BlankRow(row)
 
 
 class _QuoteError(BadRecordError):

@@ -17,8 +17,8 @@ import numpy as np
 from lshindex.batches.values import Values
 from lshindex.errors import BadRecordError, brief
 from lshindex.files.extra_fields import column_from, with_fields
-from lshindex.files.field_choice import USUAL_NAMES, choose_fields, simplified
-from lshindex.files.fields import MISSING, Fields, Record, checked_weight
+from lshindex.files.field_choice import USUAL_NAMES, choose_fields, matching_names, simplified
+from lshindex.files.fields import DEFAULT_ID, MISSING, Fields, Record, checked_weight
 from lshindex.files.formats.long_table import LongTable, TabularReader, require_id
 from lshindex.files.reader import (
     SAMPLE_RECORDS,
@@ -44,6 +44,10 @@ _LONGEST_NAME = 200
 """Only this many characters of a cell are compared with column names, since a longer cell cannot be a name."""
 Cells = list[Any] | BadRecordError
 """The cells of a row, or the error that says why it cannot be split into cells."""
+
+
+class BlankRow(list[Any]):
+    """A row whose cells are all empty. It is a record only in a table that is read whole, and has no ids."""
 
 
 def cell_text(cell: Any) -> str:
@@ -131,7 +135,7 @@ class TableReader(TabularReader, FileReader):
 
     @cached_property
     def heading(self) -> Heading:
-        first = list(islice(self.rows(), SEARCHED_ROWS))
+        first = list(islice((each for each in self.rows() if not isinstance(each[1], BlankRow)), SEARCHED_ROWS))
         good = [(row, found) for row, found in first if isinstance(found, list)]
         if first and not isinstance(first[0][1], list):
             raise self._refusal(first[0][0], str(first[0][1]))
@@ -190,9 +194,9 @@ class TableReader(TabularReader, FileReader):
     def _body(self) -> Iterator[tuple[int, Cells]]:
         """Yield the rows below the header, padded or trimmed to its width, or an error if cells do not fit."""
         top, names, _ = self.heading
-        width = len(names)
+        width, has_ids = len(names), not self.asked.no_id and matching_names(self.asked.id or DEFAULT_ID, names)
         for row, found in self.rows():
-            if row <= top:
+            if row <= top or (type(found) is BlankRow and (has_ids or len(found) != width)):
                 continue
             if width > 1 and found == names:
                 self.note(f"{self.path} repeats its header further down. The repeats are not read as records.")
