@@ -494,8 +494,9 @@ class Index:
 
     def pairs(
         self,
-        threshold: float,
+        threshold: float | None = None,
         *,
+        k: int | None = None,
         other: "Index | str | os.PathLike[str] | None" = None,
         measure: str = "jaccard",
         recall: float = 0.99,
@@ -503,10 +504,11 @@ class Index:
         same: str | Sequence[str] | None = None,
         progress: bool = False,
     ) -> "_tables.Results[Pair]":
-        """Find each pair of stored sets that scores `threshold` or more.
+        """Find each pair of stored sets that scores `threshold` or more, or each set's `k` nearest neighbours.
 
         Args:
-            threshold: The lowest score, from 0 to 1.
+            threshold: The lowest score, from 0 to 1. It is required, except with `k`, where the default is 0.
+            k: List each record's `k` nearest other records, best first. `a` is the record and `b` its neighbour.
             other: An `Index`, or the path of one. Then each pair has its `a` from this index and its `b` from that.
             measure: As for `query`, with `a` as the item. So by containment or coverage, two sets of one index may be a
                 pair in both directions.
@@ -518,9 +520,10 @@ class Index:
 
         Returns:
             The pairs, which are found as you iterate. Changes to the index after this call do not affect them.
-                For a table of them all, call `to_arrow` or `to_pandas` on the iterator.
+                For a table of them all, call `to_arrow` or `to_pandas` on the iterator, and for a matrix `to_scipy`.
 
         Raises:
+            TypeError: Neither `threshold` nor `k` is given.
             ValueError: An argument is out of range, or the two indexes have different settings.
             OSError: There is no index at `other`.
 
@@ -531,7 +534,9 @@ class Index:
             >>> list(index.pairs(0.5))
             [Pair(a='a', b='b', score=0.75, error=0.0)]
         """
-        question = ask(self._handle.settings, arguments.share("threshold", threshold), None, measure, recall)
+        if threshold is None and k is None:
+            raise InvalidTypeError("pairs needs a threshold, such as 0.8, or k, for each record's nearest neighbours.")
+        question = ask(self._handle.settings, threshold, k, measure, recall)
         with contextlib.nullcontext() if other is None else _reading(other) as theirs:
             stores = [self._handle.environment] + ([] if theirs is None else [theirs])
             settings = _scans.common_settings(stores)
