@@ -32,23 +32,38 @@ class Shingler(NamedTuple):
     """Whether each symbol is a word."""
     loose: bool = False
     """Whether variant spellings in other scripts are unified too. This includes all that `plain` does."""
+    name: bool = False
+    """Whether this is the setting "name": trigrams without spaces, and whole words too. See `ingest/names.py`."""
 
     @classmethod
     def parse(cls, value: Any) -> "Shingler":
+        if isinstance(value, str) and value.partition("+")[0] == "name":
+            if value != "name":
+                raise InvalidValueError(
+                    f'The shingles "name" take no modifier, so {brief(value)} cannot be used. Give "name" alone, '
+                    'which already does all that "+plain" and "+loose" do. To keep symbols, use "char:3+symbols".'
+                )
+            return NAME
         found = _SHINGLES.fullmatch(value) if isinstance(value, str) else None
         modifiers = found[3].split("+")[1:] if found else []
         if found is None or len(set(modifiers)) < len(modifiers):
             raise (InvalidValueError if isinstance(value, str) else InvalidTypeError)(
                 f'shingles must be "word:N" or "char:N", with N from 1 to 9999, not {brief(value)}. '
                 'Either may end in "+symbols", "+plain" or both, as in "word:5+symbols". '
-                '"+loose" may take the place of "+plain".'
+                '"+loose" may take the place of "+plain". For names and titles there is also "name".'
             )
         loose = "loose" in modifiers
         return cls(found[1] == "char", int(found[2]), "plain" in modifiers and not loose, "symbols" in modifiers, loose)
 
     def __str__(self) -> str:
+        if self.name:
+            return "name"
         folding = "+loose" if self.loose else "+plain" * self.plain
         return f"{'char' if self.characters else 'word'}:{self.width}{folding}{'+symbols' * self.symbols}"
+
+
+NAME = Shingler(characters=True, width=3, loose=True, name=True)
+"""The setting "name". It folds a text as `+loose` does."""
 
 
 @dataclasses.dataclass(frozen=True)

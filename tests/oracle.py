@@ -119,7 +119,23 @@ def words_of(text):
     return split(unicodedata.normalize("NFKC", text).casefold())
 
 
+def name_elements(text):
+    text = "".join(character for character in text if not within(ord(character), INVISIBLE))
+    text = "".join(map(loosened, without_accents(unicodedata.normalize("NFKC", text).casefold())))
+    lines = [words for line in text.split("\n") if (words := split(line))] or [[" ".join(text.split())]]
+    found = set()
+    for words in lines:
+        for word in filter(None, words):
+            pieces = ("".join(piece) for _, piece in itertools.groupby(word, "0123456789".__contains__))
+            found |= {f"word:{each}" for each in (word, *pieces)}
+        letters = "".join(words).replace(" ", "")
+        found |= {letters[at : at + 3] for at in range(len(letters) - 2)}
+    return found
+
+
 def shingles(text, spec):
+    if spec == "name":
+        return name_elements(text)
     size, *modifiers = spec.split("+")
     unit, width = size.split(":")
     plain = "plain" in modifiers or "loose" in modifiers

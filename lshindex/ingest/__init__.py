@@ -7,5 +7,6 @@ SetSketch. A **chunk** is the items that one thread handles at a time. Read the 
     items         cuts a Python batch into chunks; `columns` does that for Arrow columns and sparse matrices
     sketcher      turns a chunk into hashes, sizes and registers
     texts         hashes the shingles of texts; `unicode` normalises them, and `shingles` is the tokenizer
+    names         the words and trigrams of `shingles="name"`
     frequencies   counts the records that contain each element, for IDF weights
 """

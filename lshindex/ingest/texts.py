@@ -10,6 +10,7 @@ from lshindex.compiled.scratch import Scratch
 from lshindex.errors import InvalidValueError
 from lshindex.hashing.elements import SLACK, pack_texts
 from lshindex.ingest import unicode
+from lshindex.ingest.names import hash_names, spell_name
 from lshindex.ingest.shingles import hash_shingles, most_units, space_length, split_text
 from lshindex.settings import Shingler
 from lshindex.source import TextCounts
@@ -107,6 +108,11 @@ def hash_string(text: str, shingler: Shingler) -> tuple[np.ndarray, np.ndarray]:
 def _hash_folded(
     texts: Texts, longest: int, shingler: Shingler, counts: list[TextCounts] | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
+    if shingler.name:
+        hashes, starts = hash_names(*texts, longest, True)
+        if counts is not None:  # no text is too short, since a single word is an element of any text that has it
+            counts.append(TextCounts(int(np.count_nonzero(np.diff(starts))), 0, 0, 0, shingler.width))
+        return hashes, starts
     (data, spans), characters, width, symbols = texts, shingler.characters, shingler.width, shingler.symbols
     hashes = _hashes.get(most_units(len(data), characters, symbols) + len(spans))
     starts = np.empty(len(spans) + 1, np.int64)
@@ -122,6 +128,8 @@ def _hash_folded(
 
 def shingles_of(text: str, shingler: Shingler) -> set[str]:
     (data, spans), longest = prepared(from_strings([text]), shingler)
+    if shingler.name:
+        return spell_name(data, *spans[0].tolist())
     space = _space.get(space_length(longest, shingler.characters, shingler.symbols))
     traits = unicode.traits() if shingler.symbols else None
     count, offset = split_text(data, spans[0], shingler.characters, unicode.table().properties, traits, space)

@@ -36,7 +36,7 @@ any_text = st.lists(pieces, max_size=40).map("".join)
 specs = st.tuples(
     st.sampled_from(["word:1", "word:2", "word:5", "char:1", "char:3", "char:70"]),
     st.sampled_from(["+plain", "+symbols", "+plain+symbols", "+loose", "+loose+symbols"]),
-).map("".join)
+).map("".join) | st.just("name")
 
 
 def shingles(text, spec):

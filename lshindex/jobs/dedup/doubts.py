@@ -149,9 +149,10 @@ def _warn_of_differences(inputs: Dataset, result: DedupResult, shingles: str) ->
         )
     count = sum(_differ_in_symbols(texts[copy], texts[original]) for copy, original in equal)
     if count and count / len(pairs) >= _TELLING_SHARE:
+        with_symbols = shingler._replace(symbols=True, name=False)  # "name" takes no modifier, but its trigrams can
         _log.warning(
             f"{share(count)} from the kept one only in symbols, such as + and #, which {shingles} ignores. "
-            + Message("To tell them apart, use {}.", Option("shingles", str(shingler._replace(symbols=True))))
+            + Message("To tell them apart, use {}.", Option("shingles", str(with_symbols)))
         )
     return texts
 

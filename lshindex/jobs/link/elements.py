@@ -1,129 +1,42 @@
 """Reading a source's records as sets of numbered elements. Nothing is sketched, because every score is exact.
 
-A text is first normalised as by `+loose`. Its elements are then:
-
-- Each whole word. These reward an exact model number or surname.
-- The **pieces** of a word that mixes the digits 0 to 9 with other characters: "ts108" also gives "ts" and "108".
-- The character n-grams of each line, without its spaces. These tolerate typing errors. Spaces are ignored because
-  tables disagree on them: "KX-TS108" and "kxts 108" have the same n-grams. Each text field is a line of its own.
-
-A piece counts as a word, but a word never equals an n-gram. A text with symbols but no words is treated as one word.
+A text's elements are its words and trigrams, as `ingest/names.py` defines them.
 """
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy import int32, uint8, uint64
+from numpy import uint64
 
 from lshindex.batches.keys import Keys, encode_keys, hash_keys, join_keys
 from lshindex.batches.ragged import join_starts
-from lshindex.batches.rows import NO_ELEMENTS, NO_WEIGHTS, Rows, Sets
-from lshindex.compiled.jit import inlined, kernel, subkernel
-from lshindex.compiled.machine import VECTOR, address_of, int64, pointer, prefetch
-from lshindex.compiled.scratch import Scratch
-from lshindex.compiled.types import Address, Array, Matrix, Out
+from lshindex.batches.rows import NO_ELEMENTS, NO_WEIGHTS, Rows
+from lshindex.compiled.jit import kernel
+from lshindex.compiled.machine import address_of, int64, prefetch
+from lshindex.compiled.types import Array, Out
 from lshindex.errors import InvalidTypeError, UsageError
-from lshindex.hashing.functions import hash_bytes
 from lshindex.hashing.tables import find_slot
 from lshindex.index.same_fields import TextTally, group_ids_in, tally_texts
 from lshindex.index.sources import refuse_repeats
-from lshindex.ingest import unicode
+from lshindex.ingest.names import hash_names
 from lshindex.ingest.pipeline import sketched
-from lshindex.ingest.shingles import find_characters, hash_units, space_length, split_units
 from lshindex.ingest.sketcher import CollectedItem, Hasher
 from lshindex.ingest.texts import Texts, prepared
-from lshindex.ingest.unicode import KIND, WORD, decode
 from lshindex.messages import Message
 from lshindex.progress import Display
-from lshindex.settings import Settings, Shingler
+from lshindex.settings import NAME, Settings
 from lshindex.sketches import SetSketch
-from lshindex.source import Source, TextCounts
+from lshindex.source import Source
 
-GRAM = 3
-"""The number of characters in an n-gram. A shorter line has no n-grams."""
-
-_LOOSE_WORDS = Shingler(characters=False, width=1, loose=True)
-_SPACE, _NEWLINE, _DIGIT_0, _DIGIT_9 = b" \n09"
-_ELEMENTS_PER_BYTE = 3
-"""A byte starts at most one word, one piece and one n-gram."""
 _AHEAD = 16
 """How many hashes ahead the vocabulary prefetches its slots, since a large table does not fit in the cache."""
 
-_space = Scratch(np.uint8)
-_unspaced = Scratch(np.uint8)
-_hashes = Scratch(np.uint64)
-
 
 def hash_words_and_grams(texts: Texts, symbols: bool = True) -> tuple[np.ndarray, np.ndarray]:
-    """Return the element hashes, with repeats, and each text's offset. The thread's next call overwrites the hashes.
-
-    Without `symbols`, a text that has no words has no elements.
-    """
-    (data, spans), longest = prepared(texts, _LOOSE_WORDS)
-    hashes = _hashes.get(_ELEMENTS_PER_BYTE * len(data))
-    starts = np.zeros(len(spans) + 1, np.int64)
-    space, unspaced = _space.get(space_length(longest, True, False)), _unspaced.get(longest + VECTOR)
-    _hash_each(data, spans, symbols, unicode.table().properties, space, unspaced, hashes, starts)
-    return hashes[: starts[-1]], starts
-
-
-@kernel
-def _hash_each(
-    data: Array[np.uint8],
-    spans: Matrix[np.int64],
-    symbols: bool,
-    properties: Array[np.uint32],
-    space: Out[Array[np.uint8]],
-    unspaced: Out[Array[np.uint8]],
-    hashes: Out[Array[np.uint64]],
-    starts: Out[Array[np.int64]],
-) -> None:
-    units, end = address_of(space), 0
-    for row in range(len(spans)):
-        start, stop = spans[row, 0], spans[row, 1]
-        line = start
-        for at in range(start, stop + 1):
-            if at == stop or data[at] == _NEWLINE:
-                words, joined = split_units(address_of(data) + line, at - line, False, properties, None, units)
-                if words and properties[decode(joined)[0]] & KIND >= WORD:
-                    end = _hash_line(units, words, joined, unspaced, hashes, end)
-                line = at + 1
-        if symbols and end == starts[row]:
-            words, joined = split_units(address_of(data) + start, stop - start, False, properties, None, units)
-            if words:
-                end = _hash_line(units, words, joined, unspaced, hashes, end)
-        starts[row + 1] = end
-
-
-@subkernel
-def _hash_line(units: Address, words: int, joined: Address, unspaced: np.ndarray, hashes: np.ndarray, end: int) -> int:
-    """Write the hashes of a line that `split_units` has split, starting at `end`, and return the new end."""
-    edges, size = pointer(units, int32), 0
-    for word in range(words):
-        end = _hash_word(joined + edges[2 * word], int64(edges[2 * word + 1] - edges[2 * word]), hashes, end)
-    for i in range(edges[2 * words - 1]):
-        unspaced[size] = pointer(joined, uint8)[i]
-        size += unspaced[size] != _SPACE
-    characters = find_characters(address_of(unspaced), size, size, units)
-    if characters < GRAM:
-        return end
-    return end + hash_units(units, characters, address_of(unspaced), GRAM, address_of(hashes) + 8 * end)
-
-
-@inlined
-def _hash_word(word: Address, length: int, hashes: np.ndarray, end: int) -> int:
-    """Write the hashes of a word and its pieces. They are inverted, so that the word "fox" is not the n-gram "fox"."""
-    data, piece = pointer(word, uint8), 0
-    for at in range(1, length):
-        if (_DIGIT_0 <= data[at] <= _DIGIT_9) != (_DIGIT_0 <= data[at - 1] <= _DIGIT_9):
-            hashes[end] = ~hash_bytes(word + piece, at - piece)
-            end, piece = end + 1, at
-    if piece:
-        hashes[end] = ~hash_bytes(word + piece, length - piece)
-        end += 1
-    hashes[end] = ~hash_bytes(word, length)
-    return end + 1
+    """Hash texts as `hash_texts` does for "name". Without `symbols`, a text that has no words has no elements."""
+    texts, longest = prepared(texts, NAME)
+    return hash_names(*texts, longest, symbols)
 
 
 class Vocabulary:
@@ -181,10 +94,10 @@ def _number(
 
 
 class Splitter(Hasher):
-    """A `Hasher` that splits texts into words, pieces and n-grams."""
+    """A `Hasher` that splits texts into words, pieces and trigrams, and refuses sketches."""
 
     def __init__(self) -> None:
-        super().__init__(Settings())
+        super().__init__(Settings(shingles="name"))
 
     def collect(self, item: Any) -> CollectedItem:
         if isinstance(item, SetSketch):
@@ -192,9 +105,6 @@ class Splitter(Hasher):
                 "A SetSketch cannot be linked, as it does not keep its elements. Give the set itself."
             )
         return super().collect(item)
-
-    def sketch(self, items: Any, counts: list[TextCounts] | None = None) -> Sets:
-        return self.from_hashes(*hash_words_and_grams(items)) if isinstance(items, Texts) else super().sketch(items)
 
 
 class ElementRows(NamedTuple):

@@ -41,7 +41,8 @@ def require_searchable(store: Environment, field: str | None, min_words: int, sa
     rows, known = store.read(lambda snapshot: (snapshot.live_rows, snapshot.manifest.field_kinds))
     texts = sorted(name for name, kinds in known.items() if Kind.TEXT in kinds)
     if not store.settings.exact or shingler.characters:
-        held = "shingles of characters, not of words" if store.settings.exact else "sketches alone"
+        held = "the shingles for names, not runs of words" if shingler.name else "shingles of characters, not of words"
+        held = held if store.settings.exact else "sketches alone"
         raise InvalidValueError(f"{store.name} holds {held}, so it cannot be searched for passages. " + _REBUILD)
     if rows and field not in texts:
         which = "" if field is None else f' in "{field}"'

@@ -21,7 +21,7 @@ def found(texts):
 
 
 def hashed(words, grams):
-    return {~oracle.hash_bytes(w.encode()) % 2**64 for w in words} | {oracle.hash_bytes(g.encode()) for g in grams}
+    return {oracle.hash_element(element) for element in [*(f"word:{word}" for word in words), *grams]}
 
 
 @pytest.mark.parametrize(
