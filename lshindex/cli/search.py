@@ -1,7 +1,9 @@
 """The `query` and `pairs` commands."""
 
+import functools
 import os
 import sys
+from collections.abc import Iterable
 from typing import Annotated, Any
 
 from typer import Argument, Context, Option
@@ -32,6 +34,9 @@ def query(
         Option("-k", metavar="N", min=1, help="The most matches a query. Default: 10, or all with -t."),
     ] = None,
     threshold: options.OptionalThreshold = None,
+    output: Annotated[
+        str | None, options.file_option("--output", "-o", help="List the matches in this file, not on stdout.")
+    ] = None,
     where: options.Where = None,
     shown: Annotated[
         list[str] | None,
@@ -49,7 +54,7 @@ def query(
     Examples:
       lshindex query news.lsh "$(cat story.txt)" -k 5
       lshindex query news.lsh --key 4 -t 0.5
-      lshindex query news.lsh --file today.jsonl -t 0.8
+      lshindex query news.lsh --file today.jsonl -t 0.8 -o matches.csv
       lshindex query news.lsh "harbour closed" --where site=wire --where "year>=2020" --show title
     """
     if sum(value is not None for value in (wanted, key, file)) != 1:
@@ -61,31 +66,46 @@ def query(
     records = None if file is None else read_inputs([file], reading)
 
     from lshindex.files.advice import advise_on_query
-    from lshindex.files.results import Column
+    from lshindex.files.results import Column, Table, row_count
     from lshindex.jobs.query import MatchTables
     from lshindex.jobs.where import where_from_text
 
     with open_index(path, workers=workers) as index:
         question["where"] = where_from_text(where or (), index)
         tables = MatchTables(index, field_names("show", shown))
-        if records is not None:
-            display = SILENT if sys.stdout.isatty() else terminal_display()  # a bar would be drawn over the results
-            show(tables.of_each(records, display, **question), result_format)
+        inputs = [] if records is None else [tables.open_queries(records)]
+        # A bar would be drawn over results on a terminal.
+        display = terminal_display() if inputs and (output or not sys.stdout.isatty()) else SILENT
+
+        def find() -> Iterable[Table]:
+            if inputs:
+                return tables.of_each(inputs[0], display, **question)
+            if key is not None:
+                asked: Any = stored_key(index, key)
+                matches = index.similar(asked, **question)
+            else:
+                asked, matches = wanted, index.query(wanted, **question)
+                advise_on_query(asked, index.info()["shingles"])
+            return [[Column.of("query", [asked] * len(matches)), *tables.of(matches)]]
+
+        held = functools.cache(lambda: list(find()))
+        if output:
+            with quiet_closed_pipe():
+                tables.write(output, held if result_format or not inputs else find, inputs, display)
+        prints = result_format is not None or not output
+        if inputs:
+            if prints:
+                show(held() if output else find(), result_format)
             return
-        if key is not None:
-            asked: Any = stored_key(index, key)
-            matches = index.similar(asked, **question)
-        else:
-            asked, matches = wanted, index.query(wanted, **question)
-            advise_on_query(asked, index.info()["shingles"])
-        table = tables.of(matches)
-    if chosen_format(result_format) is not ResultFormat.TABLE:
-        show([[Column.of("query", [asked] * len(matches)), *table]], result_format)
-    elif matches:
+        (table,) = held()
+    has_matches = row_count(table) > 0
+    if prints and chosen_format(result_format) is not ResultFormat.TABLE:
         show([table], result_format)
-    else:
+    elif not has_matches:
         say("No matches.")
-    if wanted is not None and not matches:
+    elif prints:
+        show([table[1:]], result_format)
+    if wanted is not None and not has_matches:
         if os.path.isfile(wanted) or wanted == "-":
             say(f"TEXT is the text itself. To look for the records of {wanted}, use --file.")
         elif sys.stdout.isatty() and measure is options.DEFAULT_MEASURE and len(wanted) < _PHRASE_LENGTH:
@@ -102,7 +122,11 @@ def pairs(
         str | None,
         Argument(metavar="OTHER", parser=options.file_name, help="Pair the first with this, not with itself."),
     ] = None,
-    threshold: options.Threshold = options.DEFAULT_THRESHOLD,
+    threshold: options.OptionalThreshold = None,
+    k: Annotated[
+        int | None,
+        Option("-k", metavar="N", min=1, help="List each record's N nearest others. -t then defaults to 0, not 0.8."),
+    ] = None,
     output: Annotated[
         str | None, options.file_option("--output", "-o", help="List the pairs in this file, not on stdout.")
     ] = None,
@@ -122,11 +146,12 @@ def pairs(
     recall: options.Recall = options.DEFAULT_RECALL,
     result_format: options.Format = None,
 ) -> None:
-    """List every pair of similar records.
+    """List every pair of similar records, or each record's nearest neighbours.
 
     \b
     Examples:
       lshindex pairs news.lsh -t 0.5
+      lshindex pairs news.lsh -k 10 -o neighbours.parquet
       lshindex pairs articles/ --format csv > pairs.csv
     """
     if other is None and any(other_reading):
@@ -135,11 +160,12 @@ def pairs(
         both_sides(path, other, reading, other_reading) if other else (index_or_records(path, reading), None)
     )
 
-    from lshindex.jobs.pairs import PairsOptions, list_pairs
+    from lshindex.jobs.pairs import DEFAULT_THRESHOLD, PairsOptions, list_pairs
     from lshindex.jobs.where import where_for_sides
 
     asked = PairsOptions(
         threshold=threshold,
+        k=k,
         measure=measure.value,
         recall=recall,
         settings=sketching.chosen(exact),
@@ -156,4 +182,5 @@ def pairs(
     if output and not result_format:
         return
     if not show_listing(listing, result_format, "-o", workers):
-        say(f"No pair scores {threshold:g} or more.")
+        lowest = DEFAULT_THRESHOLD if threshold is None and k is None else threshold
+        say(f"No pair scores {lowest:g} or more." if lowest else "No pair scores more than 0.")

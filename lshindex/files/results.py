@@ -10,14 +10,14 @@ import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import IO, TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias, TypeVar
+from typing import IO, TYPE_CHECKING, Any, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 
 from lshindex import lazy
 from lshindex.batches import ragged
 from lshindex.batches.keys import TEXT_TAG, Keys, decode_keys, take_keys
-from lshindex.errors import InvalidValueError, MissingExtraError
+from lshindex.errors import InvalidTypeError, InvalidValueError, MissingExtraError
 from lshindex.files.detect import output_suffix
 from lshindex.files.folders import PARQUET_SUFFIXES
 from lshindex.files.formats import jsonl
@@ -32,6 +32,7 @@ from lshindex.results import collection_paused
 if TYPE_CHECKING:
     import pandas
     import pyarrow as pa
+    import scipy.sparse
 else:
     pa = lazy.module("pyarrow")
 
@@ -222,16 +223,41 @@ class Tabular:
         return self.to_arrow().__arrow_c_stream__(requested_schema)
 
 
+class Graph(Protocol):
+    """Results that also make a matrix."""
+
+    def hold(self) -> object:
+        """Keep the results in memory, so that tables and matrices share one search."""
+
+    def to_scipy(self) -> "scipy.sparse.csr_array": ...
+
+
 class _Batches:
     """The batches of a `Results`. They are kept once a whole table has been asked for."""
 
-    def __init__(self, find: Callable[[], Iterable[Table]]) -> None:
-        self.find, self.is_iterating = find, False
+    def __init__(self, find: Callable[[], Iterable[Table]], graph: Graph | None) -> None:
+        self.find, self.graph, self.is_iterating = find, graph, False
+
+    def require_unread(self, form: str) -> None:
+        if self.is_iterating:
+            raise InvalidValueError(
+                f"Iterating over these results has begun, so a {form} would lack some of them. "
+                f"Ask for the {form} before you iterate."
+            )
+
+    def whole(self) -> Table:
+        self.require_unread("table")
+        if self.graph is not None:
+            self.graph.hold()
+            return joined(self.find())
+        table = joined(self.find())
+        self.find = lambda: [table]
+        return table
 
     def rows(self, row_type: Any) -> Iterator[list[Any]]:
         self.is_iterating = True
         batches = self.find()
-        del self.find  # so that its memory is freed when the iteration ends
+        del self.find, self.graph  # so that their memory is freed when the iteration ends
         for table in batches:
             own = table[: len(row_type._fields)]  # further columns, such as shown fields, are only for tables
             for start in range(0, row_count(table), _CONVERTED_AT_ONCE):
@@ -275,19 +301,38 @@ class Results(itertools.chain, Tabular, Iterator[Row]):
             >>> lshindex.pairs([{1}, {2}]).to_arrow().column_names
             ['a', 'b', 'score', 'error']
         """
-        if self._batches.is_iterating:
-            raise InvalidValueError(
-                "Iterating over these results has begun, so a table would lack some of them. "
-                "Ask for the table before you iterate."
-            )
-        whole = joined(self._batches.find())
-        self._batches.find = lambda: [whole]
-        return to_arrow(whole, self._any_keys)
+        return to_arrow(self._batches.whole(), self._any_keys)
+
+    def to_scipy(self) -> "scipy.sparse.csr_array":
+        """Make a sparse matrix of the scores of `pairs` or `Index.pairs`, with a row for `a` and a column for `b`.
+
+        Every record has a row, even if it is in no pair. A batch's records are in the order of the input, and an
+        index's in the order of `index.keys(where)`. With a second side, the columns are that side's records.
+
+        Returns:
+            A new `csr_array`. Within one side, the diagonal is empty. The matrix is symmetric, except with `k`, with a
+                second side, or by containment or coverage.
+
+        Raises:
+            TypeError: These are the results of `link` or `passages`, which make only tables.
+            ValueError: Iterating has begun.
+
+        Examples:
+            >>> import lshindex
+            >>> lshindex.pairs([{1, 2}, {7}, {1}], threshold=0.5).to_scipy().toarray().tolist()
+            [[0.0, 0.0, 0.5], [0.0, 0.0, 0.0], [0.5, 0.0, 0.0]]
+        """
+        self._batches.require_unread("matrix")
+        if self._batches.graph is None:
+            raise InvalidTypeError("Only the results of pairs make a matrix. For these, use to_arrow or to_pandas.")
+        return self._batches.graph.to_scipy()
 
 
-def as_results(row_type: type[Row], find: Callable[[], Iterable[Table]], any_keys: Keys) -> "Results[Row]":
+def as_results(
+    row_type: type[Row], find: Callable[[], Iterable[Table]], any_keys: Keys, graph: Graph | None = None
+) -> "Results[Row]":
     """Wrap a function that finds the batches. It is called again if a first call was interrupted."""
-    batches = _Batches(find)
+    batches = _Batches(find, graph)
     results: Any = Results.from_iterable(batches.rows(row_type))
     results._batches, results._any_keys = batches, any_keys
     return results

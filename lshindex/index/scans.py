@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Collection, Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,16 +14,19 @@ from lshindex.batches.keys import Keys, decode_keys, key_order, take_keys
 from lshindex.batches.rows import Rows, without_elements
 from lshindex.batches.spill import Corpus, key_columns
 from lshindex.errors import UsageError
-from lshindex.files.results import Column, Results, Table, as_results, from_rows
+from lshindex.index.found_pairs import FoundPairs, SideRows
+from lshindex.index.found_pairs import pair_table as pair_table
 from lshindex.index.idf import Weighing, weighted
 from lshindex.index.same_fields import OPTION, group_ids_of, note_lookalikes, note_unknown, require_stored, tally_texts
 from lshindex.index.sources import gather
-from lshindex.ingest.sketcher import Sketcher
+from lshindex.ingest.sketcher import Hasher, Sketcher
 from lshindex.messages import Message
 from lshindex.progress import Display
-from lshindex.results import Key, Pair
+from lshindex.results import Key
 from lshindex.search.filters.ranges import Where
 from lshindex.search.join.pairs import PairJoin, PairRows
+from lshindex.search.measures import MIRRORED
+from lshindex.search.neighbours import NeighbourSearch
 from lshindex.search.plan import Question
 from lshindex.search.resolution import warn
 from lshindex.settings import Settings
@@ -66,16 +69,6 @@ def common_settings(stores: Sequence[Environment]) -> Settings:
     return dataclasses.replace(first.settings, exact=False)
 
 
-class FoundPairs(NamedTuple):
-    batches: Callable[[], Iterable[Table]]
-    """Each call runs the join again."""
-    keys: Keys
-    """The keys of all the rows."""
-
-    def results(self) -> Results[Pair]:
-        return as_results(Pair, self.batches, self.keys)
-
-
 def pairs(
     sides: Sequence[Environment | Source],
     settings: Settings,
@@ -88,7 +81,7 @@ def pairs(
 ) -> FoundPairs:
     """Find the pairs within one side, or between two. The sides are read now, and joined when the pairs are asked for.
 
-    With `idf`, every side must be a source.
+    If the question has a `k`, the pairs are each row's nearest neighbours. With `idf`, every side must be a source.
     """
     sources = [side for side in sides if isinstance(side, Source)]
     if sources and where is not None:
@@ -107,30 +100,30 @@ def pairs(
         weighing, settings = Weighing(sources, settings, workers, display), weighted(settings)
         (rows, corpus), first_rows = weighing.gather(range(len(sides))), weighing.lengths[0]
     else:
-        rows, corpus, first_rows = _gather_sides(sides, settings, workers, display, where, same)
+        # An exact search for neighbours reads no registers, so records need only be hashed.
+        only_hashes = question.k is not None and settings.exact and not settings.weighted and len(sources) == len(sides)
+        sketcher = Hasher(settings) if only_hashes else Sketcher(settings)
+        rows, corpus, first_rows = _gather_sides(sides, sketcher, workers, display, where, same)
     group_ids = group_ids_of(rows, same)
     note_unknown(group_ids, same)
     note_lookalikes([tally_texts(rows.fields, same)])
-    join = PairJoin(rows, first_rows if len(sides) == 2 else None, settings, question, group_ids)
+    finder = PairJoin if question.k is None else NeighbourSearch
+    join = finder(rows, first_rows if len(sides) == 2 else None, settings, question, group_ids)
 
-    def batches() -> Iterator[Table]:
-        yield from_rows(Pair._fields, [])
+    def find() -> Iterator[PairRows]:
         if join.searches:
             with display.step("Joining", join.searches) as advance:
-                for found in join.batches(workers, corpus.release, advance):
-                    yield pair_table(rows.keys, rows.keys, found)
+                yield from join.batches(workers, corpus.release, advance)
 
-    return FoundPairs(batches, rows.keys)
-
-
-def pair_table(a_keys: Keys, b_keys: Keys, found: PairRows) -> Table:
-    a, b = Column.of_keys("a", a_keys, found.a), Column.of_keys("b", b_keys, found.b)
-    return [a, b, Column.of_floats("score", found.score), Column.of_floats("error", found.error)]
+    ranges = zip(sides, (0, first_rows), (first_rows, rows.length - first_rows), strict=False)
+    side_rows = [SideRows(first, length, not isinstance(side, Source)) for side, first, length in ranges]
+    is_mutual = len(sides) == 1 and question.k is None and question.measure not in MIRRORED
+    return FoundPairs(find, rows.keys, side_rows, is_mutual)
 
 
 def _gather_sides(
     sides: Sequence[Environment | Source],
-    settings: Settings,
+    sketcher: Sketcher,
     workers: int,
     display: Display,
     where: Where | None,
@@ -139,18 +132,18 @@ def _gather_sides(
     """Return the rows of the sides, end to end, with the corpus that holds them, and how many the first side has."""
     sources = [side for side in sides if isinstance(side, Source)]
     if len(sides) == len(sources) == 1:
-        rows, corpus = gather(sources[0], Sketcher(settings), workers, display)
+        rows, corpus = gather(sources[0], sketcher, workers, display)
         return rows, corpus, rows.length
-    with contextlib.closing(Corpus(settings.registers)) as corpus:
+    with contextlib.closing(Corpus(sketcher.settings.registers)) as corpus:
         ends = []
         for side in sides:
             if isinstance(side, Source):
-                sketches, held = gather(side, Sketcher(settings), workers, display, advise=side is sources[0])
+                sketches, held = gather(side, sketcher, workers, display, advise=side is sources[0])
                 for part in sketches.parts(np.arange(sketches.length)):
                     corpus.append(part)
                     held.release()
             else:
-                copy_rows(side, corpus, settings.exact, same, where)
+                copy_rows(side, corpus, sketcher.settings.exact, same, where)
             ends.append(len(corpus))
         return corpus.finish(), corpus, ends[0]
 

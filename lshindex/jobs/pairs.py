@@ -1,4 +1,4 @@
-"""`pairs`: every similar pair within one batch, or between two."""
+"""`pairs`: every similar pair within one batch or between two, or each record's nearest neighbours."""
 
 import contextlib
 import dataclasses
@@ -8,8 +8,9 @@ from typing import Any
 
 from lshindex import arguments
 from lshindex.errors import UsageError
-from lshindex.files.results import Results, joined
+from lshindex.files.results import Results
 from lshindex.index import Index, internals, paths, scans
+from lshindex.index.found_pairs import FoundPairs
 from lshindex.index.sources import with_weights
 from lshindex.ingest.sketcher import Sketcher
 from lshindex.jobs.outputs import OutputPath, Outputs
@@ -22,12 +23,15 @@ from lshindex.settings import Settings, chosen_settings
 from lshindex.source import Items
 from lshindex.threads import worker_count
 
+DEFAULT_THRESHOLD = 0.8
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PairsOptions:
     """The arguments of `lshindex.pairs`, which says what each means."""
 
-    threshold: float
+    threshold: float | None
+    k: int | None
     measure: str
     recall: float
     settings: dict[str, Any]
@@ -45,7 +49,8 @@ def pairs(
     other: Items | Index | str | os.PathLike[str] | None = None,
     *,
     keys: Iterable[Key] | None = None,
-    threshold: float = 0.8,
+    threshold: float | None = None,
+    k: int | None = None,
     measure: str = "jaccard",
     idf: bool = False,
     exact: bool | None = None,
@@ -61,14 +66,19 @@ def pairs(
     workers: int | None = None,
     progress: bool = False,
 ) -> Results[Pair]:
-    """Find each pair of items that scores `threshold` or more, in one batch or between two. No index is needed.
+    """Find each pair of items that scores `threshold` or more, or each item's `k` nearest neighbours.
+
+    It searches one batch, or between two. No index is needed.
 
     Args:
         items: A batch, as for `dedup`. It may also be an `Index`, or the path of one.
         other: A second batch or index. Then each pair has its `a` from `items` and its `b` from `other`.
         keys: A different str or int for each of `items`. By default they are the positions, as those of `other`
             always are. `Records` and indexes bring their own.
-        threshold: The lowest score, from 0 to 1.
+        threshold: The lowest score, from 0 to 1. The default is 0.8 or, with `k`, 0.
+        k: List each item's `k` nearest other items, or its `k` nearest in `other`. `a` is the item and `b` its
+            neighbour. They come best first, with ties in the order of their keys. A score of 0 is never listed, so an
+            item may have fewer.
         measure: "jaccard", "cosine", "containment" (the share of `a` that lies in `b`) or "coverage" (the reverse).
             With the last two, a pair within one batch may come in both directions.
         idf: Let rare elements count for more, as for `dedup`. They are counted over both batches. Neither may be an
@@ -92,7 +102,7 @@ def pairs(
 
     Returns:
         The pairs, in the order of their keys. The inputs are read at once, and the pairs are found as you iterate.
-        For a table of them all, call `to_arrow` or `to_pandas` on the iterator.
+        For a table of them all, call `to_arrow` or `to_pandas` on the iterator, and for a matrix `to_scipy`.
 
     Raises:
         TypeError: An item, a key or an argument has a type that cannot be used.
@@ -100,16 +110,22 @@ def pairs(
             from an index's.
         OSError: A file or an index cannot be read.
 
+    Warns:
+        AccuracyWarning: Without `exact`, pairs may be missing because they are too unlike for sketches to find.
+
     Examples:
         >>> import lshindex
         >>> list(lshindex.pairs([{1, 2, 3, 4}, {7, 8}, {1, 2, 3}], threshold=0.5))
         [Pair(a=0, b=2, score=0.75, error=0.0)]
         >>> list(lshindex.pairs(["red fox"], ["grey owl", "Red Fox"], shingles="char:3"))
         [Pair(a=0, b=1, score=1.0, error=0.0)]
+        >>> [(a, b) for a, b, score, error in lshindex.pairs([{1, 2, 3}, {3, 4}, {1, 2}], k=1)]
+        [(0, 2), (1, 0), (2, 0)]
     """
     options = PairsOptions(
         settings=chosen_settings(shingles=shingles, registers=registers, seed=seed, exact=exact, weighted=weighted),
         threshold=threshold,
+        k=k,
         measure=measure,
         recall=recall,
         idf=arguments.flag("idf", idf),
@@ -126,7 +142,7 @@ def pairs(
 
 def list_pairs(
     items: Items, keys: Iterable[Key] | None, other: Items | None, options: PairsOptions, display: Display, hold: bool
-) -> tuple[scans.FoundPairs, Listing]:
+) -> tuple[FoundPairs, Listing]:
     """Run the `pairs` job. `hold` keeps the pairs in memory, for a caller that wants them after they are written."""
     arguments.output_paths(output=options.output)
     sides = [Side(items, "items", keys), *([] if other is None else [Side(other, "other")])]
@@ -135,14 +151,13 @@ def list_pairs(
         write = outputs.results(options.output, worker_count(options.workers))
         found = find_pairs(sides, options, display)
         if hold:
-            whole = [joined(found.batches())]
-            found = found._replace(batches=lambda: whole)
+            found.hold()
         listing = Listing(found.batches, sides, options.show)
         write(listing.tables)
     return found, listing
 
 
-def find_pairs(sides: Sequence[Side], options: PairsOptions, display: Display) -> scans.FoundPairs:
+def find_pairs(sides: Sequence[Side], options: PairsOptions, display: Display) -> FoundPairs:
     """Read the sides. They are joined when the pairs are asked for."""
     if options.idf:
         arguments.require_fit_for_idf(stored=any(side.is_index for side in sides))
@@ -159,7 +174,8 @@ def find_pairs(sides: Sequence[Side], options: PairsOptions, display: Display) -
         settings = scans.common_settings(list(stores.values())) if stores else Settings(**{"exact": True, **chosen})
         if options.idf:
             arguments.require_fit_for_idf(exact=settings.exact, weighted=settings.weighted)
-        question = ask(settings, arguments.share("threshold", options.threshold), None, options.measure, options.recall)
+        threshold = DEFAULT_THRESHOLD if options.threshold is None and options.k is None else options.threshold
+        question = ask(settings, threshold, options.k, options.measure, options.recall)
         sources = [stores.get(side) or side.source(Sketcher(settings)) for side in sides]
         workers, where = worker_count(options.workers), parse_where(options.where)
         return scans.pairs(sources, settings, question, workers, display, where, options.same, options.idf)

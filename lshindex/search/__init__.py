@@ -8,5 +8,6 @@ sets. Then follow a query from `queries.py`, the entry point:
 - `scores.py` scores each candidate, with the help of `measures.py` and `registers.py`.
 - `candidates.py` keeps the best ones, and `resolution.py` warns if the answer may be incomplete.
 
-`join/` finds all matching pairs at once, and `temporary.py` builds tables that serve only one job.
+`join/` finds all matching pairs at once, and `neighbours.py` finds each set's k nearest. `temporary.py` builds the
+tables that serve only one such job.
 """

@@ -4,7 +4,7 @@ import functools
 import itertools
 import struct
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +37,8 @@ from lshindex.search.views import SegmentView, query_view
 
 _RESULT = struct.Struct("=ddq")
 """The layout of a `Result`, for reading it without NumPy."""
-_FIRST_RESULTS = 1 << 15
+FIRST_RESULTS = 1 << 15
+"""The results that a working space has room for at first."""
 _GROWTH = 8
 """A search that runs out of space starts over, so the space grows by a large factor."""
 _WORTH_BULK = 64
@@ -60,10 +61,18 @@ class Searchable:
     """One more than the last place."""
     as_listed: np.ndarray | None = None
     """If the lists are thinned (see `temporary.py`), a copy of `segments` with the reduced sizes."""
+    segment_per_query: bool = False
+    """Whether query i of a batch sees only `segments[i]`. The rows of the other segments are then like a gap."""
 
     @functools.cached_property
     def size_classes(self) -> np.ndarray:
         return new_size_classes(self.places)
+
+    def with_segment_per_query(self, segments: np.ndarray, as_listed: np.ndarray) -> "Searchable":
+        """Limit each query to a part of these sets. The copy shares the cache of size classes."""
+        limited = replace(self, segments=segments, as_listed=as_listed, segment_per_query=True)
+        limited.size_classes = self.size_classes
+        return limited
 
 
 class Found(NamedTuple):
@@ -157,13 +166,22 @@ def _begin(plan: Plan, space: Space) -> Progress:
     return progress
 
 
+@inlined
+def _visible(segments: np.ndarray, segment_per_query: bool, query: int) -> tuple[int, int]:
+    """Return the range of the segments that a query sees. A segment without rows is left out."""
+    if segment_per_query:
+        return query, query + (segments[query].rows > 0)
+    return 0, len(segments)
+
+
 # Each of the two kernels searches for every set, writes where each set's results end, and returns `Progress.flags` and
 # `Progress.work`.
 
 
 @kernel
 def _by_bands(
-    segments: Array[SegmentView],
+    every_segment: Array[SegmentView],
+    segment_per_query: bool,
     tables: Array[TableView],
     plans: Array[Plan],
     sets: Sets,
@@ -177,6 +195,8 @@ def _by_bands(
     for row in range(len(ends)):
         query, progress.candidates, selection = query_view(sets, row), 0, selection_for(selections, row)
         progress.salt = salts[row] if len(salts) else np.uint64(0)
+        first, stop = _visible(every_segment, segment_per_query, row)
+        segments = every_segment[first:stop]
         if query.size > 0.0 and len(segments) and not progress.flags & FULL:
             deliver(segments, plan.k, search_bands(segments, tables, plan, query, own, selection, space), space)
         ends[row] = progress.results
@@ -185,8 +205,9 @@ def _by_bands(
 
 @kernel
 def _by_lists(
-    segments: Array[SegmentView],
-    as_listed: Array[SegmentView],
+    every_segment: Array[SegmentView],
+    segment_per_query: bool,
+    every_as_listed: Array[SegmentView],
     tables: Array[TableView],
     plans: Array[Plan],
     sets: Sets,
@@ -203,6 +224,8 @@ def _by_lists(
     for row in range(len(ends)):
         query, progress.candidates, selection = query_view(sets, row), 0, selection_for(selections, row)
         progress.salt = salts[row] if len(salts) else np.uint64(0)
+        first, stop = _visible(every_segment, segment_per_query, row)
+        segments, as_listed = every_segment[first:stop], every_as_listed[first:stop]
         if query.size > 0.0 and len(segments) and not progress.flags & FULL:
             score_to_beat = search_lists(segments, as_listed, tables, plan, query, own, selection, space, tally)
             deliver(segments, plan.k, score_to_beat, space)
@@ -220,20 +243,34 @@ def search(
 ) -> Found:
     """Search for each of `sets`. `own` is the place of a row to exclude from the results, or -1.
 
-    Salted tables (see `temporary.py`) need one salt for each set, and a `selection` that limits the set to its group.
+    Salted tables (see `temporary.py`) need one salt for each set, and something that limits the set to its group: a
+    `selection`, or `Searchable.segment_per_query`.
     """
-    ends, results = np.empty(len(sets.sizes), np.int64), max(_FIRST_RESULTS, len(stored.bands))
+    ends, results = np.empty(len(sets.sizes), np.int64), max(FIRST_RESULTS, len(stored.bands))
     views = None if selection is None else selection.views
+    segments, per_query = stored.segments, stored.segment_per_query
     while True:
         room = _rooms.get(stored.places, len(sets.elements), results)
         space = room.space
         if is_complete(plan):
-            listed, classes = stored.segments if stored.as_listed is None else stored.as_listed, stored.size_classes
+            listed, classes = segments if stored.as_listed is None else stored.as_listed, stored.size_classes
             flags, work = _by_lists(
-                stored.segments, listed, stored.lists, plan, sets, own, views, salts, ends, space, room.tally, classes
+                segments,
+                per_query,
+                listed,
+                stored.lists,
+                plan,
+                sets,
+                own,
+                views,
+                salts,
+                ends,
+                space,
+                room.tally,
+                classes,
             )
         else:
-            flags, work = _by_bands(stored.segments, stored.bands, plan, sets, own, views, salts, ends, space)
+            flags, work = _by_bands(segments, per_query, stored.bands, plan, sets, own, views, salts, ends, space)
         if not flags & FULL:
             break
         results = _GROWTH * len(space.results)

@@ -9,17 +9,18 @@ from lshindex.search.measures import CONTAINMENT, COVERAGE, JACCARD
 from lshindex.search.scores import unresolved
 
 _REBUILD = Message("For an exact answer, add the original data to a new index with `exact=True`.")
+_NO_INDEX = Message(" If you are not using an index, leave out `exact=False`.")
 _UPGRADE = Message("For an exact answer, upgrade this index to the current format with `compact()`.")
 _TOO_UNLIKE = (
     "Some of the k nearest sets are too unlike the query for sketches to find, so matches may be missing. Give a "
     "threshold to ask only for close matches. "
 )
 # The messages are made once, since making one takes a tenth as long as the query that warns.
-_BEYOND_REACH = {False: _TOO_UNLIKE + _REBUILD, True: _TOO_UNLIKE + _UPGRADE}
+_BEYOND_REACH = {False: _TOO_UNLIKE + _REBUILD + _NO_INDEX, True: _TOO_UNLIKE + _UPGRADE}
 _UNRESOLVED = Message(
     "Sketches cannot resolve this question: the requested overlap is such a small part of the two sets that it could "
-    "be a coincidence, so matches may be missing. {} If you are not using an index, leave out `exact=False`.",
-    _REBUILD,
+    "be a coincidence, so matches may be missing. {}",
+    _REBUILD + _NO_INDEX,
 )
 
 
