@@ -3,6 +3,7 @@
 import time
 from contextlib import suppress
 from enum import StrEnum
+from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
@@ -25,7 +26,9 @@ class Join(StrEnum):
 def link(
     *,
     left: Annotated[str, Argument(metavar="A", parser=options.file_name, help="The records to find matches for.")],
-    right: Annotated[str, Argument(metavar="B", parser=options.file_name, help="The records to find them among.")],
+    right: Annotated[
+        str, Argument(metavar="B", parser=options.file_name, help="The records to find them among, or an index.")
+    ],
     k: Annotated[
         int | None,
         Option("-k", metavar="N", min=1, help="Give each record of A its N best. Default: use each record once."),
@@ -56,12 +59,14 @@ def link(
     """Match the records of two tables, such as products or companies.
 
     Rare words and fragments of words count for most. Case, accents and punctuation are ignored.
+    B may be an index that was made with add --idf --shingles name.
 
     \b
     Examples:
       lshindex link ours.csv theirs.xlsx --text name --other-text title -o matched.csv
       lshindex link leads.csv customers.csv --text company --same country -k 3 --report report.html
       lshindex link a.csv b.csv --text name --text address --boost name=3 --how full -o all.csv
+      lshindex link leads.csv customers.lsh -k 1
     """
     started = time.perf_counter()
     if other_same and len(other_same) != len(same or ()):
@@ -70,6 +75,8 @@ def link(
         )
     factors = _factors(boost or [])
     ours, theirs = both_sides(left, right, reading, other_reading)
+    if isinstance(theirs, Path) and any(other_reading):
+        raise UsageError("--other-text, --other-set and --other-id are for a file, but B is an index. Leave them out.")
 
     from lshindex.jobs.link.api import link_tables
     from lshindex.jobs.link.boost import checked_boost

@@ -147,7 +147,8 @@ class Sketching(NamedTuple):
         Option(
             metavar="KIND:N",
             callback=_setting,
-            help="How text is cut: word:N or char:N, with +symbols, +plain or +loose if wanted. Default: word:5.",
+            help="How text is cut: word:N or char:N, with +symbols, +plain or +loose if wanted, or name for names and "
+            "titles. Default: word:5.",
         ),
     ] = None
     registers: Annotated[

@@ -1,19 +1,24 @@
 """The entry point of `link`, and its steps in order."""
 
+import contextlib
 import dataclasses
 import itertools
+import os
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from lshindex import arguments
-from lshindex.batches.keys import Keys
+from lshindex.batches.keys import Keys, decode_keys, take_keys
 from lshindex.errors import InvalidTypeError, UsageError, brief
 from lshindex.files.results import NULL, Column, Results, Table, Values, as_results, distinct_rows
+from lshindex.index import internals, paths
 from lshindex.index.scans import pair_table
+from lshindex.index.sources import with_remembered_fields
 from lshindex.jobs.link.boost import checked_boost
 from lshindex.jobs.link.elements import Splitter
 from lshindex.jobs.link.links import LinkOptions, Links, find_links
+from lshindex.jobs.link.stored import StoredSide, find_stored_links, require_linkable
 from lshindex.jobs.outputs import OutputPath, Outputs
 from lshindex.jobs.placeholders import placeholders_in, share_only_placeholders, warn_of_placeholders
 from lshindex.jobs.sides import Listing, Side, require_fields
@@ -53,7 +58,9 @@ def link(
     Args:
         left: The records to find matches for: `Records`, or any other batch that `dedup` takes, whose keys are then
             the positions.
-        right: The records to find them among, likewise.
+        right: The records to find them among, likewise. Or an exact `Index` with `shingles="name"`, or its path, which
+            should have `idf=True`. Its own weights and stored fields are then used, and a tie between its records goes
+            to the lower key.
         k: Give each left record its `k` best matches, which other left records may have too. By default, each record
             of either side is used once at most, and the best pairs are made first.
         threshold: The lowest score, from 0 to 1.
@@ -61,7 +68,7 @@ def link(
             the sides name a field differently, give a dict such as `{"zip": "postal_code"}`.
         boost: Factors for the weights of some text fields, such as `{"name": 3}`. It names fields of `left`, and each
             factor also applies to the field at the same position in the `text` of `right`. An element that is in two
-            fields of a record takes the larger factor.
+            fields of a record takes the larger factor. It cannot be used with an index.
         show: The fields for `output` to hold in place of all, and for `report` to show.
         output: A file with each left record beside its match: .jsonl, .json, .csv, .tsv, .parquet or .xlsx. Its
             columns are `a`, `b` and `score`, and then the records' fields, such as `a.name` and `b.title`.
@@ -77,8 +84,9 @@ def link(
         `to_arrow` or `to_pandas` on the iterator.
 
     Raises:
-        TypeError: An item, a key or an argument has a type that cannot be used, or a side is an index.
-        ValueError: An argument is out of range, a key is repeated, or a record cannot be read.
+        TypeError: An item, a key or an argument has a type that cannot be used, or `left` is an index.
+        ValueError: An argument is out of range, a key is repeated, a record cannot be read, or the index has other
+            settings.
         OSError: A file cannot be read or written.
 
     Examples:
@@ -128,28 +136,48 @@ def link_tables(
     arguments.output_paths(output=output, report=report)
     if matching.lists_unmatched_right and output is None:
         raise UsageError(Message("`how=` chooses the unmatched records for a file. Name the file with `output=`."))
+    _refuse_paths(left, right)
     reread = output is not None or report is not None
-    sides = Side(left, "left", reread=reread), Side(right, "right", reread=reread)
-    for side in (each for each in sides if each.is_index):
-        raise InvalidTypeError(
-            f"link compares two tables of records, and the {side.name} side is an index or a path. An index holds no "
-            "texts to weigh: give the file that it was built from. In Python, give a file as lshindex.read(path)."
-        )
-    require_fields(sides, show)
+    with contextlib.ExitStack() as stack:
+        stored = None
+        if paths.is_index(right):
+            index = stack.enter_context(paths.for_reading(right, "right"))
+            require_linkable(index, matching)
+            stored = StoredSide(right, index)
+            left = with_remembered_fields(internals(index).handle.environment, left)
+        sides = Side(left, "left", reread=reread), stored or Side(right, "right", reread=reread)
+        require_fields(sides, show)
 
-    with Outputs([output, report], sides, display) as outputs:
+        outputs = stack.enter_context(Outputs([output, report], sides, display))
         write_table, write_report = outputs.results(output, threads), outputs.report(report)
-        ours, theirs = (side.source(Splitter()) for side in sides)
-        links = find_links(ours, theirs, dataclasses.replace(matching, runners_up=report is not None), threads, display)
+        options = dataclasses.replace(matching, runners_up=report is not None)
+        if stored is None:
+            links = find_links(sides[0].source(Splitter()), sides[1].source(Splitter()), options, threads, display)
+        else:
+            links = find_stored_links(sides[0], index, options, threads, display)
         _warn_of_placeholders(links, sides)
         if report is not None:
             from lshindex.jobs.link.report import render  # which imports Jinja
 
             write_report(lambda seconds: render(links, sides, matching, show, seconds))
         write_table(lambda: [_side_by_side(links, sides, matching, show or None)])
+        if stored is not None:
+            stored.detach(take_keys(links.right_keys, np.unique(links.right_rows)), show)
 
     found = PairRows(links.left_rows, links.right_rows, links.scores, np.zeros(len(links.scores)))
     return links, Listing(lambda: [pair_table(links.left_keys, links.right_keys, found)], sides, show, fetch_far=True)
+
+
+def _refuse_paths(left: Items, right: Items) -> None:
+    """Refuse an index on the left, and the path of a file on either side."""
+    for name, side in (("left", left), ("right", right)):
+        if isinstance(side, str | os.PathLike) and os.path.isfile(side):
+            raise InvalidTypeError(f"The {name} side is the path of a file. Give it as lshindex.read(path).")
+    if paths.is_index(left):
+        raise InvalidTypeError(
+            "The left side is an index or a path, and link takes an index only as its second side. Swap the sides, "
+            "or give the file that it was built from. In Python, give a file as lshindex.read(path)."
+        )
 
 
 def _warn_of_placeholders(links: Links, sides: Sequence[Side]) -> None:
@@ -165,7 +193,13 @@ def _warn_of_placeholders(links: Links, sides: Sequence[Side]) -> None:
     pairs = list(zip(links.left_rows[checked].tolist(), links.right_rows[checked].tolist(), strict=True))
     ours = sides[0].texts_at({a for a, _ in pairs})
     pairs = [(a, b) for a, b in pairs if placeholders_in(ours.get(a, ""))]
-    theirs = sides[1].texts_at({b for _, b in pairs}, near=True)
+    if isinstance(stored := sides[1], StoredSide):
+        keys = decode_keys(take_keys(links.right_keys, np.array([b for _, b in pairs], np.int64)))
+        texts = stored.contents(keys)
+        # Without the stored text, only a left text of placeholders alone is known to share nothing else.
+        theirs = {b: texts.get(key, ours[a]) for (a, b), key in zip(pairs, keys, strict=True)}
+    else:
+        theirs = sides[1].texts_at({b for _, b in pairs}, near=True)
     found = [placeholders_in(ours[a])[0] for a, b in pairs if share_only_placeholders(ours[a], theirs.get(b, ""))]
     if found:
         warn_of_placeholders(found, "match", is_sample=count < len(links.shared))
@@ -198,6 +232,10 @@ def _columns_of(whose: str, side: Side, keys: Keys, rows: np.ndarray, names: Seq
     fields: dict[str, Values]
     if side.dataset is not None:
         fields = side.dataset.take(used, names)
+    elif side.is_index:
+        names, own = side.field_names() if names is None else names, decode_keys(take_keys(keys, used))
+        found = side.fields(own, names)
+        fields = {name: [found[key][at] for key in own] for at, name in enumerate(names)}
     elif names is not None:
         fields = {name: [None] * len(used) for name in names}
     else:

@@ -127,14 +127,18 @@ class ReadTable(NamedTuple):
     """The texts in the fields of `same`."""
 
 
-def read_elements(
-    source: Source, splitter: Splitter, same: Sequence[str], vocabulary: Vocabulary, workers: int, display: Display
-) -> ReadTable:
-    """Read a whole source, which must provide the fields in `same`. Raise an error if a key is repeated."""
+def refuse_weights(source: Source) -> None:
     if source.weighted:
         raise UsageError(
             Message("link weighs each element by its rarity, so it takes no weights. Leave out `weight=`.")
         )
+
+
+def read_elements(
+    source: Source, splitter: Splitter, same: Sequence[str], vocabulary: Vocabulary, workers: int, display: Display
+) -> ReadTable:
+    """Read a whole source, which must provide the fields in `same`. Raise an error if a key is repeated."""
+    refuse_weights(source)
 
     def with_ids(rows: Rows) -> tuple[Rows, np.ndarray, np.ndarray]:
         return rows, hash_keys(rows.keys), group_ids_in(rows.fields, same, rows.length)

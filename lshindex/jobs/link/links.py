@@ -44,7 +44,7 @@ class LinkOptions:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Links:
-    """The matches, sorted by left row, descending score and right row. A row is a record's position in its source."""
+    """The matches, sorted by left row and then best first. A row is a position in `left_keys` or `right_keys`."""
 
     left_rows: np.ndarray
     right_rows: np.ndarray
@@ -53,6 +53,8 @@ class Links:
     """The weight that the two records of each match share, in an arbitrary unit."""
     left_keys: Keys
     right_keys: Keys
+    """Of an index, only the records that the other fields refer to, unless its unmatched records are to be listed."""
+    right_count: int
     runners_up: tuple[np.ndarray, np.ndarray] | None
     """If requested, each left row's best right row other than its first match, and the score of that pair.
 
@@ -73,10 +75,6 @@ class Links:
     @property
     def left_count(self) -> int:
         return len(self.left_keys.starts) - 1
-
-    @property
-    def right_count(self) -> int:
-        return len(self.right_keys.starts) - 1
 
 
 def find_links(left: Source, right: Source, options: LinkOptions, workers: int, display: Display) -> Links:
@@ -113,6 +111,7 @@ def find_links(left: Source, right: Source, options: LinkOptions, workers: int, 
         shared=matches.scores * np.sqrt(sides[0].totals[matches.queries]) * np.sqrt(sides[1].totals[matches.rows]),
         left_keys=left_keys,
         right_keys=right_keys,
+        right_count=len(right_keys.starts) - 1,
         runners_up=_runners_up(sides[0], lists[-1], matches, workers) if options.runners_up else None,
     )
 
@@ -132,8 +131,12 @@ def _note_on_same(ours: ReadTable, theirs: ReadTable, names: Sequence[str], othe
 
 def _runners_up(left: Weighed, lists: Lists, matches: Matches, workers: int) -> tuple[np.ndarray, np.ndarray]:
     count = len(left.totals)
+    return runners_up_among(find_top(left, np.arange(count), lists, 2, 0.0, workers, unreported), matches, count)
+
+
+def runners_up_among(two_best: Matches, matches: Matches, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return `Links.runners_up`, given the two best candidates of each of `count` left rows."""
     first_matches, _ = _first_of_each(matches, count)
-    two_best = find_top(left, np.arange(count), lists, 2, 0.0, workers, unreported)
     others = two_best.rows != first_matches[two_best.queries]
     return _first_of_each(Matches(*(column[others] for column in two_best)), count)
 

@@ -50,6 +50,11 @@ class Matches(NamedTuple):
     scores: Array[np.float64]
 
 
+def join_matches(parts: list[Matches]) -> Matches:
+    none = Matches(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
+    return Matches(*map(np.concatenate, zip(none, *parts, strict=True)))
+
+
 class _Spaces(threading.local):
     def __init__(self, lists: Lists) -> None:
         self.own = space_for(lists)
@@ -69,12 +74,12 @@ def find_top(
 
     postings = np.zeros(len(chosen), np.int64)
     _count_postings(queries, chosen, lists.starts, postings)
-    parts = [Matches(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))]
+    parts = []
     with in_order(work, cuts(starts_from(postings), _TASK_POSTINGS, max(_TASK_MATCHES // k, 1)), workers) as results:
         for done, matches in results:
             parts.append(matches)
             advance(done)
-    return Matches(*map(np.concatenate, zip(*parts, strict=True)))
+    return join_matches(parts)
 
 
 @kernel

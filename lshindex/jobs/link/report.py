@@ -8,7 +8,8 @@ import numpy as np
 from lshindex.batches.keys import Keys, decode_keys, take_keys
 from lshindex.jobs.link.links import LinkOptions, Links
 from lshindex.jobs.link.lists import NO_ROW
-from lshindex.jobs.report.differences import Row, unshared_words
+from lshindex.jobs.link.stored import StoredSide
+from lshindex.jobs.report.differences import Piece, Row, excerpt, unshared_words
 from lshindex.jobs.report.page import binned, compared_fields, field_excerpts, input_names, sample_pairs, template
 from lshindex.jobs.sides import Side
 from lshindex.results import Key, Pair
@@ -19,6 +20,7 @@ _CLOSE_MARGIN = 0.05
 """A runner-up is close unless the match leads it by this much, which is one bar of the chart."""
 _SHOWN_DOUBTS = 10
 """The page shows this many close calls, and this many records whose candidates were taken: two screens of each."""
+_NOT_STORED = "(The index does not store the compared fields.)"
 
 
 class Candidates(NamedTuple):
@@ -53,7 +55,7 @@ class Comparison(NamedTuple):
 
 def render(links: Links, sides: Sequence[Side], options: LinkOptions, show: Sequence[str], seconds: float) -> bytes:
     """Make the page, from links that have their runners-up. The texts that it shows are read again."""
-    threshold = options.threshold
+    threshold, stored = options.threshold, sides[1] if isinstance(sides[1], StoredSide) else None
     assert links.runners_up is not None
     best, others = Candidates(*links.best_matches()), Candidates(*links.runners_up)
     has_match, has_other = best.rows != NO_ROW, others.rows != NO_ROW
@@ -71,8 +73,9 @@ def render(links: Links, sides: Sequence[Side], options: LinkOptions, show: Sequ
         "taken": others.pairs(_lowest(taken, -others.scores)),
     }
     page = template("link/report.html").render(
-        names=list(map(input_names, sides)),
-        fields=list(map(compared_fields, sides)),
+        names=[input_names(sides[0]), [stored.label] if stored else input_names(sides[1])],
+        fields=[compared_fields(sides[0]), stored.compared if stored else compared_fields(sides[1])],
+        by_rarity=stored is None or stored.has_idf,
         options=options,
         links=links,
         counts={"matches": len(matched), "misses": len(missed), "close": len(close), "taken": len(taken)},
@@ -97,11 +100,13 @@ def _comparisons(
     every = [pair for pairs in samples.values() for pair in pairs]
     ours = _shown(sides[0], links.left_keys, {pair.a for pair in every}, show)
     theirs = _shown(sides[1], links.right_keys, {pair.b for pair in every}, show)
+    lacks_texts = isinstance(sides[1], StoredSide) and not sides[1].has_texts
 
     def comparison(pair: Pair) -> Comparison:
         a, b = ours[pair.a], theirs[pair.b]
         fields = list(zip(show, a.fields, b.fields, strict=True))
-        return Comparison(a.key, b.key, pair.score, unshared_words(a.item, b.item), fields)
+        rows = [Row([Piece(excerpt(a.item))], [Piece(_NOT_STORED)])] if lacks_texts else unshared_words(a.item, b.item)
+        return Comparison(a.key, b.key, pair.score, rows, fields)
 
     return {name: list(map(comparison, pairs)) for name, pairs in samples.items()}
 

@@ -364,12 +364,14 @@ def test_the_function_refuses_bad_arguments_when_it_is_called(arguments, kind, m
     assert isinstance(caught.value, LshIndexError)
 
 
-def test_an_index_or_a_bare_path_is_refused_with_the_cure(run, tables):
+def test_an_index_on_the_left_or_a_bare_path_is_refused_with_the_cure(run, tables):
     with Index("some.lsh") as index:
-        for side in (index, "theirs.csv"):
-            with pytest.raises(TypeError, match=r"right side .* lshindex\.read"):
-                link(["oak"], side)
-    assert "An index holds no texts" in run("link", "some.lsh", "ours.csv").error()
+        for side in (index, "ours.csv"):
+            with pytest.raises(TypeError, match=r"left side .* lshindex\.read"):
+                link(side, ["oak"])
+    with pytest.raises(TypeError, match=r"right side .* lshindex\.read"):
+        link(["oak"], "theirs.csv")
+    assert "Swap the sides" in run("link", "some.lsh", "ours.csv").error()
 
 
 def test_a_failed_output_leaves_no_report(run, save):
