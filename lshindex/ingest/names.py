@@ -24,7 +24,7 @@ from lshindex.compiled.scratch import Scratch
 from lshindex.compiled.types import Address, Array, Matrix, Out
 from lshindex.hashing.functions import hash_bytes
 from lshindex.ingest import unicode
-from lshindex.ingest.shingles import find_characters, space_length, split_units
+from lshindex.ingest.shingles import STRIDE, copy_lowered, find_characters, space_length, split_units
 from lshindex.ingest.unicode import KIND, WORD, decode
 
 _GRAM = 3
@@ -147,7 +147,7 @@ def _spell_word(word: Address, length: int, spelled: np.ndarray, bounds: np.ndar
     start = bounds[2 * count - 1] if count else 0
     for i in range(len(_PREFIX)):
         spelled[start + i] = _PREFIX[i]
-    for i in range(length):
-        spelled[start + len(_PREFIX) + i] = pointer(word, uint8)[i]
+    for done in range(0, length, STRIDE):
+        copy_lowered(address_of(spelled) + start + len(_PREFIX) + done, word + done)
     bounds[2 * count], bounds[2 * count + 1] = start, start + len(_PREFIX) + length
     return count + 1

@@ -25,7 +25,7 @@ from lshindex.compiled.types import Address, Array, Matrix, Out
 from lshindex.hashing.functions import hash_bytes
 from lshindex.ingest.unicode import KIND, SPACE, STANDS_ALONE, UNSPACED, WORD, decode
 
-_STRIDE = 32
+STRIDE = 32
 """The bytes of a word that are copied in one step. Few words are longer."""
 _SET_BITS = np.argsort(~np.arange(256)[:, None] >> np.arange(8) & 1, kind="stable").astype(np.int32)
 """For each byte, the positions of its set bits, followed by those of the others."""
@@ -58,11 +58,11 @@ def most_units(text_bytes: int, characters: bool, symbols: bool) -> int:
 
 
 @primitive
-def _copy_lowered(llvm: Any, target: Any, source: Any) -> Any:
-    """Copy `_STRIDE` bytes, making ASCII capitals small."""
+def copy_lowered(llvm: Any, target: Any, source: Any) -> Any:
+    """Copy `STRIDE` bytes, making ASCII capitals small."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        chars = llvm.load(builder, args[1], llvm.vector(8, _STRIDE))
+        chars = llvm.load(builder, args[1], llvm.vector(8, STRIDE))
         lowered = builder.or_(chars, llvm.splat(builder, chars.type, _SMALL_LETTER_BIT))
         capitals = llvm.in_range(builder, chars, _CAPITAL_A, _CAPITAL_Z)
         llvm.store(builder, args[0], builder.select(capitals, lowered, chars))
@@ -163,9 +163,9 @@ def _join_words(text: Address, words: int, properties: np.ndarray, units: Addres
         unspaced = pointer(start, uint8)[0] >= LEAD_OF_THREE and properties[decode(start)[0]] & KIND == UNSPACED
         end -= unspaced and after_unspaced  # takes back the space between two unspaced characters
         after_unspaced = unspaced
-        _copy_lowered(joined + end, start)
-        for done in range(_STRIDE, size, _STRIDE):
-            _copy_lowered(joined + end + done, start + done)
+        copy_lowered(joined + end, start)
+        for done in range(STRIDE, size, STRIDE):
+            copy_lowered(joined + end + done, start + done)
         bounds[2 * w], bounds[2 * w + 1] = end, end + size
         pointer(joined, uint8)[end + size] = _SPACE
         end += size + 1

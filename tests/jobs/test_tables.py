@@ -65,7 +65,10 @@ def test_an_empty_table_has_the_columns_and_the_types_of_a_full_one(job):
 
 def test_a_table_that_was_interrupted_is_whole_when_it_is_asked_for_again():
     found = lshindex.pairs(SETS)
-    with mock.patch("lshindex.index.found_pairs.pair_table", side_effect=KeyboardInterrupt), pytest.raises(KeyboardInterrupt):
+    with (
+        mock.patch("lshindex.index.found_pairs.pair_table", side_effect=KeyboardInterrupt),
+        pytest.raises(KeyboardInterrupt),
+    ):
         found.to_arrow()
     assert found.to_arrow().num_rows == 3
 
