@@ -7,11 +7,11 @@ from typing import Any
 import pyarrow as pa
 
 from lshindex.errors import InvalidTypeError, InvalidValueError
-from lshindex.files.field_choice import simplified
+from lshindex.files.field_choice import matching_names, simplified
 from lshindex.files.fields import DEFAULT_ID, Fields
 from lshindex.files.formats.arrow import ArrowReader, NumberedBatch
 from lshindex.files.formats.arrow_columns import stored_bytes
-from lshindex.files.formats.result_values import are_integers
+from lshindex.files.formats.result_values import are_integers, text_column
 from lshindex.files.limits import BLOCK_ROWS
 from lshindex.files.reader import Format, RowNumbers, Storage
 from lshindex.ingest.columns import fits_arrow
@@ -115,6 +115,15 @@ class InMemoryReader(ArrowReader):
         try:
             return pa.array(column, from_pandas=True)
         except (NotImplementedError, OverflowError, TypeError, ValueError) as error:
+            if (
+                self.asked.no_item
+                and hasattr(column, "isna")
+                and not matching_names(name, [self.asked.id or DEFAULT_ID])
+            ):
+                # The job compares every column as text, and a frame from a spreadsheet often mixes texts and numbers.
+                return text_column(
+                    [None if absent else each for each, absent in zip(column, column.isna(), strict=True)]
+                )
             self._unconverted[name] = str(error)
             # Declare it as text, so that guessing the text field reads it and raises, instead of guessing wrong.
             return pa.nulls(len(column), pa.string() if str in map(type, column) else pa.null())

@@ -3,8 +3,10 @@
 import functools
 import logging
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from lshindex import arguments
 from lshindex.errors import InvalidTypeError, brief, counted
@@ -14,9 +16,10 @@ from lshindex.files.formats.result_values import are_integers
 from lshindex.files.records import Records, open_whole, read
 from lshindex.jobs.outputs import OutputPath, Outputs
 from lshindex.jobs.resolve import judgements
+from lshindex.jobs.resolve.columns import MISSING
 from lshindex.jobs.resolve.entities import Entities, ResolveOptions, exact_codes, find_entities
 from lshindex.jobs.resolve.result import ResolveResult, summary_of
-from lshindex.jobs.resolve.table import as_records, read_table
+from lshindex.jobs.resolve.table import as_records, read_table, value_as_text
 from lshindex.jobs.sides import Side
 from lshindex.messages import Message, Option
 from lshindex.progress import Display, display_for
@@ -24,7 +27,7 @@ from lshindex.source import Items
 from lshindex.threads import worker_count
 
 _FEWEST_ROWS, _FEWEST_MATCHES = 50, 10
-"""With fewer rows, or fewer plain matches among them, the starting rates of `model.py` outweigh the table's own."""
+"""With fewer rows, or fewer clear matches among them, the starting rates of `model.py` outweigh the table's own."""
 
 _log = logging.getLogger("lshindex")
 
@@ -35,7 +38,7 @@ def resolve(
     threshold: float = 0.3,
     same: str | Sequence[str] | None = None,
     veto: str | Sequence[str] | None = None,
-    missing: str | Sequence[str] | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
     known: Items | str | os.PathLike[str] | None = None,
     truth: str | None = None,
     output: OutputPath | None = None,
@@ -59,7 +62,7 @@ def resolve(
             surrounding spaces, are never in one entity.
         missing: Values that stand for no value, besides the usual ones such as "N/A", "NULL" and "-".
         known: Pairs that a person has judged, which are obeyed: a file or a table with the columns `a`, `b` and
-            `match`, or a list of such triples. `a` and `b` are keys, and `match` is true or false.
+            `match`, or a list of such triples. `a` and `b` are keys, and `match` is true, false or blank.
         truth: A field with the true entity of some rows. It is not compared, and gives the result's `quality`.
         output: A file for every row, whole and in order, with one more field, `entity`.
         report: An .html file that explains the result, and in which doubtful pairs can be judged for `known`.
@@ -85,17 +88,12 @@ def resolve(
         >>> lshindex.resolve(rows).labels
         [0, 1, 0]
     """
-    values = () if missing is None else (missing,) if isinstance(missing, str) else missing
-    if not isinstance(values, list | tuple | set | frozenset) or not all(
-        isinstance(each, str | int) for each in values
-    ):
-        raise InvalidTypeError(f"missing must be a text, or a list of texts, not {brief(missing)}.")
     options = ResolveOptions(
         threshold=arguments.share("threshold", threshold),
         same=arguments.field_names("same", same),
         veto=arguments.field_names("veto", veto),
-        missing=tuple(map(str, values)),
-        known=list(known) if isinstance(known, Iterator) else known,
+        missing=_missing_values(missing),
+        known=known,
         truth=arguments.field_name("truth", truth),
         output=output,
         report=report,
@@ -105,6 +103,13 @@ def resolve(
     result, _ = resolve_table(as_records(records), options, display_for(progress))
     _log.info(" ".join(summary_of(result)))
     return result
+
+
+def _missing_values(missing: object) -> tuple[str, ...]:
+    values = () if missing is None else missing if isinstance(missing, list | tuple | set | frozenset) else (missing,)
+    if not all(isinstance(each, str | int | float) for each in values):
+        raise InvalidTypeError(f"missing must be a text, a number, or a list of those, not {brief(missing)}.")
+    return tuple(map(value_as_text, values))
 
 
 def resolve_table(records: Records, options: ResolveOptions, display: Display) -> tuple[ResolveResult, Side]:
@@ -127,6 +132,14 @@ def resolve_table(records: Records, options: ResolveOptions, display: Display) -
         entities = find_entities(table, judged, options, threads, display)
         _note_doubts(entities)
         truth = None if options.truth is None else exact_codes(table.named[options.truth], options.placeholders)
+        if truth is not None and np.bincount(truth[truth != MISSING]).max(initial=0) < 2:
+            _log.warning(
+                Message(
+                    'No two rows have the same value in "{}", so the recall says nothing. `truth=` should name a '
+                    "field in which the rows of one entity are equal.",
+                    options.truth,
+                )
+            )
         result = ResolveResult(table.keys, list(table.compared), entities, truth)
         write_report(functools.partial(_render, result, entities, table, judged, side, options))
         write_rows(None, lambda: Labels(result.labels, None, are_integers(result.labels)))
@@ -135,11 +148,16 @@ def resolve_table(records: Records, options: ResolveOptions, display: Display) -
 
 def _note_doubts(entities: Entities) -> None:
     rows, model = len(entities.firsts), entities.model
-    advice = Message(" So the weights are mostly those of a usual table. Check the result, as with `report=`.")
     if rows < _FEWEST_ROWS:
+        advice = Message(" So the fields get mostly built-in weights. Check the result, as with `report=`.")
         _log.warning(f"A table of {counted(rows, 'row')} has too little to learn from." + (advice if rows > 1 else ""))
     elif model.examples < _FEWEST_MATCHES:
-        _log.info("The table has few plain duplicates, which is too little to learn from." + advice)
+        _log.info(
+            Message(
+                "The table has few clear duplicates, and so too little to learn from. If you expected more, some "
+                "fields may change between the rows of one entity. Name only the others with `text=`."
+            )
+        )
     if (most := model.rejected.max(initial=0)) >= max(_FEWEST_MATCHES, 2 * model.examples):
         _log.warning(
             Message(

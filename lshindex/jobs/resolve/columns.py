@@ -28,10 +28,13 @@ _CAPITAL_A, _CAPITAL_Z, _SMALL_A = b"AZa"
 _FEWEST_TO_JUDGE = 5
 """Fewer values than this can be all equal, or consecutive, by chance."""
 _SAMPLE = 200
-_DIGITS = re.compile(r"[0-9]{1,18}")
+_LAST_NUMBER = re.compile(r"(?<![0-9])[0-9]{1,18}(?=[^0-9]*$)")
 _RANDOM_ID = re.compile(r"\s*[{]?(?=.*[0-9])(?=.*[a-f])[0-9a-f-]{20,}[}]?\s*", re.IGNORECASE)
 """A UUID, or a hash in hexadecimal."""
-_MOMENT = re.compile(r"\s*[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}(?:T|,? )([0-9]{1,2}:[0-9]{2}(?::[0-9]{2})?)")
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = rf"[0-9]{{1,4}}[-/. ](?:[0-9]{{1,2}}|{_MONTH})[-/. ][0-9]{{1,4}}|{_MONTH} +[0-9]{{1,2}}(?:,? [0-9]{{4}})?"
+_MOMENT = re.compile(rf"\s*(?:[a-z]+,? )?(?:{_DATE})(?:T|,? )([0-9]{{1,2}}:[0-9]{{2}}(?::[0-9]{{2}})?)", re.IGNORECASE)
+"""A date and a time of day, such as "2024-05-01T09:30" or "Wed, 1 May 2024 09:30:15". The group is the time."""
 
 
 class Column(NamedTuple):
@@ -109,8 +112,11 @@ def _keep_letters(
         starts[row + 1] = end
 
 
-def reason_to_ignore(column: Column) -> str | None:
-    """Say why a field cannot tell entities apart, judging by its values alone. Return None if it may."""
+def reason_to_ignore(column: Column, *, is_chosen: bool) -> str | None:
+    """Say why a field cannot tell entities apart, judging by its values alone. Return None if it may.
+
+    A time stamp counts if the user has chosen the field, since it may be the time of an event and not of the row.
+    """
     filled = int((column.codes != MISSING).sum())
     if not filled:
         return "it is empty"
@@ -120,13 +126,13 @@ def reason_to_ignore(column: Column) -> str | None:
         return "it is constant"
     sample = decoded(Texts(column.texts.data, column.texts.spans[:_SAMPLE]))
     moments = [found[1] for found in map(_MOMENT.match, sample) if found]
-    if 2 * sum(bool(each.strip("0:")) for each in moments) > len(sample):  # midnight stands for a whole day
+    if not is_chosen and 2 * sum(bool(each.strip("0:")) for each in moments) > len(sample):  # midnight is only a date
         return "it is a time stamp"
     if column.size == filled and 2 * sum(bool(_RANDOM_ID.fullmatch(each)) for each in sample) > len(sample):
         return "it is a random id"
-    # A row number may have a prefix, and rows may have been left out.
-    numbers = [int(found[0]) for found in map(_DIGITS.findall, sample) if len(found) == 1]
-    is_numbered = len(numbers) == len(sample) and len({_DIGITS.sub("", each) for each in sample}) == 1
+    # A row number may have a prefix, as in "INV-2024-17", and rows may have been left out.
+    numbers = [int(found[0]) for found in map(_LAST_NUMBER.search, sample) if found]
+    is_numbered = len(numbers) == len(sample) and len({_LAST_NUMBER.sub("", each) for each in sample}) == 1
     if is_numbered and column.size == filled and max(numbers) - min(numbers) < 2 * filled:
         return "it numbers the rows"
     return None

@@ -1,6 +1,7 @@
 """The stages of `resolve`, from a table's columns to an entity for each row."""
 
 import dataclasses
+import os
 from collections.abc import Collection
 from functools import partial
 from typing import NamedTuple
@@ -33,7 +34,7 @@ class ResolveOptions:
     same: tuple[str, ...]
     veto: tuple[str, ...]
     missing: tuple[str, ...]
-    known: Items | None
+    known: Items | str | os.PathLike[str] | None
     truth: str | None
     output: OutputPath | None
     report: OutputPath | None
@@ -147,7 +148,7 @@ def _choose_columns(
         partial(normalised, missing=options.placeholders), [table.compared[name] for name in names], workers
     )
     columns = dict(sorted(zip(names, made, strict=True), key=lambda each: (-each[1].size, each[0])))
-    ignored = {name: reason for name, column in zip(names, made, strict=True) if (reason := reason_to_ignore(column))}
+    ignored = {name: reason for name in names if (reason := reason_to_ignore(columns[name], is_chosen=table.is_chosen))}
     if len(ignored) == len(columns):  # then the rows may all be copies of one
         ignored = {name: reason for name, reason in ignored.items() if columns[name].size != 1}
     kept = {name: column for name, column in columns.items() if name not in ignored}

@@ -1,15 +1,16 @@
 """The pairs of rows that a person has judged, and the checks that they can all be obeyed."""
 
 import collections
-from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from lshindex.batches.keys import Keys, decode_keys
-from lshindex.errors import InvalidValueError, brief
+from lshindex.errors import InvalidTypeError, InvalidValueError, brief
+from lshindex.files.records import Records, is_table
 from lshindex.jobs.resolve.columns import MISSING
-from lshindex.jobs.resolve.table import read_columns
+from lshindex.jobs.resolve.table import as_records, read_columns, value_as_text
 from lshindex.messages import Message, Option
 from lshindex.results import Key
 from lshindex.source import Items
@@ -32,13 +33,9 @@ NO_JUDGEMENTS = Judgements(*np.zeros((2, 0, 2), np.int64))
 
 def read_verdicts(known: Items) -> list[tuple[Key, Key, bool]]:
     """Read the argument `known`. A pair whose `match` is blank has not been judged yet, and is left out."""
-    if isinstance(known, list | tuple) and all(isinstance(each, list | tuple) and len(each) == 3 for each in known):
-        rows: Iterable[tuple[Key, Key, object]] = known
-    else:
-        rows = zip(*read_columns(known, _COLUMNS, Option("known")), strict=True)
     verdicts = []
-    for a, b, match in rows:
-        if word := "" if match is None else str(match).strip().casefold():
+    for a, b, match in _triples(known):
+        if word := value_as_text(match).strip().casefold():
             if word not in _VERDICTS:
                 raise InvalidValueError(
                     Message(
@@ -47,6 +44,25 @@ def read_verdicts(known: Items) -> list[tuple[Key, Key, bool]]:
                 )
             verdicts.append((a, b, _VERDICTS[word]))
     return verdicts
+
+
+def _triples(known: Any) -> Iterable[Sequence[Any]]:
+    if not isinstance(known, Records) and not is_table(known):
+        known = known.tolist() if isinstance(known, np.ndarray) else known
+        is_batch = isinstance(known, Iterable) and not isinstance(known, Mapping | bytes)
+        known = list(known) if is_batch else [known]
+        if not (is_batch and known and all(isinstance(each, Mapping) for each in known)):
+            for each in known:
+                if not (isinstance(each, list | tuple) and len(each) == 3 and all(map(np.isscalar, each[:2]))):
+                    raise InvalidTypeError(
+                        Message(
+                            "`known=` takes a file or a table with the columns a, b and match, or a list of triples "
+                            "such as ('r1', 'r2', True), not {}.",
+                            brief(each),
+                        )
+                    )
+            return cast(list[Sequence[Any]], known)
+    return zip(*read_columns(as_records(known, has_keys=False), _COLUMNS, Option("known")), strict=True)
 
 
 def locate(verdicts: list[tuple[Key, Key, bool]], keys: Keys) -> Judgements:

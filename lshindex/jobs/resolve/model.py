@@ -140,6 +140,9 @@ def _examples(candidates: Compared) -> tuple[Compared, np.ndarray]:
     Errors strike fields one at a time, whereas relatives differ outright in several, such as a first name and a date of
     birth. So a pair is rejected if it differs in two fields or more, and they are a third of those that both rows
     have. A quarter is enough, if other pairs show that matches agree in those fields.
+
+    Where most pairs have only two fields, differing in one is enough. Otherwise a table of first names and surnames
+    would teach that equal surnames make a match.
     """
     levels = candidates.levels[:, :-1]
     close, present = ((levels >= least).sum(axis=1, dtype=np.int32) for least in (CLOSE, ABSENT + 1))
@@ -149,6 +152,8 @@ def _examples(candidates: Compared) -> tuple[Compared, np.ndarray]:
     is_telling = (levels >= CLOSE).sum(axis=0) >= _LEAST_AGREEMENT * (levels != ABSENT).sum(axis=0)
     every, telling = differs.sum(axis=1), differs[:, is_telling].sum(axis=1)
     is_rejected = ((every > 1) & (3 * every >= present)) | ((telling > 1) & (4 * telling >= present))
+    if 2 * (present == 2).sum() > len(present):
+        is_rejected |= (telling == 1) & (present == 2)
     return candidates.take(np.flatnonzero(resembles)[~is_rejected]), differs[is_rejected].sum(axis=0)
 
 

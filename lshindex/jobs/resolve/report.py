@@ -24,8 +24,10 @@ from lshindex.jobs.sides import Side
 from lshindex.results import Key
 
 _SHOWN_PAIRS, _SHOWN_ENTITIES = 25, 10
+_NEAR = 0.01
+"""A near miss has at least this share of the threshold's probability."""
 _SIZE_STARTS = np.array([1, 2, 3, 4, 5, 6, 11, 21, 51, 101])
-_LEVEL_NAMES = ["missing", "different", *(f"{least:.0%} alike" for least in BANDS[1:]), "equal"]
+_LEVEL_NAMES = ["missing", "different", *(f"{least:.0%}+ alike" for least in BANDS[1:]), "equal"]
 
 
 class Evidence(NamedTuple):
@@ -58,7 +60,7 @@ def render(
     sizes = np.bincount(entities.firsts)
     largest = np.argsort(-sizes, kind="stable")[: min(_SHOWN_ENTITIES, (sizes > 1).sum())]
     bins = np.bincount(np.searchsorted(_SIZE_STARTS, sizes[sizes > 0], "right") - 1).tolist()
-    merges, misses = _doubtful_pairs(entities, judged)
+    merges, misses = _doubtful_pairs(entities, judged, options.threshold)
     earlier = [
         _verdict(_keys(table, pair), match)
         for match, pairs in zip((True, False), judged, strict=True)
@@ -93,11 +95,9 @@ def render(
 def _factor(weight: float) -> str:
     """Show a weight as what it does to the odds of a match."""
     factor = math.exp(min(abs(weight), 30))
-    return (
-        ""
-        if factor < 1.05
-        else ("×" if weight > 0 else "÷") + (f"{factor:.1f}" if factor < 10 else f"{float(f'{factor:.2g}'):,.0f}")
-    )
+    if factor < 1.05:
+        return "×1"
+    return ("×" if weight > 0 else "÷") + (f"{factor:.1f}" if factor < 10 else f"{float(f'{factor:.2g}'):,.0f}")
 
 
 def _size_name(at: int) -> str:
@@ -115,7 +115,7 @@ def _worths(entities: Entities, field: int) -> list[float]:
     return [*np.minimum((model.matching - model.other)[field, ABSENT + 1 : EQUAL], max(rare, 0)), common, rare]
 
 
-def _doubtful_pairs(entities: Entities, judged: Judgements) -> tuple[np.ndarray, np.ndarray]:
+def _doubtful_pairs(entities: Entities, judged: Judgements, threshold: float) -> tuple[np.ndarray, np.ndarray]:
     """Choose the merges and the near misses to show, as positions in `entities.pairs`. None is settled by a rule.
 
     A doubtful merge is the best pair of a profile that has no good one in its entity.
@@ -128,7 +128,8 @@ def _doubtful_pairs(entities: Entities, judged: Judgements) -> tuple[np.ndarray,
     merges = inner[(best[pairs[inner]] == chances[inner, None]).any(axis=1)]
     merges = merges[np.diff(entities.rules.together[pairs[merges]]).ravel() != 0]
 
-    misses, packed = np.flatnonzero(ends[:, 0] != ends[:, 1]), ends[:, 0] << 32 | ends[:, 1]
+    misses = np.flatnonzero((ends[:, 0] != ends[:, 1]) & (chances >= _NEAR * threshold))
+    packed = ends[:, 0] << 32 | ends[:, 1]
     settled = np.sort(entities.firsts[judged.others], axis=1)
     misses = misses[~np.isin(packed[misses], settled[:, 0] << 32 | settled[:, 1])]
     ours, theirs = vetoes[pairs[misses, 0]], vetoes[pairs[misses, 1]]

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,10 +38,13 @@ class Table(NamedTuple):
     """The fields that may be compared. A null is an empty text."""
     named: dict[str, Texts]
     """The fields that other options name, by those names."""
+    is_chosen: bool
+    """Whether the user named the fields to compare."""
 
 
-def as_records(rows: Items) -> Records:
-    """Take `Records`, a table, or a batch of texts or of dicts."""
+def as_records(rows: Items, *, has_keys: bool = True) -> Records:
+    """Take `Records`, a table, or a batch of texts or of dicts. Without `has_keys`, a field "id" is like any other."""
+    read_rows = read if has_keys else partial(read, id=False)
     if isinstance(rows, Records):
         if asked_fields(rows).set is not None:
             raise UsageError(
@@ -50,7 +54,7 @@ def as_records(rows: Items) -> Records:
             )
         return rows
     if is_table(rows) and not hasattr(rows, "to_list"):  # a pandas or Polars Series is one column
-        return read(rows)
+        return read_rows(rows)
     column = columns.as_column(rows)
     if (
         isinstance(column, Iterable)
@@ -60,8 +64,10 @@ def as_records(rows: Items) -> Records:
         items = column.to_pylist() if hasattr(column, "to_pylist") else list(column)
         if all(isinstance(item, str | Mapping | None) for item in items):
             records = [item if isinstance(item, Mapping) else {DEFAULT_TEXT: item} for item in items]
-            names = dict.fromkeys(name for record in records for name in record)
-            return read(pa.table({str(name): _as_arrow([record.get(name) for record in records]) for name in names}))
+            names = dict.fromkeys(name for record in records for name in record) or [DEFAULT_TEXT]
+            return read_rows(
+                pa.table({str(name): _as_arrow([record.get(name) for record in records]) for name in names})
+            )
     raise InvalidTypeError(
         f"resolve takes rows with fields, not {brief(rows)}. Give a table, a list of dicts or of texts, or a file as "
         "lshindex.read(path)."
@@ -120,12 +126,11 @@ def read_table(
     compared = {name: texts for name, texts in whole.items() if not matching_names(name, left_out)}
     if asked.extract and any(reader.format is not Format.FOLDER for reader in dataset.readers):
         compared = {name: from_strings(list(map(visible_text, decoded(texts)))) for name, texts in compared.items()}
-    return Table(keys, group_ids, compared, others)
+    return Table(keys, group_ids, compared, others, bool(asked.text))
 
 
-def read_columns(rows: Items, names: Sequence[str], option: Option) -> list[list[str]]:
+def read_columns(records: Records, names: Sequence[str], option: Option) -> list[list[str]]:
     """Read some fields of some rows, as texts."""
-    records = as_records(rows)
     table = read_table(records, open_whole(records), (), dict.fromkeys(names, option), 1, Display())
     return [decoded(table.named[name]) for name in names]
 
@@ -148,13 +153,13 @@ def _flattened(name: str, column: FieldColumn) -> Iterator[tuple[str, Texts]]:
 def _as_texts(name: str, column: FieldColumn) -> Texts:
     if isinstance(column, Texts) or (columns.is_arrow(column) and columns.holds_text(column)):
         return as_texts(column)
-    return from_strings([value if type(value) is str else _as_text(value) for value in as_list(column, name)])
+    return from_strings([value if type(value) is str else value_as_text(value) for value in as_list(column, name)])
 
 
-def _as_text(value: Any) -> str:
+def value_as_text(value: Any) -> str:
     """Format a value, so that 7 equals 7.0, and a list is its items."""
     if isinstance(value, list | tuple | dict):
-        return "\n".join(map(_as_text, value.values() if isinstance(value, dict) else value))
+        return "\n".join(map(value_as_text, value.values() if isinstance(value, dict) else value))
     if isinstance(value, float):
         return str(int(value)) if value.is_integer() else "" if value != value else repr(value)
     return as_text(value)

@@ -9,6 +9,7 @@ import random
 import uuid
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
@@ -68,6 +69,21 @@ def test_people_who_share_a_home_stay_apart(duplicated, caplog):
     assert ('differ in "born", "first"' in caplog.text) == (not duplicated)
 
 
+def test_in_a_table_of_two_fields_a_surname_alone_makes_no_match():
+    rows = [{"first": row["first"], "last": row["last"]} for row in people(2000, 0)]
+    labels = resolve(rows).labels
+    assert sum(row["first"] != rows[label]["first"] for row, label in zip(rows, labels, strict=True)) < 20
+
+
+def test_a_table_in_which_nothing_is_learnt_suggests_naming_the_fields(caplog):
+    rng = random.Random(0)
+    rows = [row | {f"order{at}": rng.getrandbits(40) for at in range(5)} for row in ROWS]
+    with caplog.at_level(logging.INFO, "lshindex"):
+        resolve(rows, truth="who")
+    assert "Name only the others with text=" in caplog.text
+    assert resolve(lshindex.read(pa.Table.from_pylist(rows), text=FIELDS), truth="who").quality.f1 > 0.98
+
+
 def test_the_order_of_rows_and_the_threads_change_nothing(plain):
     assert partition(resolve(random.Random(1).sample(ROWS, len(ROWS)), truth="who", workers=3)) == partition(plain)
     assert resolve(ROWS, truth="who", workers=1).labels == plain.labels
@@ -91,6 +107,23 @@ def test_columns_that_say_nothing_do_no_harm(plain):
     assert (result.labels, result.fields) == (plain.labels, FIELDS)
     reasons = {name: reason.split()[-1] for name, reason in result.ignored.items()}
     assert reasons == {"n": "rows", "ref": "rows", "land": "constant", "at": "stamp", "uuid": "id", "none": "empty"}
+
+
+@pytest.mark.parametrize(
+    "form",
+    ["%d/%m/%Y %H:%M", "%a %b %e %H:%M:%S %Y", "%a, %d %b %Y %H:%M:%S GMT", "%B %d, %Y %I:%M %p", "%d-%b-%y %H:%M"],
+)
+def test_a_time_stamp_is_ignored_unless_it_is_named(form):
+    table = pa.table(
+        {"name": list("abcdefgh"), "at": [datetime.datetime(2024, 5, 1, 9, at // 2).strftime(form) for at in range(8)]}
+    )
+    assert resolve(table).ignored == {"at": "it is a time stamp"}
+    assert resolve(lshindex.read(table, text=["name", "at"])).fields == ["name", "at"]
+
+
+def test_a_row_number_may_have_digits_in_its_prefix():
+    rows = [{"name": name, "ref": f"INV-2024-{at + 95}"} for at, name in enumerate("abcdefgh")]
+    assert resolve(rows).ignored == {"ref": "it numbers the rows"}
 
 
 def test_a_field_in_which_matches_never_agree_is_left_out():
@@ -136,6 +169,49 @@ def test_missing_names_further_placeholders():
     assert resolve(rows).labels == [0, 0]
     result = resolve(rows, missing="withheld on request")
     assert (result.labels, result.placeholder_count) == ([0, 1], 4)
+
+
+@pytest.mark.parametrize("missing", [-999, -999.0, ["-999"], [-999.0, "x"]])
+def test_a_placeholder_may_be_a_number(missing):
+    assert resolve([{"age": -999.0}, {"age": 7.5}], missing=missing).placeholder_count == 1
+
+
+def test_rows_without_fields_still_get_labels():
+    assert resolve([{}, {}]).labels == [0, 1]
+
+
+def test_a_frame_may_mix_numbers_and_texts_in_a_column():
+    frame = pd.DataFrame({"name": ["Ada King"] * 4, "postcode": [90412, "SW1 4AA", "90412", float("nan")]})
+    labels = resolve(frame, veto="postcode").labels
+    assert labels[:3] == [0, 1, 0]
+    assert labels[3] in (0, 1)
+    with pytest.raises(ValueError, match='column "postcode" are not of one type'):
+        resolve(lshindex.read(frame, id="postcode"))
+
+
+@pytest.mark.parametrize(("true", "warns"), [([None, None], True), ([1, 2], True), ([1, 1], False)])
+def test_a_truth_without_a_match_gets_a_warning(true, warns, caplog):
+    resolve([{"name": "Ada King", "who": each} for each in true], truth="who")
+    assert ('No two rows have the same value in "who"' in caplog.text) == warns
+
+
+@pytest.mark.parametrize(
+    "known",
+    [
+        {(0, 1, True)},
+        np.array([[0, 1, 1]]),
+        [(0, 1, 1.0), (0, 2, float("nan"))],
+        pd.DataFrame({"id": [5, 5], "a": [0, 0], "b": [1, 2], "match": [True, None]}),
+    ],
+)
+def test_judgements_may_come_from_sets_arrays_and_frames(known):
+    assert resolve(["Ada King", "Lovelace", "Bo Yun"], known=known).labels == [0, 0, 2]
+
+
+@pytest.mark.parametrize("known", [7, [(0, 1)], {(0, 1): True}, [([0], 1, True)]])
+def test_judgements_of_another_shape_are_refused(known):
+    with pytest.raises(lshindex.LshIndexError, match=r"known= takes .* triples"):
+        resolve(["Ada King", "Lovelace"], known=known)
 
 
 @pytest.mark.parametrize("pair", [("کیک یزدی", "كيك يزدي"), ("مُحَمَّد ١٢٣", "محمد 123"), ("サトウ商店", "さとう商店")])
