@@ -97,13 +97,13 @@ def require_fit_for_idf(
     for applies, reason in (
         (
             survivors,
-            "The weights would change with each batch, so it cannot be used with `index=`. "
-            "Give the earlier batches' kept files under `against=`",
+            "The weights would change with each batch, so `index=` must keep weights of its own. "
+            "Create that index first, with `idf=True`. Or give the earlier batches' kept files under `against=`",
         ),
         (
             stored,
             "A stored index was sketched without those weights, so it cannot take part. "
-            "Give the records that it was built from",
+            "Build it with `idf=True`, or give the records that it was built from",
         ),
         (
             cluster,

@@ -75,13 +75,23 @@ class Settings:
     seed: int = 0
     exact: bool = False
     weighted: bool = False
+    idf: bool = False
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether stored sets have weights: their own if `weighted`, or with `idf` those that the index has learnt."""
+        return self.weighted or self.idf
 
     @property
     def rate(self) -> float:
-        return WEIGHTED_RATE if self.weighted else RATE
+        return WEIGHTED_RATE if self.has_weights else RATE
 
     def as_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
+
+    def as_stored(self) -> dict[str, Any]:
+        """Leave out `idf` unless it is set, since format 2 does not know it."""
+        return {name: value for name, value in self.as_dict().items() if name != "idf" or value}
 
     def require_comparable(self, other: "Settings", us: str, them: str) -> None:
         """Raise an error if the same set would have different registers under the other settings."""
@@ -98,5 +108,10 @@ def chosen_settings(**given: Any) -> dict[str, Any]:
         "seed": lambda name, value: arguments.whole_number(name, value, 0, (1 << 64) - 1),
         "exact": arguments.flag,
         "weighted": arguments.flag,
+        "idf": arguments.flag,
     }
-    return {name: checks[name](name, value) for name, value in given.items() if value is not None}
+    chosen: dict[str, Any] = {name: checks[name](name, value) for name, value in given.items() if value is not None}
+    if chosen.get("idf"):
+        arguments.require_fit_for_idf(exact=chosen.get("exact", True), weighted=chosen.get("weighted", False))
+        return {"idf": True, **chosen, "exact": True}  # `idf` comes first, so that a mismatch names it
+    return chosen

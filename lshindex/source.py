@@ -134,6 +134,10 @@ class Source(ABC):
     def check_extra_fields(self) -> None:  # noqa: B027
         """After a pass, refuse an extra field that no record has."""
 
+    def omission(self) -> str:
+        """After a pass, say why some records may not have been delivered, as a clause. It is empty if all were."""
+        return ""
+
     def fields_read(self) -> Sequence[ItemFields]:
         """The different fields that the loaded records were read from, if they came from a file or a table."""
         return []

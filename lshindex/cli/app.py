@@ -60,14 +60,16 @@ for _command in (
     search.query,
     index.add,
     index.remove,
+    index.list_records,
     index.merge,
+    index.reweigh,
     index.info,
     index.check,
     index.compact,
     index.backup,
     index.recover,
 ):
-    app.command(cls=Command)(with_groups(_command))
+    app.command("list" if _command is index.list_records else None, cls=Command)(with_groups(_command))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

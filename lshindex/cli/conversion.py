@@ -10,7 +10,7 @@ import functools
 from collections.abc import Callable
 from contextlib import suppress
 from enum import Enum
-from typing import Any, get_args
+from typing import Any, get_args, get_origin
 
 from typer.core import TyperCommand, TyperGroup
 
@@ -43,9 +43,11 @@ class _Converter:
         with suppress(ValueError, AttributeError):
             described = self._parameter.type_descriptor
             kind, declared = described.annotation, described.parameter_info
-            if described.is_list:
-                return () if value is None else [_converted(each, get_args(kind)[0], declared) for each in value]
-            return None if value is None else _converted(value, kind, declared)
+            if value is None:
+                return None
+            if get_origin(kind) is list:
+                return [_converted(each, get_args(kind)[0], declared) for each in value]
+            return _converted(value, kind, declared)
         return self._typers_converter().coerce(value, *arguments, **options)
 
 

@@ -51,6 +51,9 @@ def dedup(
             help="Drop copies of earlier batches, and store this one.",
         ),
     ] = None,
+    mirror: Annotated[
+        bool, Option("--mirror", help="The inputs are the whole collection: leave only their kept records in --index.")
+    ] = False,
     against: Annotated[
         list[str] | None,
         options.file_option(
@@ -102,6 +105,7 @@ def dedup(
         exact=exact,
         within=not no_within,
         index=index,
+        mirror=mirror,
         against=sources,
         settings=sketching.chosen(),
         output=output,

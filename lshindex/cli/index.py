@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Context, Option
 
+from lshindex.arguments import field_names
 from lshindex.cli import options
 from lshindex.cli.inputs import (
     open_index,
@@ -14,8 +15,9 @@ from lshindex.cli.inputs import (
 )
 from lshindex.cli.messages import say, terminal_display
 from lshindex.cli.options import ResultFormat
-from lshindex.cli.output import chosen_format, show_rows
+from lshindex.cli.output import chosen_format, show, show_rows
 from lshindex.errors import InvalidValueError, MissingKeyError, counted
+from lshindex.settings import chosen_settings
 
 
 def add(
@@ -32,18 +34,23 @@ def add(
         bool | None,
         Option("--exact/--no-exact", help="Store the elements' hashes too, to verify scores. Default: no."),
     ] = None,
+    idf: Annotated[bool, Option("--idf", help="Let rare elements count for more. It implies --exact.")] = False,
+    mirror: Annotated[
+        bool, Option("--mirror", help="The inputs are the whole collection: remove the keys that they lack.")
+    ] = False,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
 ) -> None:
     """Add records to an index, creating it if need be.
 
     All are added, or none. A key that is already stored is replaced. --shingles, --registers, --seed,
-    --exact and the use of --weight are fixed when the index is created.
+    --exact, --idf and the use of --weight are fixed when the index is created.
 
     \b
     Examples:
       lshindex add news.lsh monday.jsonl tuesday.jsonl.gz
       lshindex add shop.lsh products.csv --text name --store name --store price
+      lshindex add pages.lsh pages/ --mirror
     """
     records = read_inputs(paths, reading)
 
@@ -52,10 +59,57 @@ def add(
 
     for swapped in filter(holds_index, map(Path, paths) if path.is_file() else ()):
         raise InvalidValueError(f"{swapped} is an index. Give it before the inputs.")
-    added = add_records(path, records, sketching.chosen(exact), store or (), workers, scheduler, terminal_display())
+    settings = chosen_settings(**sketching.chosen(exact), idf=idf or None)
+    added = add_records(path, records, settings, store or (), workers, scheduler, terminal_display(), mirror)
     replacing = f", of which {added.replaced:,} replaced a stored one" if added.replaced else ""
     skipped = f", and skipped {records.skipped:,}" if records.skipped else ""
-    say(f"Added {counted(added.records, 'record')}{replacing}{skipped}. {path} holds {added.total:,}.")
+    mirrored = f" Left {added.unchanged:,} unchanged, and removed {added.removed:,}." if mirror else ""
+    written = counted(added.records - added.unchanged, "record")
+    say(f"Added {written}{replacing}{skipped}.{mirrored} {path} holds {added.total:,}.")
+
+
+def list_records(
+    context: Context,
+    path: options.IndexPath,
+    where: options.Where = None,
+    shown: Annotated[
+        list[str] | None, Option("--show", metavar="FIELD", help="Add this stored field. Repeat it for several.")
+    ] = None,
+    count: Annotated[bool, Option("--count", help="Print only how many there are.")] = False,
+    result_format: options.Format = None,
+) -> None:
+    """List the records of an index, in the order of their keys.
+
+    \b
+    Examples:
+      lshindex list news.lsh --where "site!=wire" --show title
+      lshindex list news.lsh --where "year>=2020" --count
+    """
+    if count and shown:
+        context.fail("--count prints only a number, so there is no place for --show. Leave out one of them.")
+
+    from lshindex.jobs.stored_records import record_tables
+    from lshindex.jobs.where import where_from_text
+
+    with open_index(path) as index, index.snapshot():
+        conditions = where_from_text(where or (), index)
+        if count:
+            print(index.count(conditions))
+        else:
+            show(record_tables(index, conditions, field_names("show", shown)), result_format)
+
+
+def reweigh(path: options.IndexPath, workers: options.Workers = None) -> None:
+    """Learn the weights of an index with --idf again, from the records that it now holds.
+
+    \b
+    Examples:
+      lshindex reweigh products.lsh
+    """
+    with open_index(path, readonly=False, workers=workers) as index:
+        with terminal_display().waiting("Weighing"):
+            index.reweigh()
+        say(f"Learnt the weights of {path} from {counted(index.info()['weights_learnt_from'], 'record')}.")
 
 
 def remove(
@@ -136,6 +190,8 @@ def info(path: options.IndexPath, result_format: options.Format = None) -> None:
         show_rows(["name", "value"], rows, result_format)
     else:
         show_rows(list(facts), [list(facts.values())], result_format)
+    if facts.get("weights_learnt_from") == 0:
+        say(f"{path} has learnt no weights, so every element weighs 1. `lshindex reweigh` learns them.")
     if facts["format"] == 1:
         say(f"{path} has format 1. `lshindex compact` upgrades it to format 2, which is faster to search.")
 

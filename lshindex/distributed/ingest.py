@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from lshindex import arguments
 from lshindex.distributed.cluster import Cluster, connected
 from lshindex.distributed.shards import Shards, owned, spreadable
 from lshindex.errors import InvalidTypeError, InvalidValueError
@@ -45,6 +46,9 @@ class _Parts(Source):
         inputs = self._shards.inputs
         return super().watched(display) if inputs is None else inputs.watched(display, shingles, then)
 
+    def omission(self) -> str:
+        return "" if self._shards.inputs is None else self._shards.inputs.omission()
+
     def fields_read(self) -> Sequence[ItemFields]:
         return [] if self._shards.inputs is None else self._shards.inputs.fields_read()
 
@@ -58,6 +62,7 @@ def add(
     *,
     keys: Any = None,
     fields: Sequence[str] | None = None,
+    mirror: bool = False,
     scheduler: object = None,
     workers: int | None = None,
     progress: bool = False,
@@ -72,6 +77,7 @@ def add(
             "text", or its only column besides "id".
         keys: With a Dask column, another column of the same frame. By default, a frame's column "id".
         fields: With files, the names of the fields to store with each record.
+        mirror: As for `Index.add_many`.
         scheduler: "local", an address or a Dask `Client`. By default, the current client, or else "local".
         workers: The number of processes for "local". By default, one for each core.
         progress: Show a progress bar.
@@ -99,13 +105,17 @@ def add(
         if not isinstance(items, Source):
             raise InvalidTypeError("Only the fields of files can be stored. Write the frame to Parquet, and give that.")
         request_stored(internals(index).handle, items, fields)
-    return add_shards(index, Shards(items, keys), scheduler, workers, display_for(progress)).records
+    mirror, display = arguments.flag("mirror", mirror), display_for(progress)
+    return add_shards(index, Shards(items, keys), scheduler, workers, display, mirror).records
 
 
-def add_shards(index: Index, shards: Shards, scheduler: object, workers: int | None, display: Display) -> writes.Added:
+def add_shards(
+    index: Index, shards: Shards, scheduler: object, workers: int | None, display: Display, mirror: bool
+) -> writes.Added:
     handle, sketcher, threads = internals(index)
     handle.for_writing()  # refuses a read-only index before a cluster is started
     if shards.numbered:
         raise InvalidValueError('An index needs keys. Give a frame with a column "id", or keys=frame["column"].')
     with connected(scheduler, workers) as cluster:
-        return writes.add_source(handle, sketcher, _Parts(cluster, shards, handle.settings), threads, display)
+        parts = _Parts(cluster, shards, handle.settings)
+        return writes.add_source(handle, sketcher, parts, threads, display, mirror=mirror)

@@ -34,6 +34,7 @@ from lshindex.files.reader import (
     Extent,
     FieldColumn,
     Format,
+    Omission,
     Parsed,
     Reader,
     RowNumbers,
@@ -135,6 +136,12 @@ class Dataset(Source):
     def faults(self) -> list[str]:
         """The error messages of the first few skipped records."""
         return [fault for block in self._blocks() for fault in block.faults][:_LISTED_FAULTS]
+
+    def omission(self) -> str:
+        if self.skipped:
+            return f"{counted(self.skipped, 'bad record')} could not be read"
+        notes = (note for note in self.notes if isinstance(note, Omission))
+        return next((f"some of the input may be missing ({note.removesuffix('.')})" for note in notes), "")
 
     def files(self) -> Iterator[Location]:
         """Yield every file that is read, even one that comes through standard input."""

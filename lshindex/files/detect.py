@@ -18,7 +18,7 @@ from lshindex.files.formats.documents import document_kind
 from lshindex.files.formats.html import is_page
 from lshindex.files.formats.json_array import JsonArrayReader
 from lshindex.files.formats.table import MOSTLY_REGULAR
-from lshindex.files.reader import Reader
+from lshindex.files.reader import Omission, Reader
 from lshindex.files.remote.address import Address, Location
 from lshindex.files.remote.policy import RemoteError
 from lshindex.files.streams.compression import format_suffix, names_compression
@@ -74,6 +74,8 @@ def _folder_readers(folder: Location, fields: Fields, encoding: str | None, whol
         readers = [_file_reader(file, fields) for file in stored_files([folder / name for name in names], encoding)]
     else:
         readers = [folder_format.FolderReader(folder, names, encoding, whole_paths=whole_paths, extract=fields.extract)]
+    if not names:  # as when a disk is not mounted
+        notes.append(Omission(f"{folder} has no files."))
     # Only the first few notes are shown, and those on the folder matter more than those on each shard.
     for note in notes:
         readers[0].note(note)

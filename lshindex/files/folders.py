@@ -11,6 +11,7 @@ import collections
 import glob
 import itertools
 import json
+import os
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
@@ -24,6 +25,7 @@ from lshindex.errors import InvalidValueError, StorageError
 from lshindex.files import limits
 from lshindex.files.fields import Fields
 from lshindex.files.formats import json_array, jsonl
+from lshindex.files.reader import Omission
 from lshindex.files.remote.address import Address, Location, Version
 from lshindex.files.remote.listing import entries, file_or_folder, files_below
 from lshindex.files.remote.policy import RemoteError
@@ -97,7 +99,7 @@ def survey(folder: Location, fields: Fields, encoding: str | None) -> Contents:
         raise InvalidValueError(f"{folder} is a folder, whose files are texts. " + Message("Leave out `set=`."))
     if broken:
         more = f" and {len(broken) - 1:,} more" if len(broken) > 1 else ""
-        contents.notes.append(f"Symbolic links that lead nowhere are left out: {folder / broken[0]}{more}.")
+        contents.notes.append(Omission(f"Symbolic links that lead nowhere are left out: {folder / broken[0]}{more}."))
     return contents
 
 
@@ -119,7 +121,9 @@ def _contents(folder: Location, names: list[str], fields: Fields, encoding: str 
         if not fields.names() and not found.isdisjoint(unsure):
             notes.insert(0, f"The files in {folder} are read as files of records, and not as a text each.")
         if others:
-            notes.append(f"Left out of {folder}, as not holding records: {_some_of(others)}.")
+            note = f"Left out of {folder}, as not holding records: {_some_of(others)}."
+            may_be_damaged = not {suffixes[name] for name in shards}.isdisjoint(suffixes[name] for name in others)
+            notes.append(Omission(note) if may_be_damaged else note)
         return Contents(shards, True, notes + _lost_partitions(folder, shards, set(parquet)))
     return Contents(names, False, _notes_on_texts(folder, fields, shards, others))
 
@@ -358,6 +362,11 @@ def local_matches_to_read(pattern: Path, matches: list[Path], notes: list[str]) 
     fixed = len(list(itertools.takewhile(lambda part: glob.escape(part) == part, pattern.parts)))
     if fixed == len(pattern.parts):  # a plain name that starts with ~
         return list(matches)
+    # A pattern passes over a folder that it may not look into, in silence.
+    levels = (os.path.join(Path(*pattern.parts[:depth]), "") for depth in range(fixed, len(pattern.parts)))
+    searched = {folder for level in levels for folder in glob.iglob(level, recursive=True)}
+    if closed := sorted(folder for folder in searched if not os.access(folder, os.R_OK | os.X_OK)):
+        notes.append(Omission(f"Left out of {pattern} are folders that cannot be read: {_some_of(closed)}."))
     tables: Tables = {}
     for folder in dict.fromkeys(match.parent for match in matches):
         tables |= _tables_around(folder, len(folder.parts) - fixed)

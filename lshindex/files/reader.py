@@ -56,6 +56,13 @@ class Caution(Message):
         return cls.of_parts(as_message(note).parts)
 
 
+class Omission(Message):
+    """A note on something that was left out of the inputs, though it may hold records. `mirror` then removes none."""
+
+    def __new__(cls, note: str) -> Self:
+        return cls.of_parts(as_message(note).parts)
+
+
 class Parsed(NamedTuple):
     """The result of parsing a block: its good records, their rows, and the row and error message of each bad one."""
 

@@ -4,7 +4,7 @@ Start with `Index`, below. Its methods check their arguments, and connect `inges
 operations are in these modules:
 
 `sources.py`        turns a caller's batch, with its keys and fields, into a `Source`, and sketches it.
-`writes.py`         adds a source, or another index.
+`writes.py`         adds a source, or another index. `mirror.py` implements `mirror`.
 `queries.py`        answers one query, or a batch.
 `scans.py`          reads a whole index: its keys, its rows and its pairs.
 `filters.py`        applies `where` to the stored fields.
@@ -24,8 +24,9 @@ from lshindex.batches.keys import encode_keys
 from lshindex.batches.rows import Rows
 from lshindex.errors import InvalidTypeError, InvalidValueError, LshIndexError, MissingKeyError
 from lshindex.index import queries
-from lshindex.ingest.sketcher import Sketcher
+from lshindex.ingest.sketcher import Sketcher, sketcher_for
 from lshindex.ingest.texts import shingles_of
+from lshindex.messages import Message
 from lshindex.progress import display_for
 from lshindex.results import Key, Match, Overlap, Pair
 from lshindex.search.filters.ranges import parse_where
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
     from lshindex.files import records as _records
     from lshindex.files import results as _tables
     from lshindex.index import filters as _filters
+    from lshindex.index import idf as _idf
     from lshindex.index import scans as _scans
     from lshindex.index import sources as _sources
     from lshindex.index import writes as _writes
@@ -56,6 +58,7 @@ else:
     _records = lazy.module("lshindex.files.records")
     _tables = lazy.module("lshindex.files.results")
     _filters = lazy.module("lshindex.index.filters")
+    _idf = lazy.module("lshindex.index.idf")
     _scans = lazy.module("lshindex.index.scans")
     _sources = lazy.module("lshindex.index.sources")
     _writes = lazy.module("lshindex.index.writes")
@@ -79,7 +82,7 @@ class Index:
     processes may share an index. It supports `len`, `in` and iteration over its keys, and `with` closes it. A pickle
     of it opens the same folder again.
 
-    The five settings, from `shingles` to `weighted`, are stored when the index is created. Reopening it needs none of
+    The six settings, from `shingles` to `idf`, are stored when the index is created. Reopening it needs none of
     them, and any that is given again must match the stored one.
 
     Args:
@@ -87,11 +90,14 @@ class Index:
         shingles: How a text becomes a set: "word:N" for every N words in a row, or "char:N" for every N characters.
             Add "+symbols" to make each symbol a word, and "+plain" to ignore accents and invisible characters.
             "+loose" does what "+plain" does, and also unifies spellings in Arabic, Hebrew, Korean and Japanese, and
-            the digits of all scripts. The default is "word:5".
+            the digits of all scripts. "name" gives the words and trigrams that `link` compares, for names and titles.
+            The default is "word:5".
         registers: The size of a sketch, from 64 to 65,536, and 256 by default. Four times as many halve the error.
         seed: Chooses the hash functions. The default is 0.
         exact: Also store the elements' hashes, and verify every score. By default, scores are estimates.
         weighted: Items are mappings from element to weight.
+        idf: Let rare elements count for more, by the formula of `dedup`. This implies `exact`. The weights are learnt
+            from the first batch, and stay fixed until `reweigh`. Until any are learnt, every element weighs 1.
         readonly: Refuse changes, and never create the index.
         workers: The number of threads. By default, one for each core.
 
@@ -119,13 +125,16 @@ class Index:
         seed: int | None = None,
         exact: bool | None = None,
         weighted: bool | None = None,
+        idf: bool | None = None,
         readonly: bool = False,
         workers: int | None = None,
     ) -> None:
-        chosen = chosen_settings(shingles=shingles, registers=registers, seed=seed, exact=exact, weighted=weighted)
+        chosen = chosen_settings(
+            shingles=shingles, registers=registers, seed=seed, exact=exact, weighted=weighted, idf=idf
+        )
         self._asked_workers, self._workers = workers, worker_count(workers)
         self._handle = _handles.Handle(path, chosen, arguments.flag("readonly", readonly))
-        self._sketcher = Sketcher(self._handle.settings)
+        self._sketcher = sketcher_for(self._handle.settings)
 
     def add(self, key: Key, item: Any, *, fields: Mapping[str, Any] | None = None) -> None:
         """Store a text or a set. If the key is already stored, this replaces its item and all its fields.
@@ -153,7 +162,7 @@ class Index:
         if fields is not None:
             rows = rows._replace(fields=_sources.fields_of_item(key, fields))
         with self._handle.transaction(self._workers) as draft:
-            draft.add_segment([rows])
+            draft.add_group([rows])
 
     def add_many(
         self,
@@ -161,6 +170,7 @@ class Index:
         items: Items = None,
         *,
         fields: Any = None,
+        mirror: bool = False,
         progress: bool = False,
     ) -> None:
         """Store a batch, on all cores: all of it, or none. A key that is already stored gets the new item.
@@ -171,6 +181,9 @@ class Index:
                 later item wins.
             fields: What to keep with each item, as for `add`: a dict for each, or a table (pandas, Polars or Arrow)
                 with a row for each. With `Records`, a list of the names of their fields.
+            mirror: The batch is the whole collection. Stored keys that it lacks are removed, in the same commit, and
+                records that have not changed are not written again. If the batch is empty, or any of it was skipped or
+                unreadable, no key is removed, and a warning is logged.
             progress: Show a progress bar.
 
         Raises:
@@ -189,8 +202,9 @@ class Index:
             >>> list(index)
             ['a', 'b', 'c']
         """
+        mirror, display = arguments.flag("mirror", mirror), display_for(progress)
         source = _sources.source_to_add(self._handle, self._sketcher, keys, items, fields)
-        _writes.add_source(self._handle, self._sketcher, source, self._workers, display_for(progress))
+        _writes.add_source(self._handle, self._sketcher, source, self._workers, display, mirror=mirror)
 
     def extend(self, key: Key, elements: Any) -> None:
         """Add elements to a stored set, or start one. Its fields stay as they are.
@@ -220,6 +234,61 @@ class Index:
             fields = store.read(lambda snapshot: snapshot.fields_of(key) if snapshot.manifest.field_kinds else None)
             union = self._sketcher.union(stored[0], more) if stored else more
             draft.add([Rows(keys, union, _sources.fields_of_item(key, fields))])
+
+    def update_fields(self, key: Key, fields: Mapping[str, Any]) -> None:
+        """Change some of a record's stored fields. Its item and its other fields stay as they are.
+
+        Args:
+            key: The record's key.
+            fields: The new values by name, as for `add`. A name may be new, and None stores a null.
+
+        Raises:
+            KeyError: The key is not stored.
+            TypeError: `fields` is not a dict, or a value has a type that cannot be stored.
+            ValueError: The fields are over a limit, or the index has format 1, which `compact` upgrades.
+            OSError: The index is read-only, or the disk is full.
+
+        Examples:
+            >>> import lshindex
+            >>> index = lshindex.Index()
+            >>> index.add(7, "The printer is on fire", fields={"state": "open", "floor": 2})
+            >>> index.update_fields(7, {"state": "closed"})
+            >>> index.fields(7)
+            {'floor': 2, 'state': 'closed'}
+        """
+        _writes.update_fields(self._handle, key, fields, self._workers)
+
+    def reweigh(self, *, progress: bool = False) -> None:
+        """Learn the weights of an index with `idf` from the records that it now holds, in one commit.
+
+        Every record is stored again, so this takes nearly as long as building the index. Queries go on meanwhile, with
+        the old weights. `info` says how many records have changed since the weights were learnt.
+
+        Args:
+            progress: Show progress bars.
+
+        Raises:
+            ValueError: The index was not created with `idf=True`.
+            OSError: The index is read-only, or there is no room for a second copy.
+
+        Examples:
+            >>> import lshindex
+            >>> index = lshindex.Index(idf=True)
+            >>> index.add("a", {"ltd", "vexa"})
+            >>> index.add("b", {"ltd", "pomm"})
+            >>> round(index.compare("a", "b").jaccard, 2)
+            0.33
+            >>> index.reweigh()
+            >>> round(index.compare("a", "b").jaccard, 2)
+            0.06
+        """
+        store, display = self._handle.for_writing(), display_for(progress)
+        if not store.settings.idf:
+            raise InvalidValueError(
+                Message("{} has no weights to learn. Add its records to a new index with `idf=True`.", store.name)
+            )
+        with self._handle.transaction(self._workers) as draft:
+            _idf.reweigh(store, draft, self._workers, display)
 
     def remove(self, key: Key) -> None:
         """Remove a set.
@@ -315,6 +384,9 @@ class Index:
     def merge(self, other: "Index | str | os.PathLike[str]", *, progress: bool = False) -> None:
         """Add every set of another index, with its fields. Where both have a key, the other's set wins.
 
+        With `idf`, this index keeps its weights and gives them to the other's sets. If it is empty, it learns them
+        from those sets.
+
         Args:
             other: An `Index`, or the path of one. It is only read.
             progress: Show a progress bar.
@@ -359,6 +431,29 @@ class Index:
         """
         return _handles.CallersTransaction(self._handle, self._workers, self)
 
+    def snapshot(self) -> contextlib.AbstractContextManager[Self]:
+        """Make several reads see one state, whatever is written meanwhile. No writer waits for it.
+
+        It covers the calls on this object from the thread or the async task that opens it, and from the tasks that
+        one starts. Those calls cannot write. While it is open, the file cannot reuse space, and so grows with each
+        write.
+
+        Returns:
+            A context manager, which ends the snapshot when the with statement ends.
+
+        Raises:
+            ValueError: The index is closed.
+
+        Examples:
+            >>> import lshindex
+            >>> index = lshindex.Index(exact=True)
+            >>> index.add("a", {1, 2, 3}, fields={"title": "Small numbers"})
+            >>> with index.snapshot():
+            ...     [index.fields(match.key) for match in index.query({1, 2})]
+            [{'title': 'Small numbers'}]
+        """
+        return _handles.CallersSnapshot(self._handle, self)
+
     def query(
         self,
         item: Any,
@@ -380,8 +475,9 @@ class Index:
             recall: The least probability that a set right at the threshold is examined. With 1, every set is. An exact
                 index misses nothing in any case with a `k`, a low threshold, containment or coverage.
             where: A condition on each of some stored fields, which a match must meet. It is a value, a list for any of
-                its values, or bounds such as `{">=": 2020, "<": 2024}`. It applies before the `k` best are taken.
-                A number, a boolean, a date or a time is also compared with stored texts that can be parsed as one.
+                its values, bounds such as `{">=": 2020, "<": 2024}`, or `{"!=": value}`, which a null never passes. It
+                applies before the `k` best are taken. A number, a boolean, a date or a time is also compared with
+                stored texts that can be parsed as one.
 
         Returns:
             The matches, best first.
@@ -679,10 +775,13 @@ class Index:
         """Describe the index.
 
         Returns:
-            Its `path`, its storage `format` and its five settings; the number of `sets`; how many `removed` ones still
+            Its `path`, its storage `format` and its settings; the number of `sets`; how many `removed` ones still
                 take space; the number of `segments`; its size in `bytes`; and `lowest_covered_score`, the lowest
                 Jaccard that the hash tables find at the default recall. If the format is 1, `compact` upgrades it.
                 `fields` has each name that a field has ever been stored under, with the kinds of its values.
+                Only an index with `idf` has three more: `idf` itself; `weights_learnt_from`, the number of records that
+                the weights came from, or 0 if every element still weighs 1; and `changed_since_weights`, the number of
+                records that were added, replaced or removed since.
 
         Raises:
             ValueError: The index is closed.
@@ -695,18 +794,20 @@ class Index:
             (3, 'word:5')
         """
         store = self._handle.environment
-        manifest, sets, rows, segments = store.read(
-            lambda snapshot: (snapshot.manifest, snapshot.live_rows, snapshot.rows, len(snapshot.parts))
+        manifest, sets, rows, segments, learnt_from = store.read(
+            lambda state: (state.manifest, state.live_rows, state.rows, len(state.parts), state.weights.records)
         )
+        weights = {"weights_learnt_from": learnt_from, "changed_since_weights": manifest.learnt.changes}
         return {
             "path": self._handle.folder,
             "format": manifest.format,
-            **store.settings.as_dict(),
+            **store.settings.as_stored(),
             "sets": sets,
             "removed": rows - sets,
             "segments": segments,
             "bytes": store.use(_database.MappedFile.status).st_size,
             "lowest_covered_score": round(reach(1, 0.99), 3),
+            **(weights if store.settings.idf else {}),
             "fields": _columns.described(manifest.field_kinds),
         }
 
@@ -726,7 +827,7 @@ class Index:
             >>> index.check()
         """
         with display_for(progress).step("Checking", len(self) if progress else None) as advance:
-            _integrity.check(self._handle.environment, self._workers, advance)
+            _integrity.check(self._handle.latest, self._workers, advance)
 
     def compact(self, *, progress: bool = False) -> None:
         """Give the space of removed and replaced sets back to the file system, and upgrade an older format.
@@ -799,7 +900,7 @@ class Index:
         return functools.partial(_reopen, type(self), self._handle.open_path(), **options), ()
 
     def __repr__(self) -> str:
-        settings = ", ".join(f"{name}={value!r}" for name, value in self._handle.settings.as_dict().items())
+        settings = ", ".join(f"{name}={value!r}" for name, value in self._handle.settings.as_stored().items())
         try:
             state = f"{len(self):,} set{'s' * (len(self) != 1)}"
         except LshIndexError:

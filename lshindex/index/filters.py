@@ -143,7 +143,7 @@ def _on_unjudged(snapshot: Snapshot, condition: Condition) -> Iterator[str]:
         unjudged = {int(kind) for kind in snapshot.manifest.field_kinds[name] if kind > _NULL} - kinds
     else:  # a code never equals a number, so it needs a warning only for a bound such as `<`
         unjudged = {*_TYPED_KINDS, UNREAD_KIND, *(() if is_equality else [CODE_KIND])} - kinds
-    if not unjudged:
+    if not unjudged or not condition.compared:  # a condition on null alone judges every value
         return
     if is_equality and kinds <= {_TEXT} and not any(readings(text) or is_code(text) for text in condition.texts or ()):
         return  # a word never equals a number or a date

@@ -1,37 +1,51 @@
-"""The `idf` option: turning sources into weighted sets, in which an element's weight is its rarity across all of them.
+"""The `idf` option: an element's weight is its rarity. A job learns weights for itself, and an index stores them.
 
-No weight is known until every source has been read. So a first pass only keeps each record's hashes. The hashes are
+No weight is known until every record has been read. So a first pass only keeps each record's hashes. The hashes are
 counted, and a second pass sketches them with their weights. From there on they are ordinary weighted sets.
+
+An index does that second pass itself: it weighs each set that is added or searched for (see `Snapshot.weighed`). So
+its items are only hashed on their way there, and a query always has the weights of the state that it searches.
 """
+
+from __future__ import annotations
 
 import contextlib
 import dataclasses
-import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from lshindex import arguments
+from lshindex.batches.keys import hash_keys, repeated_rows
 from lshindex.batches.ragged import cuts
 from lshindex.batches.rows import Rows
-from lshindex.batches.spill import Corpus
-from lshindex.hashing.weights import GREATEST_WEIGHT, LEAST_WEIGHT
+from lshindex.batches.spill import Corpus, spilled
 from lshindex.index.sources import Sketching, gather
 from lshindex.ingest import pipeline
-from lshindex.ingest.frequencies import Frequencies, rarity_weights
-from lshindex.ingest.sketcher import Hasher, Sketcher, sketch_weighted
+from lshindex.ingest.frequencies import Frequencies
+from lshindex.ingest.sketcher import Hasher, as_hashed, weigh
+from lshindex.ingest.weight_table import WeightTable
 from lshindex.progress import Display
 from lshindex.settings import Settings
 from lshindex.source import Source
 from lshindex.threads import in_order
 
+if TYPE_CHECKING:
+    from lshindex.store.draft import Draft
+    from lshindex.store.environment import Environment
+
 _PART_ROWS, _PART_ELEMENTS = 1 << 12, 1 << 18
 """The limits of a part: 2 MB of registers, and 4 MB of hashes and weights. Each thread has a few parts at a time."""
+_HELD_BYTES = 16 << 20
+"""A copy of an index's weights goes to a temporary file if it is larger."""
+
+Gathered = tuple[Rows, Corpus]
+"""Some rows, and the corpus that holds them, on disk if they are many."""
 
 
 class _Part(NamedTuple):
-    """Some consecutive rows of one source."""
+    """Some consecutive rows of one side."""
 
     gathered: int
     """The index in `Weighing._gathered` of the rows that this part belongs to."""
@@ -40,36 +54,38 @@ class _Part(NamedTuple):
 
 
 def weighted(settings: Settings) -> Settings:
-    """Return the settings that the sets have once they are weighted."""
-    return dataclasses.replace(settings, weighted=True)
+    """Return the settings of a job's sets once they are weighted."""
+    return dataclasses.replace(settings, weighted=True, idf=False)
+
+
+def hashed(
+    sources: Sequence[Source], settings: Settings, workers: int, display: Display, first: Sketching = pipeline.sketched
+) -> Iterator[Gathered]:
+    """Make the first pass over each source in turn. `first` reads the first source."""
+    arguments.require_fit_for_idf(exact=settings.exact, weighted=any(source.weighted for source in sources))
+    yield gather(sources[0], Hasher(settings), workers, display, sketching=first)
+    yield from (gather(source, Hasher(settings), workers, display, advise=False) for source in sources[1:])
 
 
 class Weighing:
-    """The two passes. The constructor reads and counts the sources. A **side** is a source's position among them."""
+    """Gives weights to the hashed rows of one or more **sides**, such as a batch and the sets that it is compared with.
 
-    def __init__(
-        self,
-        sources: Sequence[Source],
-        settings: Settings,
-        workers: int,
-        display: Display,
-        sketching_first: Sketching = pipeline.sketched,
-    ) -> None:
-        arguments.require_fit_for_idf(exact=settings.exact, weighted=any(source.weighted for source in sources))
-        self._shape, self._registers = Sketcher(weighted(settings)).shape, settings.registers
-        self._workers, self._display = workers, display
-        hasher = Hasher(settings)
-        rows, corpus = gather(sources[0], hasher, workers, display, sketching=sketching_first)
-        self._gathered = [(rows, corpus)]
+    Call `learn` or `use` first, to decide what the weights are.
+    """
+
+    def __init__(self, sides: Iterable[Gathered], settings: Settings, workers: int, display: Display) -> None:
+        self._settings, self._workers, self._display = weighted(settings), workers, display
+        remaining = iter(sides)
+        self._gathered = [next(remaining)]
         """The rows of the first side, and those of all other sides together, which needs fewer temporary files."""
+        rows, _ = self.first = self._gathered[0]
         self._parts = [_Part(0, *bounds) for bounds in cuts(rows.sets.starts, _PART_ELEMENTS, _PART_ROWS)]
         self._numbers = [range(len(self._parts))]
         """For each side, the numbers of its parts."""
         self.lengths = [rows.length]
         """How many records each side has."""
-        with contextlib.closing(Corpus(hasher.settings.registers)) as others:
-            for source in sources[1:]:
-                rows, corpus = gather(source, hasher, workers, display, advise=False)
+        with contextlib.closing(Corpus(1)) as others:
+            for rows, corpus in remaining:
                 for start, stop in cuts(rows.sets.starts, _PART_ELEMENTS, _PART_ROWS):
                     self._parts.append(_Part(1, len(others), len(others) + stop - start))
                     others.append(rows.take(np.arange(start, stop)))
@@ -77,15 +93,24 @@ class Weighing:
                 self._numbers.append(range(self._numbers[-1].stop, len(self._parts)))
                 self.lengths.append(rows.length)
             self._gathered.append((others.finish(), others))
-        every = [rows.sets for rows, _ in self._gathered]
-        with display.waiting("Counting"):
-            self._frequencies = Frequencies(self._elements(), sum(len(sets.elements) for sets in every), workers)
-        records = sum(int(np.count_nonzero(sets.sizes)) for sets in every)
-        self._weights = storable_weights(self._frequencies.highest, records)
+        self._weights: Frequencies | WeightTable
 
-    def gather(self, sides: Sequence[int]) -> tuple[Rows, Corpus]:
-        """Return the weighted rows of some sides, end to end. The corpus holds them, on disk if they are many."""
-        with contextlib.closing(Corpus(self._registers)) as corpus, self.sketched(sides) as parts:
+    def learn(self, *, for_index: bool = False) -> Frequencies:
+        """Weigh each element by its rarity among all the sides. `for_index` lets the result make a `WeightTable`."""
+        every = [rows.sets for rows, _ in self._gathered]
+        total, records = sum(len(sets.elements) for sets in every), sum(np.count_nonzero(sets.sizes) for sets in every)
+        with self._display.waiting("Counting"):
+            self._weights = Frequencies(self._elements(), total, int(records), self._workers, keep_repeats=for_index)
+        return self._weights
+
+    def use(self, store: Environment) -> None:
+        """Weigh each element as an index does now."""
+        (copy,) = store.read(lambda snapshot: spilled([snapshot.verified_weights().data.copy()], _HELD_BYTES))
+        self._weights = WeightTable(copy)
+
+    def gather(self, sides: Sequence[int]) -> Gathered:
+        """Return the weighted rows of some sides, end to end."""
+        with contextlib.closing(Corpus(self._settings.registers)) as corpus, self.sketched(sides) as parts:
             for rows in parts:
                 corpus.append(rows)
             return corpus.finish(), corpus
@@ -117,20 +142,43 @@ class Weighing:
         whole, corpus = self._gathered[gathered]
         rows = whole.take(np.arange(start, stop))
         corpus.release()
-        weights = self._weights[self._frequencies.of_part(number, rows.sets.elements) - 1]
-        sets = sketch_weighted(rows.sets.elements, weights, rows.sets.starts, self._shape, self._registers, fixed=True)
-        return rows._replace(sets=sets)
+        if isinstance(self._weights, WeightTable):
+            weights = self._weights.weights_of(rows.sets.elements)
+        else:
+            weights = self._weights.weights_of_part(number, rows.sets.elements)
+        return rows._replace(sets=weigh(self._settings, rows.sets, weights))
 
 
-def storable_weights(highest: int, records: int) -> np.ndarray:
-    """Return the weight for each frequency from 1 to `highest`, within the range that weighted sets allow.
+# The weights of an index
 
-    An element that is in all N records weighs about 1 / N², which may be under that range. All weights are then
-    multiplied by a power of two, which changes no score. Beyond two million records the range can still be too narrow.
-    An element that is in nearly every record then gets the least allowed weight.
-    """
-    weights = rarity_weights(np.arange(1, highest + 1), records)
-    if highest and weights[-1] < LEAST_WEIGHT:
-        wanted, room = math.frexp(LEAST_WEIGHT / weights[-1])[1], math.frexp(GREATEST_WEIGHT / weights[0])[1] - 1
-        weights *= 2.0 ** min(wanted, room)
-    return np.maximum(weights, LEAST_WEIGHT)
+
+def without_weights(batches: Iterable[Rows]) -> Gathered:
+    """Gather rows of an index with `idf`, as a `Hasher` would give them."""
+    with contextlib.closing(Corpus(1)) as corpus:
+        for rows in batches:
+            corpus.append(rows._replace(sets=as_hashed(rows.sets)))
+        return corpus.finish(), corpus
+
+
+def last_of_each_key(gathered: Gathered) -> Gathered:
+    """Leave out each row whose key occurs again later, since it must not count towards the weights."""
+    rows, _ = gathered
+    if not (earlier := [first for first, _ in repeated_rows(rows.keys, hash_keys(rows.keys))]):
+        return gathered
+    return without_weights(rows.parts(np.delete(np.arange(rows.length), earlier)))
+
+
+def fill_afresh(draft: Draft, settings: Settings, gathered: Gathered, workers: int, display: Display) -> None:
+    """Make some hashed rows the whole contents of an index, with the weights that they give."""
+    weighing = Weighing([gathered], settings, workers, display)
+    draft.restart(weighing.learn(for_index=True).table())
+    with weighing.sketched([0]) as parts:
+        draft.add(parts, are_weighed=True)
+    draft.set_changes(0)
+
+
+def reweigh(store: Environment, draft: Draft, workers: int, display: Display) -> None:
+    """Learn an index's weights from its own rows, and store the rows again with those weights."""
+    with display.waiting("Reading"):
+        gathered = store.read(lambda snapshot: without_weights(snapshot.live_parts()), draft.manifest)
+    fill_afresh(draft, store.settings, gathered, workers, display)

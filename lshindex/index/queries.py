@@ -127,7 +127,7 @@ def compare(store: Environment, key_a: Key, key_b: Key) -> Overlap:
     plans = {measure: make_plan(store.settings, Question(0.0, None, measure, 1.0), 2) for measure in MEASURES}
     table = new_query_table(len(sets.elements))
     found = overlap(*compare_rows(sets, plans["jaccard"], table))
-    if not store.settings.weighted and sets.fingerprints.all():
+    if not store.settings.has_weights and sets.fingerprints.all():
         return found
     # These sizes are not whole numbers, so their ratios can differ in the last bit from the scores of a search.
     return found._replace(**{measure: score_rows(sets, plan, table) for measure, plan in plans.items()})

@@ -16,7 +16,7 @@ from lshindex.batches.spill import Corpus, key_columns
 from lshindex.errors import UsageError
 from lshindex.index.found_pairs import FoundPairs, SideRows
 from lshindex.index.found_pairs import pair_table as pair_table
-from lshindex.index.idf import Weighing, weighted
+from lshindex.index.idf import Gathered, Weighing, hashed, weighted, without_weights
 from lshindex.index.same_fields import OPTION, group_ids_of, note_lookalikes, note_unknown, require_stored, tally_texts
 from lshindex.index.sources import gather
 from lshindex.ingest.sketcher import Hasher, Sketcher
@@ -49,14 +49,19 @@ def copy_rows(
     """Append an index's live rows to a corpus, optionally with elements, and with the named fields (None: all)."""
 
     def copy(snapshot: Snapshot) -> None:
-        parts = snapshot.live_parts(names)
-        if (filters := filtering.checked(store, snapshot, where)) is not None:
-            passing = filtering.rows_by_segment(snapshot, filters)
-            parts = (part for position, rows in passing for part in snapshot.parts[position][1].parts(rows, names))
-        for rows in parts:
+        for rows in _passing_parts(store, snapshot, names, where):
             corpus.append(rows if elements else rows._replace(sets=without_elements(rows.sets)))
 
     store.read(copy)
+
+
+def _passing_parts(
+    store: Environment, snapshot: Snapshot, names: Collection[str] | None, where: Where | None
+) -> Iterator[Rows]:
+    if (filters := filtering.checked(store, snapshot, where)) is None:
+        return snapshot.live_parts(names)
+    passing = filtering.rows_by_segment(snapshot, filters)
+    return (part for position, rows in passing for part in snapshot.parts[position][1].parts(rows, names))
 
 
 def common_settings(stores: Sequence[Environment]) -> Settings:
@@ -81,7 +86,7 @@ def pairs(
 ) -> FoundPairs:
     """Find the pairs within one side, or between two. The sides are read now, and joined when the pairs are asked for.
 
-    If the question has a `k`, the pairs are each row's nearest neighbours. With `idf`, every side must be a source.
+    If the question has a `k`, the pairs are each row's nearest neighbours.
     """
     sources = [side for side in sides if isinstance(side, Source)]
     if sources and where is not None:
@@ -96,9 +101,9 @@ def pairs(
             side.request_fields(same, OPTION)
         else:
             require_stored(side, same)
-    if idf:
-        weighing, settings = Weighing(sources, settings, workers, display), weighted(settings)
-        (rows, corpus), first_rows = weighing.gather(range(len(sides))), weighing.lengths[0]
+    if idf or settings.idf:
+        rows, corpus, first_rows = _weigh_sides(sides, settings, workers, display, where, same)
+        settings = weighted(settings)
     else:
         # An exact search for neighbours reads no registers, so records need only be hashed.
         only_hashes = question.k is not None and settings.exact and not settings.weighted and len(sources) == len(sides)
@@ -119,6 +124,32 @@ def pairs(
     side_rows = [SideRows(first, length, not isinstance(side, Source)) for side, first, length in ranges]
     is_mutual = len(sides) == 1 and question.k is None and question.measure not in MIRRORED
     return FoundPairs(find, rows.keys, side_rows, is_mutual)
+
+
+def _weigh_sides(
+    sides: Sequence[Environment | Source],
+    settings: Settings,
+    workers: int,
+    display: Display,
+    where: Where | None,
+    same: Sequence[str],
+) -> tuple[Rows, Corpus, int]:
+    """Do as `_gather_sides` does, with `idf`. The weights are the first index's, or else are learnt from the sides."""
+    stores = [side for side in sides if not isinstance(side, Source)]
+    if len(sides) == len(stores) == 1:  # its rows have those weights already
+        return _gather_sides(sides, Sketcher(settings), workers, display, where, same)
+    sources = hashed([side for side in sides if isinstance(side, Source)], settings, workers, display)
+
+    def copied(store: Environment) -> Gathered:
+        return store.read(lambda snapshot: without_weights(_passing_parts(store, snapshot, same, where)))
+
+    gathered = (next(sources) if isinstance(side, Source) else copied(side) for side in sides)
+    weighing = Weighing(gathered, settings, workers, display)
+    if stores:
+        weighing.use(stores[0])
+    else:
+        weighing.learn()
+    return *weighing.gather(range(len(sides))), weighing.lengths[0]
 
 
 def _gather_sides(

@@ -1,28 +1,34 @@
-"""Adding a whole source, or another index, in one transaction. Inside an open transaction, that is a savepoint."""
+"""Adding a whole source or another index, and changing fields. Each is one transaction, or a savepoint in another."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
 import logging
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from lshindex import arguments
+from lshindex.batches.keys import Keys, encode_keys, hash_keys
 from lshindex.batches.rows import Rows
-from lshindex.batches.spill import Corpus
+from lshindex.batches.spill import Corpus, key_columns
+from lshindex.errors import InvalidTypeError, brief
 from lshindex.files.advice import advise_on_protected
+from lshindex.index import idf
+from lshindex.index.mirror import Mirror
 from lshindex.index.scans import copy_rows
-from lshindex.index.sources import remember
+from lshindex.index.sources import fields_of_item, refuse_repeats, remember
 from lshindex.ingest.items import Batch
 from lshindex.ingest.pipeline import repeated_key, sketched
 from lshindex.ingest.sketcher import Sketcher
-from lshindex.progress import Advance, Display, unreported
+from lshindex.progress import SILENT, Advance, Display, unreported
+from lshindex.results import Key
 from lshindex.source import Source
 
 if TYPE_CHECKING:
+    from lshindex.store.draft import Draft
     from lshindex.store.environment import Environment
     from lshindex.store.handle import Handle
 
@@ -41,10 +47,20 @@ class Added(NamedTuple):
     """How many of the records replaced a stored set."""
     total: int
     """How many sets the index then held."""
+    unchanged: int = 0
+    removed: int = 0
+    """With `mirror`: how many of the records were stored already, and how many stored ones the input lacked."""
 
 
 def add_source(
-    handle: Handle, sketcher: Sketcher, source: Source, workers: int, display: Display, *, protected: bool = False
+    handle: Handle,
+    sketcher: Sketcher,
+    source: Source,
+    workers: int,
+    display: Display,
+    *,
+    protected: bool = False,
+    mirror: bool = False,
 ) -> Added:
     """Sketch and store a source. A repeated key is an error in a file. In a caller's batch, the later item wins.
 
@@ -53,41 +69,95 @@ def add_source(
     store = handle.for_writing()
     if source.weighted:
         arguments.require_same(store.settings.as_dict(), {"weighted": True}, store.name, "this batch")
-    repeat = None if isinstance(source, Batch) else functools.partial(repeated_key, source.locate)
     with (
         source.watched(display, None if protected else store.settings.shingles, then="Storing") as advance,
         handle.transaction(workers) as draft,
         sketched(source, sketcher, workers, advance, ahead=source.chunks_within(_SKETCHED_AHEAD)) as batches,
     ):
-        before = store.read(lambda snapshot: snapshot.live_rows)
-        count = draft.add(batches, repeat)
+        before, unchanged, removed = store.read(lambda snapshot: snapshot.live_rows), 0, 0
+        if store.settings.idf and not before:
+            count = _add_first_batch(store, draft, _each_key_once(source, batches), workers)
+        elif mirror and before:
+            mirrored = Mirror(store, draft)
+            count = draft.add(mirrored.changed(_each_key_once(source, batches)))
+            unchanged, removed = mirrored.unchanged, mirrored.remove_absent(source)
+            if store.settings.idf and removed == before:  # nothing is left of what the weights were learnt from
+                idf.reweigh(store, draft, workers, SILENT)
+        else:
+            repeat = None if isinstance(source, Batch) else functools.partial(repeated_key, source.locate)
+            count = draft.add(batches, repeat)
         remember(draft, source)
         total = store.read(lambda snapshot: snapshot.live_rows)
     if protected:
         advise_on_protected(source.text_counts, store.settings.shingles)
-    replaced = before + count - total
-    if replaced and not source.has_ids:
+    replaced = before + count - removed - total
+    if replaced and not source.has_ids and not mirror:
         _log.warning(
             "records without ids are keyed by file and line, or by row, so these replaced any that came from a file "
             "of the same name, or from a table. To keep both, give them ids, or rename the file."
         )
-    return Added(count, replaced, total)
+    return Added(count + unchanged, replaced, total, unchanged, removed)
+
+
+def _each_key_once(source: Source, batches: Iterable[Rows]) -> Iterator[Rows]:
+    """Pass batches on, and at the end raise an error for a repeated key, unless they are from a caller's batch."""
+    if isinstance(source, Batch):
+        yield from batches
+        return
+    hashes = [np.zeros(0, np.uint64)]
+    with contextlib.closing(key_columns()) as keys:
+        for rows in batches:
+            keys.append(*rows.keys)
+            hashes.append(hash_keys(rows.keys))
+            yield rows
+        refuse_repeats(source.locate, Keys(*keys.finish()), hashes)
+
+
+def _add_first_batch(store: Environment, draft: Draft, batches: Iterable[Rows], workers: int) -> int:
+    """Fill an empty index that has `idf`, and learn its weights. Return the number of rows in the batches."""
+    rows, corpus = gathered = idf.without_weights(draft.pull(batches))
+    if store.read(lambda snapshot: snapshot.live_rows):  # the caller's generator has added records too
+        draft.add(in_parts(rows, np.arange(rows.length), corpus))
+        idf.reweigh(store, draft, workers, SILENT)
+    elif rows.length:
+        idf.fill_afresh(draft, store.settings, idf.last_of_each_key(gathered), workers, SILENT)
+    return rows.length
 
 
 def merge(handle: Handle, other: Environment, workers: int, display: Display) -> None:
-    """Add every row of another index.
+    """Add every row of another index. With `idf` they get this index's weights, or if it is empty they give them.
 
     The rows are copied first, because reading one map while enlarging another could deadlock with a fork.
     """
     store = handle.for_writing()
     arguments.require_same(store.settings.as_dict(), other.settings.as_dict(), store.name, other.name)
-    if other is store:
+    if other is store:  # a snapshot of the same index is another state, which is merged
         return
-    with contextlib.closing(Corpus(store.settings.registers)) as corpus:
-        copy_rows(other, corpus, store.settings.exact, None)
-        rows = corpus.finish()
-    with handle.transaction(workers) as draft, display.step("Merging", rows.length) as advance:
-        draft.add(in_parts(rows, np.arange(rows.length), corpus, advance))
+    if store.settings.idf:
+        rows, corpus = other.read(lambda snapshot: idf.without_weights(snapshot.live_parts()))
+    else:
+        with contextlib.closing(Corpus(store.settings.registers)) as corpus:
+            copy_rows(other, corpus, store.settings.exact, None)
+            rows = corpus.finish()
+    with handle.transaction(workers) as draft:
+        if store.settings.idf and rows.length and not store.read(lambda snapshot: snapshot.live_rows):
+            idf.fill_afresh(draft, store.settings, (rows, corpus), workers, display)
+        else:
+            with display.step("Merging", rows.length) as advance:
+                draft.add(in_parts(rows, np.arange(rows.length), corpus, advance))
+
+
+def update_fields(handle: Handle, key: Key, fields: Any, workers: int) -> None:
+    """Store a record again with some fields changed. Segments never change, so its set is copied too."""
+    if not isinstance(fields, Mapping):
+        raise InvalidTypeError(
+            f'fields must be a dict of the values to change, such as {{"year": 2024}}, not {brief(fields)}.'
+        )
+    store, keys, changes = handle.for_writing(), encode_keys([key]), dict(fields)
+    with handle.transaction(workers) as draft:
+        sets, old = store.read(lambda snapshot: (snapshot.set_at(snapshot.place_of(key)), snapshot.fields_of(key)))
+        if changes:
+            draft.add_segment([Rows(keys, sets, fields_of_item(key, {**(old or {}), **changes}))])
 
 
 def in_parts(rows: Rows, chosen: np.ndarray, corpus: Corpus, advance: Advance = unreported) -> Iterator[Rows]:

@@ -11,9 +11,13 @@ sets arrive in **parts**, which are stored end to end in one temporary file:
 2. Count: a share's pieces from all the parts go through one table, and each hash is overwritten with its count.
 3. Pick up: the caller passes a part again. Its n-th element of a share was written at offset n of that share's
    piece, so the count is read from there. No table has to be kept, and nothing is looked up.
+
+An index must also weigh sets that come later. For that, step 2 keeps the elements that repeat, and they become a
+`WeightTable`.
 """
 
 import contextlib
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -25,7 +29,9 @@ from lshindex.compiled.logarithms import log1p
 from lshindex.compiled.machine import int64
 from lshindex.compiled.types import Array, Out
 from lshindex.hashing.tables import find_slot
-from lshindex.threads import all_at_once, in_order
+from lshindex.hashing.weights import GREATEST_WEIGHT, LEAST_WEIGHT
+from lshindex.ingest.weight_table import EQUAL_WEIGHTS, WeightTable, homes_for, table_words
+from lshindex.threads import in_order
 
 _SHARE_ELEMENTS = 1 << 17
 """The table of a share of this size takes 3 MB, so it stays in the CPU's cache."""
@@ -34,9 +40,15 @@ _MOST_SHARES = 1 << 10
 
 
 class Frequencies:
-    """The document frequencies in some parts. A part is the hashes of whole sets, and `total` counts them all."""
+    """The document frequencies in some parts, and the weights that follow from them.
 
-    def __init__(self, parts: Iterable[np.ndarray], total: int, workers: int) -> None:
+    A part is the hashes of whole sets. `total` counts all the hashes, and `records` the sets that are not empty.
+    """
+
+    def __init__(
+        self, parts: Iterable[np.ndarray], total: int, records: int, workers: int, *, keep_repeats: bool = False
+    ) -> None:
+        self._records, self._keeps_repeats = records, keep_repeats
         self._shares = min(total // _SHARE_ELEMENTS + 1, _MOST_SHARES)
         bounds = []
         with contextlib.closing(Spill(np.uint64)) as spill, in_order(self._dealt, parts, workers) as dealt:
@@ -46,27 +58,53 @@ class Frequencies:
             self._spill, self._values = spill, spill.finish()
         self._bounds = np.array(bounds, np.int64).reshape(-1, self._shares + 1)
         """For each part, where each of its shares starts in the spill, and where the last one ends."""
-        self.highest = max(all_at_once(self._count, list(range(self._shares)), workers))
-        """The count of the commonest element."""
+        highest, lengths = 0, []
+        with (
+            contextlib.closing(Spill(np.uint64)) as repeats,
+            in_order(self._count, range(self._shares), workers) as counted,
+        ):
+            for share_highest, share_repeats in counted:
+                highest = max(highest, share_highest)
+                lengths.append(share_repeats.size)
+                repeats.append(share_repeats)
+            self._repeats = repeats.finish_in_parts(lengths)
+            """For each share, the elements that repeat, in ascending order, and then their counts."""
+        self._weights = storable_weights(highest, records)
 
-    def of_part(self, number: int, elements: np.ndarray) -> np.ndarray:
-        """Return the count of each element of a part, which must be given as it was before."""
+    def table(self) -> WeightTable:
+        """Return the weights of all the elements. This needs `keep_repeats`."""
+        if not self._records:
+            return EQUAL_WEIGHTS
+        homes = homes_for(sum(map(len, self._repeats)) // 2)
+        halves = (each.reshape(2, -1) for each in self._repeats)
+        parts = ((elements, self._weights[counts - 1]) for elements, counts in halves)
+        with contextlib.closing(Spill(np.uint64)) as table:
+            for words in table_words(homes, self._records, self._weights[0], parts):
+                table.append(words)
+            return WeightTable(table.finish().view(np.uint8))
+
+    def weights_of_part(self, number: int, elements: np.ndarray) -> np.ndarray:
+        """Return the weight of each element of a part, which must be given as it was before."""
         counts = np.empty(len(elements), np.int64)
         _pick_up(elements, self._bounds[number, :-1].copy(), self._values, counts)
         self._spill.release()
-        return counts
+        return self._weights[counts - 1]
 
     def _dealt(self, elements: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         hashes, bounds = np.empty_like(elements), np.zeros(self._shares + 1, np.int64)
         _deal(elements, bounds, hashes)
         return hashes, bounds
 
-    def _count(self, share: int) -> int:
+    def _count(self, share: int) -> tuple[int, np.ndarray]:
+        """Count a share. Return its highest count, and if they are wanted, its repeated elements with their counts."""
         starts, stops = self._bounds[:, share].copy(), self._bounds[:, share + 1].copy()
         slots = 1 << (3 * int((stops - starts).sum()) // 2).bit_length()  # at most two thirds full
-        highest = _count_share(self._values, starts, stops, np.zeros(slots, np.uint64), np.zeros(slots, np.uint32))
+        table, counts = np.zeros(slots, np.uint64), np.zeros(slots, np.uint32)
+        highest = _count_share(self._values, starts, stops, table, counts)
         self._spill.release()
-        return highest
+        repeated = np.flatnonzero(counts > 1) if self._keeps_repeats else np.zeros(0, np.int64)
+        repeated = repeated[np.argsort(table[repeated])]
+        return highest, np.concatenate([table[repeated], counts[repeated]])
 
 
 @inlined
@@ -123,6 +161,20 @@ def _pick_up(
         share = _share_of(elements[i], len(next_offsets))
         counts[i] = values[next_offsets[share]]
         next_offsets[share] += 1
+
+
+def storable_weights(highest: int, records: int) -> np.ndarray:
+    """Return the weight for each frequency from 1 to `highest`, within the range that weighted sets allow.
+
+    An element that is in all N records weighs about 1 / N², which may be under that range. All weights are then
+    multiplied by a power of two, which changes no score. Beyond two million records the range can still be too narrow.
+    An element that is in nearly every record then gets the least allowed weight.
+    """
+    weights = rarity_weights(np.arange(1, highest + 1), records)
+    if highest and weights[-1] < LEAST_WEIGHT:
+        wanted, room = math.frexp(LEAST_WEIGHT / weights[-1])[1], math.frexp(GREATEST_WEIGHT / weights[0])[1] - 1
+        weights *= 2.0 ** min(wanted, room)
+    return np.maximum(weights, LEAST_WEIGHT)
 
 
 def rarity_weights(frequencies: np.ndarray, records: int) -> np.ndarray:

@@ -72,7 +72,7 @@ class Sketcher:
     def __init__(self, settings: Settings, *, lends: bool = False) -> None:
         self.settings, self._lends = settings, lends
         self.shingler = Shingler.parse(settings.shingles)
-        self.shape = Shape(BASE, settings.rate, _HIGHEST_LEVEL, arguments.seed_bits(settings.seed))
+        self.shape = _shape_of(settings)
         self._space_length = space_length(settings.registers)
         self._idle: list[OneText] = []
 
@@ -101,7 +101,7 @@ class Sketcher:
 
     def with_sketch(self, item: Any, action: Callable[[Sets], Result]) -> Result:
         """Run an action on one item's set, which it must not keep. For a text, this is quicker than `sketch_one`."""
-        if type(item) is not str or self.settings.weighted:
+        if type(item) is not str or self.settings.weighted or self.shingler.name:
             return action(self.sketch_one(item))
         try:
             one_text = self._idle.pop()  # so that no other thread, and no signal's handler, can use it meanwhile
@@ -168,7 +168,8 @@ class Sketcher:
         """
         count, m = len(starts) - 1, self.settings.registers
         if self.settings.weighted:
-            sets = sketch_weighted(hashes, np.ones(len(hashes)) if weights is None else weights, starts, self.shape, m)
+            sets = _sorted_by_hash(hashes, np.ones(len(hashes)) if weights is None else weights, starts, m)
+            _fill_weighted_registers(sets, self.shape, fixed=False)
             return sets if self.settings.exact else without_elements(sets)
         registers, sizes, fingerprints = np.empty((count, m), np.uint16), np.empty(count), np.empty(count, np.uint64)
         # All small sets use the same table length, so a small batch can skip finding its longest set.
@@ -227,13 +228,48 @@ class Sketcher:
 
 
 class Hasher(Sketcher):
-    """Keeps each item's distinct hashes, to be sketched later. Its sets have one register, which is 0."""
+    """Keeps each item's distinct hashes, to be sketched later. Its sets have one register, which means nothing."""
 
     def __init__(self, settings: Settings) -> None:
-        super().__init__(dataclasses.replace(settings, registers=1, exact=True, weighted=False))
+        super().__init__(dataclasses.replace(settings, registers=1, exact=True, weighted=False, idf=False))
 
     def _fill_registers(self, hashes: np.ndarray, starts: np.ndarray, registers: np.ndarray) -> None:
         registers.fill(0)
+
+
+def sketcher_for(settings: Settings) -> Sketcher:
+    """Return the sketcher of an index's items. With `idf` it only hashes, since the store knows the weights."""
+    return Hasher(settings) if settings.idf else Sketcher(settings)
+
+
+def as_hashed(sets: Sets) -> Sets:
+    """Reduce the sets of an index with `idf` to what a `Hasher` gives."""
+    return sets._replace(
+        registers=np.zeros((len(sets.sizes), 1), np.uint16), sizes=np.diff(sets.starts) * 1.0, weights=NO_WEIGHTS
+    )
+
+
+def weigh(settings: Settings, sets: Sets, weights: np.ndarray, *, sketch: bool = True) -> Sets:
+    """Give sets of distinct hashes their IDF weights, one for each element, and sketch them.
+
+    An element has the same weight in every set, so the sets keep their fingerprints, which ignore the weights.
+    Without `sketch` the registers are left unset, for a search that does not read them.
+    """
+    weighted = _sorted_by_hash(sets.elements, weights, sets.starts.copy(), settings.registers)
+    if sketch:
+        _fill_weighted_registers(weighted, _shape_of(settings), fixed=True)
+    return Sets(weighted.registers, weighted.sizes, sets.fingerprints, *weighted[3:])
+
+
+def resketched(settings: Settings, stored: Sets) -> Sets:
+    """Compute exact sets again from only their elements and weights, to compare them with what is stored."""
+    sets = sketcher_for(settings).from_hashes(stored.elements.copy(), stored.starts.copy(), stored.weights)
+    return weigh(settings, stored._replace(fingerprints=sets.fingerprints), stored.weights) if settings.idf else sets
+
+
+@functools.lru_cache(64)
+def _shape_of(settings: Settings) -> Shape:
+    return Shape(BASE, settings.rate, _HIGHEST_LEVEL, arguments.seed_bits(settings.seed))
 
 
 def _kind(item: CollectedItem) -> object:
@@ -243,13 +279,8 @@ def _kind(item: CollectedItem) -> object:
     return item.dtype.char if isinstance(item, np.ndarray) else str if isinstance(item, str) else type(item)
 
 
-def sketch_weighted(
-    hashes: np.ndarray, weights: np.ndarray, starts: np.ndarray, shape: Shape, m: int, fixed: bool = False
-) -> Sets:
-    """Sketch sets of hashes with checked weights. A repeat has its larger weight. `starts` is overwritten.
-
-    `fixed` promises that an element has the same weight in every set that these will be compared with.
-    """
+def _sorted_by_hash(hashes: np.ndarray, weights: np.ndarray, starts: np.ndarray, m: int) -> Sets:
+    """Make weighted sets, whose m registers are unset. A repeat has its larger weight. `starts` is overwritten."""
     count, longest = len(starts) - 1, int(np.diff(starts).max(initial=0))
     elements, kept = np.empty(len(hashes), np.uint64), np.empty(len(hashes), np.float64)
     sort_weighted(hashes, weights, starts, elements, kept, _buckets.get(bucket_count(longest)))
@@ -262,9 +293,13 @@ def sketch_weighted(
         kept[: starts[-1]],
     )
     total_weights(elements, kept, starts, sets.sizes, sets.fingerprints)
-    space = _weighted_space.get(weighted_insert.space_length(m))
-    weighted_insert.insert_weighted_sets(elements, kept, starts, shape, sets.registers, space, fixed)
     return sets
+
+
+def _fill_weighted_registers(sets: Sets, shape: Shape, fixed: bool) -> None:
+    """`fixed` promises that an element has the same weight in every set that these will be compared with."""
+    space = _weighted_space.get(weighted_insert.space_length(sets.registers.shape[1]))
+    weighted_insert.insert_weighted_sets(sets.elements, sets.weights, sets.starts, shape, sets.registers, space, fixed)
 
 
 class OneText:
@@ -306,5 +341,6 @@ class OneText:
                 return None
         shingles.hash_shingles(folded.data, folded.spans, *self._shingling)
         drop_repeats(*self._counting)
-        insert_sets(*self._inserting)
+        if self._sets.registers.shape[1] > 1:  # a `Hasher` needs none
+            insert_sets(*self._inserting)
         return self._sets

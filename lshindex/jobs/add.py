@@ -17,6 +17,7 @@ def add_records(
     workers: int | None,
     scheduler: str | None,
     display: Display,
+    mirror: bool = False,
 ) -> writes.Added:
     """Add the records, and store `fields` with each. `settings` is the result of `chosen_settings`."""
     inputs = open_records(records)
@@ -25,8 +26,8 @@ def add_records(
         handle, sketcher, threads = internals(index)
         request_stored(handle, inputs, fields)
         if scheduler is None:
-            return writes.add_source(handle, sketcher, inputs, threads, display)
+            return writes.add_source(handle, sketcher, inputs, threads, display, mirror=mirror)
         from lshindex.distributed.ingest import add_shards
         from lshindex.distributed.shards import Shards
 
-        return add_shards(index, Shards(inputs, None), scheduler, workers, display)
+        return add_shards(index, Shards(inputs, None), scheduler, workers, display, mirror)

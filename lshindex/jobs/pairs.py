@@ -12,7 +12,7 @@ from lshindex.files.results import Results
 from lshindex.index import Index, internals, paths, scans
 from lshindex.index.found_pairs import FoundPairs
 from lshindex.index.sources import with_weights
-from lshindex.ingest.sketcher import Sketcher
+from lshindex.ingest.sketcher import sketcher_for
 from lshindex.jobs.outputs import OutputPath, Outputs
 from lshindex.jobs.sides import Listing, Side, require_fields
 from lshindex.progress import Display, display_for
@@ -81,8 +81,9 @@ def pairs(
             item may have fewer.
         measure: "jaccard", "cosine", "containment" (the share of `a` that lies in `b`) or "coverage" (the reverse).
             With the last two, a pair within one batch may come in both directions.
-        idf: Let rare elements count for more, as for `dedup`. They are counted over both batches. Neither may be an
-            index or have weights, and `exact` may not be False.
+        idf: Let rare elements count for more, as for `dedup`. They are counted over both batches, which may not have
+            weights, and `exact` may not be False. An index with `idf` implies this, and both sides then get its
+            weights, or of two indexes the first one's.
         exact: Verify each score on the elements. By default they are, unless an index holds sketches alone.
         same: A field, or a list of fields. Only records that are equal in them are paired, and the pairs come group by
             group. It needs `Records`, or an index that stores the fields.
@@ -159,14 +160,14 @@ def list_pairs(
 
 def find_pairs(sides: Sequence[Side], options: PairsOptions, display: Display) -> FoundPairs:
     """Read the sides. They are joined when the pairs are asked for."""
-    if options.idf:
-        arguments.require_fit_for_idf(stored=any(side.is_index for side in sides))
     with contextlib.ExitStack() as stack:
         stores = {
             side: internals(stack.enter_context(paths.for_reading(side.items, side.name))).handle.environment
             for side in sides
             if side.is_index
         }
+        if options.idf:
+            arguments.require_fit_for_idf(stored=not all(store.settings.idf for store in stores.values()))
         # A batch must be sketched with the settings of the index that it is paired with.
         chosen = with_weights(options.settings, *(side.items for side in sides))
         for store in stores.values():
@@ -176,6 +177,6 @@ def find_pairs(sides: Sequence[Side], options: PairsOptions, display: Display) -
             arguments.require_fit_for_idf(exact=settings.exact, weighted=settings.weighted)
         threshold = DEFAULT_THRESHOLD if options.threshold is None and options.k is None else options.threshold
         question = ask(settings, threshold, options.k, options.measure, options.recall)
-        sources = [stores.get(side) or side.source(Sketcher(settings)) for side in sides]
+        sources = [stores.get(side) or side.source(sketcher_for(settings)) for side in sides]
         workers, where = worker_count(options.workers), parse_where(options.where)
         return scans.pairs(sources, settings, question, workers, display, where, options.same, options.idf)

@@ -5,7 +5,7 @@ import stat
 
 from lshindex import system
 from lshindex.errors import StorageError
-from lshindex.index import internals
+from lshindex.index import idf, internals
 from lshindex.index.paths import open_or_create, require_creatable
 from lshindex.progress import Display, display_for
 from lshindex.results import Recovery
@@ -64,9 +64,16 @@ def recover_with(
         with open_or_create(new_name, options, may_merge=False) as index:
             handle = internals(index).handle
             _copy_access(name, handle.folder)
-            with handle.transaction(threads) as draft, display.step("Recovering", remains.rows) as advance:
+            with handle.transaction(threads) as draft:
                 draft.manifest = remains.with_field_records(draft.manifest)
-                draft.add(remains.batches(threads, advance))
+                if (learnt := remains.weights() if remains.settings.idf else None) is not None:
+                    draft.restart(learnt[0])
+                with display.step("Recovering", remains.rows) as advance:
+                    draft.add(remains.batches(threads, advance))
+                if learnt is not None:
+                    draft.set_changes(learnt[1])
+                elif remains.settings.idf:
+                    idf.reweigh(handle.environment, draft, threads, display)
             return remains.report(len(index))
 
     return scanned(name, copy, display)

@@ -38,10 +38,12 @@ def where_from_text(conditions: Sequence[str], *indexes: Index, removing: bool =
     """Build the `where` argument for some indexes. A value that is plainly a number, date or time is parsed as one.
 
     A repeated `=` on one field means any of the values. With no value, it matches a null or an empty text.
+    A repeated `!=` means none of the values.
     A bound that looks like a number or a date but must be compared as text gets a warning, or an error if `removing`.
     """
     fields = _StoredFields([internals(index).handle.environment for index in indexes])
     values: dict[str, list[str]] = {}
+    unwanted: dict[str, list[str]] = {}
     bounds: dict[str, dict[str, str]] = {}
     for condition in conditions:
         name, operator, text = _split(condition, fields.kinds)
@@ -49,14 +51,19 @@ def where_from_text(conditions: Sequence[str], *indexes: Index, removing: bool =
             raise unknown_field(name, fields.kinds, fields.holder)
         if operator in _EQUALS:
             values.setdefault(name, []).append(text)
+        elif operator == "!=":
+            unwanted.setdefault(name, []).append(text)
         elif operator in bounds.setdefault(name, {}):
             raise UsageError(f"The field {name!r} has two bounds with {operator}. Keep the stricter one.")
         else:
             bounds[name][operator] = text
-        if name in values and name in bounds:
+        if name in values and (name in bounds or name in unwanted):
             raise UsageError(f"The field {name!r} has both a value and a bound. Keep the values, or the bounds.")
     where: dict[str, Any] = {name: list(fields.any_of(name, texts)) for name, texts in values.items()}
-    return where | {name: fields.bounds(name, texts, removing) for name, texts in bounds.items()}
+    where |= {name: fields.bounds(name, texts, removing) for name, texts in bounds.items()}
+    for name, texts in unwanted.items():
+        where.setdefault(name, {})["!="] = fields.none_of(name, texts)
+    return where
 
 
 class _StoredFields:
@@ -81,6 +88,17 @@ class _StoredFields:
                 yield text
             elif value is None and text:
                 raise self._misfit(name, "=", text)
+
+    def none_of(self, name: str, texts: Sequence[str]) -> list[Any]:
+        """Read the values that a field must not have: all as values, or else all as texts."""
+        given = [text for text in texts if text or Kind.TEXT in self.kinds.get(name, ())]  # a null never passes anyway
+        values = [self._value(name, text) if text else None for text in given]
+        if None not in values:
+            return values
+        for text, value in zip(given, values, strict=True):
+            if value is None and not self._takes(name, text):
+                raise self._misfit(name, "!=", text)
+        return given
 
     def bounds(self, name: str, texts: dict[str, str], removing: bool) -> dict[str, Any]:
         """Read the bounds on one field: all as values, all as codes, or else all as texts."""
@@ -162,7 +180,7 @@ def _split(condition: str, names: Collection[str]) -> tuple[str, str, str]:
         )
     match = next((each for each in found if condition[: each.start()] in names), found[0])
     if match[2] not in (*_EQUALS, *OPERATORS):
-        raise UsageError(f"{brief(condition)} has the operator {match[2]}. Use =, >=, >, <= or <.")
+        raise UsageError(f"{brief(condition)} has the operator {match[2]}. Use =, !=, >=, >, <= or <.")
     text = condition[match.end() :]
     return condition[: match.start()], match[2], text.strip() if match[1] else text
 

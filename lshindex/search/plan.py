@@ -160,7 +160,7 @@ def _plan(settings: Settings, question: Question, count: int, lists: bool) -> np
     certain = complete or question.recall == 1.0
     plan["measure"] = MEASURES.index(question.measure)
     plan["threshold"], plan["k"] = question.threshold or 0.0, question.k or 0
-    plan["registers"], plan["exact"], plan["weighted"] = settings.registers, settings.exact, settings.weighted
+    plan["registers"], plan["exact"], plan["weighted"] = settings.registers, settings.exact, settings.has_weights
     plan["rate"], plan["reach"] = settings.rate, _OUT_OF_REACH
     if not certain and count > ALWAYS_SCANNED:
         for depth in range(1, deepest(settings.registers) + 1):

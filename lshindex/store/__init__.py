@@ -8,7 +8,8 @@ What is stored   `segment.py` and `columns.py` lay out the rows and their fields
 Opening          Each `Index` has a handle (`handle.py`). A process's handles on one folder (`folder.py`) share an
                  environment (`environment.py`), which maps the LMDB file (`database.py`). `pages.py` reads LMDB's own
                  pages, and `errors.py` translates its errors.
-Reading          `Environment.read` passes a snapshot (`snapshot.py`) to a function.
+Reading          `Environment.read` passes a snapshot (`snapshot.py`) to a function. `pinned.py` keeps one for many
+                 reads.
 Writing          A transaction (`transaction.py`) makes its thread the only writer (`writer.py`). It edits a draft of
                  the manifest (`draft.py`), with segments from `builder.py`. `publisher.py` commits the draft, and
                  `upkeep.py` then merges what `merge_policy.py` chooses.

@@ -146,6 +146,16 @@ class Section:
             raise self.damage() from None
         return record
 
+    def cells_at(self, name: str, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the kinds and the numbers of some rows' values in a field, which the segment need not have."""
+        if name not in self.columns:
+            return absent_values(len(wanted))[:2]
+        numbers, rows, _, kinds, _ = map(np.asarray, self.columns[name])
+        if not len(rows):
+            return kinds[wanted], numbers[wanted]
+        cells = np.minimum(rows.searchsorted(wanted.astype(rows.dtype)), len(rows) - 1)
+        return kinds[cells] * (rows[cells] == wanted), numbers[cells] * (rows[cells] == wanted)
+
     def values(self, name: str) -> Values:
         """Return a field's value for every row. The arrays may be views of the segment."""
         numbers, rows, starts, kinds, texts = map(np.asarray, self.columns[name])

@@ -112,6 +112,8 @@ def write_new(
         put({encoding.SOURCE_KEY: encoding.seal(manifest.source_fields)})
     if manifest.field_kinds:
         put({encoding.FIELDS_KEY: encoding.encode_field_kinds(manifest.field_kinds)})
+    if settings.idf:
+        put({encoding.LEARNT_KEY: encoding.encode_learnt(manifest.learnt)})
     put({**encoding.header_values(settings, manifest.format), encoding.MANIFEST_KEY: encoding.encode(manifest)})
     if like is not None:
         system.copy_access(like, path)
@@ -140,6 +142,8 @@ class MappedFile:
         self._located = Located({}, {})
         self.just_written: dict[bytes, np.ndarray] = {}
         """Copies of the values of the last small write. Reading these, not the map, makes a single add 5% faster."""
+        self.pins: dict[object, lmdb.Transaction] = {}
+        """A read transaction for each owner of a pin (see `pinned.py`). Nothing else may refer to one."""
         self.is_open = False
 
     def open(self, growth: int, durable: bool) -> None:
@@ -168,6 +172,8 @@ class MappedFile:
     def close(self) -> None:
         self.is_open = False
         self._latest, self._located = (-1, None), Located({}, {})
+        # Freeing a transaction ends it, except in a forked child. There, closing LMDB would end the parent's.
+        self.pins.clear()
         if hasattr(self, "_env"):
             self._env.close()
         for undo in self._undo:
@@ -221,6 +227,10 @@ class MappedFile:
     def _last_commit_number(self) -> int:
         """Return the last commit's number from the data file's header, whatever lock.mdb says."""
         return self._env.info()["last_txnid"]
+
+    def pin(self, owner: object) -> None:
+        """Keep all processes from reusing the pages of the last commit, and of later ones, until the pin is removed."""
+        self.pins[owner] = self._env.begin()
 
     def read_afresh(self, action: Callable[[Snapshot], Result], draft: Manifest | None) -> Result:
         """Run an action as `read` does, but from the file alone, bypassing every cache."""

@@ -8,16 +8,18 @@ import numpy as np
 from lshindex.batches.keys import Keys, decode_keys, repeated_rows, take_keys
 from lshindex.batches.rows import Rows
 from lshindex.batches.spill import spilled
+from lshindex.ingest.weight_table import WeightTable
 from lshindex.results import Key
 from lshindex.store import builder, segment
 from lshindex.store.columns import admit_fields
 from lshindex.store.environment import Environment
 from lshindex.store.errors import Explaining
-from lshindex.store.manifest import Manifest, Run, Tables
+from lshindex.store.manifest import Learnt, Manifest, Run, Tables
 from lshindex.store.merge_policy import live_fill, segments_to_merge
 from lshindex.store.publisher import Publisher
 from lshindex.store.snapshot import Snapshot
 from lshindex.store.writer import Writer
+from lshindex.threads import all_at_once
 
 Item = TypeVar("Item")
 
@@ -78,13 +80,36 @@ class Draft:
             self.let_caller_write()
         self.let_caller_write(False)
 
-    def add(self, batches: Iterable[Rows], repeat: Repeat | None = None) -> int:
-        """Add rows, and return their number. If a key occurs twice the later row wins, unless `repeat` is given."""
-        source = None if repeat is None else _Input(repeat)
-        return sum(self.add_segment(group, source) for group in segment.packed(self._settings, self.pull(batches)))
+    def add(self, batches: Iterable[Rows], repeat: Repeat | None = None, *, are_weighed: bool = False) -> int:
+        """Add rows, and return their number. If a key occurs twice the later row wins, unless `repeat` is given.
+
+        With `idf` the rows first get the index's weights, unless they `are_weighed` by those already.
+        """
+        source, groups = None if repeat is None else _Input(repeat), segment.packed(self._settings, self.pull(batches))
+        return sum(self.add_group(group, source, are_weighed) for group in groups)
+
+    def add_group(self, parts: list[Rows], source: _Input | None = None, are_weighed: bool = False) -> int:
+        """Do as `add` does, for rows that fit in one segment. `parts` is emptied, to save memory."""
+        if self._settings.idf:
+            if not are_weighed:
+                parts[:] = self._environment.read(lambda snapshot: self._weighed(snapshot, parts), self.manifest)
+            self.set_changes(self.manifest.learnt.changes + sum(part.length for part in parts))
+        return self.add_segment(parts, source)
+
+    def _weighed(self, snapshot: Snapshot, parts: list[Rows]) -> list[Rows]:
+        return all_at_once(lambda part: part._replace(sets=snapshot.weighed(part.sets)), parts, self._workers)
+
+    def restart(self, weights: WeightTable) -> None:
+        """Delete every row of an index with `idf`, and give it other weights."""
+        learnt = Learnt(weights.checksum, 0, weights) if weights.records else Learnt()
+        self.manifest = self.manifest._replace(runs=(), merge=None, learnt=learnt)
+
+    def set_changes(self, records: int) -> None:
+        """Record how many records have changed since the weights were learnt."""
+        self.manifest = self.manifest._replace(learnt=self.manifest.learnt._replace(changes=records))
 
     def add_segment(self, parts: list[Rows], source: _Input | None = None) -> int:
-        """Add rows that fit in one segment, and return their number. `parts` is emptied, to save memory."""
+        """Store rows as they are, in one segment, and return their number. `parts` is emptied, to save memory."""
         if any(part.fields for part in parts):
             known = admit_fields(self.manifest, parts, self._environment.name)
             if known != self.manifest.field_kinds:
@@ -134,6 +159,8 @@ class Draft:
             removed = snapshot.live_rows - sum(run.live_rows for run in self.manifest.runs)
             entries = sum(run.table_entries for run in snapshot.manifest.runs)
             self._writer.changed_entries += removed * entries // snapshot.rows
+            if self._settings.idf:
+                self.set_changes(self.manifest.learnt.changes + removed)
             return removed
 
         return self._environment.read(without, self.manifest)

@@ -20,6 +20,7 @@ from lshindex.store.manifest import (
     DamageError,
     Entry,
     FieldKinds,
+    Learnt,
     Manifest,
     Merge,
     Run,
@@ -28,7 +29,7 @@ from lshindex.store.manifest import (
 )
 
 FORMAT_KEY, SETTINGS_KEY, MANIFEST_KEY, STAGED_KEY = b"format", b"settings", b"manifest", b"uncommitted"
-SOURCE_KEY, FIELDS_KEY = b"source", b"fields"
+SOURCE_KEY, FIELDS_KEY, WEIGHTS_KEY, LEARNT_KEY = b"source", b"fields", b"weights", b"learnt"
 SEGMENT_PREFIX, TOMBSTONE_PREFIX, SLICE_PREFIX = b"S", b"D", b"T"
 BULK_PREFIXES = (SEGMENT_PREFIX, SLICE_PREFIX)
 """The key prefixes of the values that hold nearly all the bytes. Each such value is written once, and never changed."""
@@ -39,6 +40,7 @@ _ENTRY_1, _ENTRY = struct.Struct("<6Q"), struct.Struct("<7Q")  # the first field
 _SHAPES = f"{4 * KINDS}s"  # four bytes for each kind of table: its bucket, slice, known and row bits, or zeros
 _RUN = struct.Struct(f"<QI{_SHAPES}")  # its id, and its number of members
 _MERGE = struct.Struct(f"<QIII{_SHAPES}")  # its id, inputs, slices done, and number of dropped ids
+_LEARNT = struct.Struct("<2Q")  # the first fields of a `Learnt`
 _NO_MERGE = bytes(_MERGE.size)
 
 Getter = Callable[[bytes], Any]
@@ -89,7 +91,7 @@ def _unsealed(get: Getter, key: bytes, name: str) -> bytes:
 
 
 def header_values(settings: Settings, format: int) -> dict[bytes, bytes]:
-    stored = {**settings.as_dict(), "base": BASE, "rate": settings.rate}
+    stored = {**settings.as_stored(), "base": BASE, "rate": settings.rate}
     return {FORMAT_KEY: b"lshindex %d" % format, SETTINGS_KEY: seal(json.dumps(stored).encode())}
 
 
@@ -123,6 +125,16 @@ def encode_tombstones(entry: Entry) -> bytes:
 
 def encode_field_kinds(known: FieldKinds) -> bytes:
     return seal(json.dumps({name: sorted(kinds) for name, kinds in known.items()}).encode())
+
+
+def encode_learnt(learnt: Learnt) -> bytes:
+    return seal(_LEARNT.pack(learnt.checksum, learnt.changes))
+
+
+def decode_learnt(data: bytes) -> Learnt:
+    if len(data) != _LEARNT.size:
+        raise DamageError("the record of its weights cannot be read")
+    return Learnt(*_LEARNT.unpack(data))
 
 
 @functools.lru_cache(16)
@@ -165,6 +177,8 @@ def decode(get: Getter, known: Manifest | None = None) -> Manifest:
     format = read_format(get) if known is None else known.format
     fields = b"" if get(SOURCE_KEY) is None else _unsealed(get, SOURCE_KEY, "the record of the fields that were read")
     manifest = _Reader(get, data, () if known is None else known.runs).manifest(format, fields)
+    if format > 2 and (get(LEARNT_KEY) is not None or get(WEIGHTS_KEY) is not None):
+        manifest = manifest._replace(learnt=decode_learnt(_unsealed(get, LEARNT_KEY, "the record of its weights")))
     if format == 1 or get(FIELDS_KEY) is None:
         return manifest
     return manifest._replace(field_kinds=decode_field_kinds(_unsealed(get, FIELDS_KEY, "the list of stored fields")))

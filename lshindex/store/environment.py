@@ -1,6 +1,7 @@
 """An open index. LMDB lets a process map a file only once, so all `Index` objects on one folder share an `Environment`.
 
-An LMDB transaction never outlives a call to `read` or `write`, and a fork waits for those calls to end.
+An LMDB transaction never outlives a call to `read` or `write`, and a fork waits for those calls to end. The one
+exception is the pin of a snapshot: see `pinned.py`.
 """
 
 import contextlib

@@ -4,7 +4,7 @@ import contextlib
 import os
 import weakref
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from lshindex import arguments, lazy
 from lshindex.errors import InvalidValueError, StorageError
@@ -16,15 +16,17 @@ from lshindex.store.environment import Environment, closed_error, join_environme
 from lshindex.store.errors import Explaining
 from lshindex.store.folder import leads_to, path_name, replaced_error
 
-# Only writing needs these. They are loaded before the writer's lock is taken.
+# Only writing and snapshots need these. They are loaded before the writer's lock is taken.
 if TYPE_CHECKING:
     import shutil
     import tempfile
 
+    from lshindex.store import pinned
     from lshindex.store import transaction as transactions
     from lshindex.store.draft import Draft
 else:
     shutil, tempfile = lazy.module("shutil"), lazy.module("tempfile")
+    pinned = lazy.module("lshindex.store.pinned")
     transactions = lazy.module("lshindex.store.transaction")
 
 
@@ -34,6 +36,8 @@ class Handle:
     def __init__(self, path: str | os.PathLike[str] | None, chosen: dict[str, Any], readonly: bool) -> None:
         self.readonly = readonly
         self._environment: Environment | None = None
+        self._had_snapshot = False
+        """Until this is set, a query need not spend time on looking for a snapshot."""
         self._remove: Callable[[], object] | None = None
         if path is None:
             if readonly:
@@ -59,9 +63,23 @@ class Handle:
 
     @property
     def environment(self) -> Environment:
+        """What to read from. While the caller has a snapshot open on this handle, reads see that state."""
+        if self._environment is None:
+            raise closed_error()
+        if self._had_snapshot and (state := pinned.pinned_for(self)) is not None:
+            return cast(Environment, state)
+        return self._environment
+
+    @property
+    def latest(self) -> Environment:
+        """The environment itself, even inside a snapshot."""
         if self._environment is None:
             raise closed_error()
         return self._environment
+
+    def new_snapshot(self) -> "pinned.Pinned":
+        self._had_snapshot = True
+        return pinned.Pinned(self.latest, self)
 
     def open_path(self) -> str:
         """Return the folder's path, or raise an error if the index has been closed."""
@@ -70,10 +88,15 @@ class Handle:
         return self.folder
 
     def for_writing(self) -> Environment:
-        """Return the environment, or raise an error if the handle is read-only or its path leads to another folder."""
-        environment = self.environment
+        """Return the environment, or raise an error if this handle cannot write to it now."""
+        environment = self.latest
         if self.readonly:
             raise StorageError(f"{environment.name} was opened read-only. Open it without readonly=True.")
+        if self.environment is not environment:
+            raise InvalidValueError(
+                f"Cannot change {environment.name} inside a snapshot, whose reads would not see the change. End the "
+                "snapshot first. To read and write one state, use transaction() in its place."
+            )
         if self.folder != environment.folder.path:  # taking the writer's lock checks the environment's path
             with Explaining(environment.name):
                 if not leads_to(self.folder, environment.folder.identity):
@@ -112,6 +135,18 @@ class CallersTransaction(Guard[Any], contextlib.ContextDecorator):
     def _recreate_cm(self) -> "CallersTransaction":
         """Return a new context manager. `ContextDecorator` calls this for each call of a decorated function."""
         return CallersTransaction(self._handle, self._workers, self._result)
+
+
+class CallersSnapshot(Guard[Any]):
+    """What `Index.snapshot` returns: a context manager that yields `result`."""
+
+    def __init__(self, handle: Handle, result: object) -> None:
+        self._handle, self._result = handle, result
+
+    def __enter__(self) -> Any:
+        super().__init__(self._handle.new_snapshot())
+        super().__enter__()
+        return self._result
 
 
 def _remove_temporary(remove_tree: Callable[..., None], folder: str, process: int) -> None:

@@ -12,14 +12,14 @@ import numpy as np
 from numpy import uint64
 
 from lshindex.batches.keys import Keys, decode_keys, hash_keys
-from lshindex.batches.rows import Rows
 from lshindex.batches.values import Values, impossible, with_hashes
 from lshindex.guard import Guard
 from lshindex.hashing.functions import GOLDEN
-from lshindex.ingest.sketcher import Sketcher
+from lshindex.ingest.sketcher import resketched
 from lshindex.progress import Advance
 from lshindex.search.tables.builder import TableMerge, pack_slice
 from lshindex.search.tables.layout import EVERY_HASH, SPARE_BYTES, Shape, Table, table_views
+from lshindex.settings import Settings
 from lshindex.store.builder import fill_inner_tables, row_hashes
 from lshindex.store.columns import encode_section, kinds_in
 from lshindex.store.database import MappedFile
@@ -45,8 +45,13 @@ def check(environment: Environment, workers: int, advance: Advance) -> None:
             raise DamageError(f"LMDB's own pages are inconsistent ({problems[0]})")
 
     def check_contents(snapshot: Snapshot) -> None:
+        weights = snapshot.verified_weights()
         for entry, segment in snapshot.parts:
-            _check_segment(Sketcher(environment.settings), entry, segment, workers)
+            _check_segment(environment.settings, entry, segment, workers)
+            if environment.settings.idf:
+                sets = segment.all_rows(()).sets
+                agree = np.array_equal(weights.weights_of(sets.elements), sets.weights)
+                _require(agree, segment, "the sets disagree with the learnt weights")
             _check_fields(segment, snapshot.manifest.field_kinds)
             advance(entry.live_rows)
         _check_run_tables(snapshot)
@@ -68,10 +73,10 @@ def _require(holds: object, segment: Segment, what: str) -> None:
         raise DamageError(f"in segment {segment.id:x}, {what}")
 
 
-def _check_segment(sketcher: Sketcher, entry: Entry, segment: Segment, workers: int) -> None:
+def _check_segment(settings: Settings, entry: Entry, segment: Segment, workers: int) -> None:
     segment.verify()
     arrays = segment.arrays()
-    rows = keys, sets, _ = rows_in(arrays)
+    keys, sets, _ = rows_in(arrays)
     for starts, values, least in ((*keys, 1), (sets.starts, sets.elements, 0)):
         ordered = starts[0] == 0 and starts[-1] == len(values) and np.diff(starts).min() >= least
         _require(ordered, segment, "offsets are out of order")
@@ -81,8 +86,9 @@ def _check_segment(sketcher: Sketcher, entry: Entry, segment: Segment, workers: 
     fill_inner_tables(entry, segment.layout, arrays | rebuilt, hash_keys(keys), workers)
     agree = all(np.array_equal(table, arrays[name]) for name, table in rebuilt.items())
     _require(agree, segment, "the tables disagree with the rows")
-    if sketcher.settings.exact:
-        _require(_follows_from_elements(sketcher, rows), segment, "sketches disagree with their elements")
+    if settings.exact:
+        agree = all(map(np.array_equal, sets, resketched(settings, sets)))
+        _require(agree, segment, "sketches disagree with their elements")
 
 
 def _check_fields(segment: Segment, known: FieldKinds) -> None:
@@ -104,12 +110,6 @@ def _is_utf8(values: Values) -> bool:
     except UnicodeDecodeError:
         return False
     return not (values.data[values.starts[values.starts < len(values.data)]] >> 6 == 0b10).any()
-
-
-def _follows_from_elements(sketcher: Sketcher, rows: Rows) -> bool:
-    stored = rows.sets
-    again = sketcher.from_hashes(stored.elements.copy(), stored.starts.copy(), stored.weights)
-    return all(map(np.array_equal, stored, again))
 
 
 def _check_keys(snapshot: Snapshot, position: int) -> None:

@@ -21,7 +21,7 @@ from lshindex.search.tables.layout import MAX_ROWS, Shape
 from lshindex.settings import Settings
 from lshindex.store import builder, database, segment
 from lshindex.store.database import MappedFile
-from lshindex.store.encoding import segment_key
+from lshindex.store.encoding import WEIGHTS_KEY, segment_key
 from lshindex.store.environment import Environment
 from lshindex.store.errors import Explaining
 from lshindex.store.folder import WRITER, Folder, partial_name
@@ -42,6 +42,8 @@ class _Rewriter:
         self._runs: list[Run] = []
 
     def write(self, snapshot: Snapshot, put: database.Put) -> Manifest:
+        if snapshot.manifest.learnt.checksum:
+            put({WEIGHTS_KEY: snapshot.verified_weights().data})
         groups = segment.packed(self._settings, snapshot.live_parts())
         while self._write_run(itertools.islice(groups, MAX_ROWS // segment.MAX_ROWS), put):
             pass
@@ -149,6 +151,11 @@ def compact(environment: Environment, workers: int, advance: Advance) -> None:
             raise StorageError(
                 f"Cannot compact {name} while another process has it open. Close it there first, "
                 "or use backup, which writes a compact copy of a live index."
+            )
+        if environment.use(lambda file: bool(file.pins)):
+            raise StorageError(
+                f"Cannot compact {name} while a snapshot of it is open. End the snapshot first, or use backup, "
+                "which writes a compact copy of a live index."
             )
         try:
             _rewrite(environment, folder, name, True, workers, advance)

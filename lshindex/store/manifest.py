@@ -27,7 +27,7 @@ from lshindex.settings import Settings, Shingler
 FORMAT = 2
 """The format of a new index, unless its settings need a later one. See `format_for`."""
 NEWEST_FORMAT = 3
-"""The newest format that this release reads. Format 3 has the layout of format 2, and allows more settings."""
+"""The newest format that this release reads. Format 3 is format 2 with more settings, and learnt weights."""
 
 FieldKinds = Mapping[str, frozenset[Kind]]
 _NO_KINDS: FieldKinds = {}
@@ -40,7 +40,7 @@ def format_for(settings: Settings) -> int:
     upgrade. Every other index stays in format 2, so that such a release can still use it.
     """
     shingler = Shingler.parse(settings.shingles)
-    return 3 if shingler.loose or shingler.name else FORMAT
+    return 3 if shingler.loose or shingler.name or settings.idf else FORMAT
 
 
 class DamageError(Exception):
@@ -173,6 +173,17 @@ class Merge(NamedTuple):
         return tuple(entry for run in runs[: self.inputs] for entry in run.members if entry.id not in self.dropped)
 
 
+class Learnt(NamedTuple):
+    """Which weights an index with `idf` has learnt. Every stored set is weighted by them."""
+
+    checksum: int = 0
+    """That of the stored `WeightTable`, or 0 if nothing has been learnt."""
+    changes: int = 0
+    """How many records have been added, replaced or removed since."""
+    held: Any = None
+    """The `WeightTable` in memory, until it is written."""
+
+
 class Manifest(NamedTuple):
     """One state of an index. If a merge is under way, its inputs are the first runs."""
 
@@ -183,6 +194,7 @@ class Manifest(NamedTuple):
     """The names of the fields that the last file or table was read from. The store does not parse these bytes."""
     field_kinds: FieldKinds = _NO_KINDS
     """Each name under which a field has ever been stored, with the kinds of its values."""
+    learnt: Learnt = Learnt()
 
     def entries(self) -> Iterator[Entry]:
         """Iterate over the segments that are not gone."""

@@ -291,7 +291,8 @@ _PAGES_AT_ONCE = 256
 _SLACK_BYTES = 64
 """Kernels read whole vectors, so they may read this far past the end of a value."""
 _OUR_NODE = re.compile(
-    rb"(?s)(?=.{4}[\0\1]\0(?:\x09\0[SD]|\x0e\0T|\x08\0(?:manifest|settings)|\x06\0(?:fields|format|source)|\x0b\0unc))"
+    rb"(?s)(?=.{4}[\0\1]\0(?:\x09\0[SD]|\x0e\0T|\x08\0(?:manifest|settings)|\x07\0weights"
+    rb"|\x06\0(?:fields|format|learnt|source)|\x0b\0unc))"
 )
 """Matches the start of a leaf's node (see `_NODE`) that has one of an index's keys."""
 

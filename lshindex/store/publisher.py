@@ -86,7 +86,9 @@ class Publisher:
         if writer.manifest is not committed or writer.has_staged:
             writer.manifest, combined_slices = self._combine_held_tables()
             values = combined_slices | self._held_segments() | (slices or {})
-            self._write(values, lambda txn: self._publish(txn, committed, writer.manifest))
+            weights = writer.manifest.learnt.held
+            more = 0 if weights is None else len(weights.data)
+            self._write(values, lambda txn: self._publish(txn, committed, writer.manifest), more)
             writer.has_staged = False
 
     def free_staged(self) -> None:
@@ -124,8 +126,8 @@ class Publisher:
         self._writer.has_staged = True
         self._write(values, _mark_staged)
 
-    def _write(self, values: Values, action: Callable[[lmdb.Transaction], Any]) -> None:
-        """Commit some segments and slices along with an action."""
+    def _write(self, values: Values, action: Callable[[lmdb.Transaction], Any], more: int = 0) -> None:
+        """Commit some segments and slices along with an action, which may write about `more` bytes."""
 
         def put(txn: lmdb.Transaction) -> None:
             for key, value in values.items():
@@ -133,7 +135,7 @@ class Publisher:
                 txn.put(key, value.data, overwrite=False)
             action(txn)
 
-        size = _size(values)
+        size = _size(values) + more
         if size > _LARGE_WRITE:
             # LMDB reuses freed pages only two commits later. This empty commit lets the write below reuse them, so the
             # file need not grow.
@@ -169,6 +171,12 @@ class Publisher:
             txn.put(encoding.SOURCE_KEY, encoding.seal(after.source_fields))
         if after.field_kinds != before.field_kinds:
             txn.put(encoding.FIELDS_KEY, encoding.encode_field_kinds(after.field_kinds))
+        if after.learnt != before.learnt:
+            txn.put(encoding.LEARNT_KEY, encoding.encode_learnt(after.learnt))
+            if after.learnt.held is not None:
+                txn.put(encoding.WEIGHTS_KEY, after.learnt.held.data.data)
+            elif not after.learnt.checksum:
+                txn.delete(encoding.WEIGHTS_KEY)
         txn.put(MANIFEST_KEY, encoding.encode(after))
         self._sweep(txn, after)
 

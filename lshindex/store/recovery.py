@@ -20,7 +20,7 @@ from lshindex.batches.keys import decode_keys, take_keys
 from lshindex.batches.rows import Rows
 from lshindex.errors import DamagedIndexError, IndexNotFoundError, StorageError, brief, counted
 from lshindex.guard import finally_call
-from lshindex.ingest.sketcher import Sketcher
+from lshindex.ingest.weight_table import EQUAL_WEIGHTS, WeightTable
 from lshindex.progress import Advance, Display
 from lshindex.results import Key, Recovery
 from lshindex.search.tables.layout import SPARE_BYTES
@@ -32,6 +32,7 @@ from lshindex.store.encoding import (
     SEGMENT_PREFIX,
     SETTINGS_KEY,
     TOMBSTONE_PREFIX,
+    WEIGHTS_KEY,
     segment_key,
 )
 from lshindex.store.errors import Explaining
@@ -103,7 +104,7 @@ class Remains:
         self._lost = self._unverified = self._lacking_fields = self._revived = self._unlisted = 0
         self._unlisted_keys: list[Key] = []
         self._lost_is_known = scan.is_certain and self._listed
-        self._has_unreadable = self._has_unlisted_removals = self._has_unknown_removals = False
+        self._has_unreadable = self._has_unlisted_removals = self._has_unknown_removals = self._lacks_weights = False
 
     @property
     def rows(self) -> int | None:
@@ -174,17 +175,30 @@ class Remains:
                 return manifest._replace(field_kinds=encoding.decode_field_kinds(value))
         return manifest
 
+    def weights(self) -> tuple[WeightTable, int] | None:
+        """Return the weights of an index with `idf`, and its count of changes since. Return None if they are lost."""
+        with contextlib.suppress(DamageError):
+            for learnt in map(encoding.decode_learnt, self._sound_versions(encoding.LEARNT_KEY)):
+                sealed = (np.frombuffer(encoding.seal(each), np.uint8) for each in self._sound_versions(WEIGHTS_KEY))
+                tables = map(WeightTable, filter(WeightTable.fits, sealed))
+                table = next((each for each in tables if each.checksum == learnt.checksum), None)
+                if table is not None or not learnt.checksum:
+                    return table or EQUAL_WEIGHTS, learnt.changes
+                break  # an earlier record would name weights that had been replaced
+        self._lacks_weights = True
+        return None
+
     def batches(self, workers: int, advance: Advance) -> Iterator[Rows]:
         """Yield the rows that are sound, and not known to be deleted."""
         # A damaged LMDB key can make one segment look like two. So locate them all before copying, most trusted first.
         located = [self._locate(found) for found in sorted(self._segments, key=lambda found: -found.trust)]
         segments = [(found, extent, *self._tombstones(found)) for found, extent in filter(None, located)]
-        sketcher = Sketcher(self.settings)
         # Segments with incomplete tombstones go first, so that newer rows with the same keys overwrite theirs.
         for found, extent, tombstones, is_complete in sorted(segments, key=lambda each: (each[3], each[0].trust)):
             assert found.entry is not None
             data, entry = self._scan.read(*extent), found.entry
-            saved = salvage.sound_rows(sketcher, entry, data, functools.partial(self._run_slices, entry), workers)
+            slices = functools.partial(self._run_slices, entry)
+            saved = salvage.sound_rows(self.settings, entry, data, slices, workers)
             alive = ~np.unpackbits(tombstones, count=entry.rows, bitorder="little").view(bool)
             kept = np.flatnonzero(alive[saved.numbers])
             lost = int(alive.sum()) - len(kept)
@@ -264,9 +278,9 @@ class Remains:
         lost_is_known = self._lost_is_known and not (
             self._has_unreadable or self._unlisted or self._has_unlisted_removals
         )
-        return Recovery(copied, self._lost if lost_is_known else None, tuple(self._notes()))
+        return Recovery(copied, self._lost if lost_is_known else None, tuple(self._notes(copied)))
 
-    def _notes(self) -> Iterator[str]:
+    def _notes(self, copied: int) -> Iterator[str]:
         if not (self._scan.is_certain and self._listed):
             yield (
                 f"{'The list of segments' if self._scan.is_certain else 'The tree of the file'} is damaged, so the "
@@ -292,6 +306,8 @@ class Remains:
         if self._revived or self._has_unknown_removals:
             some = "some records" if self._has_unknown_removals else f"up to {counted(self._revived, 'record')}"
             yield f"A record of removals is lost, so {some} that had been removed or replaced may be back."
+        if self._lacks_weights and copied:
+            yield "The weights could not be read, so they were learnt again from the records that were copied."
         if self._lacking_fields:
             yield f"{counted(self._lacking_fields, 'record')} may lack fields that could not be read."
         if self._unverified:

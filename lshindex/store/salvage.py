@@ -18,7 +18,7 @@ from lshindex.batches.rows import Rows, Sets, take_sets
 from lshindex.batches.values import Kind, Values, from_spans, impossible
 from lshindex.errors import LshIndexError
 from lshindex.hashing.weights import GREATEST_WEIGHT, LEAST_WEIGHT
-from lshindex.ingest.sketcher import Sketcher
+from lshindex.ingest.sketcher import resketched
 from lshindex.search.bands.hashes import BAND_BITS, band_hashes
 from lshindex.search.registers import CACHE_LINE
 from lshindex.search.tables.layout import BAND_TABLE, KEY_TABLE, Shape
@@ -58,16 +58,16 @@ class Saved(NamedTuple):
 
 
 def sound_rows(
-    sketcher: Sketcher, entry: Entry, data: np.ndarray, run_slices: Callable[[int], Iterable[Slice]], workers: int
+    settings: Settings, entry: Entry, data: np.ndarray, run_slices: Callable[[int], Iterable[Slice]], workers: int
 ) -> Saved:
     """Return the rows that pass every check. `run_slices` yields the slices of a kind of table in the segment's run."""
-    settings, layout = sketcher.settings, layout_of(sketcher.settings, entry)
+    layout = layout_of(settings, entry)
     arrays = arrays_in(data, layout)
     stored = rows_in(arrays)
     numbers = np.flatnonzero(_possible_keys(stored.keys) & _possible_sets(stored.sets, settings.exact))
     keys, sets = take_keys(stored.keys, numbers), take_sets(stored.sets, numbers)
     if settings.exact and len(numbers):
-        sets = sketcher.from_hashes(sets.elements.copy(), sets.starts.copy(), sets.weights)
+        sets = resketched(settings, sets)
     fields, lacks_fields = _sound_fields(arrays["fields"], entry.rows, numbers)
     rows = Rows(keys, sets, fields)
 

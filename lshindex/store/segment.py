@@ -90,7 +90,7 @@ def _layout(settings: Settings, tables: Tables, rows: int, key_bytes: int, eleme
         arrays["buckets"] = (np.uint64, (format1.TABLES, (1 << format1.bucket_bits(rows)) + 1))
     arrays["starts"] = (np.int64, (rows + 1 if settings.exact else 0,))
     arrays["elements"] = (np.uint64, (elements,))
-    arrays["weights"] = (np.float64, (elements if settings.weighted else 0,))
+    arrays["weights"] = (np.float64, (elements if settings.has_weights else 0,))
     arrays["fields"] = (np.uint8, (field_bytes,))
     # These shapes are not stored either. Choosing them differently would need a new format.
     shapes = table_shapes(settings.exact, rows, elements, sliced=False) if tables == Tables.INSIDE else ()
@@ -130,7 +130,7 @@ def rows_in(arrays: dict[str, np.ndarray]) -> Rows:
 
 
 def element_bytes(settings: Settings) -> int:
-    return 16 if settings.weighted else 8
+    return 16 if settings.has_weights else 8
 
 
 def fill(settings: Settings, rows: float, variable_bytes: float) -> float:
@@ -153,7 +153,7 @@ def packed(settings: Settings, batches: Iterable[Rows]) -> Iterator[list[Rows]]:
     group: list[Rows] = []
     rows = size = 0
     for batch in itertools.chain.from_iterable(map(_divided, batches)):
-        more = len(batch.keys.data) + batch.sets.elements.nbytes + batch.sets.weights.nbytes + _field_bytes(batch)
+        more = len(batch.keys.data) + len(batch.sets.elements) * element_bytes(settings) + _field_bytes(batch)
         if group and fill(settings, rows + batch.length, size + more) > 1.0:
             yield group
             group.clear()  # the consumer's reference to the list would keep a whole segment's rows alive

@@ -15,10 +15,12 @@ import numpy as np
 from lshindex.batches.keys import Keys, encode_key, encode_keys, hash_keys
 from lshindex.batches.rows import Rows, Sets
 from lshindex.errors import MissingKeyError
+from lshindex.ingest.sketcher import weigh
+from lshindex.ingest.weight_table import EQUAL_WEIGHTS, WeightTable
 from lshindex.results import Key
 from lshindex.search.filters.ranges import Filters
 from lshindex.search.filters.selection import Selection, select
-from lshindex.search.plan import Question, decisive_count, expects_scan, make_plan
+from lshindex.search.plan import Question, decisive_count, expects_scan, is_complete, make_plan
 from lshindex.search.queries import Found, Searchable, search
 from lshindex.search.tables.layout import (
     BAND_TABLE,
@@ -35,8 +37,8 @@ from lshindex.search.tables.layout import (
 from lshindex.search.tables.lookup import find_key, find_keys
 from lshindex.search.views import SEGMENT
 from lshindex.settings import Settings
-from lshindex.store.encoding import is_sealed, segment_key, slice_key
-from lshindex.store.manifest import DamageError, Entry, Manifest, Merge, Run
+from lshindex.store.encoding import WEIGHTS_KEY, is_sealed, segment_key, slice_key
+from lshindex.store.manifest import DamageError, Entry, Learnt, Manifest, Merge, Run
 from lshindex.store.segment import Segment, layout_of, reading_through
 
 Find = Callable[[bytes], np.ndarray | None]
@@ -129,12 +131,22 @@ def _stored_segment(settings: Settings, entry: Entry, find: Find) -> Segment:
     return Segment(settings, entry, data, mapped=True)
 
 
+def _weight_table(learnt: Learnt, find: Find) -> WeightTable:
+    if learnt.held is not None or not learnt.checksum:
+        return learnt.held or EQUAL_WEIGHTS
+    data = find(WEIGHTS_KEY)
+    if data is None or not WeightTable.fits(data) or (table := WeightTable(data)).checksum != learnt.checksum:
+        raise DamageError("its weights are missing or cut short")
+    return table
+
+
 class Snapshot:
     """Searches and reads one manifest. `known` is a cache of located runs, to which it adds those that are on disk."""
 
     def __init__(self, settings: Settings, manifest: Manifest, find: Find, known: Located) -> None:
         self.settings, self.manifest = settings, manifest
         self.has_lists = settings.exact and manifest.format > 1
+        self.weights = _weight_table(manifest.learnt, find)
         self.runs: list[LocatedRun] = []
         self.parts: list[tuple[Entry, Segment]] = []
         """The segments that are not gone."""
@@ -183,6 +195,17 @@ class Snapshot:
         merge = self.manifest.merge
         return Located({each.run.id: each for each in self.runs}, {} if merge is None else {merge.id: self.merged})
 
+    def verified_weights(self) -> WeightTable:
+        if not reading_through([self.weights.data], lambda: is_sealed(self.weights.data)):
+            raise DamageError("its weights fail their checksum")
+        return self.weights
+
+    def weighed(self, sets: Sets, *, sketch: bool = True) -> Sets:
+        """Give sets this state's weights, if the index has `idf`. Any weights that they had are ignored."""
+        if not self.settings.idf:
+            return sets
+        return weigh(self.settings, sets, self.weights.weights_of(sets.elements[: sets.starts[-1]]), sketch=sketch)
+
     def search(self, question: Question, sets: Sets, own: int = -1, filters: Filters | None = None) -> Found:
         """Answer some queries, leaving out the place `own`. With a filter, the plan depends on how many rows pass."""
         selection, count, rows = None, self.live_rows, self.rows
@@ -195,6 +218,8 @@ class Snapshot:
         if plan is None or question is not last_question or count != last_count:
             plan = make_plan(self.settings, question, count, self.has_lists)
             self._last_plan = question, count, plan
+        if self.settings.idf:
+            sets = self.weighed(sets, sketch=not is_complete(plan))
         if rows > _ROWS_WORTH_READING_AHEAD and expects_scan(plan):
             mapped = [segment.data for _, segment in self.parts if segment.mapped]
             return reading_through(mapped, lambda: search(self.searchable, plan, sets, own, selection))

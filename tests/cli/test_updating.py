@@ -85,7 +85,7 @@ def test_a_storage_error_names_a_new_index_as_the_user_did(tmp_path):
 
 
 def test_ctrl_c_leaves_no_new_index(run, news, monkeypatch):
-    def interrupt(*_):
+    def interrupt(*_, **__):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(writes, "add_source", interrupt)
@@ -136,3 +136,47 @@ def test_add_warns_if_it_replaces_records_whose_keys_were_only_lines(run, index)
 
 def test_swapped_arguments_are_told(run, index):
     assert "before the inputs" in run("add", "news.jsonl", index).error()
+
+
+def test_add_with_mirror_says_what_it_changed(run, index, save, story):
+    save("today.jsonl", {"a": story(1, 100), "b": story(200, 300), "new": story(1, 9)})
+    summary = "Added 2 records, of which 1 replaced a stored one. Left 1 unchanged, and removed 2. news.lsh holds 3.\n"
+    assert run("add", index, "today.jsonl", "--mirror") == (0, "", summary)
+    Path("bad.jsonl").write_bytes(DAMAGED)
+    assert "Warning: No record was removed" in run("add", index, "bad.jsonl", "--mirror", "--skip-bad").err
+    assert keys(index) == {"a", "b", "new", 1, 2, 3}
+    assert "Give --index" in run("dedup", "today.jsonl", "--mirror").error(2)
+    assert run("dedup", "today.jsonl", "--mirror", "--index", index).status == 0
+    assert keys(index) == {"a", "b", "new"}
+
+
+def test_idf_learns_from_the_first_batch_and_again_with_reweigh(run, index, save, story):
+    def learnt():
+        return run("info", "x.lsh").rows("idf", "exact", "weights_learnt_from", "changed_since_weights")
+
+    Index("x.lsh", idf=True).close()
+    assert "every element weighs 1" in run("info", "x.lsh").err
+    save("more.jsonl", {"more": story(1, 50)})
+    assert run("add", "x.lsh", "news.jsonl", "--idf").status == run("add", "x.lsh", "more.jsonl").status == 0
+    assert learnt() == [(True, True, 4, 1)]
+    assert run("reweigh", "x.lsh") == (0, "", "Learnt the weights of x.lsh from 5 records.\n")
+    assert learnt() == [(True, True, 5, 0)]
+    assert "a new index with --idf" in run("reweigh", index).error()
+    assert "The setting idf differs" in run("add", index, "news.jsonl", "--idf").error()
+    assert "Leave out --no-exact" in run("add", "y.lsh", "news.jsonl", "--idf", "--no-exact").error(2)
+
+
+def test_list_gives_the_records_that_pass(run):
+    Path("bugs.csv").write_text("id,text,state\nb,two,closed\na,one,open\nc,three,\n")
+    assert run("add", "x.lsh", "bugs.csv", "--store", "state").status == 0
+    assert run("list", "x.lsh").rows("key") == [("a",), ("b",), ("c",)]
+    assert run("list", "x.lsh", "--where", "state!=closed", "--where", "state!=", "--show", "state").rows() == [
+        {"key": "a", "key.state": "open"}
+    ]
+    assert run("list", "x.lsh", "--where", "state=closed", "--count") == (0, "1\n", "")
+    assert run("list", "x.lsh", "--where", "state=lost", "--show", "state", "--format", "csv").out.split() == [
+        "key,key.state"
+    ]
+    assert "stat" in run("list", "x.lsh", "--show", "stat").error()
+    assert "--count prints only a number" in run("list", "x.lsh", "--count", "--show", "state").error(2)
+    assert "no index" in run("list", "absent.lsh").error()

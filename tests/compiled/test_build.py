@@ -37,6 +37,11 @@ add b.lsh in.csv --store kind --exact
 query a.lsh --file in.csv -k 3 --where kind>0
 query b.lsh --key 1 -k 3 --measure containment
 merge b.lsh kept.lsh
+add e.lsh in.jsonl --idf --shingles name --store kind
+add e.lsh in.csv --mirror
+reweigh e.lsh
+query e.lsh guests -k 3
+list b.lsh --where kind!=1 --show kind
 remove b.lsh --where kind=1
 info b.lsh
 check b.lsh

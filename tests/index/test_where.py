@@ -8,7 +8,7 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from lshindex import Index, pairs
+from lshindex import AccuracyWarning, Index, pairs
 from lshindex.index import filters, internals
 from lshindex.jobs.where import where_from_text
 
@@ -42,6 +42,19 @@ def each_use(index, where):
         lambda: index.count(where),
         lambda: index.keys(where),
     ]
+
+
+def test_not_equal_passes_no_null_no_absent_field_and_no_value_that_it_cannot_compare():
+    states = {"a": "open", "b": "closed", "c": None, "d": 7, "e": "7", "f": "8"}
+    with Index(exact=True) as index:
+        index.add_many(states, [{1}] * 6, fields=[{"state": state} for state in states.values()])
+        index.add("g", {1})
+        with pytest.warns(AccuracyWarning, match="skips 1 record whose value cannot be compared .* the integer 7"):
+            assert keys_where(index, {"state": {"!=": "closed"}}) == "aef"
+        with pytest.warns(AccuracyWarning, match="skips 2 records whose value cannot be compared"):
+            assert keys_where(index, {"state": {"!=": 7.0}}) == "f"
+        with warnings.catch_warnings(action="error"):
+            assert keys_where(index, {"state": {"!=": None}}) == "abdef"
 
 
 @pytest.mark.parametrize("several", [list, tuple, set, frozenset, np.array])
@@ -125,6 +138,13 @@ def test_pairs_filters_both_indexes_and_no_batch(index):
         (["site= wire"], ""),
         (["site=x=y"], "d"),
         (["site="], "c"),
+        (["site!=wire"], "bcd"),
+        (["site!=wire", "site != blog", "site!="], "d"),
+        (["year!=2020"], "ad"),
+        (["year!="], "abd"),
+        (["year!=2019", "year<3000"], "b"),
+        (["zip!=01234"], "b"),
+        (["paid!=true"], "b"),
         (["year="], "c"),
         (["zip=01234"], "a"),
         (["year>=2019.5", "year<9007199254740993"], "b"),
@@ -148,7 +168,9 @@ def test_a_text_is_read_as_the_type_of_its_field(index, conditions, keys):
     [
         (["year"], "not a condition"),
         (["=1"], "not a condition"),
-        (["year!=1"], "the operator !="),
+        (["year<>1"], "the operator <>"),
+        (["year!=soon"], "not a value"),
+        (["year=1", "year!=2"], "both a value and a bound"),
         (["site=>a"], "the operator =>"),
         (["yeer=1"], "not a stored field"),
         (["year>soon"], r"'soon' is not a value.*'year' \(integer\)"),

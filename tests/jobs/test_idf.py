@@ -116,7 +116,7 @@ def test_equal_sets_score_one_even_if_every_record_has_their_elements(measure):
 
 @pytest.mark.parametrize("records", [1, 1000, 5000, 2_000_000, 3_000_000])
 def test_weights_are_storable_and_keep_their_ratios_up_to_two_million_records(records):
-    weights = idf.storable_weights(records, records)
+    weights = frequencies.storable_weights(records, records)
     assert LEAST_WEIGHT <= weights.min() <= weights.max() <= GREATEST_WEIGHT
     true_ratio = (math.log1p(1 / records) / math.log(records + 1)) ** 2
     assert math.isclose(weights[-1] / weights[0], true_ratio, rel_tol=1e-12) == (records <= 2_000_000)

@@ -10,7 +10,7 @@ PIECES = [*"ab_7 \n.!\0\ud800\udfffßİﬁ①今天かなกิ\u0301😀", "wor
 texts = st.lists(st.sampled_from(PIECES), max_size=60).map("".join) | st.text()
 
 
-@pytest.fixture(scope="module", params=["word:1", "word:5", "char:1", "char:4"])
+@pytest.fixture(scope="module", params=["word:1", "word:5", "char:1", "char:4", "name"])
 def shingled(request, kind):
     with kind.index(shingles=request.param, workers=1) as index:
         yield index

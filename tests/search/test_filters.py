@@ -24,7 +24,7 @@ from tests.store.runs import tiny_runs
 
 pytestmark = [pytest.mark.kernels, pytest.mark.filterwarnings("ignore:The filter on")]
 
-OPERATORS = {">=": operator.ge, ">": operator.gt, "<=": operator.le, "<": operator.lt}
+OPERATORS = {">=": operator.ge, ">": operator.gt, "<=": operator.le, "<": operator.lt, "!=": operator.ne}
 KINDS = {"exact": {"exact": True}, "sketches": {}, "weighted": {"exact": True, "weighted": True}}
 KINDS["weighted sketches"] = {"weighted": True}
 NUMBERS = [-math.inf, -(2**63), -2.5, -1, -0.0, 0, 5e-324, 1, 1.0, 2.5, 2**53, 2**53 + 1, 2.0**53, 2**63 - 1, 2.0**63]
@@ -91,6 +91,15 @@ def test_lists_and_two_bounds_pass_what_their_parts_do(every_value, wanted):
     with Index(exact=True) as index:
         index.add_many(range(len(VALUES)), [{1}] * len(VALUES), fields=[{"x": value, "y": 1} for value in VALUES])
         assert keys_where(index, {"y": 1, "x": wanted}) == expected
+
+
+@given(st.lists(st.sampled_from(VALUES[1:]), min_size=1, max_size=4))
+def test_not_equal_to_a_list_is_not_equal_to_each(every_value, unwanted):
+    def differs(reading):
+        return all((both := comparable(reading, other)) is not None and both[0] != both[1] for other in unwanted)
+
+    expected = [i for i, each in enumerate(VALUES) if differs(each) or (each == "1" and differs(1))]
+    assert keys_where(every_value, {"x": {"!=": unwanted}}) == expected
 
 
 def random_item(rng, weighted):

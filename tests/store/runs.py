@@ -68,6 +68,8 @@ def assert_no_garbage(index):
     needed |= {encoding.segment_key(entry) for entry in manifest.entries()}
     needed |= {encoding.segment_key(entry, b"D") for entry in manifest.entries() if entry.deleted_rows}
     needed |= {b"fields"} if manifest_of(index).field_kinds else set()
+    needed |= {b"learnt"} if "idf" in index.info() else set()
+    needed |= {b"weights"} if manifest.learnt.checksum else set()
     assert internals(index).handle.environment.use(keys_in) == needed
 
 

@@ -59,6 +59,11 @@ def deduplicate(index, place):
     dedup([block(1), block(40), block(40), block(41)], keys=[39, 40, 41, 3], index=index)
 
 
+def read_in_a_snapshot(index, place):
+    with index.snapshot():
+        index.similar(3)
+
+
 OPERATIONS = {
     # A line here adds a kind of write to this test and to `test_kills.py`.
     "add a new key": lambda index, place: index.add(30, block(30)),
@@ -67,6 +72,8 @@ OPERATIONS = {
     "add_many": lambda index, place: index.add_many(
         range(15, 45), map(block, range(115, 145)), fields=[{"new": "x"}] * 30
     ),
+    "mirror": lambda index, place: index.add_many(range(18, 22), map(block, [18, 30, 31, 32]), mirror=True),
+    "update_fields": lambda index, place: index.update_fields(3, {"title": "other", "new": 0.5}),
     "extend": lambda index, place: index.extend(3, block(30)),
     "remove": lambda index, place: index.remove(3),
     "remove_many": lambda index, place: index.remove_many(range(10)),
@@ -79,6 +86,8 @@ OPERATIONS = {
     "dedup": deduplicate,
     "dedup in a transaction": deduplicate,  # which catches the fault and goes on, so the inner call alone is undone
     "dedup by path": lambda index, place: deduplicate(place / "index", place),
+    "dedup with mirror": lambda index, place: dedup(map(block, [1, 1, 40]), keys=[2, 3, 4], index=index, mirror=True),
+    "snapshot": read_in_a_snapshot,
     "query_many": lambda index, place: index.query_many(map(block, range(7)), k=1),
     "similar": lambda index, place: index.similar(3),
 }
@@ -129,8 +138,25 @@ WITH_RUNS = {
     "compact runs": (partial(runs, count=4, steps=2), OPERATIONS["compact"], None),
     "upgrade": (format_1, OPERATIONS["compact"], None),
 }
+
+
+def with_idf(path, batches):
+    """Only the first batch has given weights."""
+    with Index(path, idf=True) as index:
+        for start in range(0, 5 * batches, 5):
+            index.add_many(range(start, start + 5), ([-2, *block(key)] for key in range(start, start + 5)))
+
+
+WITH_IDF = {
+    "learn from a first batch": (partial(with_idf, batches=0), lambda index, place: fill(index, range(20)), None),
+    "learn in dedup": (partial(with_idf, batches=0), deduplicate, None),
+    "add with weights": (partial(with_idf, batches=1), add_one, None),
+    "reweigh": (partial(with_idf, batches=4), lambda index, place: index.reweigh(), None),
+    "compact with weights": (partial(with_idf, batches=2), OPERATIONS["compact"], None),
+}
+WITH_RUNS |= WITH_IDF
 OPERATIONS |= {name: operation for name, (_, operation, _) in WITH_RUNS.items()}
-STAGED = ("add_many", "undone")
+STAGED = ("add_many", "undone", "reweigh")
 
 
 @contextlib.contextmanager
@@ -153,7 +179,10 @@ def make_start(name, place):
 
 
 def contents(index):
-    """Each key, with the numbers of the blocks that its set holds and then its fields, and the names of all fields."""
+    """Each key, with the numbers of the blocks that its set holds and then its fields, and the names of all fields.
+
+    With `idf`, also the number of records that the weights were learnt from.
+    """
     numbers = [*range(60), *range(115, 145)]
     with (
         mock.patch.object(queries, "QUERIES_AT_ONCE", len(numbers)),
@@ -164,7 +193,9 @@ def contents(index):
     for number, matches in zip(numbers, found, strict=True):
         for match in matches:
             held[match.key].append(number)
-    return {key: (blocks, index.fields(key)) for key, blocks in held.items()} | {None: index.info()["fields"]}
+    info = index.info()
+    facts = {None: info["fields"]} | ({"learnt from": info["weights_learnt_from"]} if "idf" in info else {})
+    return {key: (blocks, index.fields(key)) for key, blocks in held.items()} | facts
 
 
 def is_unlocked(path):

@@ -225,3 +225,35 @@ def test_pairs_reads_no_fields(index):
     index.add("copy", block(1), fields={"a": 1})
     with mock.patch.object(columns.Section, "values", side_effect=AssertionError):
         assert len(list(index.pairs(0.9))) == 1
+
+
+@pytest.mark.parametrize("settings", [{}, {"exact": True}, {"weighted": True}, {"idf": True}])
+def test_update_fields_changes_the_named_fields_and_nothing_else(settings):
+    with Index(**settings) as index:
+        index.add_many(["a", "b"], [range(10), range(5, 20)], fields=[EVERY_KIND, {"text": "b"}])
+        index.extend("a", [99])
+        before = index.query(range(8), k=2)
+        index.update_fields("a", {"text": None, "new": 1.5})
+        index.update_fields("b", {})
+        assert index.fields("a") == EVERY_KIND | {"text": None, "new": 1.5}
+        assert (index.fields("b"), index.query(range(8), k=2)) == ({"text": "b"}, before)
+        assert list(index.keys({"new": {">": 1}})) == ["a"]
+        index.check()
+
+
+@pytest.mark.parametrize(
+    ("key", "fields", "error", "message"),
+    [
+        ("absent", {"n": 2}, KeyError, "absent"),
+        ("absent", {}, KeyError, "absent"),
+        ("a", None, TypeError, "must be a dict of the values to change"),
+        ("a", {"n": [2]}, TypeError, "key 'a': the field 'n' holds the list"),
+        ("a", {"n": "x" * (2 << 20)}, ValueError, "over the limit"),
+    ],
+)
+def test_update_fields_refuses_a_mistake_and_changes_nothing(key, fields, error, message):
+    with Index() as index:
+        index.add("a", {1}, fields={"n": 1})
+        with pytest.raises(error, match=message):
+            index.update_fields(key, fields)
+        assert [(key, index.fields(key)) for key in index] == [("a", {"n": 1})]

@@ -21,7 +21,7 @@ pytestmark = pytest.mark.slow
 SAMPLE = 2
 ATTACHED = ("idle", "reader", "waiting_writer")
 """The bystanders that have the index open throughout, so that lock.mdb keeps what the victim left there."""
-WITHOUT_COMMIT = ("query_many", "similar")
+WITHOUT_COMMIT = ("query_many", "similar", "snapshot")
 
 
 @pytest.fixture(scope="module")

@@ -14,9 +14,10 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 from lshindex import Index
 from lshindex.sketches import SetSketch
 from lshindex.store import database, publisher
+from tests.rarity import Weights
 from tests.store.runs import assert_no_garbage, manifest_of, tiny_runs
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The filter on")]
 
 keys = st.sampled_from([*range(10), "0", "a", "é", 2**70])
 sets = st.frozensets(st.integers(0, 15), max_size=8)
@@ -24,6 +25,10 @@ records = st.dictionaries(st.sampled_from("abc"), st.sampled_from([None, 2, -1.5
 NEW_KEYS = 100
 """Keys from this one up are added only once, so that runs can grow."""
 PROBE = frozenset(range(3, 12))
+
+
+def everything_in(index):
+    return [(key, index.fields(key)) for key in index], index.query(PROBE, k=3), list(index.pairs(0.3))
 
 
 class UpdatedIndex(RuleBasedStateMachine):
@@ -34,10 +39,12 @@ class UpdatedIndex(RuleBasedStateMachine):
         self.model, self.estimated, self.open_transactions = {}, set(), []
         self.fields, self.names = {}, set()
         """The fields that each key was last given, and every name that has been stored."""
+        self.weights, self.snapshot = Weights(), None
 
     @initialize(exact=st.booleans())
     def create(self, exact):
-        self.exact, self.index = exact, self.first_index(exact)
+        self.exact = exact
+        self.index = self.first_index(exact)
 
     def first_index(self, exact):
         return Index(self.path, exact=exact)
@@ -52,6 +59,11 @@ class UpdatedIndex(RuleBasedStateMachine):
         self.model |= batch
         self.estimated -= set(batch)
 
+    def stored_batch(self, batch, fields):
+        if batch and not self.model:
+            self.weights = Weights(batch.values())
+        self.stored(batch, fields)
+
     @rule(key=keys, elements=sets, fields=records)
     def add(self, key, elements, fields):
         self.index.add(key, elements, fields=self.storable(fields))
@@ -61,7 +73,24 @@ class UpdatedIndex(RuleBasedStateMachine):
     def add_many(self, batch, some=({"a": 1}, {}, {"b": "x"})):
         added, fields = [key for key, _ in batch], [self.storable(some[i % len(some)]) for i in range(len(batch))]
         self.index.add_many(added, [elements for _, elements in batch], fields=fields)
-        self.stored(dict(batch), list(zip(added, fields, strict=True)))
+        self.stored_batch(dict(batch), list(zip(added, fields, strict=True)))
+
+    @rule(batch=st.lists(st.tuples(keys, sets), max_size=4), kept=st.sets(keys))
+    def mirror(self, batch, kept):
+        unchanged = [key for key in self.model if key in kept and key not in self.estimated]
+        fields = [(key, self.fields[key]) for key in unchanged] + [(key, {}) for key, _ in batch]
+        batch = [(key, self.model[key]) for key in unchanged] + batch
+        keys, items = [key for key, _ in batch], [elements for _, elements in batch]
+        self.index.add_many(keys, items, fields=[record for _, record in fields], mirror=True)
+        if batch:
+            self.model, self.estimated = {key: self.model[key] for key in self.model if key in keys}, set()
+            self.stored_batch(dict(batch), fields)
+
+    @rule(key=keys, fields=records)
+    def update_fields(self, key, fields):
+        with contextlib.nullcontext() if key in self.model else pytest.raises(KeyError):
+            self.index.update_fields(key, self.storable(fields))
+            self.stored({}, [(key, self.fields[key] | self.storable(fields))])
 
     @rule(key=keys, elements=sets)
     def extend(self, key, elements):
@@ -95,17 +124,18 @@ class UpdatedIndex(RuleBasedStateMachine):
     @rule(batch=st.dictionaries(keys, sets, max_size=5), fields=records)
     def merge(self, batch, fields):
         fields = self.storable(fields)
-        with Index(exact=self.exact) as other:
+        with Index(exact=self.exact, idf="idf" in self.index.info()) as other:
             other.add_many(batch, batch.values(), fields=[fields] * len(batch))
             self.index.merge(other)
-        self.stored(batch, [(key, fields) for key in batch])
+        self.stored_batch(batch, [(key, fields) for key in batch])
 
     @precondition(lambda self: len(self.open_transactions) < 2)
     @rule()
     def begin(self):
         transaction = self.index.transaction()
         transaction.__enter__()
-        self.open_transactions.append((transaction, dict(self.model), set(self.estimated), self.fields, self.names))
+        state = dict(self.model), set(self.estimated), self.fields, self.names, self.weights
+        self.open_transactions.append((transaction, *state))
 
     @precondition(lambda self: self.open_transactions)
     @rule()
@@ -115,12 +145,31 @@ class UpdatedIndex(RuleBasedStateMachine):
     @precondition(lambda self: self.open_transactions)
     @rule()
     def roll_back(self):
-        transaction, self.model, self.estimated, self.fields, self.names = self.open_transactions.pop()
+        transaction, self.model, self.estimated, self.fields, self.names, self.weights = self.open_transactions.pop()
         assert not transaction.__exit__(RuntimeError, RuntimeError(), None)
 
     @precondition(lambda self: not self.open_transactions)
     @rule()
+    def take_snapshot(self):
+        """It is open on a second handle, and must go on giving the answers of this moment."""
+        self.end_snapshot()
+        stack = contextlib.ExitStack()
+        reader = stack.enter_context(stack.enter_context(Index(self.path)).snapshot())
+        self.snapshot = stack, reader, everything_in(self.index)
+
+    def end_snapshot(self):
+        if self.snapshot is not None:
+            self.snapshot[0].close()
+        self.snapshot = None
+
+    @invariant()
+    def a_snapshot_never_changes(self):
+        assert self.snapshot is None or everything_in(self.snapshot[1]) == self.snapshot[2]
+
+    @precondition(lambda self: not self.open_transactions)
+    @rule()
     def compact(self):
+        self.end_snapshot()
         self.index.compact()
 
     @precondition(lambda self: not self.open_transactions)
@@ -137,6 +186,9 @@ class UpdatedIndex(RuleBasedStateMachine):
         assert set(self.index) == set(self.model)
         assert all(self.index.fields(key) == self.fields[key] for key in self.model)
         assert set(self.index.info()["fields"]) == self.names
+        self.check_searches()
+
+    def check_searches(self):
         if self.exact:
             scores = {key: len(each & PROBE) / len(each | PROBE) for key, each in self.model.items() if each & PROBE}
             assert {match.key: match.score for match in self.index.query(PROBE, threshold=0)} == scores
@@ -152,6 +204,7 @@ class UpdatedIndex(RuleBasedStateMachine):
     def teardown(self):
         while self.open_transactions:
             self.roll_back()
+        self.end_snapshot()
         with contextlib.suppress(AttributeError):
             self.index.close()
         self.resources.close()
@@ -183,6 +236,28 @@ class UpdatedRuns(UpdatedIndex):
         self.index.check()
 
 
+class UpdatedWithIdf(UpdatedIndex):
+    """It answers as brute force does under the weights that it last learnt. A few sets make a run."""
+
+    def first_index(self, exact):
+        self.resources.enter_context(tiny_runs(rows_a_segment=32, slice_bucket_bits=4))
+        self.exact = True
+        return Index(self.path, idf=True)
+
+    @rule()
+    def reweigh(self):
+        self.index.reweigh()
+        self.weights = Weights(self.model.values())
+
+    def check_searches(self):
+        assert self.index.info()["weights_learnt_from"] == self.weights.records
+        where, passing = self.some_filter(len(self.model))
+        for measure in ("jaccard", "cosine", "containment", "coverage"):
+            assert self.index.query(PROBE, k=3, measure=measure) == self.weights.best(measure, PROBE, self.model, 3)
+        expected = self.weights.best("jaccard", PROBE, {key: self.model[key] for key in passing})
+        assert self.index.query(PROBE, threshold=0, where=where) == expected
+
+
 class UpdatedFormat1(UpdatedIndex):
     """It has format 1 until it is compacted."""
 
@@ -197,5 +272,7 @@ TestUpdatedIndex = UpdatedIndex.TestCase
 TestUpdatedIndex.settings = settings(max_examples=40, stateful_step_count=40)
 TestUpdatedRuns = UpdatedRuns.TestCase
 TestUpdatedRuns.settings = settings(max_examples=8, stateful_step_count=40)
+TestUpdatedWithIdf = UpdatedWithIdf.TestCase
+TestUpdatedWithIdf.settings = settings(max_examples=25, stateful_step_count=40)
 TestUpdatedFormat1 = UpdatedFormat1.TestCase
 TestUpdatedFormat1.settings = settings(max_examples=8, stateful_step_count=30)

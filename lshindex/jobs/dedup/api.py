@@ -48,6 +48,7 @@ def dedup(
     same: str | Sequence[str] | None = None,
     exact: bool = True,
     index: Index | str | os.PathLike[str] | None = None,
+    mirror: bool = False,
     against: Index | str | os.PathLike[str] | Items | None = None,
     within: bool = True,
     output: str | os.PathLike[str] | None = None,
@@ -77,7 +78,9 @@ def dedup(
             "coverage" (the reverse).
         idf: Let rare elements count for more, so that shared boilerplate counts for little. An element that df of the
             N records hold, those of `against` included, weighs ln((N + 1) / df)², and the measure applies to sums of
-            weights. It cannot be used with an index, a scheduler, weights or `exact=False`.
+            weights. It cannot be used with a scheduler, weights or `exact=False`. An index with `idf` implies it, and
+            no other index can take part. The weights are then those of `index`, which learns them from the batch if it
+            is empty, or else those of the first index under `against`. Each index is searched by its own weights.
         keep: Which of some copies stays: the "first", the "last", the "longest", which has the most distinct elements,
             or with "max:FIELD" or "min:FIELD" the one with the greatest or least number or date in a field. It may also
             be an array with a number for each item, of which the highest stays. A missing value loses, and a tie goes
@@ -88,6 +91,9 @@ def dedup(
         index: An `Index`, or a path where one is created if need be, that holds the survivors of earlier batches
             and gains this one's. It needs keys. An item that it holds under the same key, with the same contents,
             is recognised as already stored and is kept, so a batch can be given again.
+        mirror: The batch is the whole collection. Keys that it lacks are first removed from `index`, which then ends
+            with exactly the kept records. If the batch is empty, or any of it was skipped or unreadable, those keys
+            stay, and a warning is logged.
         against: An `Index`, the path of one, or a batch. It is only read, and items that match it are dropped. It
             may also be a list of `Records` and indexes. A drop then names a match in the first that has one.
         within: With False, copies inside the batch are left alone.
@@ -145,6 +151,7 @@ def dedup(
         exact=exact,
         within=within,
         index=index,
+        mirror=mirror,
         against=against,
         settings=chosen_settings(shingles=shingles, registers=registers, seed=seed, weighted=weighted),
         output=output,
@@ -200,6 +207,8 @@ def deduplicate(
             passes = None if on_cluster else Passes(job, batch.source(job.sketcher), work)
             with job.open_or_create_index() as index, _transaction(index, job.threads) as draft:
                 if passes is None:
+                    if job.idf:
+                        arguments.require_fit_for_idf(cluster=True)
                     shards = Shards(batch.items, batch.keys, job.extra, work)
                     cluster = connections.enter_context(connected(options.scheduler, options.workers))
                     outcome = match_on_cluster(cluster, job, shards)

@@ -65,7 +65,7 @@ def selective_depth(job: Job, inputs: Dataset) -> int:
     An index, a protected source and a report use every row, and `idf` sketches from hashes that it has spilled.
     """
     options = job.options
-    if not options.within or options.idf or job.against or options.index is not None or options.report is not None:
+    if not options.within or job.idf or job.against or options.index is not None or options.report is not None:
         return 0
     if inputs.size < LEAST_BYTES or not inputs.is_seekable:
         return 0

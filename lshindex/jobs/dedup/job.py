@@ -17,7 +17,7 @@ from lshindex.index import Index, internals, paths, same_fields, writes
 from lshindex.index.idf import weighted
 from lshindex.index.sources import as_source
 from lshindex.ingest import columns
-from lshindex.ingest.sketcher import Sketcher
+from lshindex.ingest.sketcher import Sketcher, sketcher_for
 from lshindex.jobs.dedup.options import DedupOptions, keep_field
 from lshindex.jobs.dedup.result import DedupResult
 from lshindex.messages import Message, Option
@@ -96,6 +96,10 @@ class Protected:
                 raise StorageError(f"{store.name} was replaced by an index with other settings. Run this again.")
             yield store
 
+    @property
+    def has_own_weights(self) -> bool:
+        return self._settings.idf
+
     def close(self) -> None:
         if self._temporary is not None:
             self._temporary.close()
@@ -105,7 +109,11 @@ class Protected:
 class Job:
     options: DedupOptions
     settings: Settings
-    """For comparing the batch with itself, and for a new index of survivors. With `idf` they are weighted."""
+    """For comparing the batch with itself. With `idf` they are weighted."""
+    index_settings: Settings
+    """For a new index of survivors."""
+    idf: bool
+    """Whether rare elements count for more, as the options or the indexes may ask."""
     question: Question
     keep: KeepRule
     sketcher: Sketcher
@@ -138,7 +146,7 @@ class Job:
         """Open the index of survivors, if the options name one. A new one appears only if no error is raised."""
         if self.index is not None or self.options.index is None:
             return contextlib.nullcontext(self.index)
-        return paths.open_or_create(path_name(self.options.index), self.settings.as_dict(), may_merge=False)
+        return paths.open_or_create(path_name(self.options.index), self.index_settings.as_dict(), may_merge=False)
 
 
 class Outcome(NamedTuple):
@@ -151,8 +159,6 @@ class Outcome(NamedTuple):
 def open_job(options: DedupOptions, protected: list[Items], display: Display) -> Iterator[Job]:
     """Open what the options name, for the length of a `with` statement. `protected` lists the sources of `against`."""
     threads, keep = worker_count(options.workers), keep_rule(options.keep)
-    if options.idf:
-        arguments.require_fit_for_idf(stored=any(map(paths.is_index, protected)))
     with contextlib.ExitStack() as stack:
         index = None if options.index is None else stack.enter_context(_for_writing(options.index))
         stored = {
@@ -161,21 +167,28 @@ def open_job(options: DedupOptions, protected: list[Items], display: Display) ->
             if paths.is_index(source)
         }
         stores = [*([] if index is None else [_inspect(index, None, options.same)]), *stored.values()]
-        settings = _agreed_settings(options, stores)
-        question = ask(settings, options.threshold, None, options.measure, options.recall)
-        keeps_elements = settings.exact or any(store.settings.exact for store in stores)
-        sketcher = Sketcher(dataclasses.replace(settings, exact=keeps_elements))
+        if options.idf:
+            arguments.require_fit_for_idf(
+                survivors=options.index is not None and not (stores and stores[0].settings.idf),
+                stored=not all(store.settings.idf for store in stores),
+            )
+        agreed = _agreed_settings(options, stores)
+        if idf := options.idf or agreed.idf:
+            arguments.require_fit_for_idf(exact=options.exact)
+        question = ask(agreed, options.threshold, None, options.measure, options.recall)
+        keeps_elements = agreed.exact or any(store.settings.exact for store in stores)
+        sketcher = sketcher_for(dataclasses.replace(agreed, exact=keeps_elements))
         # This comes after `ask`, which refuses the cosine for weighted sets. With idf the cosine is well defined,
         # since an element has the same weight in every set.
-        settings = weighted(settings) if options.idf else settings
+        settings = weighted(agreed) if idf else agreed
         unread: list[tuple[Source, Protected]] = []
-        batch_sketcher = sketcher if options.idf else Sketcher(settings)
+        batch_sketcher = sketcher if idf else Sketcher(settings)
 
         def indexed(batch: Items) -> Protected:
             temporary = stack.enter_context(contextlib.closing(Protected(settings)))
             source = as_source(batch, None, batch_sketcher, name="against")
             source.request_fields(options.same, same_fields.OPTION)
-            if options.idf:
+            if idf:
                 unread.append((source, temporary))
             else:
                 with temporary.filling() as handle:
@@ -189,6 +202,8 @@ def open_job(options: DedupOptions, protected: list[Items], display: Display) ->
         yield Job(
             options=options,
             settings=settings,
+            index_settings=agreed,
+            idf=idf,
             question=question,
             keep=keep,
             sketcher=sketcher,
@@ -209,7 +224,7 @@ def _inspect(source: Index | paths.IndexPath, written: Index | None, same: Seque
     """Refuse an index that lacks the fields of `same`, or is the one that will be `written`."""
     with paths.for_reading(source, "against") as index:
         store = internals(index).handle.environment
-        if written is not None and store is internals(written).handle.environment:
+        if written is not None and store.folder is internals(written).handle.environment.folder:
             raise InvalidValueError("index and against are the same index, but against must stay untouched.")
         same_fields.require_stored(store, same)
         return _Stored(store.name, store.settings)

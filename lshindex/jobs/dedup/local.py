@@ -7,7 +7,8 @@ The whole batch is sketched first. Every row starts as a survivor, and then up t
 3. those that match a survivor of this batch that is preferred to them, by `keep` or by coming first.
 
 A dropped row takes no part in later passes, so every drop names something that is kept. Last, the survivors are added
-to `index`.
+to `index`. With `mirror`, the keys that the batch lacks are removed from it before the passes, and those that were
+dropped are removed after them.
 
 A batch can be given again, as after a crash, and gets the same result. For that, a row that the index holds under the
 same key, with the same contents and values of `same`, counts as *already stored*: it is the same record, and not a
@@ -21,19 +22,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lshindex import lazy
-from lshindex.batches.rows import Rows
-from lshindex.batches.spill import Corpus
 from lshindex.files.advice import advise_on_protected
 from lshindex.files.dataset import Dataset
 from lshindex.index import Index, internals
-from lshindex.index.idf import Weighing
+from lshindex.index.idf import Weighing, hashed
+from lshindex.index.mirror import Mirror
 from lshindex.index.same_fields import group_ids_of, note_lookalikes, note_unknown, tally_texts
-from lshindex.index.sources import Sketching, gather
+from lshindex.index.sources import gather
 from lshindex.ingest.pipeline import sketched
 from lshindex.jobs.dedup.colliders import gather_colliders, selective_depth
 from lshindex.jobs.dedup.job import Job, Outcome
 from lshindex.jobs.dedup.result import DedupResult
-from lshindex.jobs.dedup.survivors import Colliders, SketchedBatch, SurvivorIndex, Survivors
+from lshindex.jobs.dedup.survivors import SketchedBatch, SurvivorIndex, Survivors
 from lshindex.search import resolution
 from lshindex.source import Source
 
@@ -41,52 +41,82 @@ if TYPE_CHECKING:
     from lshindex.files.checkpoints import Work
     from lshindex.jobs.dedup import near_misses
     from lshindex.store.draft import Draft
+    from lshindex.store.environment import Environment
 else:
     near_misses = lazy.module("lshindex.jobs.dedup.near_misses")
 
 
-def _gather(job: Job, source: Source, work: Work | None) -> tuple[Rows, Corpus, Colliders | None]:
-    """Sketch a source. With `idf`, also fill the indexes of the protected batches, which count in the weights too."""
-    if work is None and isinstance(source, Dataset) and (depth := selective_depth(job, source)):
-        return gather_colliders(job, source, depth)
-    sketching: Sketching = sketched if work is None else work.sketched
-    if not job.options.idf:
-        return *gather(source, job.sketcher, job.threads, job.display, sketching=sketching), None
-    sources = [source, *(batch for batch, _ in job.unread)]
-    weighing = Weighing(sources, job.settings, job.threads, job.display, sketching)
-    for side, (batch, protected) in enumerate(job.unread, 1):
-        advise_on_protected(batch.text_counts, job.settings.shingles)
-        with (
-            protected.filling() as handle,
-            handle.transaction(job.threads) as draft,
-            weighing.sketched([side]) as parts,
-        ):
-            draft.add(parts)
-    return *weighing.gather([0]), None
-
-
 class Passes:
-    """One batch's deduplication. The constructor sketches the batch, and `make_all` finds its duplicates."""
+    """One batch's deduplication. The constructor reads the batch, and `make_all` finds its duplicates."""
 
     def __init__(self, job: Job, source: Source, work: Work | None) -> None:
-        options = job.options
+        options, sketching, colliders = job.options, sketched if work is None else work.sketched, None
         for option, names in job.extra.items():
             source.request_fields(names, option)
-        rows, corpus, colliders = _gather(job, source, work)
+        self._weighing: Weighing | None = None
+        if job.idf:  # the weights may depend on the index, so until that is locked the rows are only hashed
+            sources = [source, *(batch for batch, _ in job.unread)]
+            sides = hashed(sources, job.settings, job.threads, job.display, sketching)
+            self._weighing = Weighing(sides, job.settings, job.threads, job.display)
+            rows, corpus = self._weighing.first
+        elif work is None and isinstance(source, Dataset) and (depth := selective_depth(job, source)):
+            rows, corpus, colliders = gather_colliders(job, source, depth)
+        else:
+            rows, corpus = gather(source, job.sketcher, job.threads, job.display, sketching=sketching)
         group_ids = group_ids_of(rows, options.same)
-        batch = SketchedBatch(rows, corpus, job.threads, job.display, options.same, group_ids, colliders)
-        priorities = job.keep.priorities(rows.length, rows.fields, source.locate)
+        self._batch = SketchedBatch(rows, corpus, job.threads, job.display, options.same, group_ids, colliders)
+        self._priorities = job.keep.priorities(rows.length, rows.fields, source.locate)
         if job.keep.name == "longest":  # length counts the input's own weights, but not IDF weights
-            priorities = np.diff(rows.sets.starts) if options.idf else rows.sets.sizes
-        note_unknown(batch.group_ids, options.same)
-        note_lookalikes([tally_texts(rows.fields, options.same), *job.stored_texts()])
-        self._job, self._batch, self._survivors = job, batch, Survivors(batch, job.question, priorities)
+            self._priorities = rows.sets.sizes
+        note_unknown(group_ids, options.same)
+        self._job, self._source = job, source
         self._index: SurvivorIndex | None = None
 
     def make_all(self, stored: Index | None = None, draft: Draft | None = None) -> Outcome:
         """Make the passes. With an index of survivors, `draft` is its open transaction."""
-        if stored is not None and draft is not None:
-            self._index = SurvivorIndex(internals(stored).handle.environment, draft, self._batch)
+        store = None if stored is None else internals(stored).handle.environment
+        if self._job.options.mirror and store is not None and draft is not None:
+            mirror = Mirror(store, draft)
+            mirror.note(self._batch.rows.keys)
+            mirror.remove_absent(self._source)
+        has_learnt = self._weighing is not None and self._weigh(self._weighing, store, draft)
+        self._weighing = None  # which frees the hashed rows
+        note_lookalikes([tally_texts(self._batch.rows.fields, self._job.options.same), *self._job.stored_texts()])
+        self._survivors = Survivors(self._batch, self._job.question, self._priorities)
+        if store is not None and draft is not None:
+            self._index = SurvivorIndex(store, draft, self._batch)
+        outcome = self._drop_copies()
+        if has_learnt and draft is not None:
+            draft.set_changes(0)
+        return outcome
+
+    def _weigh(self, weighing: Weighing, store: Environment | None, draft: Draft | None) -> bool:
+        """Weigh the batch, and fill the indexes of the protected batches. Return whether new weights were learnt."""
+        job = self._job
+        lenders = [protected for protected in job.against if protected.has_own_weights]
+        if store is not None and draft is not None:
+            if learns := self._batch.rows.length > 0 and not store.read(lambda snapshot: snapshot.live_rows):
+                draft.restart(weighing.learn(for_index=True).table())
+            else:
+                weighing.use(store)
+        elif learns := not lenders:
+            weighing.learn()
+        else:
+            with lenders[0].opened() as lender:
+                weighing.use(lender)
+        for side, (batch, protected) in enumerate(job.unread, 1):
+            advise_on_protected(batch.text_counts, job.settings.shingles)
+            with (
+                protected.filling() as handle,
+                handle.transaction(job.threads) as filling,
+                weighing.sketched([side]) as parts,
+            ):
+                filling.add(parts)
+        rows, corpus = weighing.gather([0])
+        self._batch = self._batch._replace(rows=rows, corpus=corpus)
+        return learns
+
+    def _drop_copies(self) -> Outcome:
         job, rows, index, survivors = self._job, self._batch.rows, self._index, self._survivors
         already_stored = np.zeros(rows.length, bool) if index is None else index.already_stored()
 
@@ -108,6 +138,8 @@ class Passes:
         if index is not None:
             new_rows = np.flatnonzero(survivors.mask & ~already_stored)
             index.add(new_rows)
+            if job.options.mirror:
+                index.remove(np.flatnonzero(~survivors.mask))
             if len(new_rows) and already_stored.any() and survivors.drop_count > drops_before_pass_3:
                 # If this batch is given again, all its survivors will be stored, with no record of which came first.
                 # Repeat pass 3 in that state, so that both results are equal. The same rows are dropped, but some

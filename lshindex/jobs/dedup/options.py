@@ -54,6 +54,7 @@ class DedupOptions:
     exact: bool = True
     within: bool = True
     index: "Index | str | os.PathLike[str] | None" = None
+    mirror: bool = False
     against: "Index | str | os.PathLike[str] | Items | None" = None
     settings: dict[str, Any] = dataclasses.field(default_factory=dict)
     """The sketch settings that the caller gave. The others come from an index, or are the defaults."""
@@ -75,8 +76,10 @@ class DedupOptions:
         arguments.flag("within", self.within)
         arguments.flag("escape_formulas", self.escape_formulas)
         if arguments.flag("idf", self.idf):
-            arguments.require_fit_for_idf(
-                exact=self.exact, weighted=self.settings.get("weighted", False), survivors=self.index is not None
+            arguments.require_fit_for_idf(exact=self.exact, weighted=self.settings.get("weighted", False))
+        if arguments.flag("mirror", self.mirror) and self.index is None:
+            raise UsageError(
+                Message("`mirror=True` makes an index hold exactly the kept records, and none is named. Give `index=`.")
             )
         if arguments.flag("mark", self.mark) and self.output is None:
             raise UsageError(

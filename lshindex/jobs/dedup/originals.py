@@ -226,6 +226,7 @@ class Originals:
         return max(1, collision_depth(record_in(plan)))
 
     def _find_in(self, snapshot: Snapshot, sets: Sets, same_fields: SameFields | None) -> FoundOriginals:
+        sets = snapshot.weighed(sets)  # each index has weights of its own
         lists = self._needs_complete_plan and snapshot.has_lists
         plan = make_plan(self._store.settings, self._question, self._count or snapshot.live_rows, lists)
         buckets = self._buckets

@@ -19,6 +19,7 @@ from lshindex.batches.rows import Rows, Sets, take_sets, without_elements
 from lshindex.batches.spill import Corpus
 from lshindex.batches.values import take_fields
 from lshindex.guard import Guard
+from lshindex.index.mirror import holds_sets
 from lshindex.index.same_fields import stored_group_ids
 from lshindex.index.writes import in_parts
 from lshindex.progress import Display
@@ -219,10 +220,7 @@ class SurvivorIndex:
 
         def compare(snapshot: Snapshot) -> np.ndarray:
             places = snapshot.find(keys)
-            same = (places >= 0) & (snapshot.fingerprints_at(places) == sets.fingerprints)
-            # An item that was given as a sketch has no fingerprint: its registers are all of its contents.
-            for row in np.flatnonzero(same & (sets.fingerprints == 0)).tolist():
-                same[row] = np.array_equal(snapshot.set_at(int(places[row])).registers[0], sets.registers[row])
+            same = holds_sets(snapshot, places, sets)
             if self._batch.group_ids is not None:
                 same &= (
                     stored_group_ids(snapshot, np.where(same, places, -1), self._batch.same) == self._batch.group_ids
@@ -257,7 +255,11 @@ class SurvivorIndex:
         if not self.store.settings.exact:
             rows = rows._replace(sets=without_elements(rows.sets))
         with self._batch.display.step("Storing", len(chosen)) as advance:
-            self._draft.add(in_parts(rows, chosen, self._batch.corpus, advance))
+            self._draft.add(in_parts(rows, chosen, self._batch.corpus, advance), are_weighed=True)
+
+    def remove(self, chosen: np.ndarray) -> None:
+        """Remove whatever is stored under the keys of some rows of the batch."""
+        self._draft.remove(take_keys(self._batch.rows.keys, chosen))
 
     def hiding(self, keys: Keys) -> Guard[None]:
         """Hide some keys from this transaction's searches, until the with statement ends."""

@@ -8,7 +8,7 @@ The integer 3 gives two ranges, because the float 3.0 equals it. Bounds are comp
 
 import math
 import struct
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from lshindex.errors import InvalidTypeError, InvalidValueError, LshIndexError, 
 from lshindex.messages import Message
 from lshindex.search.stored_fields import hash_of_name
 
-OPERATORS = (">=", ">", "<=", "<")
+OPERATORS = (">=", ">", "<=", "<", "!=")
 UNBOUNDED = -1
 _LEAST, _MOST = -(1 << 63), (1 << 63) - 1
 _NULL, _INTEGER, _FLOAT, _DATE, _TEXT = map(int, (Kind.NULL, Kind.INTEGER, Kind.FLOAT, Kind.DATE, Kind.TEXT))
@@ -88,7 +88,7 @@ class Condition(NamedTuple):
     compared: dict[tuple[int, ...], Any]
     """An example value from the condition, for error messages, keyed by the kinds that it can be compared with."""
     texts: list[str] | None
-    """The texts that the field may equal, or None if the condition has bounds."""
+    """The texts that the field may equal, or None if the condition has bounds or `!=`."""
 
     def kinds(self) -> set[int]:
         """Return the kinds of stored value that the condition can be compared with."""
@@ -153,10 +153,13 @@ def parse_where(where: Any) -> Where | None:
         elif isinstance(wanted, Mapping):
             conditions.append(_between(name, wanted))
         else:
-            several = isinstance(wanted, Collection) and not isinstance(wanted, bytes | bytearray)
-            values = wanted if several and getattr(wanted, "shape", None) != () else (wanted,)
-            conditions.append(_equal_to_any(name, values))
+            conditions.append(_equal_to_any(name, _listed(wanted)))
     return Where(pack(tuple(where), [each.ranges for each in conditions]), conditions) if conditions else None
+
+
+def _listed(wanted: Any) -> Iterable[Any]:
+    several = isinstance(wanted, Collection) and not isinstance(wanted, str | bytes | bytearray | Mapping)
+    return wanted if several and getattr(wanted, "shape", None) != () else (wanted,)
 
 
 def any_of_each(names: Sequence[str], filters: Iterable[Sequence[Iterable[Any]]]) -> Filters:
@@ -200,13 +203,18 @@ def _between(name: str, bounds: Mapping[Any, Any]) -> Condition:
     if (unknown := [operator for operator in bounds if operator not in OPERATORS]) or not bounds:
         found = f"the operator {brief(unknown[0])}" if unknown else "no operator"
         raise InvalidValueError(
-            f'The condition on {name!r} has {found}. Use ">=", ">", "<=" or "<". To test for equality, give the '
+            f'The condition on {name!r} has {found}. Use ">=", ">", "<=", "<" or "!=". To test for equality, give the '
             "value itself, or a list of values."
         )
-    keys: dict[int, tuple[int, int]] = dict.fromkeys(range(len(Kind)), (_LEAST, _MOST))
+    keys: dict[int, tuple[int, int]] = dict.fromkeys(range(_NULL + 1, len(Kind)), (_LEAST, _MOST))
     compared: dict[tuple[int, ...], Any] = {}
     first, limits = b"", []
+    unwanted = _equal_to_any(name, _listed(bounds["!="]) if "!=" in bounds else ())
+    for kinds, value in unwanted.compared.items():
+        keys, compared[kinds] = {kind: keys[kind] for kind in kinds if kind in keys}, value
     for operator, value in bounds.items():
+        if operator == "!=":
+            continue
         neighbours, text = _locate(name, value, compared, midnight=True)
         if _NULL in neighbours:
             raise InvalidValueError(
@@ -225,7 +233,20 @@ def _between(name: str, bounds: Mapping[Any, Any]) -> Condition:
     )
     if _TEXT in keys:
         ranges.append((_TEXT, first, min(limits, default=None)))
-    return Condition(name, ranges, compared, None)
+    return Condition(name, list(_without(ranges, unwanted.ranges)), compared, None)
+
+
+def _without(ranges: list[_Bounds], holes: list[_Bounds]) -> Iterator[_Bounds]:
+    """Yield what is left of some ranges without the values of `holes`. Both are sorted, and a hole has one value."""
+    for kind, low, high in ranges:
+        is_text = kind == _TEXT  # whose upper bound is exclusive, and may be None
+        for _, first, last in (hole for hole in holes if hole[0] == kind):
+            if low <= first and (high is None or (first < high if is_text else first <= high)):
+                if low < first:
+                    yield kind, low, first if is_text else first - 1
+                low = last if is_text else last + 1
+        if high is None or (low < high if is_text else low <= high):
+            yield kind, low, high
 
 
 def _forms_of_float32(value: float | np.floating) -> tuple[float, ...]:

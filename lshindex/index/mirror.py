@@ -1,0 +1,95 @@
+"""The `mirror` option: making an index hold one input and nothing else, with as few writes as possible."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lshindex.batches.keys import Keys, hash_keys, repeated_rows
+from lshindex.batches.rows import Rows, Sets
+from lshindex.batches.values import absent_values
+from lshindex.errors import counted
+from lshindex.source import Source
+
+if TYPE_CHECKING:
+    from lshindex.store.draft import Draft
+    from lshindex.store.environment import Environment
+    from lshindex.store.snapshot import Snapshot
+
+_log = logging.getLogger("lshindex")
+
+
+def holds_sets(snapshot: Snapshot, places: np.ndarray, sets: Sets) -> np.ndarray:
+    """Return, for each set, whether an equal one is stored at its place, which may be -1."""
+    same = (places >= 0) & (snapshot.fingerprints_at(places) == sets.fingerprints)
+    # An item that was given as a sketch has no fingerprint: its registers are all of its contents.
+    for row in np.flatnonzero(same & (sets.fingerprints == 0)).tolist():
+        same[row] = np.array_equal(snapshot.set_at(int(places[row])).registers[0], sets.registers[row])
+    return np.asarray(same)
+
+
+def _holds_rows(snapshot: Snapshot, places: np.ndarray, rows: Rows) -> np.ndarray:
+    """Return, for each row, whether its place has an equal set, and the same fields with the same values."""
+    same, absent = holds_sets(snapshot, places, rows.sets), absent_values(rows.length)
+    for position, chosen, stored_rows in snapshot.by_segment(np.where(same, places, -1)):
+        section = snapshot.parts[position][1].fields
+        for name in rows.fields.keys() | section.columns.keys():
+            given, (kinds, numbers) = rows.fields.get(name, absent), section.cells_at(name, stored_rows)
+            same[chosen] &= (given.kinds[chosen] == kinds) & (given.numbers[chosen] == numbers)
+    return same
+
+
+class Mirror:
+    """Notes which of an index's keys an input has, and then removes the others. It works inside `draft`."""
+
+    def __init__(self, store: Environment, draft: Draft) -> None:
+        self._store, self._draft, self._before = store, draft, draft.manifest
+        self._seen = np.zeros(store.read(lambda snapshot: snapshot.searchable.places, self._before), bool)
+        """For each place of the index as it was at first, whether the input has its key."""
+        self.records = self.unchanged = 0
+        """How many records the input has had so far, and how many of them were stored already."""
+
+    def note(self, keys: Keys) -> None:
+        """Record that the input has some keys."""
+        places = self._store.read(lambda snapshot: snapshot.find(keys), self._before)
+        self._seen[places[places >= 0]] = True
+        self.records += len(places)
+
+    def changed(self, batches: Iterable[Rows]) -> Iterator[Rows]:
+        """Note the keys of some rows, and yield the rows that the index does not hold as they are."""
+        for rows in batches:
+            unchanged = self._store.read(lambda snapshot: self._unchanged(snapshot, rows), self._before)  # noqa: B023
+            self.records += rows.length
+            self.unchanged += int(unchanged.sum())
+            if not unchanged.all():
+                yield rows.take(np.flatnonzero(~unchanged)) if unchanged.any() else rows
+
+    def _unchanged(self, snapshot: Snapshot, rows: Rows) -> np.ndarray:
+        places = snapshot.find(rows.keys, hashes := hash_keys(rows.keys))
+        unchanged, stored = _holds_rows(snapshot, places, rows), places >= 0
+        # If a key occurs twice, its first row may have replaced the stored one. So the second is always written.
+        unchanged[stored] &= ~self._seen[places[stored]]
+        unchanged[[later for _, later in repeated_rows(rows.keys, hashes)]] = False
+        self._seen[places[stored]] = True
+        return unchanged
+
+    def remove_absent(self, source: Source) -> int:
+        """Remove the keys that the input lacks, and return their number. The input must have been read to its end.
+
+        If some of it was not read, its keys are not all known. Then nothing is removed.
+        """
+        parts = self._store.read(lambda snapshot: list(self._absent(snapshot)), self._before)
+        if not (doubt := source.omission() if self.records else "the input is empty"):
+            return sum(map(self._draft.remove, parts))
+        absent = counted(sum(len(keys.starts) - 1 for keys in parts), "stored record")
+        _log.warning(f"No record was removed for being absent, since {doubt}. The input seemed to lack {absent}.")
+        return 0
+
+    def _absent(self, snapshot: Snapshot) -> Iterator[Keys]:
+        for first, (entry, segment) in zip(snapshot.segments["first_row"].tolist(), snapshot.parts, strict=True):
+            if len(rows := np.flatnonzero(~(entry.deleted_mask() | self._seen[first : first + entry.rows]))):
+                segment.verify()  # so that damage never deletes the wrong record
+                yield segment.keys_at(rows)

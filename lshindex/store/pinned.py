@@ -1,0 +1,100 @@
+"""`Index.snapshot`: reading one state of an index for as long as the caller likes.
+
+Segments never change, so a snapshot stays valid for as long as their pages are not reused. An open LMDB read
+transaction, the **pin**, ensures that. It blocks no writer, but the file grows by all that is written meanwhile.
+
+A process has no pin if it may not write to lock.mdb, if it is a forked child, or once its map has been reopened to
+grow. It can still read the state until a writer deletes one of its segments or tables. After that, reads raise an
+error, and never give another state.
+"""
+
+import contextvars
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from lshindex.errors import StorageError
+from lshindex.store.database import MappedFile
+from lshindex.store.environment import Environment
+from lshindex.store.manifest import DamageError, Manifest
+from lshindex.store.snapshot import Snapshot
+
+Result = TypeVar("Result")
+
+_open: contextvars.ContextVar[tuple["Pinned", ...]] = contextvars.ContextVar("lshindex snapshots", default=())
+"""The snapshots of this thread or async task. Some may have ended."""
+
+
+class Pinned:
+    """Stands in for an `Environment`, and makes every read see one state. It is the resource of a `Guard`.
+
+    `owner` is the handle whose reads it covers. Unlike the environment, it cannot write.
+    """
+
+    def __init__(self, environment: Environment, owner: object) -> None:
+        self._environment, self._owner = environment, owner
+        self._file: MappedFile | None = None
+        self._is_open = False
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._environment, name)
+
+    def acquire(self) -> None:
+        def pin(file: MappedFile) -> Snapshot:
+            self._file = file
+            if self._environment.writable:
+                file.pin(self)
+            return file.read(lambda snapshot: snapshot, self._environment.own_draft())
+
+        if pinned_for(self._owner) is None:  # an inner snapshot sees the state of the outer one
+            self._snapshot = self._environment.use(pin)
+            _open.set((*(each for each in _open.get() if each._is_open), self))
+            self._is_open = True
+
+    def release(self) -> None:
+        self._is_open, self._owner = False, None
+        if self._file is not None:
+            self._file.pins.pop(self, None)
+
+    def read(self, action: Callable[[Snapshot], Result], draft: Manifest | None = None) -> Result:
+        """Run an action on the state. Any thread may call this, and none needs to pass a `draft`."""
+        return self._environment.use(lambda file: self._read(file, action))
+
+    def _read(self, file: MappedFile, action: Callable[[Snapshot], Result]) -> Result:
+        pin = file.pins.get(self)  # this keeps the pin while the action runs, even if another thread ends the snapshot
+        if pin is not None:
+            try:
+                return action(self._snapshot)
+            finally:
+                del pin  # or a traceback would keep it too
+        was_found = False
+
+        def found(snapshot: Snapshot) -> Result:
+            nonlocal was_found
+            was_found = True
+            return action(snapshot)
+
+        def if_unchanged(latest: Snapshot) -> Result:
+            manifest = self._snapshot.manifest
+            return found(latest) if latest.manifest == manifest else file.read_afresh(found, manifest)
+
+        try:
+            return file.read(if_unchanged, None)
+        except DamageError:
+            if was_found:
+                raise
+            raise self._lost() from None
+
+    def _lost(self) -> StorageError:
+        return StorageError(
+            f"The snapshot of {self._environment.name} has ended, since a writer has freed a part of it. This process "
+            "could not prevent that: it may not write to the index's folder, or was forked, or had to map the growing "
+            "file again. Take a new snapshot, or work on a backup."
+        )
+
+
+def pinned_for(owner: object) -> Pinned | None:
+    """Return the snapshot that the caller has open on a handle, if any."""
+    for each in _open.get():
+        if each._is_open and each._owner is owner:
+            return each
+    return None
