@@ -142,6 +142,7 @@ def link_tables(
         stored = None
         if paths.is_index(right):
             index = stack.enter_context(paths.for_reading(right, "right"))
+            stack.enter_context(index.snapshot())
             require_linkable(index, matching)
             stored = StoredSide(right, index)
             left = with_remembered_fields(internals(index).handle.environment, left)

@@ -43,12 +43,11 @@ def require_linkable(index: Index, options: LinkOptions) -> None:
     """Refuse an index that cannot give the scores of `link`, or options that it cannot honour."""
     handle = internals(index).handle
     settings, name = handle.settings, handle.environment.name
-    has_idf = getattr(settings, "idf", False)
     if settings.shingles != "name":
         raise InvalidValueError(f"{name} has the shingles {settings.shingles}, not those of link. " + _REBUILD)
     if not settings.exact:
         raise InvalidValueError(f"{name} holds sketches alone, and link needs exact scores. " + _REBUILD)
-    if settings.weighted and not has_idf:
+    if settings.weighted:
         raise InvalidValueError(f"{name} has weights that came with its records, which link cannot use. " + _REBUILD)
     if options.boost:
         raise UsageError(
@@ -59,7 +58,7 @@ def require_linkable(index: Index, options: LinkOptions) -> None:
             )
         )
     same_fields.require_stored(handle.environment, options.other_same or options.same)
-    if not has_idf:
+    if not settings.idf:
         _log.info(
             Message(
                 "In {}, a common word counts as much as a rare one. An index with `idf=True` is more accurate.", name
@@ -76,7 +75,7 @@ class StoredSide(Side):
         self._given, self._field_names = given, super().field_names()
         store = internals(index).handle.environment
         self.label, self.compared = store.name, list(sources._remembered(store).get("text", ()))
-        self.has_idf = getattr(store.settings, "idf", False)
+        self.has_idf = store.settings.idf
         self.has_texts = bool(self.compared) and set(self.compared) <= set(self._field_names)
         self._kept: dict[tuple[str, ...], dict[Key, Sequence[Any]]] = {}
 

@@ -18,7 +18,7 @@ from tests.store.runs import tiny_runs
 
 pytestmark = pytest.mark.kernels
 
-IDF = {}
+IDF = {"idf": True}
 OURS = "id,name,zip\np1,Oak board,1\np2,Steel kettle 1.7 l,2\np3,,1\np4,Iron pan 28 cm,3\n"
 THEIRS = "sku,title,code\nF24,iron pan 24cm,3\nF28,IRON PAN 28 CM,4\nE,,1\nK,steel kettle 1.7 L,2\n"
 
@@ -222,3 +222,37 @@ def test_an_index_without_idf_gets_a_note(caplog):
     with caplog.at_level(logging.INFO, "lshindex"), index_of(["oak"]) as index:
         assert keys(link(["oak"], index)) == [(0, 0)]
     assert "idf=True is more accurate" in caplog.text
+    caplog.clear()
+    with caplog.at_level(logging.INFO, "lshindex"), index_of(["oak"], **IDF) as index:
+        assert keys(link(["oak"], index)) == [(0, 0)]
+    assert not caplog.text
+
+
+def test_a_link_sees_one_state_whatever_is_written_meanwhile(run, catalogue, monkeypatch):
+    arguments = ("link", "ours.csv", catalogue, "--text", "name", "--show", "title", "-t", 0, "--format", "jsonl")
+    arguments += ("-o", "out.csv", "--how", "full")
+    expected, find = (run(*arguments).out, Path("out.csv").read_text()), stored._Searcher.find
+
+    def after_a_write(*given, **options):
+        with Index(catalogue) as writer:
+            writer.add_many(["K", "new"], ["jug", "Oak board"], fields=[{"title": "changed"}, {}])
+            writer.reweigh()
+        return find(*given, **options)
+
+    monkeypatch.setattr(stored._Searcher, "find", after_a_write)
+    outcome = run(*arguments)
+    assert (outcome.out, Path("out.csv").read_text()) == expected, outcome.err
+    assert "new" in run(*arguments).out
+
+
+def test_a_link_sees_the_callers_own_transaction_or_snapshot(catalogue):
+    texts = ["oak board"] + [f"other {number}" for number in range(1000)]
+    with Index(catalogue) as index:
+        with index.transaction():
+            index.add("O", "oak board")
+            assert keys(link(texts[::-1], index, workers=2)) == [(1000, "O")]
+        with index.snapshot():
+            with Index(catalogue) as writer:
+                writer.remove("O")
+            assert keys(link(texts[::-1], index, workers=2)) == [(1000, "O")]
+        assert not keys(link(texts, index))
