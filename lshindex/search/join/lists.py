@@ -132,7 +132,7 @@ def _match_rank(
     last_stripe = (partners(join, rank)[1] - 1) >> STRIPE_BITS
     for stripe in range(state.first_stripe, min(state.stop_stripe, last_stripe + 1)):
         if may_have_postings(stripe, tally):
-            spent += count_stripe(lists.ranks, lists.tables, plan, plan.threshold, query, stripe, None, tally)
+            spent += count_stripe(lists.ranks, lists.tables, plan, plan.threshold, query, stripe, False, None, tally)
             if now_found + state.shortlisted > len(space.edges):
                 for i in range(found, now_found):
                     space.seen[space.edges[i].second] = 0

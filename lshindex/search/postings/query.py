@@ -1,7 +1,9 @@
 """One query's search by posting lists, for a threshold, the k best, or both. `tally.py` defines the terms.
 
 In a top-k search the score to beat rises from stripe to stripe, so later stripes need less work. Similar sets are often
-added together, so the search starts at the stripe that has the query's rarest elements, and wraps around.
+added together, so the search starts at the stripe that has the query's rarest elements, and wraps around. Until it
+has k matches, it can rule nothing out. So it first takes the rows that share several elements, which mostly raise the
+score to beat above what the many **singles**, which share one, can reach.
 
 A filter is applied in one of three ways, which give the same answer. If very few rows pass, they are all verified. If
 they are fewer than the query's postings, only they can be shortlisted. Otherwise each shortlisted row is tested.
@@ -19,7 +21,13 @@ from lshindex.search.filters.selection import list_passing, selection_at
 from lshindex.search.measures import COSINE, ROUNDING
 from lshindex.search.plan import Plan
 from lshindex.search.postings.counts import find_lists, note_selected_rows, rewind, term_postings
-from lshindex.search.postings.shortlist import count_stripe, may_have_postings, verifying_cost
+from lshindex.search.postings.shortlist import (
+    count_stripe,
+    least_units,
+    may_have_postings,
+    shortlist_singles,
+    verifying_cost,
+)
 from lshindex.search.postings.tally import NONE, STRIPE_BITS, Tally, term_at
 from lshindex.search.registers import CACHE_LINE
 from lshindex.search.scores import REJECTED, score_pair, sizes_allow
@@ -69,10 +77,15 @@ def search_lists(
                 rewind(tally)
             stripe -= state.stop_stripe - state.first_stripe
         if may_have_postings(stripe, tally):
-            progress.work += count_stripe(as_listed, tables, plan, score_to_beat, query, stripe, selection, tally)
-            if 0 < plan.k < state.shortlisted:
-                score_to_beat = _verify_most_promising(segments, plan, score_to_beat, query, own, space, tally)
-            score_to_beat = _verify_the_rest(segments, plan, score_to_beat, query, own, space, tally)
+            defers = progress.candidates < plan.k and not plan.weighted
+            defers &= least_units(plan, score_to_beat, query, state) == 1
+            progress.work += count_stripe(
+                as_listed, tables, plan, score_to_beat, query, stripe, defers, selection, tally
+            )
+            score_to_beat = _verify_shortlist(segments, plan, score_to_beat, query, own, space, tally)
+            if defers:
+                shortlist_singles(as_listed, plan, score_to_beat, query, selection, tally)
+                score_to_beat = _verify_shortlist(segments, plan, score_to_beat, query, own, space, tally)
     return score_to_beat
 
 
@@ -115,6 +128,15 @@ def _likeliest_stripe(tables: np.ndarray, tally: Tally) -> int:
         table = tables[listed.table]
         best = lookup.place_in(table, lookup.entry_at(table, listed.address, listed.length // 2)) >> STRIPE_BITS
     return best
+
+
+@subkernel
+def _verify_shortlist(
+    segments: np.ndarray, plan: Plan, score_to_beat: float, query: SetView, own: int, space: Space, tally: Tally
+) -> float:
+    if 0 < plan.k < tally.state[0].shortlisted:
+        score_to_beat = _verify_most_promising(segments, plan, score_to_beat, query, own, space, tally)
+    return _verify_the_rest(segments, plan, score_to_beat, query, own, space, tally)
 
 
 @subkernel

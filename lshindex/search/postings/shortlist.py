@@ -12,7 +12,7 @@ import numpy as np
 from numpy import float64, uint8, uint64
 
 from lshindex.compiled.jit import inlined, subkernel
-from lshindex.compiled.machine import pointer, prefetch
+from lshindex.compiled.machine import int64, pointer, prefetch
 from lshindex.compiled.types import Address
 from lshindex.search.measures import CONTAINMENT, COSINE, COVERAGE, ROUNDING, denominator, needed_intersection
 from lshindex.search.plan import Plan
@@ -85,10 +85,15 @@ def count_stripe(
     score: float,
     query: SetView,
     stripe: int,
+    defers_singles: bool,
     selection: Address | None,
     tally: Tally,
 ) -> int:
-    """Shortlist every row of a stripe that may reach a score. Return how many postings were counted."""
+    """Shortlist every row of a stripe that may reach a score. Return how many postings were counted.
+
+    `defers_singles` leaves the rows with a single unit to `shortlist_singles`. It may be set only if one unit can reach
+    the score, since every term is then counted.
+    """
     state = tally.state[0]
     least, stripes = least_units(plan, score, query, state), state.stop_stripe - state.first_stripe
     begin_stripe(stripe, tally)
@@ -97,13 +102,7 @@ def count_stripe(
             count_needed_term(tables, tally)
         else:
             count_further_term(tables, tally)
-    by_class = state.size_classes != 0 and plan.measure != CONTAINMENT and state.touched >= _WORTH_CLASSES
-    if by_class and score != state.class_score:
-        _fill_class_units(plan, score, query, least, tally)
-    make_shortlist(tally, least, by_class)
-    if selection is not None:
-        keep_passing(segments, selection, tally)
-    _narrow(segments, plan, score, query, tally)
+    _shortlist(segments, plan, score, query, 2 if defers_singles else least, selection, tally)
     # Another term typically halves the shortlist. Count it if that costs less than verifying half of the rows.
     while state.terms_counted < state.terms:
         postings_here = term_at(tally, state.terms_counted).postings / stripes  # if they are spread evenly
@@ -118,9 +117,35 @@ def count_stripe(
 
 
 @subkernel
-def _fill_class_units(plan: Plan, score: float, query: SetView, least: int, tally: Tally) -> None:
+def shortlist_singles(
+    segments: np.ndarray, plan: Plan, score: float, query: SetView, selection: Address | None, tally: Tally
+) -> None:
+    """Replace the shortlist by those of the rows that `count_stripe` deferred which may reach a score."""
+    tally.state[0].shortlisted = 0
+    if least_units(plan, score, query, tally.state[0]) == 1:
+        _shortlist(segments, plan, score, query, int64(1), selection, tally)
+
+
+@subkernel
+def _shortlist(
+    segments: np.ndarray, plan: Plan, score: float, query: SetView, least: int, selection: Address | None, tally: Tally
+) -> None:
+    """Shortlist the counted rows that can have `least` units, pass the filter, and are of a size to reach a score."""
+    state = tally.state[0]
+    by_class = state.size_classes != 0 and plan.measure != CONTAINMENT and state.touched >= _WORTH_CLASSES
+    by_class &= score > 0.0  # every size can reach 0
+    if by_class and score != state.class_score:
+        _fill_class_units(plan, score, query, tally)
+    make_shortlist(tally, least, by_class)
+    if selection is not None:
+        keep_passing(segments, selection, tally)
+    _narrow(segments, plan, score, query, tally)
+
+
+@subkernel
+def _fill_class_units(plan: Plan, score: float, query: SetView, tally: Tally) -> None:
     """Compute `Tally.class_units` from the smallest size in each class, since a larger row never needs fewer units."""
-    measure, unit = plan.measure, tally.state[0].unit
+    measure, unit, least = plan.measure, tally.state[0].unit, least_units(plan, score, query, tally.state[0])
     for class_ in range(SIZE_CLASSES):
         units = needed_intersection(measure, score, query.size, least_size(class_)) / unit
         tally.class_units[class_] = max(least, math.ceil(min(units, _OUT_OF_REACH)))
