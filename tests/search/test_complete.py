@@ -118,7 +118,7 @@ def test_top_k_does_not_depend_on_recall(data, index):
 def test_a_space_that_is_too_small_grows_and_leaves_no_count_behind(monkeypatch):
     data = collection("dense", False)
     scores = data.scores("jaccard")[STORED:, :STORED]
-    monkeypatch.setattr(queries, "_FIRST_RESULTS", 2)
+    monkeypatch.setattr(queries, "FIRST_RESULTS", 2)
     with Index(exact=True, workers=1) as index:
         add(index, data, ROWS)
         for k in (1, 50):

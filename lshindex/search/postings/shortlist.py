@@ -91,8 +91,8 @@ def count_stripe(
 ) -> int:
     """Shortlist every row of a stripe that may reach a score. Return how many postings were counted.
 
-    `defers_singles` leaves the rows with a single unit to `shortlist_singles`. It may be set only if one unit can reach
-    the score, since every term is then counted.
+    `defers_singles` leaves the rows with a single unit to `shortlist_singles`. It needs a score of 0, at which every
+    term is counted.
     """
     state = tally.state[0]
     least, stripes = least_units(plan, score, query, state), state.stop_stripe - state.first_stripe
