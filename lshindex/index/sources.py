@@ -305,7 +305,7 @@ def remember(draft: Draft, source: Source) -> None:
 
 def with_remembered_fields(store: Environment, items: Items) -> Items:
     """Open `Records` of queries so that they prefer the remembered fields. Return any other batch as it is."""
-    if not isinstance(items, Records) or not (fields := _remembered(store)):
+    if not isinstance(items, Records) or not (fields := remembered_fields(store)):
         return items
     return open_records(items, Fields(tuple(fields["text"]), fields["set"], weight=fields["weight"]))
 
@@ -315,12 +315,12 @@ def suggest_remembered_id(store: Environment, queries: Dataset) -> None:
 
     That field is not used unasked, since programs rely on the keys that they get.
     """
-    name = _remembered(store).get("id", "")
+    name = remembered_fields(store).get("id", "")
     for reader in queries.readers if name else ():
         if reader.numbered and not reader.asked.no_id and matching_names(name, reader.field_names([name])):
             advice = Message("To key them as the index's records are, give {}.", Option("id", name))
             return reader.note("The queries are keyed by file and row. " + advice)
 
 
-def _remembered(store: Environment) -> dict[str, Any]:
+def remembered_fields(store: Environment) -> dict[str, Any]:
     return dict(json.loads(store.read(lambda snapshot: snapshot.manifest.source_fields) or b"{}"))

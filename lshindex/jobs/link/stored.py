@@ -74,7 +74,7 @@ class StoredSide(Side):
         super().__init__(index, "right")
         self._given, self._field_names = given, super().field_names()
         store = internals(index).handle.environment
-        self.label, self.compared = store.name, list(sources._remembered(store).get("text", ()))
+        self.label, self.compared = store.name, list(sources.remembered_fields(store).get("text", ()))
         self.has_idf = store.settings.idf
         self.has_texts = bool(self.compared) and set(self.compared) <= set(self._field_names)
         self._kept: dict[tuple[str, ...], dict[Key, Sequence[Any]]] = {}
