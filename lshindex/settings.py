@@ -84,7 +84,7 @@ class Settings:
 
     @property
     def rate(self) -> float:
-        return WEIGHTED_RATE if self.has_weights else RATE
+        return WEIGHTED_RATE if self.weighted else RATE
 
     def as_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)

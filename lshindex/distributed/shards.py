@@ -27,7 +27,7 @@ from lshindex.files.streams.stored import changed
 from lshindex.ingest.columns import is_table
 from lshindex.ingest.items import Batch, located
 from lshindex.ingest.pipeline import sketched
-from lshindex.ingest.sketcher import Sketcher, sketcher_for
+from lshindex.ingest.sketcher import Sketcher
 from lshindex.messages import Option
 from lshindex.progress import SILENT
 from lshindex.settings import Settings
@@ -67,7 +67,7 @@ class Shards:
         import dask
 
         if self._frame is None:
-            saved = [None] * self._length if self._work is None else self._work.checkpoints(sketcher_for(settings))
+            saved = [None] * self._length if self._work is None else self._work.checkpoints(Sketcher(settings))
             return [dask.delayed(_sketch_part)(settings, *each) for each in zip(self._parts, saved, strict=True)]
         partitions = cluster.plan(self._frame.partitions)
         self._length = len(partitions)
@@ -182,13 +182,13 @@ def _joined(batches: Iterable[Rows], sketcher: Sketcher) -> Rows:
 
 
 def _sketch_part(settings: Settings, part: Part, saved: Saved | None) -> tuple[Rows, object]:
-    sketcher = sketcher_for(settings)
+    sketcher = Sketcher(settings)
     *batches, reading = sketch_part(part, sketcher, 1, saved)
     return _joined(cast(list[Rows], batches), sketcher), reading
 
 
 def _sketch_partition(settings: Settings, number: int, partition: tuple[Any, ...]) -> tuple[Rows, bool | None]:
-    sketcher, (items, keys, *further) = sketcher_for(settings), partition
+    sketcher, (items, keys, *further) = Sketcher(settings), partition
     try:
         fields = {name: column_values(column, name) for name, column in further[0].items()} if further else NO_FIELDS
         with sketched(Batch(sketcher, items, keys), sketcher, 1) as batches:

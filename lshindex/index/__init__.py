@@ -24,7 +24,7 @@ from lshindex.batches.keys import encode_keys
 from lshindex.batches.rows import Rows
 from lshindex.errors import InvalidTypeError, InvalidValueError, LshIndexError, MissingKeyError
 from lshindex.index import queries
-from lshindex.ingest.sketcher import Sketcher, sketcher_for
+from lshindex.ingest.sketcher import Sketcher
 from lshindex.ingest.texts import shingles_of
 from lshindex.messages import Message
 from lshindex.progress import display_for
@@ -134,7 +134,7 @@ class Index:
         )
         self._asked_workers, self._workers = workers, worker_count(workers)
         self._handle = _handles.Handle(path, chosen, arguments.flag("readonly", readonly))
-        self._sketcher = sketcher_for(self._handle.settings)
+        self._sketcher = Sketcher(self._handle.settings)
 
     def add(self, key: Key, item: Any, *, fields: Mapping[str, Any] | None = None) -> None:
         """Store a text or a set. If the key is already stored, this replaces its item and all its fields.

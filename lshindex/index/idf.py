@@ -1,10 +1,11 @@
 """The `idf` option: an element's weight is its rarity. A job learns weights for itself, and an index stores them.
 
-No weight is known until every record has been read. So a first pass only keeps each record's hashes. The hashes are
-counted, and a second pass sketches them with their weights. From there on they are ordinary weighted sets.
+No weight is known until every record has been read. So a first pass keeps each record's hashes, the hashes are counted,
+and a second pass gives them their weights. From there on they are ordinary weighted sets.
 
-An index does that second pass itself: it weighs each set that is added or searched for (see `Snapshot.weighed`). So
-its items are only hashed on their way there, and a query always has the weights of the state that it searches.
+A job with weights of its own sketches the sets in that second pass, by their weights. An index's sets are sketched as
+usual, without weights (`search/plan.py` says why). The index weighs each set that is added or searched for, in
+`Snapshot.weighed`. So a query always has the weights of the state that it searches.
 """
 
 from __future__ import annotations
@@ -19,12 +20,12 @@ import numpy as np
 from lshindex import arguments
 from lshindex.batches.keys import hash_keys, repeated_rows
 from lshindex.batches.ragged import cuts
-from lshindex.batches.rows import Rows
+from lshindex.batches.rows import NO_WEIGHTS, Rows
 from lshindex.batches.spill import Corpus, spilled
 from lshindex.index.sources import Sketching, gather
 from lshindex.ingest import pipeline
 from lshindex.ingest.frequencies import Frequencies
-from lshindex.ingest.sketcher import Hasher, as_hashed, weigh
+from lshindex.ingest.sketcher import Hasher, Sketcher, with_idf_weights
 from lshindex.ingest.weight_table import WeightTable
 from lshindex.progress import Display
 from lshindex.settings import Settings
@@ -58,23 +59,25 @@ def weighted(settings: Settings) -> Settings:
     return dataclasses.replace(settings, weighted=True, idf=False)
 
 
-def hashed(
+def first_pass(
     sources: Sequence[Source], settings: Settings, workers: int, display: Display, first: Sketching = pipeline.sketched
 ) -> Iterator[Gathered]:
-    """Make the first pass over each source in turn. `first` reads the first source."""
+    """Gather each source in turn. `first` reads the first one. The settings have `idf` if they are an index's."""
     arguments.require_fit_for_idf(exact=settings.exact, weighted=any(source.weighted for source in sources))
-    yield gather(sources[0], Hasher(settings), workers, display, sketching=first)
-    yield from (gather(source, Hasher(settings), workers, display, advise=False) for source in sources[1:])
+    sketcher = Sketcher(settings) if settings.idf else Hasher(settings)
+    yield gather(sources[0], sketcher, workers, display, sketching=first)
+    yield from (gather(source, sketcher, workers, display, advise=False) for source in sources[1:])
 
 
 class Weighing:
-    """Gives weights to the hashed rows of one or more **sides**, such as a batch and the sets that it is compared with.
+    """Gives weights to the rows of one or more **sides**, such as a batch and the sets that it is compared with.
 
     Call `learn` or `use` first, to decide what the weights are.
     """
 
     def __init__(self, sides: Iterable[Gathered], settings: Settings, workers: int, display: Display) -> None:
-        self._settings, self._workers, self._display = weighted(settings), workers, display
+        self._settings, self._workers, self._display = settings, workers, display
+        self._sketcher = Sketcher(weighted(settings))
         remaining = iter(sides)
         self._gathered = [next(remaining)]
         """The rows of the first side, and those of all other sides together, which needs fewer temporary files."""
@@ -84,7 +87,7 @@ class Weighing:
         """For each side, the numbers of its parts."""
         self.lengths = [rows.length]
         """How many records each side has."""
-        with contextlib.closing(Corpus(1)) as others:
+        with contextlib.closing(Corpus(settings.registers)) as others:
             for rows, corpus in remaining:
                 for start, stop in cuts(rows.sets.starts, _PART_ELEMENTS, _PART_ROWS):
                     self._parts.append(_Part(1, len(others), len(others) + stop - start))
@@ -95,12 +98,14 @@ class Weighing:
             self._gathered.append((others.finish(), others))
         self._weights: Frequencies | WeightTable
 
-    def learn(self, *, for_index: bool = False) -> Frequencies:
-        """Weigh each element by its rarity among all the sides. `for_index` lets the result make a `WeightTable`."""
+    def learn(self) -> Frequencies:
+        """Weigh each element by its rarity among all the sides. For an index, the result can make a `WeightTable`."""
         every = [rows.sets for rows, _ in self._gathered]
         total, records = sum(len(sets.elements) for sets in every), sum(np.count_nonzero(sets.sizes) for sets in every)
         with self._display.waiting("Counting"):
-            self._weights = Frequencies(self._elements(), total, int(records), self._workers, keep_repeats=for_index)
+            self._weights = Frequencies(
+                self._elements(), total, int(records), self._workers, keep_repeats=self._settings.idf
+            )
         return self._weights
 
     def use(self, store: Environment) -> None:
@@ -121,7 +126,7 @@ class Weighing:
         numbers = [number for side in sides for number in self._numbers[side]]
         with (
             self._display.step("Weighing", sum(self.lengths[side] for side in sides)) as advance,
-            in_order(self._sketch, numbers, self._workers) as parts,
+            in_order(self._weigh, numbers, self._workers) as parts,
         ):
 
             def counted() -> Iterator[Rows]:
@@ -137,7 +142,7 @@ class Weighing:
             yield sets.elements[sets.starts[start] : sets.starts[stop]]
             corpus.release()
 
-    def _sketch(self, number: int) -> Rows:
+    def _weigh(self, number: int) -> Rows:
         gathered, start, stop = self._parts[number]
         whole, corpus = self._gathered[gathered]
         rows = whole.take(np.arange(start, stop))
@@ -146,32 +151,33 @@ class Weighing:
             weights = self._weights.weights_of(rows.sets.elements)
         else:
             weights = self._weights.weights_of_part(number, rows.sets.elements)
-        return rows._replace(sets=weigh(self._settings, rows.sets, weights))
+        sets = with_idf_weights(rows.sets, weights)
+        return rows._replace(sets=sets if self._settings.idf else self._sketcher.with_fixed_registers(sets))
 
 
 # The weights of an index
 
 
-def without_weights(batches: Iterable[Rows]) -> Gathered:
-    """Gather rows of an index with `idf`, as a `Hasher` would give them."""
-    with contextlib.closing(Corpus(1)) as corpus:
+def collected(batches: Iterable[Rows], settings: Settings) -> Gathered:
+    """Gather some rows that are yet to be weighed. Any weights that they have are dropped, to save space."""
+    with contextlib.closing(Corpus(settings.registers)) as corpus:
         for rows in batches:
-            corpus.append(rows._replace(sets=as_hashed(rows.sets)))
+            corpus.append(rows._replace(sets=rows.sets._replace(weights=NO_WEIGHTS)))
         return corpus.finish(), corpus
 
 
-def last_of_each_key(gathered: Gathered) -> Gathered:
+def last_of_each_key(gathered: Gathered, settings: Settings) -> Gathered:
     """Leave out each row whose key occurs again later, since it must not count towards the weights."""
     rows, _ = gathered
     if not (earlier := [first for first, _ in repeated_rows(rows.keys, hash_keys(rows.keys))]):
         return gathered
-    return without_weights(rows.parts(np.delete(np.arange(rows.length), earlier)))
+    return collected(rows.parts(np.delete(np.arange(rows.length), earlier)), settings)
 
 
 def fill_afresh(draft: Draft, settings: Settings, gathered: Gathered, workers: int, display: Display) -> None:
-    """Make some hashed rows the whole contents of an index, with the weights that they give."""
+    """Make some rows the whole contents of an index, with the weights that they give."""
     weighing = Weighing([gathered], settings, workers, display)
-    draft.restart(weighing.learn(for_index=True).table())
+    draft.restart(weighing.learn().table())
     with weighing.sketched([0]) as parts:
         draft.add(parts, are_weighed=True)
     draft.set_changes(0)
@@ -180,5 +186,5 @@ def fill_afresh(draft: Draft, settings: Settings, gathered: Gathered, workers: i
 def reweigh(store: Environment, draft: Draft, workers: int, display: Display) -> None:
     """Learn an index's weights from its own rows, and store the rows again with those weights."""
     with display.waiting("Reading"):
-        gathered = store.read(lambda snapshot: without_weights(snapshot.live_parts()), draft.manifest)
+        gathered = store.read(lambda snapshot: collected(snapshot.live_parts(), store.settings), draft.manifest)
     fill_afresh(draft, store.settings, gathered, workers, display)

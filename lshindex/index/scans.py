@@ -16,7 +16,7 @@ from lshindex.batches.spill import Corpus, key_columns
 from lshindex.errors import UsageError
 from lshindex.index.found_pairs import FoundPairs, SideRows
 from lshindex.index.found_pairs import pair_table as pair_table
-from lshindex.index.idf import Gathered, Weighing, hashed, weighted, without_weights
+from lshindex.index.idf import Gathered, Weighing, collected, first_pass, weighted
 from lshindex.index.same_fields import OPTION, group_ids_of, note_lookalikes, note_unknown, require_stored, tally_texts
 from lshindex.index.sources import gather
 from lshindex.ingest.sketcher import Hasher, Sketcher
@@ -138,10 +138,10 @@ def _weigh_sides(
     stores = [side for side in sides if not isinstance(side, Source)]
     if len(sides) == len(stores) == 1:  # its rows have those weights already
         return _gather_sides(sides, Sketcher(settings), workers, display, where, same)
-    sources = hashed([side for side in sides if isinstance(side, Source)], settings, workers, display)
+    sources = first_pass([side for side in sides if isinstance(side, Source)], settings, workers, display)
 
     def copied(store: Environment) -> Gathered:
-        return store.read(lambda snapshot: without_weights(_passing_parts(store, snapshot, same, where)))
+        return store.read(lambda snapshot: collected(_passing_parts(store, snapshot, same, where), settings))
 
     gathered = (next(sources) if isinstance(side, Source) else copied(side) for side in sides)
     weighing = Weighing(gathered, settings, workers, display)

@@ -115,12 +115,12 @@ def _each_key_once(source: Source, batches: Iterable[Rows]) -> Iterator[Rows]:
 
 def _add_first_batch(store: Environment, draft: Draft, batches: Iterable[Rows], workers: int) -> int:
     """Fill an empty index that has `idf`, and learn its weights. Return the number of rows in the batches."""
-    rows, corpus = gathered = idf.without_weights(draft.pull(batches))
+    rows, corpus = gathered = idf.collected(draft.pull(batches), store.settings)
     if store.read(lambda snapshot: snapshot.live_rows):  # the caller's generator has added records too
         draft.add(in_parts(rows, np.arange(rows.length), corpus))
         idf.reweigh(store, draft, workers, SILENT)
     elif rows.length:
-        idf.fill_afresh(draft, store.settings, idf.last_of_each_key(gathered), workers, SILENT)
+        idf.fill_afresh(draft, store.settings, idf.last_of_each_key(gathered, store.settings), workers, SILENT)
     return rows.length
 
 
@@ -133,12 +133,9 @@ def merge(handle: Handle, other: Environment, workers: int, display: Display) ->
     arguments.require_same(store.settings.as_dict(), other.settings.as_dict(), store.name, other.name)
     if other is store:  # a snapshot of the same index is another state, which is merged
         return
-    if store.settings.idf:
-        rows, corpus = other.read(lambda snapshot: idf.without_weights(snapshot.live_parts()))
-    else:
-        with contextlib.closing(Corpus(store.settings.registers)) as corpus:
-            copy_rows(other, corpus, store.settings.exact, None)
-            rows = corpus.finish()
+    with contextlib.closing(Corpus(store.settings.registers)) as corpus:
+        copy_rows(other, corpus, store.settings.exact, None)
+        rows = corpus.finish()
     with handle.transaction(workers) as draft:
         if store.settings.idf and rows.length and not store.read(lambda snapshot: snapshot.live_rows):
             idf.fill_afresh(draft, store.settings, (rows, corpus), workers, display)

@@ -72,7 +72,7 @@ class Sketcher:
     def __init__(self, settings: Settings, *, lends: bool = False) -> None:
         self.settings, self._lends = settings, lends
         self.shingler = Shingler.parse(settings.shingles)
-        self.shape = _shape_of(settings)
+        self.shape = Shape(BASE, settings.rate, _HIGHEST_LEVEL, arguments.seed_bits(settings.seed))
         self._space_length = space_length(settings.registers)
         self._idle: list[OneText] = []
 
@@ -169,7 +169,7 @@ class Sketcher:
         count, m = len(starts) - 1, self.settings.registers
         if self.settings.weighted:
             sets = _sorted_by_hash(hashes, np.ones(len(hashes)) if weights is None else weights, starts, m)
-            _fill_weighted_registers(sets, self.shape, fixed=False)
+            self._fill_weighted_registers(sets, fixed=False)
             return sets if self.settings.exact else without_elements(sets)
         registers, sizes, fingerprints = np.empty((count, m), np.uint16), np.empty(count), np.empty(count, np.uint64)
         # All small sets use the same table length, so a small batch can skip finding its longest set.
@@ -186,6 +186,27 @@ class Sketcher:
 
     def _fill_registers(self, hashes: np.ndarray, starts: np.ndarray, registers: np.ndarray) -> None:
         insert_sets(hashes, starts, self.shape, registers, _space.get(self._space_length))
+
+    def _fill_weighted_registers(self, sets: Sets, fixed: bool) -> None:
+        space = _weighted_space.get(weighted_insert.space_length(self.settings.registers))
+        weighted_insert.insert_weighted_sets(
+            sets.elements, sets.weights, sets.starts, self.shape, sets.registers, space, fixed
+        )
+
+    def with_fixed_registers(self, sets: Sets) -> Sets:
+        """Sketch sets by their weights, where an element has the same weight in every set that will be compared."""
+        sets = sets._replace(registers=np.empty((len(sets.sizes), self.settings.registers), np.uint16))
+        self._fill_weighted_registers(sets, fixed=True)
+        return sets
+
+    def again(self, stored: Sets) -> Sets:
+        """Compute exact sets from only their elements and weights, to compare them with what is stored."""
+        sets = self.from_hashes(stored.elements.copy(), stored.starts.copy(), stored.weights)
+        if not self.settings.idf:
+            return sets
+        return with_idf_weights(
+            stored._replace(registers=sets.registers, fingerprints=sets.fingerprints), stored.weights
+        )
 
     def _adopt(self, sketch: SetSketch) -> Sets:
         """Use a caller's own sketch as a set, if the index needs only its registers."""
@@ -228,7 +249,7 @@ class Sketcher:
 
 
 class Hasher(Sketcher):
-    """Keeps each item's distinct hashes, to be sketched later. Its sets have one register, which means nothing."""
+    """Keeps each item's distinct hashes, to be sketched later. Its sets have one register, which is 0."""
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(dataclasses.replace(settings, registers=1, exact=True, weighted=False, idf=False))
@@ -237,39 +258,14 @@ class Hasher(Sketcher):
         registers.fill(0)
 
 
-def sketcher_for(settings: Settings) -> Sketcher:
-    """Return the sketcher of an index's items. With `idf` it only hashes, since the store knows the weights."""
-    return Hasher(settings) if settings.idf else Sketcher(settings)
+def with_idf_weights(sets: Sets, weights: np.ndarray) -> Sets:
+    """Give sets of distinct hashes their IDF weights, one for each element.
 
-
-def as_hashed(sets: Sets) -> Sets:
-    """Reduce the sets of an index with `idf` to what a `Hasher` gives."""
-    return sets._replace(
-        registers=np.zeros((len(sets.sizes), 1), np.uint16), sizes=np.diff(sets.starts) * 1.0, weights=NO_WEIGHTS
-    )
-
-
-def weigh(settings: Settings, sets: Sets, weights: np.ndarray, *, sketch: bool = True) -> Sets:
-    """Give sets of distinct hashes their IDF weights, one for each element, and sketch them.
-
-    An element has the same weight in every set, so the sets keep their fingerprints, which ignore the weights.
-    Without `sketch` the registers are left unset, for a search that does not read them.
+    The sets keep their registers and fingerprints, which ignore the weights. An element has the same weight in every
+    set, so equal sets still have equal fingerprints.
     """
-    weighted = _sorted_by_hash(sets.elements, weights, sets.starts.copy(), settings.registers)
-    if sketch:
-        _fill_weighted_registers(weighted, _shape_of(settings), fixed=True)
-    return Sets(weighted.registers, weighted.sizes, sets.fingerprints, *weighted[3:])
-
-
-def resketched(settings: Settings, stored: Sets) -> Sets:
-    """Compute exact sets again from only their elements and weights, to compare them with what is stored."""
-    sets = sketcher_for(settings).from_hashes(stored.elements.copy(), stored.starts.copy(), stored.weights)
-    return weigh(settings, stored._replace(fingerprints=sets.fingerprints), stored.weights) if settings.idf else sets
-
-
-@functools.lru_cache(64)
-def _shape_of(settings: Settings) -> Shape:
-    return Shape(BASE, settings.rate, _HIGHEST_LEVEL, arguments.seed_bits(settings.seed))
+    _, sizes, _, starts, elements, weights = _sorted_by_hash(sets.elements, weights, sets.starts.copy(), 0)
+    return Sets(sets.registers, sizes, sets.fingerprints, starts, elements, weights)
 
 
 def _kind(item: CollectedItem) -> object:
@@ -294,12 +290,6 @@ def _sorted_by_hash(hashes: np.ndarray, weights: np.ndarray, starts: np.ndarray,
     )
     total_weights(elements, kept, starts, sets.sizes, sets.fingerprints)
     return sets
-
-
-def _fill_weighted_registers(sets: Sets, shape: Shape, fixed: bool) -> None:
-    """`fixed` promises that an element has the same weight in every set that these will be compared with."""
-    space = _weighted_space.get(weighted_insert.space_length(sets.registers.shape[1]))
-    weighted_insert.insert_weighted_sets(sets.elements, sets.weights, sets.starts, shape, sets.registers, space, fixed)
 
 
 class OneText:
@@ -341,6 +331,5 @@ class OneText:
                 return None
         shingles.hash_shingles(folded.data, folded.spans, *self._shingling)
         drop_repeats(*self._counting)
-        if self._sets.registers.shape[1] > 1:  # a `Hasher` needs none
-            insert_sets(*self._inserting)
+        insert_sets(*self._inserting)
         return self._sets

@@ -12,7 +12,7 @@ from lshindex.files.results import Results
 from lshindex.index import Index, internals, paths, scans
 from lshindex.index.found_pairs import FoundPairs
 from lshindex.index.sources import with_weights
-from lshindex.ingest.sketcher import sketcher_for
+from lshindex.ingest.sketcher import Sketcher
 from lshindex.jobs.outputs import OutputPath, Outputs
 from lshindex.jobs.sides import Listing, Side, require_fields
 from lshindex.progress import Display, display_for
@@ -177,6 +177,6 @@ def find_pairs(sides: Sequence[Side], options: PairsOptions, display: Display) -
             arguments.require_fit_for_idf(exact=settings.exact, weighted=settings.weighted)
         threshold = DEFAULT_THRESHOLD if options.threshold is None and options.k is None else options.threshold
         question = ask(settings, threshold, options.k, options.measure, options.recall)
-        sources = [stores.get(side) or side.source(sketcher_for(settings)) for side in sides]
+        sources = [stores.get(side) or side.source(Sketcher(settings)) for side in sides]
         workers, where = worker_count(options.workers), parse_where(options.where)
         return scans.pairs(sources, settings, question, workers, display, where, options.same, options.idf)

@@ -11,6 +11,10 @@ depth reaches. Only candidates are scored. They are listed by looking up the ban
 
 On an exact index, a top-k search, a recall of 1 or a low threshold gets a **complete** plan instead. Every stored set
 is then a candidate, no step is probabilistic, and the answer equals that of brute force. Posting lists make it fast.
+
+An index with `idf` is always asked for a recall of 1. Its registers ignore the weights, so they say nothing of a score.
+Sketching by the weights would make it several times as slow to build, and posting lists are at their best where the
+rarest elements carry most of the weight.
 """
 
 import functools
@@ -97,14 +101,14 @@ class Question(NamedTuple):
 def ask(settings: Settings, threshold: Any, k: Any, measure: Any, recall: Any) -> Question:
     """Validate a caller's arguments. Results are cached, because a program usually repeats a few questions."""
     try:
-        return _checked(settings.weighted, threshold, k, measure, recall)
+        return _checked(settings.weighted, settings.idf, threshold, k, measure, recall)
     except TypeError:  # the cache raises this for an unhashable argument, so try again without it
         pass
-    return _checked.__wrapped__(settings.weighted, threshold, k, measure, recall)
+    return _checked.__wrapped__(settings.weighted, settings.idf, threshold, k, measure, recall)
 
 
 @functools.lru_cache(256, typed=True)
-def _checked(weighted: bool, threshold: Any, k: Any, measure: Any, recall: Any) -> Question:
+def _checked(weighted: bool, idf: bool, threshold: Any, k: Any, measure: Any, recall: Any) -> Question:
     if arguments.choice("measure", measure, MEASURES) == "cosine" and weighted:
         raise InvalidValueError(
             "A weighted index cannot answer cosine: it computes the sum of the minima of the weights, and "
@@ -114,7 +118,8 @@ def _checked(weighted: bool, threshold: Any, k: Any, measure: Any, recall: Any) 
         raise InvalidValueError("recall must be above 0, such as 0.99.")
     if k is not None or threshold is None:
         k = DEFAULT_K if k is None else min(arguments.whole_number("k", k, 1), 1 << 62)  # so that it fits an int64
-    return Question(None if threshold is None else arguments.share("threshold", threshold), k, measure, float(recall))
+    recall = 1.0 if idf else float(recall)
+    return Question(None if threshold is None else arguments.share("threshold", threshold), k, measure, recall)
 
 
 def deepest(registers: int) -> int:

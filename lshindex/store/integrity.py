@@ -15,7 +15,7 @@ from lshindex.batches.keys import Keys, decode_keys, hash_keys
 from lshindex.batches.values import Values, impossible, with_hashes
 from lshindex.guard import Guard
 from lshindex.hashing.functions import GOLDEN
-from lshindex.ingest.sketcher import resketched
+from lshindex.ingest.sketcher import Sketcher
 from lshindex.progress import Advance
 from lshindex.search.tables.builder import TableMerge, pack_slice
 from lshindex.search.tables.layout import EVERY_HASH, SPARE_BYTES, Shape, Table, table_views
@@ -87,7 +87,7 @@ def _check_segment(settings: Settings, entry: Entry, segment: Segment, workers: 
     agree = all(np.array_equal(table, arrays[name]) for name, table in rebuilt.items())
     _require(agree, segment, "the tables disagree with the rows")
     if settings.exact:
-        agree = all(map(np.array_equal, sets, resketched(settings, sets)))
+        agree = all(map(np.array_equal, sets, Sketcher(settings).again(sets)))
         _require(agree, segment, "sketches disagree with their elements")
 
 

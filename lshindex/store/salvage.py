@@ -18,7 +18,7 @@ from lshindex.batches.rows import Rows, Sets, take_sets
 from lshindex.batches.values import Kind, Values, from_spans, impossible
 from lshindex.errors import LshIndexError
 from lshindex.hashing.weights import GREATEST_WEIGHT, LEAST_WEIGHT
-from lshindex.ingest.sketcher import resketched
+from lshindex.ingest.sketcher import Sketcher
 from lshindex.search.bands.hashes import BAND_BITS, band_hashes
 from lshindex.search.registers import CACHE_LINE
 from lshindex.search.tables.layout import BAND_TABLE, KEY_TABLE, Shape
@@ -67,7 +67,7 @@ def sound_rows(
     numbers = np.flatnonzero(_possible_keys(stored.keys) & _possible_sets(stored.sets, settings.exact))
     keys, sets = take_keys(stored.keys, numbers), take_sets(stored.sets, numbers)
     if settings.exact and len(numbers):
-        sets = resketched(settings, sets)
+        sets = Sketcher(settings).again(sets)
     fields, lacks_fields = _sound_fields(arrays["fields"], entry.rows, numbers)
     rows = Rows(keys, sets, fields)
 

@@ -15,12 +15,12 @@ import numpy as np
 from lshindex.batches.keys import Keys, encode_key, encode_keys, hash_keys
 from lshindex.batches.rows import Rows, Sets
 from lshindex.errors import MissingKeyError
-from lshindex.ingest.sketcher import weigh
+from lshindex.ingest.sketcher import with_idf_weights
 from lshindex.ingest.weight_table import EQUAL_WEIGHTS, WeightTable
 from lshindex.results import Key
 from lshindex.search.filters.ranges import Filters
 from lshindex.search.filters.selection import Selection, select
-from lshindex.search.plan import Question, decisive_count, expects_scan, is_complete, make_plan
+from lshindex.search.plan import Question, decisive_count, expects_scan, make_plan
 from lshindex.search.queries import Found, Searchable, search
 from lshindex.search.tables.layout import (
     BAND_TABLE,
@@ -200,11 +200,11 @@ class Snapshot:
             raise DamageError("its weights fail their checksum")
         return self.weights
 
-    def weighed(self, sets: Sets, *, sketch: bool = True) -> Sets:
+    def weighed(self, sets: Sets) -> Sets:
         """Give sets this state's weights, if the index has `idf`. Any weights that they had are ignored."""
         if not self.settings.idf:
             return sets
-        return weigh(self.settings, sets, self.weights.weights_of(sets.elements[: sets.starts[-1]]), sketch=sketch)
+        return with_idf_weights(sets, self.weights.weights_of(sets.elements[: sets.starts[-1]]))
 
     def search(self, question: Question, sets: Sets, own: int = -1, filters: Filters | None = None) -> Found:
         """Answer some queries, leaving out the place `own`. With a filter, the plan depends on how many rows pass."""
@@ -219,7 +219,7 @@ class Snapshot:
             plan = make_plan(self.settings, question, count, self.has_lists)
             self._last_plan = question, count, plan
         if self.settings.idf:
-            sets = self.weighed(sets, sketch=not is_complete(plan))
+            sets = self.weighed(sets)
         if rows > _ROWS_WORTH_READING_AHEAD and expects_scan(plan):
             mapped = [segment.data for _, segment in self.parts if segment.mapped]
             return reading_through(mapped, lambda: search(self.searchable, plan, sets, own, selection))

@@ -70,11 +70,15 @@ def test_a_large_index_equals_brute_force_with_ties_filters_and_many_runs(measur
         index.check()
 
 
-def test_a_threshold_query_by_the_bands_finds_near_copies():
-    stored = {key: frozenset([*range(5), *range(100 * key + 100, 100 * key + 140)]) for key in range(1200)}
+def test_a_high_threshold_misses_nothing_even_where_the_unweighted_sets_are_unlike():
+    stored = {key: frozenset([*range(40), 1000 + key]) for key in range(1200)}
     with filled(stored=stored) as index:
-        found = index.query_many([sorted(each)[:-1] for each in stored.values()], threshold=0.8)
+        found = index.query_many([[1000 + key] for key in stored], threshold=0.99, recall=0.5)
         assert [[match.key for match in matches] for matches in found] == [[key] for key in stored]
+        result = lshindex.dedup([[1000], [1, 2, 5000], [5000]], keys=["a", "b", "c"], index=index, threshold=0.99)
+        assert [(each.key, each.kept) for each in result.duplicates] == [("a", 0), ("c", "b")]
+        index.add("a", [1000])
+        assert [(pair.a, pair.b) for pair in index.pairs(0.99)] == [(0, "a")]
 
 
 def test_texts_have_the_weights_of_their_shingles():

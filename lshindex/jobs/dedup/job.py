@@ -17,7 +17,7 @@ from lshindex.index import Index, internals, paths, same_fields, writes
 from lshindex.index.idf import weighted
 from lshindex.index.sources import as_source
 from lshindex.ingest import columns
-from lshindex.ingest.sketcher import Sketcher, sketcher_for
+from lshindex.ingest.sketcher import Sketcher
 from lshindex.jobs.dedup.options import DedupOptions, keep_field
 from lshindex.jobs.dedup.result import DedupResult
 from lshindex.messages import Message, Option
@@ -111,7 +111,7 @@ class Job:
     settings: Settings
     """For comparing the batch with itself. With `idf` they are weighted."""
     index_settings: Settings
-    """For a new index of survivors."""
+    """Those of the indexes, and for a new one. Without an index, they are what the caller gave."""
     idf: bool
     """Whether rare elements count for more, as the options or the indexes may ask."""
     question: Question
@@ -177,7 +177,7 @@ def open_job(options: DedupOptions, protected: list[Items], display: Display) ->
             arguments.require_fit_for_idf(exact=options.exact)
         question = ask(agreed, options.threshold, None, options.measure, options.recall)
         keeps_elements = agreed.exact or any(store.settings.exact for store in stores)
-        sketcher = sketcher_for(dataclasses.replace(agreed, exact=keeps_elements))
+        sketcher = Sketcher(dataclasses.replace(agreed, exact=keeps_elements))
         # This comes after `ask`, which refuses the cosine for weighted sets. With idf the cosine is well defined,
         # since an element has the same weight in every set.
         settings = weighted(agreed) if idf else agreed

@@ -25,7 +25,7 @@ from lshindex import lazy
 from lshindex.files.advice import advise_on_protected
 from lshindex.files.dataset import Dataset
 from lshindex.index import Index, internals
-from lshindex.index.idf import Weighing, hashed
+from lshindex.index.idf import Weighing, first_pass
 from lshindex.index.mirror import Mirror
 from lshindex.index.same_fields import group_ids_of, note_lookalikes, note_unknown, tally_texts
 from lshindex.index.sources import gather
@@ -54,10 +54,10 @@ class Passes:
         for option, names in job.extra.items():
             source.request_fields(names, option)
         self._weighing: Weighing | None = None
-        if job.idf:  # the weights may depend on the index, so until that is locked the rows are only hashed
+        if job.idf:  # the weights may depend on the index, so they are given only once that is locked
             sources = [source, *(batch for batch, _ in job.unread)]
-            sides = hashed(sources, job.settings, job.threads, job.display, sketching)
-            self._weighing = Weighing(sides, job.settings, job.threads, job.display)
+            sides = first_pass(sources, job.index_settings, job.threads, job.display, sketching)
+            self._weighing = Weighing(sides, job.index_settings, job.threads, job.display)
             rows, corpus = self._weighing.first
         elif work is None and isinstance(source, Dataset) and (depth := selective_depth(job, source)):
             rows, corpus, colliders = gather_colliders(job, source, depth)
@@ -80,7 +80,7 @@ class Passes:
             mirror.note(self._batch.rows.keys)
             mirror.remove_absent(self._source)
         has_learnt = self._weighing is not None and self._weigh(self._weighing, store, draft)
-        self._weighing = None  # which frees the hashed rows
+        self._weighing = None  # which frees the rows of the first pass
         note_lookalikes([tally_texts(self._batch.rows.fields, self._job.options.same), *self._job.stored_texts()])
         self._survivors = Survivors(self._batch, self._job.question, self._priorities)
         if store is not None and draft is not None:
@@ -96,7 +96,7 @@ class Passes:
         lenders = [protected for protected in job.against if protected.has_own_weights]
         if store is not None and draft is not None:
             if learns := self._batch.rows.length > 0 and not store.read(lambda snapshot: snapshot.live_rows):
-                draft.restart(weighing.learn(for_index=True).table())
+                draft.restart(weighing.learn().table())
             else:
                 weighing.use(store)
         elif learns := not lenders:
