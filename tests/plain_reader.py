@@ -1,4 +1,4 @@
-"""A reader of both formats that follows docs/format.md, and uses nothing of lshindex."""
+"""A reader of every format that follows docs/format.md, and uses nothing of lshindex."""
 
 import datetime as dt
 import json
@@ -88,7 +88,9 @@ def read_segment(values, member, settings, format, has_tables):
         arrays["B"] = max(1, (n - 1).bit_length() - 3)
         arrays |= {"entries": take("<u8", 33, n), "buckets": take("<u8", 33, 2 ** arrays["B"] + 1)}
     arrays |= {"starts": take("<i8", n + 1 if exact else 0), "elements": take("<u8", member.elements)}
-    take("<f8", member.elements if settings["weighted"] else 0)
+    weights = take("<f8", member.elements if settings["weighted"] or settings.get("idf") else 0)
+    if settings.get("idf"):
+        assert weights.tolist() == [learnt_weight(values, element) for element in arrays["elements"].tolist()]
     listed = json.loads(unsealed(values[b"fields"])) if b"fields" in values else {}
     arrays["fields"] = read_fields(take("u1", member.field_bytes).tobytes(), n, listed)
     for kind, entries in enumerate([32 * n, n, member.elements][: 2 + exact] if format > 1 and has_tables else ()):
@@ -99,6 +101,19 @@ def read_segment(values, member, settings, format, has_tables):
         arrays["tables"].append((take("u1", size).tobytes(), shape))
     assert len(data) == max(at, 4080)
     return arrays
+
+
+def learnt_weight(values, element):
+    checksum, _ = struct.unpack("<2Q", unsealed(values[b"learnt"]))
+    if not checksum:
+        return 1.0
+    assert values[b"weights"].endswith(checksum.to_bytes(8, "little"))
+    table = unsealed(values[b"weights"])
+    homes, _, usual = struct.unpack_from("<QQd", table)
+    for held, weight in list(struct.iter_unpack("<Qd", table[24:]))[(element >> 32) * homes >> 32 :]:
+        if held == 0 or held >= element:
+            return weight if held == element else usual
+    return usual
 
 
 def read_fields(data, n, listed):

@@ -10,6 +10,7 @@ import pytest
 
 from lshindex import Index
 from tests import plain_reader
+from tests.golden import make_format3
 from tests.golden.inputs import EVERY_KIND, GOLDEN, KINDS, answers, fill, sketch_digests, unpack
 from tests.golden.make_format2 import MERGED_SO_FAR, answers_with_runs, fill_runs, golden_fields
 from tests.store.runs import manifest_of
@@ -67,7 +68,27 @@ def test_the_golden_files_of_format_2_have_every_structure(kind, tmp_path):
     assert any(not run.shapes and run.most_deleted for run in outside)
 
 
-@pytest.mark.parametrize("name", [f"format{format}-{kind}" for format in (1, 2) for kind in KINDS])
+@pytest.mark.filterwarnings("ignore:Sketches cannot resolve")
+@pytest.mark.parametrize("kind", make_format3.KINDS)
+def test_an_index_of_format_3_opens_and_answers_as_it_did(kind, tmp_path):
+    expected = json.loads((GOLDEN / f"format3-{kind}.json").read_text())
+    with Index(unpack(f"format3-{kind}", tmp_path)) as stored, Index(**make_format3.KINDS[kind]) as fresh:
+        stored.check()
+        make_format3.fill_names(fresh)
+        for index in (stored, fresh):
+            assert json.loads(json.dumps(make_format3.answers_with_names(index))) == expected
+        stored.compact()
+        stored.check()
+        assert make_format3.answers_with_names(stored) == make_format3.answers_with_names(fresh)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *(f"format{format}-{kind}" for format in (1, 2) for kind in KINDS),
+        *(f"format3-{kind}" for kind in make_format3.KINDS),
+    ],
+)
 def test_the_specification_is_enough_to_read_an_index(name, tmp_path):
     """The reader also asserts that each table leads to each row."""
     rows = plain_reader.live_rows(unpack(name, tmp_path))

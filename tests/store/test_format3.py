@@ -26,7 +26,8 @@ def test_every_write_keeps_the_format_that_the_settings_need(tmp_path, shingles,
     with tiny_runs(), Index(tmp_path / "first", shingles=shingles, exact=True) as index:
         for key, text in TEXTS.items():
             index.add(key, text, fields={"n": key})
-        index.remove(0)
+        index.update_fields(7, {"n": 7})
+        index.add_many(list(TEXTS)[1:], list(TEXTS.values())[1:], fields=[{"n": n} for n in TEXTS if n], mirror=True)
         index.backup(tmp_path / "backup")
         index.backup(tmp_path / "compacted")
         with Index(tmp_path / "merged", shingles=shingles, exact=True) as merged:
