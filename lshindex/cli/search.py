@@ -4,6 +4,7 @@ import functools
 import os
 import sys
 from collections.abc import Iterable
+from contextlib import nullcontext
 from typing import Annotated, Any
 
 from typer import Argument, Context, Option
@@ -70,7 +71,8 @@ def query(
     from lshindex.jobs.query import MatchTables
     from lshindex.jobs.where import where_from_text
 
-    with open_index(path, workers=workers) as index:
+    # In a snapshot, no match can be removed before its fields are fetched.
+    with open_index(path, workers=workers) as index, index.snapshot() if shown else nullcontext():
         question["where"] = where_from_text(where or (), index)
         tables = MatchTables(index, field_names("show", shown))
         inputs = [] if records is None else [tables.open_queries(records)]

@@ -7,6 +7,7 @@ operations are in these modules:
 `writes.py`         adds a source, or another index. `mirror.py` implements `mirror`.
 `queries.py`        answers one query, or a batch.
 `scans.py`          reads a whole index: its keys, its rows and its pairs.
+`found_pairs.py`    turns those pairs into tables, or a matrix.
 `filters.py`        applies `where` to the stored fields.
 `same_fields.py`    implements `same`, and `idf.py` implements `idf`.
 `paths.py`          opens or creates an index for a job.

@@ -15,7 +15,6 @@ from lshindex.batches.rows import Rows, without_elements
 from lshindex.batches.spill import Corpus, key_columns
 from lshindex.errors import UsageError
 from lshindex.index.found_pairs import FoundPairs, SideRows
-from lshindex.index.found_pairs import pair_table as pair_table
 from lshindex.index.idf import Gathered, Weighing, collected, first_pass, weighted
 from lshindex.index.same_fields import OPTION, group_ids_of, note_lookalikes, note_unknown, require_stored, tally_texts
 from lshindex.index.sources import gather

@@ -27,6 +27,8 @@ dedup in.jsonl --text parts[].text --index kept.lsh --work work
 dedup weights.csv --set item --weight amount --id basket
 pairs in.csv --show kind -o pairs.jsonl
 pairs in.jsonl -t 0.1 --measure coverage
+pairs in.csv -k 3 --same kind
+pairs in.jsonl -k 3 --no-exact
 link in.csv in.jsonl --report report.html -o links.csv
 link in.csv in.jsonl -k 3 --same kind
 resolve in.csv -o entities.csv --report report.html
@@ -35,6 +37,7 @@ trim in.jsonl --min-words 2 --against in.csv -o trimmed.jsonl --report report.ht
 add a.lsh in.jsonl --store kind
 add b.lsh in.csv --store kind --exact
 query a.lsh --file in.csv -k 3 --where kind>0
+query b.lsh --file in.csv --show kind -o matches.csv
 query b.lsh --key 1 -k 3 --measure containment
 merge b.lsh kept.lsh
 add e.lsh in.jsonl --idf --shingles name --store kind

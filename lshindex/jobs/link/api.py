@@ -13,7 +13,7 @@ from lshindex.batches.keys import Keys, decode_keys, take_keys
 from lshindex.errors import InvalidTypeError, UsageError, brief
 from lshindex.files.results import NULL, Column, Results, Table, Values, as_results, distinct_rows
 from lshindex.index import internals, paths
-from lshindex.index.scans import pair_table
+from lshindex.index.found_pairs import pair_table
 from lshindex.index.sources import with_remembered_fields
 from lshindex.jobs.link.boost import checked_boost
 from lshindex.jobs.link.elements import Splitter
