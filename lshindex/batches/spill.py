@@ -132,8 +132,8 @@ def blank(shape: tuple[int, ...], dtype: Any, held_bytes: int) -> np.ndarray:
 class _Columns:
     """Spills that are filled together. The first holds offsets into the second."""
 
-    def __init__(self, *kinds: Any) -> None:
-        self._spills = [Spill(kind) for kind in (np.int64, *kinds)]
+    def __init__(self, *kinds: Any, held_bytes: int = _HELD_BYTES) -> None:
+        self._spills = [Spill(kind, held_bytes=held_bytes) for kind in (np.int64, *kinds)]
         self._spills[0].append(np.zeros(1, np.int64))
 
     def __len__(self) -> int:
@@ -182,8 +182,8 @@ class ValueColumns(_Columns):
 class SetColumns(_Columns):
     """Any number of sets, gathered batch by batch. `registers` is their width if no batch is ever added."""
 
-    def __init__(self, registers: int) -> None:
-        super().__init__(np.uint64, np.float64, np.uint16, np.float64, np.uint64)
+    def __init__(self, registers: int, held_bytes: int = _HELD_BYTES) -> None:
+        super().__init__(np.uint64, np.float64, np.uint16, np.float64, np.uint64, held_bytes=held_bytes)
         self._registers = registers
 
     def extend(self, sets: Sets) -> None:
@@ -196,11 +196,11 @@ class SetColumns(_Columns):
 
 
 class Corpus:
-    """Any number of keyed sets, gathered batch by batch into one `Rows`."""
+    """Any number of keyed sets, gathered batch by batch into one `Rows`. `held_bytes` is for each array of the sets."""
 
-    def __init__(self, registers: int) -> None:
+    def __init__(self, registers: int, held_bytes: int = _HELD_BYTES) -> None:
         self._keys = key_columns()
-        self._sets = SetColumns(registers)
+        self._sets = SetColumns(registers, held_bytes)
         self._adopted: list[SetColumns] = []
         self._fields: dict[str, ValueColumns] = collections.defaultdict(ValueColumns)
 

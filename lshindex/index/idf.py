@@ -38,8 +38,8 @@ if TYPE_CHECKING:
 
 _PART_ROWS, _PART_ELEMENTS = 1 << 12, 1 << 18
 """The limits of a part: 2 MB of registers, and 4 MB of hashes and weights. Each thread has a few parts at a time."""
-_HELD_BYTES = 16 << 20
-"""A copy of an index's weights goes to a temporary file if it is larger."""
+_HELD_BYTES = 32 << 20
+"""An array of an index's rows or weights goes to a temporary file if it is larger. A segment takes four times this."""
 
 Gathered = tuple[Rows, Corpus]
 """Some rows, and the corpus that holds them, on disk if they are many."""
@@ -72,7 +72,7 @@ def first_pass(
 class Weighing:
     """Gives weights to the rows of one or more **sides**, such as a batch and the sets that it is compared with.
 
-    Call `learn` or `use` first, to decide what the weights are.
+    Call `learn`, `learn_for` or `use` first, to decide what the weights are.
     """
 
     def __init__(self, sides: Iterable[Gathered], settings: Settings, workers: int, display: Display) -> None:
@@ -98,15 +98,20 @@ class Weighing:
             self._gathered.append((others.finish(), others))
         self._weights: Frequencies | WeightTable
 
-    def learn(self) -> Frequencies:
-        """Weigh each element by its rarity among all the sides. For an index, the result can make a `WeightTable`."""
+    def learn(self) -> None:
+        """Weigh each element by its rarity among all the sides."""
+        self._weights = self._count()
+
+    def learn_for(self, draft: Draft) -> None:
+        """Do as `learn` does, and start an index afresh with those weights. Any rows that it has are deleted."""
+        self._weights = self._count().table()
+        draft.restart(self._weights)
+
+    def _count(self) -> Frequencies:
         every = [rows.sets for rows, _ in self._gathered]
         total, records = sum(len(sets.elements) for sets in every), sum(np.count_nonzero(sets.sizes) for sets in every)
         with self._display.waiting("Counting"):
-            self._weights = Frequencies(
-                self._elements(), total, int(records), self._workers, keep_repeats=self._settings.idf
-            )
-        return self._weights
+            return Frequencies(self._elements(), total, int(records), self._workers, keep_repeats=self._settings.idf)
 
     def use(self, store: Environment) -> None:
         """Weigh each element as an index does now."""
@@ -160,7 +165,7 @@ class Weighing:
 
 def collected(batches: Iterable[Rows], settings: Settings) -> Gathered:
     """Gather some rows that are yet to be weighed. Any weights that they have are dropped, to save space."""
-    with contextlib.closing(Corpus(settings.registers)) as corpus:
+    with contextlib.closing(Corpus(settings.registers, _HELD_BYTES)) as corpus:
         for rows in batches:
             corpus.append(rows._replace(sets=rows.sets._replace(weights=NO_WEIGHTS)))
         return corpus.finish(), corpus
@@ -177,7 +182,7 @@ def last_of_each_key(gathered: Gathered, settings: Settings) -> Gathered:
 def fill_afresh(draft: Draft, settings: Settings, gathered: Gathered, workers: int, display: Display) -> None:
     """Make some rows the whole contents of an index, with the weights that they give."""
     weighing = Weighing([gathered], settings, workers, display)
-    draft.restart(weighing.learn().table())
+    weighing.learn_for(draft)
     with weighing.sketched([0]) as parts:
         draft.add(parts, are_weighed=True)
     draft.set_changes(0)

@@ -27,16 +27,21 @@ from lshindex.batches.spill import Spill
 from lshindex.compiled.jit import inlined, kernel
 from lshindex.compiled.logarithms import log1p
 from lshindex.compiled.machine import int64
+from lshindex.compiled.scratch import Scratch
 from lshindex.compiled.types import Array, Out
-from lshindex.hashing.tables import find_slot
+from lshindex.hashing.tables import clear_table, find_slot, table_length
 from lshindex.hashing.weights import GREATEST_WEIGHT, LEAST_WEIGHT
 from lshindex.ingest.weight_table import EQUAL_WEIGHTS, WeightTable, homes_for, table_words
 from lshindex.threads import in_order
 
-_SHARE_ELEMENTS = 1 << 17
-"""The table of a share of this size takes 3 MB, so it stays in the CPU's cache."""
+_SHARE_ELEMENTS = 15_000
+"""The table of a share of this size is a quarter full and takes 768 kB, so it stays in the CPU's level-2 cache."""
 _MOST_SHARES = 1 << 10
-"""With more, a part's piece of each would be less than a page. Beyond 134 million elements, the shares grow instead."""
+"""With more, a part's piece of each would be less than a page. Beyond 15 million elements, the shares grow instead."""
+_HELD_BYTES = 32 << 20
+"""Hashes that take no more than this stay in memory, where counting them is twice as fast as in a mapped file."""
+
+_table, _counts, _slots = Scratch(np.uint64), Scratch(np.uint32), Scratch(np.int64)
 
 
 class Frequencies:
@@ -50,8 +55,11 @@ class Frequencies:
     ) -> None:
         self._records, self._keeps_repeats = records, keep_repeats
         self._shares = min(total // _SHARE_ELEMENTS + 1, _MOST_SHARES)
-        bounds = []
-        with contextlib.closing(Spill(np.uint64)) as spill, in_order(self._dealt, parts, workers) as dealt:
+        bounds, held_bytes = [], _HELD_BYTES if 8 * total <= _HELD_BYTES else 0
+        with (
+            contextlib.closing(Spill(np.uint64, held_bytes=held_bytes)) as spill,
+            in_order(self._dealt, parts, workers) as dealt,
+        ):
             for hashes, own_bounds in dealt:
                 bounds.append(own_bounds + spill.length)
                 spill.append(hashes)
@@ -98,13 +106,17 @@ class Frequencies:
     def _count(self, share: int) -> tuple[int, np.ndarray]:
         """Count a share. Return its highest count, and if they are wanted, its repeated elements with their counts."""
         starts, stops = self._bounds[:, share].copy(), self._bounds[:, share + 1].copy()
-        slots = 1 << (3 * int((stops - starts).sum()) // 2).bit_length()  # at most two thirds full
-        table, counts = np.zeros(slots, np.uint64), np.zeros(slots, np.uint32)
-        highest = _count_share(self._values, starts, stops, table, counts)
+        length = int((stops - starts).sum())
+        table, counts, repeated = (
+            _table.get(table_length(length)),
+            _counts.get(table_length(length)),
+            _slots.get(length),
+        )
+        highest, found = _count_share(self._values, starts, stops, table, counts, repeated)
         self._spill.release()
-        repeated = np.flatnonzero(counts > 1) if self._keeps_repeats else np.zeros(0, np.int64)
-        repeated = repeated[np.argsort(table[repeated])]
-        return highest, np.concatenate([table[repeated], counts[repeated]])
+        slots = repeated[: found * self._keeps_repeats]
+        slots = slots[np.argsort(table[slots])]
+        return highest, np.concatenate([table[slots], counts[slots]])
 
 
 @inlined
@@ -134,19 +146,30 @@ def _count_share(
     stops: Array[np.int64],
     table: Out[Array[np.uint64]],
     counts: Out[Array[np.uint32]],
-) -> int:
-    """Replace the hashes in some ranges with how often each comes in them all. Return the highest count."""
-    highest = 0
+    repeated: Out[Array[np.int64]],
+) -> tuple[int, int]:
+    """Replace the hashes in some ranges with how often each comes in them all.
+
+    Return the highest count, and how many elements come more than once. Their slots are written to `repeated`.
+    """
+    highest = found = length = 0
     for part in range(len(starts)):
-        for i in range(starts[part], stops[part]):
-            slot = find_slot(table, uint64(len(table) - 1), values[i])
-            table[slot], values[i] = values[i], slot  # the second pass then needs no search
-            counts[slot] += 1
+        length += stops[part] - starts[part]
+    mask = clear_table(table, length)
+    for slot in range(int64(mask) + 1):
+        counts[slot] = 0
+    for part in range(len(starts)):
+        for i in range(uint64(starts[part]), uint64(stops[part])):
+            at = find_slot(table, mask, values[i])
+            table[at], values[i] = values[i], at  # the second pass then needs no search
+            counts[at] += 1
+            repeated[uint64(found)] = at  # branchless: it stays only if `found` moves on
+            found += counts[at] == 2
     for part in range(len(starts)):
         for i in range(starts[part], stops[part]):
             values[i] = counts[values[i]]
             highest = max(highest, int64(values[i]))
-    return highest
+    return highest, found
 
 
 @kernel

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import lshindex
 from lshindex import Index
 from lshindex.errors import DamagedIndexError, UsageError
+from lshindex.index import idf
 from lshindex.ingest import frequencies, weight_table
 from tests.rarity import Weights
 from tests.store.runs import assert_no_garbage, tiny_runs
@@ -257,9 +258,11 @@ def test_a_table_gives_each_weight_and_the_usual_one_for_other_elements(numbers,
     )
 
 
-def test_the_weights_do_not_depend_on_threads_or_shares(monkeypatch):
+def test_the_weights_do_not_depend_on_threads_shares_or_spilling(monkeypatch):
     with filled(stored=skewed(300), workers=1) as index:
         monkeypatch.setattr(frequencies, "_SHARE_ELEMENTS", 50)
+        for module in (frequencies, idf):
+            monkeypatch.setattr(module, "_HELD_BYTES", 100)
         with filled(stored=skewed(300), workers=3) as other:
             assert list(index.pairs(0.3)) == list(other.pairs(0.3))
             other.check()

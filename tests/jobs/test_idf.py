@@ -136,7 +136,8 @@ def test_a_large_batch_meets_its_recall_whatever_the_threads_and_the_spilling(me
 
     monkeypatch.setattr(idf, "_PART_ELEMENTS", 1000)
     monkeypatch.setattr(frequencies, "_SHARE_ELEMENTS", 1000)
-    monkeypatch.setattr(spill.Spill.__init__, "__defaults__", (None, 1000))
+    monkeypatch.setattr(spill.Corpus.__init__, "__defaults__", (1000,))
+    monkeypatch.setattr(frequencies, "_HELD_BYTES", 1000)
     assert list(lshindex.pairs(sets, workers=3, **asked)) == usual
 
 

@@ -96,7 +96,7 @@ class Passes:
         lenders = [protected for protected in job.against if protected.has_own_weights]
         if store is not None and draft is not None:
             if learns := self._batch.rows.length > 0 and not store.read(lambda snapshot: snapshot.live_rows):
-                draft.restart(weighing.learn().table())
+                weighing.learn_for(draft)
             else:
                 weighing.use(store)
         elif learns := not lenders:
