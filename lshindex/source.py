@@ -138,6 +138,10 @@ class Source(ABC):
         """After a pass, say why some records may not have been delivered, as a clause. It is empty if all were."""
         return ""
 
+    def doubt_about_keys(self) -> str:
+        """After a pass, say why the keys may not be the ones that the caller meant. It is empty if there is no sign."""
+        return ""
+
     def fields_read(self) -> Sequence[ItemFields]:
         """The different fields that the loaded records were read from, if they came from a file or a table."""
         return []

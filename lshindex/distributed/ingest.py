@@ -49,6 +49,9 @@ class _Parts(Source):
     def omission(self) -> str:
         return "" if self._shards.inputs is None else self._shards.inputs.omission()
 
+    def doubt_about_keys(self) -> str:
+        return "" if self._shards.inputs is None else self._shards.inputs.doubt_about_keys()
+
     def fields_read(self) -> Sequence[ItemFields]:
         return [] if self._shards.inputs is None else self._shards.inputs.fields_read()
 

@@ -38,6 +38,7 @@ from lshindex.files.reader import (
     Parsed,
     Reader,
     RowNumbers,
+    TextsGuessed,
     as_list,
     items_at,
     keys_of,
@@ -140,8 +141,20 @@ class Dataset(Source):
     def omission(self) -> str:
         if self.skipped:
             return f"{counted(self.skipped, 'bad record')} could not be read"
+        # A failed download or pipe leaves no bytes, or leaves an error message, which has no ids.
+        for reader in self.readers if self.are_files else ():
+            if not reader.size and reader.format is not Format.FOLDER:
+                return f"{reader.path} is empty"
+        without_ids = [reader for reader in self.readers_used() if reader.numbered]
+        if 0 < len(without_ids) < len(self.readers_used()):
+            return f"{without_ids[0].path} has no ids, unlike the rest of the input"
         notes = (note for note in self.notes if isinstance(note, Omission))
         return next((f"some of the input may be missing ({note.removesuffix('.')})" for note in notes), "")
+
+    def doubt_about_keys(self) -> str:
+        if not self.has_ids:
+            return Message("Its records have no ids, so they are keyed by file and row. Name their field with `id=`.")
+        return next((note for note in self.notes if isinstance(note, TextsGuessed)), "")
 
     def files(self) -> Iterator[Location]:
         """Yield every file that is read, even one that comes through standard input."""

@@ -25,7 +25,7 @@ from lshindex.errors import InvalidValueError, StorageError
 from lshindex.files import limits
 from lshindex.files.fields import Fields
 from lshindex.files.formats import json_array, jsonl
-from lshindex.files.reader import Omission
+from lshindex.files.reader import Omission, TextsGuessed
 from lshindex.files.remote.address import Address, Location, Version
 from lshindex.files.remote.listing import entries, file_or_folder, files_below
 from lshindex.files.remote.policy import RemoteError
@@ -84,7 +84,7 @@ class Contents(NamedTuple):
 
 def survey(folder: Location, fields: Fields, encoding: str | None) -> Contents:
     """List a folder's files to read. They are shards if no other kind is there, or a field is named."""
-    names, broken = folder_format.list_files(folder)
+    names, broken, linked = folder_format.list_files(folder)
     _refuse_tables(_tables_among(folder, names))
     work = {name: inside for name in names if "_" in name and (inside := _work_folder(name.split("/")[:-1]))}
     contents = _contents(folder, [name for name in names if name not in work], fields, encoding)
@@ -97,9 +97,10 @@ def survey(folder: Location, fields: Fields, encoding: str | None) -> Contents:
             raise _only_work_folders(folder, list(work.values()))
     if fields.set is not None and not contents.are_shards:
         raise InvalidValueError(f"{folder} is a folder, whose files are texts. " + Message("Leave out `set=`."))
-    if broken:
-        more = f" and {len(broken) - 1:,} more" if len(broken) > 1 else ""
-        contents.notes.append(Omission(f"Symbolic links that lead nowhere are left out: {folder / broken[0]}{more}."))
+    for links, kind in ((broken, "that lead nowhere"), (linked, "to folders")):
+        if links:
+            more = f" and {len(links) - 1:,} more" if len(links) > 1 else ""
+            contents.notes.append(Omission(f"Symbolic links {kind} are left out: {folder / links[0]}{more}."))
     return contents
 
 
@@ -193,15 +194,14 @@ def _notes_on_texts(folder: Location, fields: Fields, shards: list[str], others:
     notes: list[str] = []
     suffixes = {format_suffix(Path(name)) for name in others}
     if shards:
-        notes.append(
-            Message(
-                "Each file in {} is read as one text, since {} is not Parquet or JSON Lines. To read the records "
-                "of such files as {}, name them as inputs, or name a field with `text=`.",
-                folder,
-                others[0],
-                folder / shards[0],
-            )
+        note = Message(
+            "Each file in {} is read as one text, since {} is not Parquet or JSON Lines. To read the records "
+            "of such files as {}, name them as inputs, or name a field with `text=`.",
+            folder,
+            others[0],
+            folder / shards[0],
         )
+        notes.append(TextsGuessed(note))
     elif suffixes and suffixes <= {".json", *TABLE_SUFFIXES} and not fields.names():
         held = "records" if ".json" in suffixes else "rows"
         notes.append(
@@ -362,15 +362,19 @@ def local_matches_to_read(pattern: Path, matches: list[Path], notes: list[str]) 
     fixed = len(list(itertools.takewhile(lambda part: glob.escape(part) == part, pattern.parts)))
     if fixed == len(pattern.parts):  # a plain name that starts with ~
         return list(matches)
-    # A pattern passes over a folder that it may not look into, in silence.
-    levels = (os.path.join(Path(*pattern.parts[:depth]), "") for depth in range(fixed, len(pattern.parts)))
-    searched = {folder for level in levels for folder in glob.iglob(level, recursive=True)}
-    if closed := sorted(folder for folder in searched if not os.access(folder, os.R_OK | os.X_OK)):
+    # A pattern passes in silence over a folder that it may not look into, and over a link that leads nowhere.
+    levels = (str(Path(*pattern.parts[:depth])) for depth in range(fixed, len(pattern.parts)))
+    passed = {path for level in levels for path in glob.iglob(level, recursive=True)}
+    if closed := sorted(path for path in passed if _is_closed_folder(path)):
         notes.append(Omission(f"Left out of {pattern} are folders that cannot be read: {_some_of(closed)}."))
     tables: Tables = {}
     for folder in dict.fromkeys(match.parent for match in matches):
         tables |= _tables_around(folder, len(folder.parts) - fixed)
     return _matches_to_read(pattern, matches, tables, notes)
+
+
+def _is_closed_folder(path: str) -> bool:
+    return not os.access(path, os.R_OK | os.X_OK) if os.path.isdir(path) else not os.path.exists(path)
 
 
 def _files_at(address: Address, notes: list[str]) -> list[Location]:

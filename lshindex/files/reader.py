@@ -49,18 +49,21 @@ UntypedCells = tuple[Sequence[int], dict[str, Sequence[str]]]
 _T = TypeVar("_T")
 
 
-class Caution(Message):
+class _Note(Message):
+    def __new__(cls, note: str) -> Self:
+        return cls.of_parts(as_message(note).parts)
+
+
+class Caution(_Note):
     """A note that is logged as a warning, because records may have been misread."""
 
-    def __new__(cls, note: str) -> Self:
-        return cls.of_parts(as_message(note).parts)
 
-
-class Omission(Message):
+class Omission(_Note):
     """A note on something that was left out of the inputs, though it may hold records. `mirror` then removes none."""
 
-    def __new__(cls, note: str) -> Self:
-        return cls.of_parts(as_message(note).parts)
+
+class TextsGuessed(_Note):
+    """A note that a folder is read as texts, though it has files of records. One stray file can cause that."""
 
 
 class Parsed(NamedTuple):

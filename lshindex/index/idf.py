@@ -72,7 +72,8 @@ def first_pass(
 class Weighing:
     """Gives weights to the rows of one or more **sides**, such as a batch and the sets that it is compared with.
 
-    Call `learn`, `learn_for` or `use` first, to decide what the weights are.
+    Call `learn`, `learn_for` or `use` first, to decide what the weights are. Then `sketched` or `gather` gives the
+    weighted rows. The rows are cut into **parts**, numbered across all the sides, and each part is one thread's task.
     """
 
     def __init__(self, sides: Iterable[Gathered], settings: Settings, workers: int, display: Display) -> None:

@@ -1,4 +1,7 @@
-"""The `mirror` option: making an index hold one input and nothing else, with as few writes as possible."""
+"""The `mirror` option: making an index hold one input and nothing else, with as few writes as possible.
+
+A stored row is known here by its **place**, which is its number in one state of the index (see `store/snapshot.py`).
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,8 @@ import numpy as np
 from lshindex.batches.keys import Keys, hash_keys, repeated_rows
 from lshindex.batches.rows import Rows, Sets
 from lshindex.batches.values import absent_values
-from lshindex.errors import counted
+from lshindex.errors import InvalidValueError, counted
+from lshindex.messages import Message
 from lshindex.source import Source
 
 if TYPE_CHECKING:
@@ -65,7 +69,7 @@ class Mirror:
             self.records += rows.length
             self.unchanged += int(unchanged.sum())
             if not unchanged.all():
-                yield rows.take(np.flatnonzero(~unchanged)) if unchanged.any() else rows
+                yield rows.take(np.flatnonzero(~unchanged))
 
     def _unchanged(self, snapshot: Snapshot, rows: Rows) -> np.ndarray:
         places = snapshot.find(rows.keys, hashes := hash_keys(rows.keys))
@@ -82,7 +86,16 @@ class Mirror:
         If some of it was not read, its keys are not all known. Then nothing is removed.
         """
         parts = self._store.read(lambda snapshot: list(self._absent(snapshot)), self._before)
-        if not (doubt := source.omission() if self.records else "the input is empty"):
+        if parts and self.records and not self._seen.any() and (doubt := source.doubt_about_keys()):
+            raise InvalidValueError(
+                Message(
+                    "`mirror=True` would replace every record of {}, since the input has none of its keys. "
+                    "Nothing was changed. {} If that is meant, build a new index.",
+                    self._store.name,
+                    doubt,
+                )
+            )
+        if not (doubt := source.omission() if self.records else "the input is empty") or not parts:
             return sum(map(self._draft.remove, parts))
         absent = counted(sum(len(keys.starts) - 1 for keys in parts), "stored record")
         _log.warning(f"No record was removed for being absent, since {doubt}. The input seemed to lack {absent}.")

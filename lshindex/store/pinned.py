@@ -21,7 +21,7 @@ from lshindex.store.snapshot import Snapshot
 Result = TypeVar("Result")
 
 _open: contextvars.ContextVar[tuple["Pinned", ...]] = contextvars.ContextVar("lshindex snapshots", default=())
-"""The snapshots of this thread or async task. Some may have ended."""
+"""The snapshots of this thread or async task, the newest first. Some may have ended."""
 
 
 class Pinned:
@@ -39,16 +39,21 @@ class Pinned:
         return getattr(self._environment, name)
 
     def acquire(self) -> None:
+        outer = pinned_for(self._owner)
+
         def pin(file: MappedFile) -> Snapshot:
             self._file = file
+            if outer is not None:  # an inner snapshot shares the state and the pin, and may outlive the outer one
+                if (shared := file.pins.get(outer)) is not None:
+                    file.pins[self] = shared
+                return outer._snapshot
             if self._environment.writable:
                 file.pin(self)
             return file.read(lambda snapshot: snapshot, self._environment.own_draft())
 
-        if pinned_for(self._owner) is None:  # an inner snapshot sees the state of the outer one
-            self._snapshot = self._environment.use(pin)
-            _open.set((*(each for each in _open.get() if each._is_open), self))
-            self._is_open = True
+        self._snapshot: Snapshot = self._environment.use(pin)
+        _open.set((self, *(each for each in _open.get() if each._is_open)))
+        self._is_open = True
 
     def release(self) -> None:
         self._is_open, self._owner = False, None
@@ -66,21 +71,24 @@ class Pinned:
                 return action(self._snapshot)
             finally:
                 del pin  # or a traceback would keep it too
-        was_found = False
+        return file.read(lambda latest: self._read_without_pin(file, latest, action), None)
 
-        def found(snapshot: Snapshot) -> Result:
-            nonlocal was_found
-            was_found = True
+    def _read_without_pin(self, file: MappedFile, latest: Snapshot, action: Callable[[Snapshot], Result]) -> Result:
+        """Look for the state's segments and tables in the last commit, whose snapshot is `latest`."""
+        manifest = self._snapshot.manifest
+        if latest.manifest == manifest:
+            return action(latest)
+        were_found = False
+
+        def with_them(snapshot: Snapshot) -> Result:
+            nonlocal were_found
+            were_found = True
             return action(snapshot)
 
-        def if_unchanged(latest: Snapshot) -> Result:
-            manifest = self._snapshot.manifest
-            return found(latest) if latest.manifest == manifest else file.read_afresh(found, manifest)
-
         try:
-            return file.read(if_unchanged, None)
+            return file.read_afresh(with_them, manifest)
         except DamageError:
-            if was_found:
+            if were_found:  # so this is real damage, and not a missing part
                 raise
             raise self._lost() from None
 

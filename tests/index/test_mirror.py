@@ -152,9 +152,26 @@ def closed_folder(folder, monkeypatch):
         folder / "closed"
     ).mkdir()  # the superuser can read any folder, so this one is empty, and is only said to be closed
     monkeypatch.setattr(
-        os, "access", lambda path, mode, access=os.access: access(path, mode) and "closed/" not in str(path)
+        os, "access", lambda path, mode, access=os.access: access(path, mode) and not str(path).endswith("closed")
     )
     return lshindex.read(folder / "*" / "a.jsonl")
+
+
+def unmounted_folder_in_a_pattern(folder, monkeypatch):
+    (folder / "disk").symlink_to(folder / "unmounted" / "crawl")
+    return lshindex.read(folder / "*" / "a.jsonl")
+
+
+def linked_folder(folder, monkeypatch):
+    (folder / "moved").mkdir()
+    (folder / "crawl" / "b.jsonl").rename(folder / "moved" / "b.jsonl")
+    (folder / "crawl" / "more").symlink_to(folder / "moved")
+    return lshindex.read(folder / "crawl")
+
+
+def shard_without_bytes(folder, monkeypatch):
+    (folder / "crawl" / "b.jsonl").write_bytes(b"")
+    return lshindex.read(folder / "crawl")
 
 
 def damaged_shard_without_extension(folder, monkeypatch):
@@ -174,6 +191,9 @@ def damaged_shard_without_extension(folder, monkeypatch):
         (broken_link, "Symbolic links that lead nowhere"),
         (empty_folder, "unmounted has no files"),
         (closed_folder, "folders that cannot be read"),
+        (unmounted_folder_in_a_pattern, "disk"),
+        (linked_folder, "Symbolic links to folders"),
+        (shard_without_bytes, "b.jsonl is empty"),
         (damaged_shard_without_extension, "000001_0"),
     ],
 )
@@ -186,6 +206,30 @@ def test_an_input_that_was_not_wholly_read_adds_and_removes_nothing(
     (warning,) = (message for message in caplog.messages if "No record was removed" in message)
     assert reason in warning
     assert "seemed to lack 3 stored records" in warning
+
+
+def test_a_stray_file_that_turns_shards_into_texts_changes_nothing(stored, mirror, tmp_path):
+    (tmp_path / "crawl" / "notes.txt").write_text("Fetched on Monday")
+    with pytest.raises(ValueError, match=r"would replace every record.* since notes\.txt is not Parquet or JSON"):
+        mirror(stored, lshindex.read(tmp_path / "crawl"))
+    assert list(stored) == [1, 2, 3, 4]
+
+
+def test_records_that_have_lost_their_ids_remove_nothing(stored, tmp_path, caplog):
+    with pytest.raises(ValueError, match=r"would replace every record.* Name their field with id="):
+        stored.add_many(lshindex.read(tmp_path / "crawl", id=False), mirror=True)
+    (tmp_path / "download").write_text("503 Service Unavailable")
+    stored.add_many(lshindex.read([tmp_path / "crawl" / "a.jsonl", tmp_path / "download"]), mirror=True)
+    assert {1, 2, 3, 4} <= set(stored)
+    assert "download has no ids, unlike the rest" in caplog.text
+
+
+def test_lines_without_ids_are_mirrored_by_their_numbers(tmp_path):
+    with Index() as index:
+        for count in (3, 2):
+            (tmp_path / "a.txt").write_text("\n".join(map(text, range(count))))
+            index.add_many(lshindex.read(tmp_path / "a.txt"), mirror=True)
+            assert len(index) == count
 
 
 def test_an_empty_input_removes_nothing(stored, mirror, tmp_path, caplog):

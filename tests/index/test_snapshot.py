@@ -87,6 +87,16 @@ def test_another_thread_is_outside_it_and_may_write_through_the_same_object(inde
     assert 7 not in index
 
 
+def test_an_inner_snapshot_may_outlive_the_outer_one(index, tmp_path):
+    outer, inner = index.snapshot(), index.snapshot()
+    outer.__enter__()
+    with inner:
+        outer.__exit__(None, None, None)
+        churn(tmp_path / "index")
+        assert_holds(index, KEYS)
+    assert len(index) == 156
+
+
 def test_another_async_task_is_outside_it_and_a_started_one_is_inside(index):
     async def read(opened, removed):
         with index.snapshot():

@@ -216,29 +216,30 @@ class DocumentReader(FolderReader):
         return self.path
 
 
-def list_files(folder: Location) -> tuple[list[str], list[str]]:
-    """List a folder's files, and its broken symbolic links.
+def list_files(folder: Location) -> tuple[list[str], list[str], list[str]]:
+    """List the relative paths of a folder's files, of its broken symbolic links, and of its links to folders.
 
-    This happens before any work, so that an output or an index that is created inside the folder is not read.
+    Links to folders are not followed, as they can form loops. The listing is made before any work, so that an output
+    or an index that is created inside the folder is not read.
     """
     if isinstance(folder, Address):
-        return list(folder.listing or ()), []
-    found = sorted(_walk(folder))
-    return [name for name, exists in found if exists], [name for name, exists in found if not exists]
-
-
-def _walk(root: Path) -> Iterator[tuple[str, bool]]:
-    """Yield relative paths, and whether each exists. Symbolic links to folders are skipped, as they can form loops."""
+        return list(folder.listing or ()), [], []
+    files: list[str] = []
+    broken: list[str] = []
+    linked: list[str] = []
     pending = [""]
     while pending:
         prefix = pending.pop()
-        with os.scandir(root / prefix) as entries:
+        with os.scandir(folder / prefix) as entries:
             for entry in entries:
                 if entry.name.startswith("."):
                     continue
                 if entry.is_dir(follow_symlinks=False):
                     pending.append(f"{prefix}{entry.name}/")
                 elif entry.is_symlink() and not os.path.exists(entry.path):
-                    yield prefix + entry.name, False
+                    broken.append(prefix + entry.name)
+                elif entry.is_dir():
+                    linked.append(prefix + entry.name)
                 elif entry.is_file():
-                    yield prefix + entry.name, True
+                    files.append(prefix + entry.name)
+    return sorted(files), sorted(broken), sorted(linked)

@@ -210,7 +210,7 @@ def _between(name: str, bounds: Mapping[Any, Any]) -> Condition:
     compared: dict[tuple[int, ...], Any] = {}
     first, limits = b"", []
     unwanted = _equal_to_any(name, _listed(bounds["!="]) if "!=" in bounds else ())
-    for kinds, value in unwanted.compared.items():
+    for kinds, value in unwanted.compared.items():  # as with a bound, only a value that it can be compared with passes
         keys, compared[kinds] = {kind: keys[kind] for kind in kinds if kind in keys}, value
     for operator, value in bounds.items():
         if operator == "!=":
