@@ -51,6 +51,7 @@ def add(
       lshindex add news.lsh monday.jsonl tuesday.jsonl.gz
       lshindex add shop.lsh products.csv --text name --store name --store price
       lshindex add pages.lsh pages/ --mirror
+      lshindex add firms.lsh firms.csv --text name --idf --shingles name
     """
     records = read_inputs(paths, reading)
 
@@ -100,7 +101,9 @@ def list_records(
 
 
 def reweigh(path: options.IndexPath, workers: options.Workers = None) -> None:
-    """Learn the weights of an index with --idf again, from the records that it now holds.
+    """Update the weights of an index that was made with --idf.
+
+    Adding and removing records leaves the weights as they are. This learns them from the records that it now holds.
 
     \b
     Examples:
@@ -210,7 +213,9 @@ def check(path: options.IndexPath) -> None:
 
 
 def compact(path: options.IndexPath) -> None:
-    """Free the space of removed and replaced records, and upgrade an older format.
+    """Free the space of removed and replaced records.
+
+    It also upgrades an index in format 1.
 
     \b
     Examples:

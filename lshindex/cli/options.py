@@ -73,6 +73,10 @@ def file_option(*flags: str, help: str, metavar: str = "FILE") -> Any:
     return Option(*flags, metavar=metavar, parser=file_name, help=help)
 
 
+def threshold_option(help: str = "The lowest score, from 0 to 1.") -> Any:
+    return Option("--threshold", "-t", metavar="T", callback=_threshold, help=help)
+
+
 def index_path(typed: str) -> Path:
     return _local(typed, require_local_index)
 
@@ -165,7 +169,7 @@ class Sketching(NamedTuple):
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Let a command take a group of options, such as `Reading`, as one parameter. Typer sees the separate options.
 
-    An option that the command lacks is named in an annotation, as in `Annotated[Reading, "weight"]`.
+    An option that the command lacks, or declares itself, is named in an annotation: `Annotated[Reading, "weight"]`.
     """
     groups: dict[str, Any] = {}
     flat = []
@@ -174,14 +178,14 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
         if group not in (Reading, OtherReading, Sketching):
             flat.append(parameter)
             continue
-        groups[parameter.name] = group
-        members = inspect.signature(group).parameters.values()
-        flat += [each.replace(kind=each.KEYWORD_ONLY) for each in members if each.name not in left_out]
+        members = [each for each in inspect.signature(group).parameters.values() if each.name not in left_out]
+        groups[parameter.name] = group, members
+        flat += [each.replace(kind=each.KEYWORD_ONLY) for each in members]
 
     @functools.wraps(command)
     def regrouped(**values: Any) -> None:
-        for name, group in groups.items():
-            values[name] = group(**{member: values.pop(member) for member in group._fields if member in values})
+        for name, (group, members) in groups.items():
+            values[name] = group(**{each.name: values.pop(each.name) for each in members})
         command(**values)
 
     regrouped.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
@@ -189,11 +193,10 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     return regrouped
 
 
-Workers = Annotated[int | None, Option(metavar="N", min=1, help="Threads to use. Default: one a core.")]
+Workers = Annotated[int | None, Option(metavar="N", min=1, help="Threads to use. Default: one per core.")]
 
-_THRESHOLD = Option("--threshold", "-t", metavar="T", callback=_threshold, help="The lowest score, from 0 to 1.")
-Threshold = Annotated[float, _THRESHOLD]
-OptionalThreshold = Annotated[float | None, _THRESHOLD]
+Threshold = Annotated[float, threshold_option()]
+OptionalThreshold = Annotated[float | None, threshold_option()]
 Measure = Annotated[MeasureName, Option("--measure", help="How two sets are scored.")]
 Idf = Annotated[bool, Option("--idf", help="Let rare elements count for more, and boilerplate for less.")]
 Recall = Annotated[
@@ -214,7 +217,8 @@ Where = Annotated[
     Option(
         "--where",
         metavar="CONDITION",
-        help='Only records whose stored fields pass, such as site=wire or "year>=2020". Repeat it for several.',
+        help='Only records whose stored fields pass, such as site=wire, "state!=closed" or "year>=2020". '
+        "Repeat it for several.",
     ),
 ]
 Format = Annotated[
@@ -222,8 +226,8 @@ Format = Annotated[
     Option("--format", help="For standard output. Default: a table on a terminal, JSON Lines in a pipe."),
 ]
 EscapeFormulas = Annotated[
-    bool, Option("--escape-formulas", help="In CSV or TSV output, make text of what Excel would run.")
+    bool, Option("--escape-formulas", help="In CSV or TSV output, put ' before cells that Excel would run as formulas.")
 ]
 Scheduler = Annotated[
-    str | None, Option(metavar="ADDRESS|local", help="Spread the work over a Dask cluster, an input file a task.")
+    str | None, Option(metavar="ADDRESS|local", help="Spread the work over a Dask cluster, or over local processes.")
 ]

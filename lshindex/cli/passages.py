@@ -26,7 +26,7 @@ def passages(
     min_words: Annotated[int, Option(metavar="N", min=1, help="The fewest words in a passage.")] = 25,
     verbatim: Annotated[bool, Option("--verbatim", help="Find only runs of equal words.")] = False,
     max_copies: Annotated[
-        int, Option(metavar="N", min=2, help="Pass over text that more records hold, as boilerplate.")
+        int, Option(metavar="N", min=2, help="Ignore text that more than N records hold, as boilerplate.")
     ] = 100,
     output: Annotated[
         str | None, options.file_option("--output", "-o", help="List the passages in this file, not on stdout.")
@@ -38,7 +38,7 @@ def passages(
     stored: Annotated[str | None, Option(metavar="FIELD", help="If B is an index, the field with its texts.")] = None,
     shown: options.ShownFields = None,
     same: options.SameFields = None,
-    reading: Annotated[options.Reading, "weight"],
+    reading: Annotated[options.Reading, "weight", "set"],
     other_reading: Annotated[options.OtherReading, "other_set"],
     workers: options.Workers = None,
     result_format: options.Format = None,
@@ -51,6 +51,7 @@ def passages(
     Examples:
       lshindex passages essays/ library.parquet --report copied.html
       lshindex passages news.jsonl --verbatim --min-words 40 --quote -o shared.csv
+      lshindex passages essays/ library.lsh --stored text
     """
     started = time.perf_counter()
     if other is None and any(other_reading):
@@ -91,8 +92,8 @@ def trim(
     *,
     context: Context,
     paths: options.InputPaths,
-    min_words: Annotated[int, Option(metavar="N", min=1, help="The words in a window: the shortest repeat.")] = 50,
-    min_copies: Annotated[int, Option(metavar="N", min=2, help="How often a window must occur to be cut.")] = 2,
+    min_words: Annotated[int, Option(metavar="N", min=1, help="The fewest words in a repeated passage.")] = 50,
+    min_copies: Annotated[int, Option(metavar="N", min=2, help="How often a passage must occur to be cut.")] = 2,
     cut: Annotated[
         options.CutUnit,
         Option("--cut", help="Cut the repeated words, or only the whole lines or sentences among them."),
@@ -110,15 +111,15 @@ def trim(
     ] = None,
     no_within: Annotated[bool, Option("--no-within", help="Leave repeats inside the inputs alone.")] = False,
     escape_formulas: options.EscapeFormulas = False,
-    reading: Annotated[options.Reading, "weight"],
+    reading: Annotated[options.Reading, "weight", "set"],
     other_reading: Annotated[options.OtherReading, "other_set"],
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
     result_format: options.Format = None,
 ) -> None:
-    """Cut repeated passages out of texts, and keep the first copy of each.
+    """Cut repeated passages out of texts.
 
-    Each cut is listed with the record that keeps its text. The inputs are never changed.
+    The first copy of a passage stays, and each cut is listed with the record that has it. The inputs are never changed.
 
     \b
     Examples:
@@ -153,3 +154,7 @@ def trim(
         show_listing(Listing(lambda: [table_of(result)], ()), result_format, "--cuts", workers)
     skipped = f" {counted(records.skipped, 'record')} skipped." if records.skipped else ""
     say(f"Read {counted(len(result.mask), 'record')} in {time.perf_counter() - started:.1f} s: {result}.{skipped}")
+    if output and not result.mask.all():
+        say("The output leaves out the records that have no word left.")
+    if not result.cut_word_count and cut is options.CutUnit.LINE:
+        say("Only whole lines are cut. For repeats inside a line, use --cut sentence or --cut word.")

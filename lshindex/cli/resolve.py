@@ -18,12 +18,23 @@ def resolve(
     *,
     paths: options.InputPaths,
     output: Annotated[
-        str | None, options.file_option("--output", "-o", help="Write every row, with a field entity.")
+        str | None,
+        options.file_option("--output", "-o", help="Write every row, with its label in a new field, entity."),
     ] = None,
     report: Annotated[
         str | None, options.file_option(metavar="FILE.html", help="Write a page on which to judge the doubtful pairs.")
     ] = None,
-    threshold: options.Threshold = options.DEFAULT_RESOLVE_THRESHOLD,
+    text: Annotated[
+        list[str] | None,
+        Option("--text", metavar="FIELD", help="Compare this field. Repeat it for several. Default: all but the id."),
+    ] = None,
+    threshold: Annotated[
+        float,
+        options.threshold_option(
+            "Merge two groups of rows if their mean probability of a match reaches this. Higher gives smaller, surer "
+            "entities."
+        ),
+    ] = options.DEFAULT_RESOLVE_THRESHOLD,
     veto: Annotated[
         list[str] | None, Option(metavar="FIELD", help="Never merge rows that differ in this field. Repeatable.")
     ] = None,
@@ -38,14 +49,14 @@ def resolve(
     ] = None,
     same: options.SameFields = None,
     escape_formulas: options.EscapeFormulas = False,
-    reading: Annotated[options.Reading, "weight", "set"],
+    reading: Annotated[options.Reading, "text", "weight", "set"],
     workers: options.Workers = None,
     result_format: options.Format = None,
 ) -> None:
-    """Label the rows of a table that describe one person, company, place or work.
+    """Label the rows of a table that describe the same entity.
 
-    It needs no settings. It compares all fields but the id, or those of --text, each on its own. The threshold is the
-    mean probability of a match at which two groups of rows are merged.
+    An entity is a person, a company, a place or a work. Each field is compared on its own, and what agreement in it is
+    worth is learnt from the table. No row is deleted.
 
     \b
     Examples:
@@ -53,7 +64,7 @@ def resolve(
       lshindex resolve papers.jsonl --text title --text authors --veto doi --known known.jsonl
     """
     started = time.perf_counter()
-    records = read_inputs(paths, reading)
+    records = read_inputs(paths, reading._replace(text=text))
 
     from lshindex.jobs.resolve.api import resolve_table
     from lshindex.jobs.resolve.entities import ResolveOptions

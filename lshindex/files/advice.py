@@ -20,6 +20,7 @@ _SINGLE_SHARE = 0.2
 """Texts count as names only if this share of them has a single shingle, which is rare even for short sentences."""
 _NAME_WIDTH = 3
 """The characters in a shingle that suits names."""
+_INDEX_FOR_NAMES = Message("For names and titles, build the index with `shingles=name` and `idf=True`.")
 
 
 def advise_on_corpus(counts: Sequence[TextCounts], shingles: str) -> None:
@@ -28,8 +29,8 @@ def advise_on_corpus(counts: Sequence[TextCounts], shingles: str) -> None:
     if _are_names(total, shingler):
         _log.info(
             Message(
-                "{} To match two tables, use `link()`. In dedup and pairs, `idf=True` makes rare shingles count "
-                "for more. For names and titles, use {}.",
+                "{} To match two tables, use `link()`. To look names and titles up, use `shingles=name` with "
+                "`idf=True`. To find their near-copies, use {}.",
                 _on_names(total, shingler, "texts"),
                 _for_names(shingler),
             )
@@ -50,31 +51,32 @@ def advise_on_protected(counts: Sequence[TextCounts], shingles: str) -> None:
         )
 
 
-def advise_on_queries(counts: Sequence[TextCounts], shingles: str) -> None:
-    """Log a note if a query is too short to match a longer text, or if the queries are mostly names."""
+def advise_on_queries(counts: Sequence[TextCounts], shingles: str, *, typed: bool = False) -> None:
+    """Log a note if a query is too short to match a longer text, or if the queries are mostly names.
+
+    A query of a few words that was `typed` on the command line may well be a name, though one text cannot show that.
+    """
     total, shingler = _total(counts), Shingler.parse(shingles)
     if total.short:
-        cures = [_narrower(total, shingler), *([_for_names(shingler)] if _are_names(total, shingler) else [])]
-        cure = Message("{}, or for names and titles with {}." if len(set(cures)) > 1 else "{}.", *cures)
-        _log.info(
-            f"{_how_many_short(total, shingler, 'query', 'queries')}. Such a query matches no longer text, even one "
-            "that contains it. Lengthen it, or build the index with " + cure
-        )
-    elif _are_names(total, shingler):
+        may_be_names = _are_names(total, shingler) or (typed and not shingler.characters)
         _log.info(
             Message(
-                "{} For names and titles, build the index with {}.",
-                _on_names(total, shingler, "queries"),
-                _for_names(shingler),
+                "{}. Such a query matches no longer text, even one that contains it. Lengthen it, or build the "
+                "index with {}.",
+                _how_many_short(total, shingler, "query", "queries"),
+                _narrower(total, shingler),
             )
+            + (" " + _INDEX_FOR_NAMES if may_be_names else "")
         )
+    elif _are_names(total, shingler):
+        _log.info(f"{_on_names(total, shingler, 'queries')} " + _INDEX_FOR_NAMES)
 
 
 def advise_on_query(text: str, shingles: str) -> None:
     """Log a note if a single query is shorter than a shingle."""
     counts: list[TextCounts] = []
     hash_texts(from_strings([text]), Shingler.parse(shingles), counts)
-    advise_on_queries(counts, shingles)
+    advise_on_queries(counts, shingles, typed=True)
 
 
 def _total(counts: Sequence[TextCounts]) -> TextCounts:

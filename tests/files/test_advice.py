@@ -17,6 +17,7 @@ from lshindex.settings import Settings
 
 LONG = [" ".join(f"w{text}x{word}" for word in range(30)) for text in range(20)]
 NAMES = ["Steel kettle 1.7 l", "Cast iron frying pan 28 cm", "Oak chopping board", "Linen tea towel, set of 4", ""]
+INDEX_FOR_NAMES = "For names and titles, build the index with shingles='name' and idf=True."
 
 
 @pytest.fixture
@@ -56,7 +57,8 @@ def test_one_short_protected_text_is_counted_and_the_cure_finds_it(form, notes, 
 )
 def test_a_query_is_measured_as_it_is_shingled(text, spec, expected, notes):
     advise_on_query(text, spec)
-    assert [note.split("shingles=")[1] for note in notes()] == ([f"{expected!r}."] if expected else [])
+    assert [note.split("shingles=")[1].split()[0] for note in notes()] == ([f"{expected!r}."] if expected else [])
+    assert all(note.endswith(INDEX_FOR_NAMES) == spec.startswith("word") for note in notes())
     assert all(note.startswith("The query is shorter than a shingle") for note in notes())
 
 
@@ -65,6 +67,7 @@ def test_one_short_query_among_many_is_counted(notes):
         index.query_many(saved([*LONG, "red fox"]))
     (note,) = notes()
     assert note.startswith("1 of 21 queries is shorter than a shingle of 5 words.")
+    assert note.endswith("build the index with shingles='word:2'.")
 
 
 def test_names_get_a_note_when_they_are_added_or_asked_for(notes):
@@ -74,7 +77,9 @@ def test_names_get_a_note_when_they_are_added_or_asked_for(notes):
     added, asked = notes()
     assert added.startswith("1 of 4 texts is shorter than a shingle of 5 words.")
     assert asked.startswith("1 of 4 queries is shorter")
-    assert all(note.endswith("shingles='char:3+plain'.") and "exact" not in note for note in notes())
+    assert added.endswith("shingles='name' with idf=True. To find their near-copies, use shingles='char:3+plain'.")
+    assert asked.endswith(INDEX_FOR_NAMES)
+    assert all("exact" not in note for note in notes())
 
 
 def test_names_that_just_fill_a_shingle_get_a_note(notes):

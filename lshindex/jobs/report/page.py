@@ -52,6 +52,7 @@ def template(name: str) -> jinja2.Template:
     environment.filters |= {
         "number": "{:,}".format,
         "brief": _brief,
+        "total": _total,
         "score": _score,
         "percent": percent,
         "key": lambda key: clipped(str(key), 80),
@@ -76,6 +77,13 @@ def _brief(count: int) -> str:
         if count >= 0.9995 * size:
             return f"{count / size:.{1 if count < 9.95 * size else 0}f}{unit}"
     return str(count)
+
+
+def _total(count: int) -> str:
+    """Format a running total under the chart, which has room for six characters. Neighbours often differ by little."""
+    if count < 100_000:
+        return f"{count:,}"
+    return f"{count / 1e3:.0f}k" if count < 999_500 else f"{count / 1e6:.4g}M"
 
 
 class Bin(NamedTuple):
