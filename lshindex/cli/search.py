@@ -148,7 +148,7 @@ def pairs(
     recall: options.Recall = options.DEFAULT_RECALL,
     result_format: options.Format = None,
 ) -> None:
-    """List every pair of similar records, or each record's nearest neighbours.
+    """List similar pairs, or each record's nearest neighbours.
 
     \b
     Examples:

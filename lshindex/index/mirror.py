@@ -15,6 +15,7 @@ from lshindex.batches.keys import Keys, hash_keys, repeated_rows
 from lshindex.batches.rows import Rows, Sets
 from lshindex.batches.values import absent_values
 from lshindex.errors import InvalidValueError, counted
+from lshindex.files.fields import listed
 from lshindex.messages import Message
 from lshindex.source import Source
 
@@ -35,14 +36,19 @@ def holds_sets(snapshot: Snapshot, places: np.ndarray, sets: Sets) -> np.ndarray
     return np.asarray(same)
 
 
-def _holds_rows(snapshot: Snapshot, places: np.ndarray, rows: Rows) -> np.ndarray:
-    """Return, for each row, whether its place has an equal set, and the same fields with the same values."""
+def _holds_rows(snapshot: Snapshot, places: np.ndarray, rows: Rows, lost: set[str]) -> np.ndarray:
+    """Return, for each row, whether its place has an equal set, and the same fields with the same values.
+
+    Add to `lost` the fields that are stored with an equal set, and that the rows lack altogether.
+    """
     same, absent = holds_sets(snapshot, places, rows.sets), absent_values(rows.length)
     for position, chosen, stored_rows in snapshot.by_segment(np.where(same, places, -1)):
         section = snapshot.parts[position][1].fields
         for name in rows.fields.keys() | section.columns.keys():
             given, (kinds, numbers) = rows.fields.get(name, absent), section.cells_at(name, stored_rows)
             same[chosen] &= (given.kinds[chosen] == kinds) & (given.numbers[chosen] == numbers)
+            if given is absent and kinds.any():
+                lost.add(name)
     return same
 
 
@@ -53,6 +59,7 @@ class Mirror:
         self._store, self._draft, self._before = store, draft, draft.manifest
         self._seen = np.zeros(store.read(lambda snapshot: snapshot.searchable.places, self._before), bool)
         """For each place of the index as it was at first, whether the input has its key."""
+        self._lost_fields: set[str] = set()
         self.records = self.unchanged = 0
         """How many records the input has had so far, and how many of them were stored already."""
 
@@ -64,16 +71,26 @@ class Mirror:
 
     def changed(self, batches: Iterable[Rows]) -> Iterator[Rows]:
         """Note the keys of some rows, and yield the rows that the index does not hold as they are."""
+        given: set[str] = set()
         for rows in batches:
             unchanged = self._store.read(lambda snapshot: self._unchanged(snapshot, rows), self._before)  # noqa: B023
+            given |= rows.fields.keys()
             self.records += rows.length
             self.unchanged += int(unchanged.sum())
             if not unchanged.all():
                 yield rows.take(np.flatnonzero(~unchanged))
+        if lost := sorted(self._lost_fields - given):
+            _log.warning(
+                Message(
+                    "Stored records have lost {}, which the input came without. To keep a field, give it with "
+                    "`fields=` in every mirror.",
+                    listed(lost),
+                )
+            )
 
     def _unchanged(self, snapshot: Snapshot, rows: Rows) -> np.ndarray:
         places = snapshot.find(rows.keys, hashes := hash_keys(rows.keys))
-        unchanged, stored = _holds_rows(snapshot, places, rows), places >= 0
+        unchanged, stored = _holds_rows(snapshot, places, rows, self._lost_fields), places >= 0
         # If a key occurs twice, its first row may have replaced the stored one. So the second is always written.
         unchanged[stored] &= ~self._seen[places[stored]]
         unchanged[[later for _, later in repeated_rows(rows.keys, hashes)]] = False

@@ -146,7 +146,7 @@ def test_add_with_mirror_says_what_it_changed(run, index, save, story):
     assert "Warning: No record was removed" in run("add", index, "bad.jsonl", "--mirror", "--skip-bad").err
     assert keys(index) == {"a", "b", "new", 1, 2, 3}
     assert "Give --index" in run("dedup", "today.jsonl", "--mirror").error(2)
-    assert run("dedup", "today.jsonl", "--mirror", "--index", index).status == 0
+    assert "The input lacks 3 stored records" in run("dedup", "today.jsonl", "--mirror", "--index", index).err
     assert keys(index) == {"a", "b", "new"}
 
 

@@ -70,6 +70,15 @@ def test_a_key_that_comes_back_to_its_stored_item_in_a_later_chunk_is_written():
         assert index.query({1}) == [("a", 1.0, 0.0)]
 
 
+def test_a_field_that_the_whole_input_lacks_is_lost_with_a_warning(caplog):
+    with Index() as index:
+        index.add_many(["a", "b"], [{1}, {2}], fields=[{"n": 1, "title": "A"}, {"n": 2}])
+        index.add_many(["a", "b"], [{1}, {2}], fields=[{"title": "A"}, {"n": 2}], mirror=True)
+        assert not caplog.text
+        index.add_many(["a", "b"], [{1}, {2}], fields=[{}, {"n": 2}], mirror=True)
+        assert (index.fields("a"), 'Stored records have lost "title"' in caplog.text) == ({}, True)
+
+
 def test_sketches_are_compared_by_their_registers():
     with Index() as index:
         index.add_many(["a", "b"], [SetSketch(block(1)), SetSketch(block(2))])

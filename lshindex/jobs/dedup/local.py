@@ -17,11 +17,13 @@ copy of it. It is not dropped in passes 2 and 3, and it is preferred to the rows
 
 from __future__ import annotations
 
+import logging
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lshindex import lazy
+from lshindex.errors import counted
 from lshindex.files.advice import advise_on_protected
 from lshindex.files.dataset import Dataset
 from lshindex.index import Index, internals
@@ -44,6 +46,8 @@ if TYPE_CHECKING:
     from lshindex.store.environment import Environment
 else:
     near_misses = lazy.module("lshindex.jobs.dedup.near_misses")
+
+_log = logging.getLogger("lshindex")
 
 
 class Passes:
@@ -78,7 +82,8 @@ class Passes:
         if self._job.options.mirror and store is not None and draft is not None:
             mirror = Mirror(store, draft)
             mirror.note(self._batch.rows.keys)
-            mirror.remove_absent(self._source)
+            if removed := mirror.remove_absent(self._source):
+                _log.info(f"The input lacks {counted(removed, 'stored record')}, which the index will lose.")
         has_learnt = self._weighing is not None and self._weigh(self._weighing, store, draft)
         self._weighing = None  # which frees the rows of the first pass
         note_lookalikes([tally_texts(self._batch.rows.fields, self._job.options.same), *self._job.stored_texts()])

@@ -8,7 +8,9 @@ import numpy as np
 
 from lshindex.batches.keys import Keys, decode_keys
 from lshindex.errors import InvalidTypeError, InvalidValueError, brief
-from lshindex.files.records import Records, is_table
+from lshindex.files.field_choice import matching_names
+from lshindex.files.fields import listed
+from lshindex.files.records import Records, is_table, open_records
 from lshindex.jobs.resolve.columns import MISSING
 from lshindex.jobs.resolve.table import as_records, read_columns, value_as_text
 from lshindex.messages import Message, Option
@@ -62,7 +64,16 @@ def _triples(known: Any) -> Iterable[Sequence[Any]]:
                         )
                     )
             return cast(list[Sequence[Any]], known)
-    return zip(*read_columns(as_records(known, has_keys=False), _COLUMNS, Option("known")), strict=True)
+    records = as_records(known, has_keys=False)
+    names = open_records(records).field_names()
+    if names and (missing := [name for name in _COLUMNS if not matching_names(name, names)]):
+        raise InvalidValueError(
+            Message(
+                '`known=` needs the columns "a", "b" and "match", and lacks {}. It has {}: rename those.',
+                *map(listed, (missing, names)),
+            )
+        )
+    return zip(*read_columns(records, _COLUMNS, Option("known")), strict=True)
 
 
 def locate(verdicts: list[tuple[Key, Key, bool]], keys: Keys) -> Judgements:

@@ -79,7 +79,7 @@ def render(
         prior=entities.model.prior,
         examples=round(entities.model.examples),
         level_names=_LEVEL_NAMES[1:-1],
-        worths={name: _worths(entities, entities.fields.index(name)) for name in result.fields},
+        worths={name: _worths(entities, entities.fields.index(name)) for name in result.compared},
         sizes=[(_size_name(at), count) for at, count in enumerate(bins)],
         largest=[(*_keys(table, row[None]), int(sizes[row]), _values(table, result, row)) for row in largest],
         merges=_doubts(result, entities, table, merges),
@@ -147,7 +147,7 @@ def _doubts(result: ResolveResult, entities: Entities, table: Table, chosen: np.
     weights, doubts = entities.model.evidence(entities.profiles, compared).tolist(), []
     for at, rows in enumerate(np.sort(entities.rows[compared.pairs], axis=1)):
         (a, b), evidence = _keys(table, rows), []
-        for name, ours, theirs in zip(result.fields, *(_values(table, result, row) for row in rows), strict=True):
+        for name, ours, theirs in zip(result.compared, *(_values(table, result, row) for row in rows), strict=True):
             field = entities.fields.index(name)
             level = _LEVEL_NAMES[compared.levels[at, field]]
             evidence.append(Evidence(name, unshared_words(ours, theirs)[0], level, weights[at][field]))
@@ -161,7 +161,7 @@ def _keys(table: Table, rows: np.ndarray) -> list[Key]:
 
 
 def _values(table: Table, result: ResolveResult, row: int) -> list[str]:
-    columns = (table.compared[name] for name in result.fields)
+    columns = (table.compared[name] for name in result.compared)
     return field_excerpts(decoded(Texts(data, spans[row : row + 1]))[0] for data, spans in columns)
 
 

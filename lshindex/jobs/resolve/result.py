@@ -30,11 +30,11 @@ class ResolveResult(Tabular):
         >>> result = lshindex.resolve(rows)
         >>> result
         <ResolveResult: 5 rows in 4 entities>
-        >>> result.fields, result.ignored
+        >>> result.compared, result.ignored
         (['name'], {'year': 'it is constant'})
     """
 
-    fields: list[str]
+    compared: list[str]
     """The fields that counted."""
     ignored: dict[str, str]
     """The fields that were read but did not count, each with the reason."""
@@ -45,7 +45,7 @@ class ResolveResult(Tabular):
 
     def __init__(self, keys: Keys, names: list[str], entities: Entities, truth: np.ndarray | None) -> None:
         self._keys, self._firsts = keys, entities.firsts
-        self.fields = [name for name in names if name in entities.fields and name not in entities.ignored]
+        self.compared = [name for name in names if name in entities.fields and name not in entities.ignored]
         self.ignored, self.placeholder_count = entities.ignored, entities.placeholders
         self.quality = None if truth is None else _quality(self._firsts[truth != MISSING], truth[truth != MISSING])
 
@@ -124,7 +124,7 @@ def listing_of(result: ResolveResult, side: Side, *, only_merged: bool) -> Listi
         assert side.dataset is not None
         shown = {"row": rows[:count], "first row": result._firsts[rows[:count]]}
         wanted = np.unique(list(shown.values()))
-        columns = [as_list(column, name) for name, column in side.dataset.take(wanted, result.fields).items()]
+        columns = [as_list(column, name) for name, column in side.dataset.take(wanted, result.compared).items()]
         texts = {row: ", ".join(filter(None, (as_text(each[at]) for each in columns))) for at, row in enumerate(wanted)}
         return {name: [texts[row] for row in own] for name, own in shown.items()}
 
@@ -141,7 +141,7 @@ def summary_of(result: ResolveResult) -> list[str]:
     largest = int(np.bincount(result._firsts).max(initial=0))
     lines = [_counts(result) + (f". The largest has {largest:,} rows." if largest > 1 else ".")]
     if len(result._firsts):
-        lines.append(f"Compared {listed(result.fields)}." if result.fields else "No field could be compared.")
+        lines.append(f"Compared {listed(result.compared)}." if result.compared else "No field could be compared.")
         lines += [f"Ignored {listed([name])}: {reason}." for name, reason in result.ignored.items()]
     if result.placeholder_count:
         lines.append(f"Took {counted(result.placeholder_count, 'placeholder')}, such as N/A, as missing.")

@@ -38,7 +38,7 @@ def plain():
 def test_duplicates_are_found_and_labelled_by_their_first_row(plain):
     assert plain.quality.precision > 0.99
     assert plain.quality.recall > 0.97
-    assert plain.fields == FIELDS
+    assert plain.compared == FIELDS
     members = collections.defaultdict(list)
     for row, label in zip(ROWS, plain.labels, strict=True):
         members[label].append(row["id"])
@@ -104,7 +104,7 @@ def test_columns_that_say_nothing_do_no_harm(plain):
         for at, row in enumerate(ROWS)
     ]
     result = resolve(rows, truth="who")
-    assert (result.labels, result.fields) == (plain.labels, FIELDS)
+    assert (result.labels, result.compared) == (plain.labels, FIELDS)
     reasons = {name: reason.split()[-1] for name, reason in result.ignored.items()}
     assert reasons == {"n": "rows", "ref": "rows", "land": "constant", "at": "stamp", "uuid": "id", "none": "empty"}
 
@@ -118,7 +118,7 @@ def test_a_time_stamp_is_ignored_unless_it_is_named(form):
         {"name": list("abcdefgh"), "at": [datetime.datetime(2024, 5, 1, 9, at // 2).strftime(form) for at in range(8)]}
     )
     assert resolve(table).ignored == {"at": "it is a time stamp"}
-    assert resolve(lshindex.read(table, text=["name", "at"])).fields == ["name", "at"]
+    assert resolve(lshindex.read(table, text=["name", "at"])).compared == ["name", "at"]
 
 
 def test_a_row_number_may_have_digits_in_its_prefix():
@@ -264,7 +264,7 @@ def test_judgements_are_obeyed_in_every_form(plain, tmp_path):
         ({"same": "zip"}, '"zip"'),
         ({"known": [(0, 9, True)]}, "the key 9, which no row has"),
         ({"known": [(0, 1, "maybe")]}, "'maybe'.* for 0 and 1"),
-        ({"known": [{"a": 0, "b": 1}]}, 'known= names "match"'),
+        ({"known": [{"a": 0, "b": 1}]}, 'known= needs the columns .* and lacks "match"'),
         ({"known": [(0, 1, True), (1, 2, True), (2, 0, False)]}, "2 and 0 are one entity, through 1, but it also says"),
         ({"known": [(1, 1, False)]}, "1 and 1 are one entity"),
         ({"known": [(0, 1, True), (1, 2, True)], "veto": "doi"}, '0 and 2 are one entity, through 1, but .*"doi"'),
@@ -308,7 +308,7 @@ def test_every_kind_of_input_gives_one_result(plain, run):
     ):
         assert resolve(records, truth="who").labels == plain.labels
     assert resolve(lshindex.read("c.jsonl", text=[f"person.{name}" for name in FIELDS])).labels == plain.labels
-    assert resolve(lshindex.read("a.csv", text=["last", "phone"]), veto="born").fields == ["last", "phone"]
+    assert resolve(lshindex.read("a.csv", text=["last", "phone"]), veto="born").compared == ["last", "phone"]
 
 
 @pytest.mark.parametrize("output", ["out.csv", "out.jsonl", "out.parquet"])
