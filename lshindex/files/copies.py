@@ -134,13 +134,11 @@ def checked_writer(path: Location, readers: Sequence[Reader], added: Sequence[st
 
 def _lines_writer(path: Location, suffix: str, readers: Sequence[Reader], added: Sequence[str]) -> Writer:
     if added:
-        adding = (
-            "Each record gains its entity"
-            if added == Labels.names()
-            else Message("`mark=True` adds two fields to each record")
-        )
+        adding, them = Message("`mark=True` adds two fields to each record"), "them"
+        if added == Labels.names():
+            adding, them = Message("Each record gains its entity"), "it"
         raise InvalidValueError(
-            Message("{}, and a line of {} has no place for more fields. Write to a .jsonl file.", adding, path)
+            Message("{}, and a line of {} has no place for {}. Write to a .jsonl file.", adding, path, them)
         )
     for reader in readers:
         if _OWN_SUFFIXES.get(reader.format) != suffix:

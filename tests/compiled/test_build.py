@@ -166,7 +166,8 @@ def test_every_level_that_this_cpu_runs_gives_the_same_registers(level):
 @pytest.mark.parametrize(
     ("cpu", "level"), [("Nehalem", "x86-64-v2"), ("SandyBridge", "x86-64-v2"), ("Haswell", "x86-64-v3")]
 )
-def test_an_older_cpu_gets_code_that_it_can_run(cpu, level):
+def test_an_older_cpu_gets_code_that_it_can_run(cpu, level, monkeypatch):
+    monkeypatch.delenv("OPENBLAS_CORETYPE", raising=False)  # it would make NumPy use this CPU's instructions
     if level not in library.supported_levels() or not (qemu := shutil.which("qemu-x86_64-static")):
         pytest.skip("emulating an older CPU needs x86-64, and Debian's package qemu-user-static")
     registers(prelude=f"library.supported_levels = lambda: [{level!r}]")  # compiles at full speed, if need be
