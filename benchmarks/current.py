@@ -42,7 +42,7 @@ def compare_weights(texts: list[str], shingles: str) -> list[list[str]]:
             with Index(built[name], shingles=shingles, **{name: True}) as index:
                 index.add_many(range(len(texts)), texts)
 
-        times = {"Build, s": in_turns(3, {name: lambda name=name: build(name) for name in ("exact", "idf")})}
+        times = {"Build, s": in_turns(ROUNDS, {name: lambda name=name: build(name) for name in ("exact", "idf")})}
         with Index(built["exact"]) as exact, Index(built["idf"]) as idf:
             searches = {
                 "In a batch, µs": (QUERIES, lambda index: index.query_many(queries, k=K, measure="cosine")),

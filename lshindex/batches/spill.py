@@ -156,8 +156,8 @@ class _Columns:
             spill.close()
 
 
-def key_columns() -> _Columns:
-    return _Columns(np.uint8)
+def key_columns(held_bytes: int = _HELD_BYTES) -> _Columns:
+    return _Columns(np.uint8, held_bytes=held_bytes)
 
 
 class ValueColumns(_Columns):

@@ -39,6 +39,8 @@ _SKETCHED_AHEAD = 40 << 20
 
 They would otherwise be idle. This can raise the peak memory by as much.
 """
+_HELD_KEY_BYTES = 64 << 20
+"""Up to this many bytes of keys stay in memory, so that a mirror of a million records writes only what has changed."""
 
 
 class Added(NamedTuple):
@@ -105,7 +107,7 @@ def _each_key_once(source: Source, batches: Iterable[Rows]) -> Iterator[Rows]:
         yield from batches
         return
     hashes = [np.zeros(0, np.uint64)]
-    with contextlib.closing(key_columns()) as keys:
+    with contextlib.closing(key_columns(_HELD_KEY_BYTES)) as keys:
         for rows in batches:
             keys.append(*rows.keys)
             hashes.append(hash_keys(rows.keys))
