@@ -133,7 +133,7 @@ def merge(handle: Handle, other: Environment, workers: int, display: Display) ->
     """
     store = handle.for_writing()
     arguments.require_same(store.settings.as_dict(), other.settings.as_dict(), store.name, other.name)
-    if other is store:  # a snapshot of the same index is another state, which is merged
+    if other is store:
         return
     with contextlib.closing(Corpus(store.settings.registers)) as corpus:
         copy_rows(other, corpus, store.settings.exact, None)

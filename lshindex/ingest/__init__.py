@@ -9,4 +9,5 @@ SetSketch. A **chunk** is the items that one thread handles at a time. Read the 
     texts         hashes the shingles of texts; `unicode` normalises them, and `shingles` is the tokenizer
     names         the words and trigrams of `shingles="name"`
     frequencies   counts the records that contain each element, for IDF weights
+    weight_table  holds the IDF weights that an index has learnt
 """
