@@ -1,11 +1,28 @@
 """Scores under IDF weights, by brute force."""
 
 import collections
+import functools
 import itertools
 import math
+from decimal import Decimal
 from fractions import Fraction
 
+import numpy as np
 import pytest
+
+from lshindex.ingest.frequencies import rarity_weights
+
+
+@functools.cache
+def _weight(frequency, records):
+    """The stored weight itself. Its last bit decides between scores that an identity of logarithms makes equal."""
+    (weight,) = rarity_weights(np.array([frequency]), records).tolist()
+    assert math.isclose(weight, math.log((records + 1) / frequency) ** 2, rel_tol=1e-12)
+    return Fraction(weight)
+
+
+def _rounded_root(square):
+    return float((Decimal(square.numerator) / Decimal(square.denominator)).sqrt())
 
 
 class Weights:
@@ -18,7 +35,7 @@ class Weights:
     def total(self, elements):
         if not self.records:
             return Fraction(len(elements))
-        return sum(Fraction(math.log((self.records + 1) / self.counts.get(each, 1)) ** 2) for each in elements)
+        return sum(_weight(self.counts.get(each, 1), self.records) for each in elements)
 
     def squared_score(self, measure, a, b):
         common, left, right, union = map(self.total, (a & b, a, b, a | b))
@@ -26,8 +43,6 @@ class Weights:
         return common**2 / wholes[measure] if common else 0
 
     def best(self, measure, query, stored, k=None):
-        squares = {key: self.squared_score(measure, query, each) for key, each in stored.items()}
-        keys = sorted((key for key in stored if squares[key]), key=lambda key: (-squares[key], type(key) is str, key))[
-            :k
-        ]
-        return [(key, pytest.approx(math.sqrt(squares[key]), rel=1e-12), 0.0) for key in keys]
+        scores = {key: _rounded_root(self.squared_score(measure, query, each)) for key, each in stored.items()}
+        keys = sorted((key for key in stored if scores[key]), key=lambda key: (-scores[key], type(key) is str, key))[:k]
+        return [(key, pytest.approx(scores[key], rel=1e-12), 0.0) for key in keys]

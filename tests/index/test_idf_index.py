@@ -1,4 +1,4 @@
-"""An index with `idf=True`, against a brute force that shares no code with it."""
+"""An index with `idf=True`, against brute force."""
 
 import pickle
 import random
@@ -7,7 +7,7 @@ import threading
 import lmdb
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import lshindex
@@ -41,6 +41,7 @@ def state(index):
 
 
 @given(st.lists(sets, min_size=1, max_size=10), st.lists(sets, max_size=4), sets, st.sampled_from(MEASURES))
+@example([{9}, {0, 2}, {0, 1, 9}, {0, 1, 2, 3, 4, 9}, {1, 3, 9}], [], {0, 1}, "cosine")  # two of these tie on paper
 def test_answers_equal_brute_force_under_the_weights_of_the_first_batch(first, later, query, measure):
     stored, weights = dict(enumerate(first)), Weights(first)
     with filled(stored=stored) as index:
