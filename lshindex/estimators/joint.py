@@ -16,6 +16,8 @@ _TOLERANCE = 1e-9
 """Newton's method stops within this share of the Jaccard's range, which is far less than any estimate's error."""
 _MOST_STEPS = 100
 """Bisection alone would reach that tolerance in 30 steps."""
+_FAR = 5.0
+"""A sum of 256 minima is this many standard deviations too high about twice in a million."""
 _NEIGHBOURS = 3
 """How many intersections `count_error` considers on each side of the estimate. That is over three standard errors."""
 _REAL_DOUBT = 1.2
@@ -123,6 +125,20 @@ def peaks_below(evidence: Evidence, common: float) -> bool:
     """Tell whether the ML intersection is certainly at most `common`. This is far faster than computing it."""
     inside = 0.0 < common < min(evidence.left, evidence.right) and min(evidence.greater, evidence.less) > 0.0
     return inside and _derivatives(evidence, common / (evidence.left + evidence.right - common))[0] < 0.0
+
+
+@inlined
+def peaks_far_below(evidence: Evidence, common: float) -> bool:
+    """Tell whether the ML intersection is almost certainly under `common`, without needing `evidence.minima`.
+
+    The minima move the estimate away from the closed form. With m registers, the Fisher information on the Jaccard J
+    is at least m / (J (1 - J)) from their order, and m / (1 + J)² from the minima. So that move has a standard
+    deviation of at most J (1 - J) / ((1 + J) sqrt(m)). `deviation` is the same, converted to an intersection.
+    """
+    share = common / (evidence.left + evidence.right)  # J / (1 + J)
+    registers = evidence.greater + evidence.less + evidence.equal
+    deviation = common * (1.0 - share) * (1.0 - 2.0 * share) / math.sqrt(registers)
+    return closed_form(evidence) + _FAR * deviation < common
 
 
 @subkernel

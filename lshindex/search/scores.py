@@ -6,8 +6,6 @@ passes. A search applies the cheap tests first: `sizes_allow`, then `equal_neede
 A fingerprint of 0 means that the set's size is only an estimate, because it was given as a sketch or was extended.
 """
 
-import math
-
 import numpy as np
 from numpy import float64, uint64
 
@@ -120,10 +118,8 @@ def sum_common_weights(query: SetView, stored: SetView) -> float:
 
 # Estimated intersections, from the registers. `estimators/joint.py` has the mathematics.
 
-_CLOSED_FORM_MARGIN = 0.2
-"""The full estimate rarely exceeds the closed form by more than this * (sum of the sizes) / sqrt(registers)."""
 _ROUNDING_MARGIN = 0.6
-"""What rounding the estimate to a whole number can add to that difference."""
+"""The most that rounding an estimate to the likelier whole number adds to it."""
 _SOLVER_TOLERANCE = 0.999
 """The solver finds a weighted estimate only approximately, but an estimate that equals `needed` must pass."""
 _NEARLY_ALL = 1.0 - 1e-9
@@ -164,8 +160,10 @@ def estimated_overlap(plan: Plan, query: SetView, stored: SetView, needed: float
     """
     counts = evidence(plan, query, stored)
     needed = needed if plan.weighted else np.ceil(needed)
-    margin = _CLOSED_FORM_MARGIN * (query.size + stored.size) / math.sqrt(plan.registers)
-    if joint.closed_form(counts) + (margin + (0.0 if plan.weighted else _ROUNDING_MARGIN)) < needed:
+    # This shortcut can halve the time of a top-k search. It is not certain, so a recall of 1 goes without it. Nor does
+    # it allow for a count being raised to that of a subset (see `joint.most_likely_count`).
+    may_cut_short = plan.log_miss_bound < np.inf and (plan.weighted or min(counts.greater, counts.less) > 0.0)
+    if may_cut_short and joint.peaks_far_below(counts, needed if plan.weighted else needed - _ROUNDING_MARGIN):
         return 0.0, 0.0
     minima = plan.rate * sum_of_minima(query.registers, stored.registers, plan.registers)
     # The smaller set goes on the left, so that the result has the same bits whichever set is the query.

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from lshindex import Index
 from tests.laws import oracle
 from tests.laws.inputs import PADDING, Shape, holding, runs, scenes, thresholds
 
@@ -35,6 +36,19 @@ def test_a_score_equal_to_the_threshold_counts_and_one_just_below_does_not(index
             assert match in index.query(query, threshold=match.score, recall=1)
             if match.score < 1:
                 assert match not in index.query(query, threshold=np.nextafter(match.score, 1), recall=1)
+
+
+@pytest.mark.parametrize("recall", [0.99, 1])
+@pytest.mark.parametrize("shape", [Shape(10, 5, 3), Shape(2000, 2000, 800), Shape(3000, 100, 80)], ids=str)
+@pytest.mark.parametrize("weighted", [False, True])
+def test_no_shortcut_rejects_an_estimate_that_equals_the_threshold(weighted, shape, recall):
+    """About one estimate in a hundred is well above the closed form, which a search looks at first."""
+    left, right = shape.planted(400)
+    with Index(weighted=weighted, workers=1) as index:
+        index.add_many(range(400), left)
+        for query in np.split(right.indices, right.indptr[1:-1]):
+            for match in index.query(query, measure="containment", k=1, recall=1):
+                assert index.query(query, measure="containment", threshold=match.score, recall=recall) == [match]
 
 
 @settings(max_examples=8)
