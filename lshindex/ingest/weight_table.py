@@ -23,10 +23,13 @@ from lshindex.errors import DAMAGE_CURE, DamagedIndexError, InvalidValueError
 from lshindex.hashing.weights import GREATEST_WEIGHT, LEAST_WEIGHT
 
 _HOMES, _RECORDS, _USUAL_WEIGHT, _FIRST_SLOT = range(4)
+_SLOT_BYTES = 16
 _HOMES_PER_ELEMENT = 1.25
 """A look-up then reads three slots on average, which are mostly in one cache line."""
 MOST_ELEMENTS = 100_000_000
 """The table is one value in LMDB, which must be under 2 GiB."""
+_SLOTS_AT_ONCE = 4
+"""The first slots are compared without a branch, which would be mispredicted. That halves the time of a look-up."""
 _LOOKED_UP_AHEAD = 16
 """The home of the element this far ahead is prefetched, so that the cache misses overlap."""
 
@@ -40,7 +43,7 @@ class WeightTable:
     @staticmethod
     def fits(data: np.ndarray) -> bool:
         """Tell whether some bytes have the length of a table."""
-        return len(data) >= 8 * (_FIRST_SLOT + 1) and len(data) % 16 == 0
+        return len(data) >= 8 * (_FIRST_SLOT + 1) and len(data) % _SLOT_BYTES == 0
 
     @property
     def records(self) -> int:
@@ -108,17 +111,29 @@ def _place(
     return slot
 
 
+@inlined
+def _weight_of(table: Array[np.uint64], element: uint64) -> float:
+    at, end = _FIRST_SLOT + 2 * _home(element, int64(table[_HOMES])), len(table) - 1
+    before = element - uint64(1)  # subtracting 1 from both sides makes an empty slot greater than any element
+    if at + 2 * _SLOTS_AT_ONCE < end:
+        for slot in range(at, at + 2 * _SLOTS_AT_ONCE, 2):
+            at += 2 * (table[uint64(slot)] - uint64(1) < before)
+    while at < end and table[at] - uint64(1) < before:
+        at += 2
+    is_there = (at < end) & (table[min(at, end)] == element)
+    return bits_float(int64(table[uint64(_USUAL_WEIGHT + is_there * (at + 1 - _USUAL_WEIGHT))]))
+
+
 @kernel
 def _look_up(table: Array[np.uint64], elements: Array[np.uint64], weights: Out[Array[np.float64]]) -> bool:
     """Write the weight of each element. Return whether they are all in range."""
-    homes, end, in_range = int64(table[_HOMES]), len(table) - 1, True
+    homes, in_range = int64(table[_HOMES]), True
     for i in range(-_LOOKED_UP_AHEAD, len(elements)):
         if i + _LOOKED_UP_AHEAD < len(elements):
-            prefetch(address_of(table) + 8 * (_FIRST_SLOT + 2 * _home(elements[i + _LOOKED_UP_AHEAD], homes)))
+            home = address_of(table) + 8 * (_FIRST_SLOT + 2 * _home(elements[i + _LOOKED_UP_AHEAD], homes))
+            prefetch(home)
+            prefetch(home + _SLOT_BYTES * _SLOTS_AT_ONCE)
         if i >= 0:
-            at = _FIRST_SLOT + 2 * _home(elements[i], homes)
-            while at < end and table[at] != 0 and table[at] < elements[i]:
-                at += 2
-            weights[i] = bits_float(int64(table[at + 1 if at < end and table[at] == elements[i] else _USUAL_WEIGHT]))
+            weights[i] = _weight_of(table, elements[i])
             in_range &= LEAST_WEIGHT <= weights[i] <= GREATEST_WEIGHT
     return in_range
