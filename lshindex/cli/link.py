@@ -13,7 +13,7 @@ from lshindex.cli import options
 from lshindex.cli.inputs import both_sides, naming_other_options
 from lshindex.cli.messages import say, terminal_display
 from lshindex.cli.output import quiet_closed_pipe, show_listing
-from lshindex.errors import UsageError, brief, counted
+from lshindex.errors import InvalidTypeError, UsageError, brief, counted
 
 
 class Join(StrEnum):
@@ -75,6 +75,8 @@ def link(
         )
     factors = _factors(boost or [])
     ours, theirs = both_sides(left, right, reading, other_reading)
+    if isinstance(ours, Path):
+        raise InvalidTypeError(f"{left} is an index, which only B may be. Swap the sides, or give the file of records.")
     if isinstance(theirs, Path) and any(other_reading):
         raise UsageError("--other-text, --other-set and --other-id are for a file, but B is an index. Leave them out.")
 

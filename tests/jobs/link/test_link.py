@@ -371,7 +371,8 @@ def test_an_index_on_the_left_or_a_bare_path_is_refused_with_the_cure(run, table
                 link(side, ["oak"])
     with pytest.raises(TypeError, match=r"right side .* lshindex\.read"):
         link(["oak"], "theirs.csv")
-    assert "Swap the sides" in run("link", "some.lsh", "ours.csv").error()
+    error = run("link", "some.lsh", "ours.csv").error()
+    assert "Swap the sides" in error and "Python" not in error
 
 
 def test_a_failed_output_leaves_no_report(run, save):
