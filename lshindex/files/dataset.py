@@ -145,8 +145,9 @@ class Dataset(Source):
         for reader in self.readers if self.are_files else ():
             if not reader.size and reader.format is not Format.FOLDER:
                 return f"{reader.path} is empty"
-        without_ids = [reader for reader in self.readers_used() if reader.numbered]
-        if 0 < len(without_ids) < len(self.readers_used()):
+        used = self.readers_used()
+        without_ids = [reader for reader in used if reader.numbered]
+        if 0 < len(without_ids) < len(used):
             return f"{without_ids[0].path} has no ids, unlike the rest of the input"
         notes = (note for note in self.notes if isinstance(note, Omission))
         return next((f"some of the input may be missing ({note.removesuffix('.')})" for note in notes), "")

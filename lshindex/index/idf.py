@@ -116,8 +116,11 @@ class Weighing:
 
     def use(self, store: Environment) -> None:
         """Weigh each element as an index does now."""
-        (copy,) = store.read(lambda snapshot: spilled([snapshot.verified_weights().data.copy()], _HELD_BYTES))
-        self._weights = WeightTable(copy)
+
+        def copy(data: np.ndarray) -> np.ndarray:
+            return spilled([data], 0)[0] if len(data) > _HELD_BYTES else data.copy()
+
+        self._weights = WeightTable(store.read(lambda snapshot: copy(snapshot.verified_weights().data)))
 
     def gather(self, sides: Sequence[int]) -> Gathered:
         """Return the weighted rows of some sides, end to end."""

@@ -39,8 +39,7 @@ def format_for(settings: Settings) -> int:
     A release that reads only format 2 would report an unknown setting as damage. Given format 3, it asks for an
     upgrade. Every other index stays in format 2, so that such a release can still use it.
     """
-    shingler = Shingler.parse(settings.shingles)
-    return 3 if shingler.loose or shingler.name or settings.idf else FORMAT
+    return 3 if settings.idf or Shingler.parse(settings.shingles).loose else FORMAT  # "name" is loose too
 
 
 class DamageError(Exception):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lshindex.batches.keys import Keys, encode_key, encode_keys, hash_keys
+from lshindex.batches.keys import Keys, encode_key, encode_keys, hash_keys, join_keys
 from lshindex.batches.rows import Rows, Sets
 from lshindex.errors import MissingKeyError
 from lshindex.ingest.sketcher import with_idf_weights
@@ -268,6 +268,16 @@ class Snapshot:
             rows[self.parts[position][0].id] = found
             run_positions.add(bisect.bisect_right(run_firsts, places[chosen[0]]) - 1)
         return self.manifest.without_rows(rows, run_positions)
+
+    def live_places(self) -> np.ndarray:
+        firsts = zip(self.segments["first_row"].tolist(), self.parts, strict=True)
+        places = [first + np.flatnonzero(~entry.deleted_mask()) for first, (entry, _) in firsts]
+        return np.concatenate([np.zeros(0, np.int64), *places])
+
+    def keys_at(self, places: np.ndarray) -> Keys:
+        """Copy the keys at some ascending places."""
+        parts = (self.parts[position][1].keys_at(rows) for position, _, rows in self.by_segment(places))
+        return join_keys([encode_keys([]), *parts])
 
     def live_parts(self, names: Collection[str] | None = None) -> Iterator[Rows]:
         """Yield copies of the live rows, with the named fields, or with all fields if `names` is None."""

@@ -27,7 +27,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lshindex.batches.keys import decode_keys, join_keys, key_order
+from lshindex.batches.keys import decode_keys, key_order
 from lshindex.batches.rows import Sets, join_sets, take_sets
 from lshindex.batches.spill import spilled
 from lshindex.batches.values import FieldValues
@@ -142,17 +142,15 @@ def _oversized_among(snapshot: Snapshot, places: np.ndarray, same: tuple[str, ..
 
 
 def _summarise(snapshot: Snapshot, places: np.ndarray) -> _Oversized:
-    keys = join_keys([snapshot.parts[position][1].keys_at(rows) for position, _, rows in snapshot.by_segment(places)])
-    places = places[key_order(keys)]
+    places = np.sort(places)
+    places = places[key_order(snapshot.keys_at(places))]
     fingerprints, first = np.unique(snapshot.fingerprints_at(places), return_index=True)
     return _Oversized(places[np.arange(PANEL) * len(places) // PANEL], fingerprints, places[first])
 
 
 def _keys_at(snapshot: Snapshot, places: np.ndarray) -> list[Key]:
-    keys = np.empty(len(places), object)
-    for position, chosen, rows in snapshot.by_segment(places):
-        keys[chosen] = decode_keys(snapshot.parts[position][1].keys_at(rows))
-    return keys.tolist()
+    distinct, positions = np.unique(places, return_inverse=True)
+    return np.array(decode_keys(snapshot.keys_at(distinct)), object)[positions].tolist()
 
 
 def _ask_panel(
@@ -261,9 +259,8 @@ def purged_table(snapshot: Snapshot, kind: int) -> Table:
     """Merge all the band tables, or all the posting lists, into one table without deleted rows. Places stay valid."""
     places, inputs = snapshot.searchable.places, snapshot.tables[kind]
     new_rows = np.full(places, LEFT_OUT, np.int32)
-    for first, (entry, _) in zip(snapshot.segments["first_row"].tolist(), snapshot.parts, strict=True):
-        live = first + np.flatnonzero(~entry.deleted_mask())
-        new_rows[live] = live
+    live = snapshot.live_places()
+    new_rows[live] = live
     entries = sum(entry.elements for entry, _ in snapshot.parts) if kind == LIST_TABLE else BANDS * snapshot.live_rows
     shape = shape_for(kind, places, entries, int(inputs["known_bits"].min()))
     return Table(

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from lshindex.batches.keys import Keys, decode_keys, encode_keys, join_keys
+from lshindex.batches.keys import Keys, decode_keys
 from lshindex.batches.rows import Rows, take_sets
 from lshindex.batches.values import take_fields
 from lshindex.errors import InvalidValueError, UsageError
@@ -161,11 +161,13 @@ def find_stored_links(side: Side, index: Index, options: LinkOptions, workers: i
             matches = searcher.find_top(rows, options.k, options.threshold, workers, advance)
     if options.same and not len(matches.rows):  # this reads the whole index, so it is done only to explain a failure
         names = options.other_same or options.same
-        theirs = store.read(lambda snapshot: same_fields.stored_group_ids(snapshot, _live_places(snapshot), names))
+        theirs = store.read(lambda snapshot: same_fields.stored_group_ids(snapshot, snapshot.live_places(), names))
         same_fields.note_disjoint(group_ids, theirs, list(zip(options.same, names, strict=True)))
 
     two_best = searcher.find_top(rows if options.runners_up else rows[:0], 2, 0.0, workers, unreported)
-    needed = store.read(_live_places) if options.lists_unmatched_right else np.union1d(matches.rows, two_best.rows)
+    needed = (
+        store.read(Snapshot.live_places) if options.lists_unmatched_right else np.union1d(matches.rows, two_best.rows)
+    )
     matches, two_best = (each._replace(rows=np.searchsorted(needed, each.rows)) for each in (matches, two_best))
     return Links(
         left_rows=matches.queries,
@@ -173,19 +175,7 @@ def find_stored_links(side: Side, index: Index, options: LinkOptions, workers: i
         scores=matches.scores,
         shared=matches.scores * left.sets.sizes[matches.queries],  # as if the two records were of one size
         left_keys=left.keys,
-        right_keys=store.read(lambda snapshot: _keys_at(snapshot, needed)),
+        right_keys=store.read(lambda snapshot: snapshot.keys_at(needed)),
         right_count=count,
         runners_up=runners_up_among(two_best, matches, left.length) if options.runners_up else None,
     )
-
-
-def _live_places(snapshot: Snapshot) -> np.ndarray:
-    parts = zip(snapshot.segments["first_row"].tolist(), snapshot.parts, strict=True)
-    places = [first + np.flatnonzero(~entry.deleted_mask()) for first, (entry, _) in parts]
-    return np.concatenate([np.zeros(0, np.int64), *places])
-
-
-def _keys_at(snapshot: Snapshot, places: np.ndarray) -> Keys:
-    """Copy the keys at some ascending places."""
-    parts = (snapshot.parts[position][1].keys_at(rows) for position, _, rows in snapshot.by_segment(places))
-    return join_keys([encode_keys([]), *parts])
