@@ -247,6 +247,7 @@ def test_lost_weights_are_learnt_again_by_recover(tmp_path, change):
 
 
 @given(st.lists(st.integers(1, 2**64 - 1) | st.integers(2**64 - 9, 2**64 - 1), unique=True), st.integers(1, 4))
+@example(np.random.default_rng(0).integers(1, 2**64, 5000, np.uint64).tolist(), 3)  # as hashes are: spread evenly
 def test_a_table_gives_each_weight_and_the_usual_one_for_other_elements(numbers, pieces):
     held, others = np.sort(np.array(numbers[::2], np.uint64)), np.array(numbers[1::2], np.uint64)
     weights = np.arange(len(held)) + 2.0

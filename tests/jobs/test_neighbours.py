@@ -34,17 +34,9 @@ def by_similar(index, keys, **question):
 
 
 @pytest.fixture
-def work(monkeypatch):
+def work(search_work):
     """What each search for neighbours has cost, in postings."""
-    costs, search = [], neighbours.search
-
-    def counting(*arguments, **options):
-        found = search(*arguments, **options)
-        costs.append(found.work)
-        return found
-
-    monkeypatch.setattr(neighbours, "search", counting)
-    return costs
+    return search_work(neighbours)
 
 
 @pytest.mark.parametrize("weighted", [False, True])

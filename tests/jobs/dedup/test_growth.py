@@ -17,17 +17,9 @@ from lshindex.search.postings.tally import STRIPE_ROWS
 
 
 @pytest.fixture
-def searched(monkeypatch):
+def searched(search_work):
     """The work of each call that searches a stored side."""
-    work, search = [], originals.search
-
-    def counting(*given, **named):
-        found = search(*given, **named)
-        work.append(found.work)
-        return found
-
-    monkeypatch.setattr(originals, "search", counting)
-    return work
+    return search_work(originals)
 
 
 @pytest.fixture
