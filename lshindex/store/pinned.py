@@ -3,9 +3,9 @@
 Segments never change, so a snapshot stays valid for as long as their pages are not reused. An open LMDB read
 transaction, the **pin**, ensures that. It blocks no writer, but the file grows by all that is written meanwhile.
 
-A process has no pin if it may not write to lock.mdb, if it is a forked child, or once its map has been reopened to
-grow. It can still read the state until a writer deletes one of its segments or tables. After that, reads raise an
-error, and never give another state.
+A process has no pin if it may not write to lock.mdb, if it inherited the snapshot by a fork, or once its map has been
+reopened to grow. It can still read the state until a writer deletes one of its segments or tables. After that, reads
+raise an error, and never give another state.
 """
 
 import contextvars

@@ -1,6 +1,7 @@
 """`Index.snapshot`: its reads see one state, and it blocks no writer."""
 
 import asyncio
+import os
 import threading
 
 import pytest
@@ -177,6 +178,37 @@ def test_a_forked_child_does_not_end_the_snapshot_of_its_parent(index, tmp_path)
         assert in_child(lambda: len(index)) == len(KEYS)
         churn(tmp_path / "index")
         assert_holds(index, KEYS)
+
+
+def test_a_forked_child_may_take_a_snapshot_of_its_own(index, tmp_path):
+    def read():
+        with index.snapshot():
+            churn(tmp_path / "index")
+            assert_holds(index, KEYS)
+
+    in_child(read)
+
+
+def remove_seven(path):
+    with Index(path) as index:
+        index.remove(7)
+
+
+@pytest.mark.slow
+def test_a_process_that_may_not_write_gets_the_same_state_or_an_error(tmp_path, monkeypatch):
+    with Index(tmp_path) as index:
+        fill(index, KEYS)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "access", lambda *_: False)  # permissions would also stop the writers below
+        reader = Index(tmp_path, readonly=True)
+    with reader:
+        with reader.snapshot():
+            in_child(remove_seven, tmp_path, method="spawn")
+            assert_holds(reader, KEYS)
+            in_child(churn, tmp_path, method="spawn")
+            with pytest.raises(OSError, match=r"The snapshot of .* has ended"):
+                reader.query(block(7))
+        assert len(reader) == 156
 
 
 def test_without_its_pin_it_gives_the_same_state_or_an_error(index, tmp_path):
