@@ -22,14 +22,14 @@ def pair_table(a_keys: Keys, b_keys: Keys, found: PairRows) -> Table:
 
 
 class SideRows(NamedTuple):
-    """The rows that one input of the search has among all the rows."""
+    """The range of rows that came from one input. The search numbers the rows of all its inputs consecutively."""
 
     first: int
     length: int
     is_index: bool
 
     def positions(self, rows: np.ndarray, keys: Keys) -> np.ndarray:
-        """Return the position of each of some rows in this input. An index is in the order of its keys."""
+        """Convert the search's row numbers to positions in this input. An index's rows are counted in key order."""
         if not self.is_index:
             return rows - self.first
         positions = np.empty(self.length, np.int64)
@@ -38,9 +38,9 @@ class SideRows(NamedTuple):
 
 
 class FoundPairs:
-    """The pairs that `find` yields, as rows of `keys`. Each use runs the search again, until the pairs are held.
+    """The pairs that `find` yields, as row numbers in `keys`. Each use repeats the search, until `hold` caches them.
 
-    If `is_mutual`, each pair also stands for its reverse.
+    If `is_mutual`, the search reports only (a, b), and `to_scipy` adds (b, a) with the same score.
     """
 
     def __init__(
@@ -50,7 +50,7 @@ class FoundPairs:
         self._held: PairRows | None = None
 
     def hold(self) -> PairRows:
-        """Find all the pairs, and keep them in memory in place of the search."""
+        """Find all the pairs, and cache them in memory, so that later uses do not search again."""
         if self._held is None:
             held = self._held = PairRows(*map(np.concatenate, zip(_NO_PAIRS, *self._find(), strict=True)))
             self._find = lambda: [held]

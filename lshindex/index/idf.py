@@ -1,11 +1,15 @@
-"""The `idf` option: an element's weight is its rarity. A job learns weights for itself, and an index stores them.
+"""The `idf` option, which weighs each element by its inverse document frequency: the rarer, the heavier.
 
-No weight is known until every record has been read. So a first pass keeps each record's hashes, the hashes are counted,
-and a second pass gives them their weights. From there on they are ordinary weighted sets.
+No weight is known until every record has been read. So a first pass keeps each record's element hashes, the hashes are
+counted, and a second pass attaches the weights. From there on the records are ordinary weighted sets.
 
-A job with weights of its own sketches the sets in that second pass, by their weights. An index's sets are sketched as
-usual, without weights (`search/plan.py` says why). The index weighs each set that is added or searched for, in
-`Snapshot.weighed`. So a query always has the weights of the state that it searches.
+There are two cases:
+
+- A job without an index, such as a plain `dedup`, learns weights for that job alone. Its first pass only hashes, and
+  its second pass computes weighted sketches.
+- An index stores its weights. Its sets are sketched in the first pass, without weights (`search/plan.py` says why).
+  `Snapshot.weighed` attaches the stored weights to each set that is added or searched for, so a query always uses the
+  weights of the snapshot that it searches.
 """
 
 from __future__ import annotations
@@ -39,17 +43,17 @@ if TYPE_CHECKING:
 _PART_ROWS, _PART_ELEMENTS = 1 << 12, 1 << 18
 """The limits of a part: 2 MB of registers, and 4 MB of hashes and weights. Each thread has a few parts at a time."""
 _HELD_BYTES = 32 << 20
-"""An array of an index's rows or weights goes to a temporary file if it is larger. A segment takes four times this."""
+"""A larger copy of an index's rows or weights is spilled to a temporary file. A full segment is 4 times this size."""
 
 Gathered = tuple[Rows, Corpus]
-"""Some rows, and the corpus that holds them, on disk if they are many."""
+"""Some rows, and the `Corpus` that owns their arrays. A large corpus keeps the arrays in temporary files."""
 
 
 class _Part(NamedTuple):
-    """Some consecutive rows of one side."""
+    """Some consecutive rows of one input (see `Weighing`)."""
 
     gathered: int
-    """The index in `Weighing._gathered` of the rows that this part belongs to."""
+    """The position in `Weighing._gathered` of the rows that `start` and `stop` refer to."""
     start: int
     stop: int
 
@@ -62,7 +66,10 @@ def weighted(settings: Settings) -> Settings:
 def first_pass(
     sources: Sequence[Source], settings: Settings, workers: int, display: Display, first: Sketching = pipeline.sketched
 ) -> Iterator[Gathered]:
-    """Gather each source in turn. `first` reads the first one. The settings have `idf` if they are an index's."""
+    """Read each source in turn, and yield its rows without weights. `first` is the function that reads `sources[0]`.
+
+    `settings.idf` is true only for the settings of an index. The rows are then sketched, and otherwise only hashed.
+    """
     arguments.require_fit_for_idf(exact=settings.exact, weighted=any(source.weighted for source in sources))
     sketcher = Sketcher(settings) if settings.idf else Hasher(settings)
     yield gather(sources[0], sketcher, workers, display, sketching=first)
@@ -70,7 +77,7 @@ def first_pass(
 
 
 class Weighing:
-    """Gives weights to the rows of one or more **sides**, such as a batch and the sets that it is compared with.
+    """Gives weights to the rows of one or more inputs, or **sides**, such as a batch and the sets it is compared with.
 
     Call `learn`, `learn_for` or `use` first, to decide what the weights are. Then `sketched` or `gather` gives the
     weighted rows. The rows are cut into **parts**, numbered across all the sides, and each part is one thread's task.
@@ -81,7 +88,7 @@ class Weighing:
         self._sketcher = Sketcher(weighted(settings))
         remaining = iter(sides)
         self._gathered = [next(remaining)]
-        """The rows of the first side, and those of all other sides together, which needs fewer temporary files."""
+        """Two items: the first side's rows, and all the other sides' rows. Joining those saves temporary files."""
         rows, _ = self.first = self._gathered[0]
         self._parts = [_Part(0, *bounds) for bounds in cuts(rows.sets.starts, _PART_ELEMENTS, _PART_ROWS)]
         self._numbers = [range(len(self._parts))]
@@ -104,7 +111,7 @@ class Weighing:
         self._weights = self._count()
 
     def learn_for(self, draft: Draft) -> None:
-        """Do as `learn` does, and start an index afresh with those weights. Any rows that it has are deleted."""
+        """Learn the weights as `learn` does, and store them in the index of `draft`, deleting all its rows."""
         self._weights = self._count().table()
         draft.restart(self._weights)
 
@@ -115,7 +122,7 @@ class Weighing:
             return Frequencies(self._elements(), total, int(records), self._workers, keep_repeats=self._settings.idf)
 
     def use(self, store: Environment) -> None:
-        """Weigh each element as an index does now."""
+        """Use a copy of the weights that an index currently stores."""
 
         def copy(data: np.ndarray) -> np.ndarray:
             return spilled([data], 0)[0] if len(data) > _HELD_BYTES else data.copy()
@@ -123,7 +130,7 @@ class Weighing:
         self._weights = WeightTable(store.read(lambda snapshot: copy(snapshot.verified_weights().data)))
 
     def gather(self, sides: Sequence[int]) -> Gathered:
-        """Return the weighted rows of some sides, end to end."""
+        """Return the weighted rows of the sides with these numbers, concatenated."""
         with contextlib.closing(Corpus(self._settings.registers)) as corpus, self.sketched(sides) as parts:
             for rows in parts:
                 corpus.append(rows)
@@ -168,7 +175,7 @@ class Weighing:
 
 
 def collected(batches: Iterable[Rows], settings: Settings) -> Gathered:
-    """Gather some rows that are yet to be weighed. Any weights that they have are dropped, to save space."""
+    """Concatenate batches of rows that will be given new weights. Any old weights are dropped, to save space."""
     with contextlib.closing(Corpus(settings.registers, _HELD_BYTES)) as corpus:
         for rows in batches:
             corpus.append(rows._replace(sets=rows.sets._replace(weights=NO_WEIGHTS)))
@@ -176,7 +183,7 @@ def collected(batches: Iterable[Rows], settings: Settings) -> Gathered:
 
 
 def last_of_each_key(gathered: Gathered, settings: Settings) -> Gathered:
-    """Leave out each row whose key occurs again later, since it must not count towards the weights."""
+    """Keep only the last row of each key. The earlier rows are replaced, so they must not affect the weights."""
     rows, _ = gathered
     if not (earlier := [first for first, _ in repeated_rows(rows.keys, hash_keys(rows.keys))]):
         return gathered
@@ -184,7 +191,7 @@ def last_of_each_key(gathered: Gathered, settings: Settings) -> Gathered:
 
 
 def fill_afresh(draft: Draft, settings: Settings, gathered: Gathered, workers: int, display: Display) -> None:
-    """Make some rows the whole contents of an index, with the weights that they give."""
+    """Replace the whole contents of an index with `gathered`, and learn the index's weights from those rows."""
     weighing = Weighing([gathered], settings, workers, display)
     weighing.learn_for(draft)
     with weighing.sketched([0]) as parts:

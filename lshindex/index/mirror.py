@@ -1,6 +1,7 @@
-"""The `mirror` option: making an index hold one input and nothing else, with as few writes as possible.
+"""The `mirror` option: making an index hold exactly the records of one input, with as few writes as possible.
 
-A stored row is known here by its **place**, which is its number in one state of the index (see `store/snapshot.py`).
+A stored row is identified by its **place**: its row number across all the segments. A place is valid for only one
+manifest (see `store/snapshot.py`), so `Mirror` always reads the manifest that the index had before the first change.
 """
 
 from __future__ import annotations
@@ -28,18 +29,18 @@ _log = logging.getLogger("lshindex")
 
 
 def holds_sets(snapshot: Snapshot, places: np.ndarray, sets: Sets) -> np.ndarray:
-    """Return, for each set, whether an equal one is stored at its place, which may be -1."""
+    """Return, for each i, whether set i equals the set stored at `places[i]`. A place of -1 gives False."""
     same = (places >= 0) & (snapshot.fingerprints_at(places) == sets.fingerprints)
-    # An item that was given as a sketch has no fingerprint: its registers are all of its contents.
+    # An item that was given as a sketch has no fingerprint (it is 0), so compare its registers instead.
     for row in np.flatnonzero(same & (sets.fingerprints == 0)).tolist():
         same[row] = np.array_equal(snapshot.set_at(int(places[row])).registers[0], sets.registers[row])
     return np.asarray(same)
 
 
 def _holds_rows(snapshot: Snapshot, places: np.ndarray, rows: Rows, lost: set[str]) -> np.ndarray:
-    """Return, for each row, whether its place has an equal set, and the same fields with the same values.
+    """Return, for each i, whether row i has the same set, fields and values as the row stored at `places[i]`.
 
-    Add to `lost` the fields that are stored with an equal set, and that the rows lack altogether.
+    If the sets are equal, but the stored row has a field that is missing from all of `rows`, add its name to `lost`.
     """
     same, absent = holds_sets(snapshot, places, rows.sets), absent_values(rows.length)
     for position, chosen, stored_rows in snapshot.by_segment(np.where(same, places, -1)):
@@ -53,15 +54,15 @@ def _holds_rows(snapshot: Snapshot, places: np.ndarray, rows: Rows, lost: set[st
 
 
 class Mirror:
-    """Notes which of an index's keys an input has, and then removes the others. It works inside `draft`."""
+    """Tracks which stored keys occur in an input, and then removes the others, in the transaction `draft`."""
 
     def __init__(self, store: Environment, draft: Draft) -> None:
         self._store, self._draft, self._before = store, draft, draft.manifest
         self._seen = np.zeros(store.read(lambda snapshot: snapshot.searchable.places, self._before), bool)
-        """For each place of the index as it was at first, whether the input has its key."""
+        """For each place in the manifest `_before`, whether that row's key has occurred in the input."""
         self._lost_fields: set[str] = set()
         self.records = self.unchanged = 0
-        """How many records the input has had so far, and how many of them were stored already."""
+        """How many records the input has had so far, and how many of those equal their stored version."""
 
     def note(self, keys: Keys) -> None:
         """Record that the input has some keys."""
@@ -70,7 +71,7 @@ class Mirror:
         self.records += len(places)
 
     def changed(self, batches: Iterable[Rows]) -> Iterator[Rows]:
-        """Note the keys of some rows, and yield the rows that the index does not hold as they are."""
+        """Record that the input has the keys of these rows, and yield only the rows that are new or have changed."""
         given: set[str] = set()
         for rows in batches:
             unchanged = self._store.read(lambda snapshot: self._unchanged(snapshot, rows), self._before)  # noqa: B023
@@ -100,7 +101,9 @@ class Mirror:
     def remove_absent(self, source: Source) -> int:
         """Remove the keys that the input lacks, and return their number. The input must have been read to its end.
 
-        If some of it was not read, its keys are not all known. Then nothing is removed.
+        If the input was empty, or part of it was skipped, a stored key may only seem to be absent. Then this logs a
+        warning and removes nothing. If the input has none of the stored keys, and seems to be keyed wrongly, this
+        raises an error.
         """
         parts = self._store.read(lambda snapshot: list(self._absent(snapshot)), self._before)
         if parts and self.records and not self._seen.any() and (doubt := source.doubt_about_keys()):

@@ -1,4 +1,7 @@
-"""Reading a whole index. Each function first copies from one snapshot, so that it holds no transaction as it yields."""
+"""Reading a whole index: copying its rows, finding its pairs, and counting or listing its keys.
+
+Data is copied out of one snapshot before anything is yielded, so no LMDB transaction stays open while the caller runs.
+"""
 
 from __future__ import annotations
 
@@ -39,7 +42,7 @@ else:
     filtering = lazy.module("lshindex.index.filters")
 
 _DECODED_AT_ONCE = 1 << 14
-"""Keys become Python objects a megabyte or so at a time, however many the index has."""
+"""How many keys are converted to Python objects at a time. They take about a megabyte, however large the index is."""
 
 
 def copy_rows(
@@ -83,9 +86,10 @@ def pairs(
     same: Sequence[str] = (),
     idf: bool = False,
 ) -> FoundPairs:
-    """Find the pairs within one side, or between two. The sides are read now, and joined when the pairs are asked for.
+    """Find the pairs within one input, or between two. Each input, or **side**, is an index or a source of records.
 
-    If the question has a `k`, the pairs are each row's nearest neighbours.
+    The sides are read now, but the join runs only when the result is used. If the question has a `k`, the pairs are
+    each row's k nearest neighbours.
     """
     sources = [side for side in sides if isinstance(side, Source)]
     if sources and where is not None:
@@ -133,9 +137,12 @@ def _weigh_sides(
     where: Where | None,
     same: Sequence[str],
 ) -> tuple[Rows, Corpus, int]:
-    """Do as `_gather_sides` does, with `idf`. The weights are the first index's, or else are learnt from the sides."""
+    """Return the same as `_gather_sides`, but with IDF weights.
+
+    If any side is an index, all rows get the first index's weights. Otherwise the weights are learnt from all sides.
+    """
     stores = [side for side in sides if not isinstance(side, Source)]
-    if len(sides) == len(stores) == 1:  # its rows have those weights already
+    if len(sides) == len(stores) == 1:  # a single index, whose stored rows already have its weights
         return _gather_sides(sides, Sketcher(settings), workers, display, where, same)
     sources = first_pass([side for side in sides if isinstance(side, Source)], settings, workers, display)
 
@@ -159,7 +166,7 @@ def _gather_sides(
     where: Where | None,
     same: Sequence[str],
 ) -> tuple[Rows, Corpus, int]:
-    """Return the rows of the sides, end to end, with the corpus that holds them, and how many the first side has."""
+    """Return the sides' rows concatenated, the corpus that owns them, and the number of rows in the first side."""
     sources = [side for side in sides if isinstance(side, Source)]
     if len(sides) == len(sources) == 1:
         rows, corpus = gather(sources[0], sketcher, workers, display)

@@ -37,10 +37,10 @@ _log = logging.getLogger("lshindex")
 _SKETCHED_AHEAD = 40 << 20
 """How many bytes of rows the threads may sketch while a full segment is built, written and synced.
 
-They would otherwise be idle. This can raise the peak memory by as much.
+The threads would otherwise be idle. This can raise the peak memory by the same number of bytes.
 """
 _HELD_KEY_BYTES = 64 << 20
-"""Up to this many bytes of keys stay in memory, so that a mirror of a million records writes only what has changed."""
+"""Keys beyond this many bytes are spilled to disk. It is enough that a mirror of a million records spills none."""
 
 
 class Added(NamedTuple):
@@ -48,10 +48,10 @@ class Added(NamedTuple):
     replaced: int
     """How many of the records replaced a stored set."""
     total: int
-    """How many sets the index then held."""
+    """How many sets the index held after the write."""
     unchanged: int = 0
     removed: int = 0
-    """With `mirror`: how many of the records were stored already, and how many stored ones the input lacked."""
+    """With `mirror`: how many records equalled their stored version, and how many absent keys were removed."""
 
 
 def add_source(
@@ -64,9 +64,10 @@ def add_source(
     protected: bool = False,
     mirror: bool = False,
 ) -> Added:
-    """Sketch and store a source. A repeated key is an error in a file. In a caller's batch, the later item wins.
+    """Sketch and store a source. A repeated key is an error, except in a `Batch`, where the later item wins.
 
-    `protected` says that the source is an `against` of `dedup`, in which even one short text is worth a warning.
+    `protected` means that the source was given to `dedup` as `against`. Then even one text that is shorter than a
+    shingle gets a warning, because it can never be found inside a longer record.
     """
     store = handle.for_writing()
     if source.weighted:
@@ -83,7 +84,7 @@ def add_source(
             mirrored = Mirror(store, draft)
             count = draft.add(mirrored.changed(_each_key_once(source, batches)))
             unchanged, removed = mirrored.unchanged, mirrored.remove_absent(source)
-            if store.settings.idf and removed == before:  # nothing is left of what the weights were learnt from
+            if store.settings.idf and removed == before:  # every old record is gone, so the weights are stale
                 idf.reweigh(store, draft, workers, SILENT)
         else:
             repeat = None if isinstance(source, Batch) else functools.partial(repeated_key, source.locate)
@@ -102,7 +103,7 @@ def add_source(
 
 
 def _each_key_once(source: Source, batches: Iterable[Rows]) -> Iterator[Rows]:
-    """Pass batches on, and at the end raise an error for a repeated key, unless they are from a caller's batch."""
+    """Yield the batches unchanged. After the last, raise an error if a key repeated, unless the source is a `Batch`."""
     if isinstance(source, Batch):
         yield from batches
         return
@@ -118,7 +119,7 @@ def _each_key_once(source: Source, batches: Iterable[Rows]) -> Iterator[Rows]:
 def _add_first_batch(store: Environment, draft: Draft, batches: Iterable[Rows], workers: int) -> int:
     """Fill an empty index that has `idf`, and learn its weights. Return the number of rows in the batches."""
     rows, corpus = gathered = idf.collected(draft.pull(batches), store.settings)
-    if store.read(lambda snapshot: snapshot.live_rows):  # the caller's generator has added records too
+    if store.read(lambda snapshot: snapshot.live_rows):  # the caller's generator wrote to the index as it was read
         draft.add(in_parts(rows, np.arange(rows.length), corpus))
         idf.reweigh(store, draft, workers, SILENT)
     elif rows.length:
@@ -127,9 +128,12 @@ def _add_first_batch(store: Environment, draft: Draft, batches: Iterable[Rows], 
 
 
 def merge(handle: Handle, other: Environment, workers: int, display: Display) -> None:
-    """Add every row of another index. With `idf` they get this index's weights, or if it is empty they give them.
+    """Add every row of another index.
 
-    The rows are copied first, because reading one map while enlarging another could deadlock with a fork.
+    With `idf`, the rows get this index's weights. If this index is empty, it first learns its weights from the rows.
+
+    The rows are copied out first, because reading one index's memory map while enlarging another's could deadlock with
+    a concurrent fork.
     """
     store = handle.for_writing()
     arguments.require_same(store.settings.as_dict(), other.settings.as_dict(), store.name, other.name)

@@ -2,18 +2,18 @@
 
 An element's document frequency is the number of sets that contain it. A set contains an element only once, so that is
 the number of times that its hash occurs. One hash table of all the elements would be as large as the input. So the
-hashes are partitioned into **shares** by their top bits, and each share is counted separately in a small table. The
-sets arrive in **parts**, which are stored end to end in one temporary file:
+hashes are split by their top bits into partitions, called **shares**, and each share is counted separately in a small
+table. The sets arrive in batches, called **parts**, which are stored end to end in one temporary file:
 
     | part 0: share 0, share 1, ... | part 1: share 0, share 1, ... | ...
 
 1. Deal: each part is stably sorted by share, and appended to the file.
-2. Count: a share's pieces from all the parts go through one table, and each hash is overwritten with its count.
-3. Pick up: the caller passes a part again. Its n-th element of a share was written at offset n of that share's
-   piece, so the count is read from there. No table has to be kept, and nothing is looked up.
+2. Count: one share's hashes from all the parts are counted in one table. Each is overwritten in the file by its count.
+3. Pick up: the caller passes the same part again. The sort was stable, so the part's n-th element of a share is at
+   offset n of that share's range in the part. Its count is read from there, so no hash table has to be kept.
 
-An index must also weigh sets that come later. For that, step 2 keeps the elements that repeat, and they become a
-`WeightTable`.
+An index must also weigh sets that are added or searched for later. For that, step 2 keeps the elements that occur more
+than once, and they become a `WeightTable`.
 """
 
 import contextlib
@@ -37,7 +37,7 @@ from lshindex.threads import in_order
 _SHARE_ELEMENTS = 15_000
 """The table of a share of this size is a quarter full and takes 768 kB, so it stays in the CPU's level-2 cache."""
 _MOST_SHARES = 1 << 10
-"""With more, a part's piece of each would be less than a page. Beyond 15 million elements, the shares grow instead."""
+"""With more shares, each would have less than a page of each part. Beyond 15 million elements, shares get larger."""
 _HELD_BYTES = 32 << 20
 """Hashes that take no more than this stay in memory, where counting them is twice as fast as in a mapped file."""
 
@@ -47,7 +47,8 @@ _table, _counts, _slots = Scratch(np.uint64), Scratch(np.uint32), Scratch(np.int
 class Frequencies:
     """The document frequencies in some parts, and the weights that follow from them.
 
-    A part is the hashes of whole sets. `total` counts all the hashes, and `records` the sets that are not empty.
+    A part is an array of the element hashes of some whole sets. `total` is the number of hashes in all the parts, and
+    `records` is the number of non-empty sets. `keep_repeats` keeps the elements that occur more than once, for `table`.
     """
 
     def __init__(
@@ -92,7 +93,7 @@ class Frequencies:
             return WeightTable(table.finish().view(np.uint8))
 
     def weights_of_part(self, number: int, elements: np.ndarray) -> np.ndarray:
-        """Return the weight of each element of a part, which must be given as it was before."""
+        """Return the weight of each element of part `number`. `elements` must equal what the constructor was given."""
         counts = np.empty(len(elements), np.int64)
         _pick_up(elements, self._bounds[number, :-1].copy(), self._values, counts)
         self._spill.release()
@@ -104,7 +105,7 @@ class Frequencies:
         return hashes, bounds
 
     def _count(self, share: int) -> tuple[int, np.ndarray]:
-        """Count a share. Return its highest count, and if they are wanted, its repeated elements with their counts."""
+        """Count a share. Return its highest count and, with `keep_repeats`, its repeated elements and their counts."""
         starts, stops = self._bounds[:, share].copy(), self._bounds[:, share + 1].copy()
         length = int((stops - starts).sum())
         table, counts, repeated = (
@@ -127,7 +128,7 @@ def _share_of(element: uint64, shares: int) -> uint64:
 
 @kernel
 def _deal(elements: Array[np.uint64], bounds: Out[Array[np.int64]], hashes: Out[Array[np.uint64]]) -> None:
-    """Sort stably by share into `hashes`, by counting. `bounds` must be zeros, and receives the shares' bounds."""
+    """Do a stable counting sort by share, into `hashes`. `bounds` must be zeros, and receives the shares' bounds."""
     shares, start = len(bounds) - 1, 0
     next_offsets = bounds[1:]  # each moves from its share's start to its end
     for element in elements:
@@ -148,9 +149,9 @@ def _count_share(
     counts: Out[Array[np.uint32]],
     repeated: Out[Array[np.int64]],
 ) -> tuple[int, int]:
-    """Replace the hashes in some ranges with how often each comes in them all.
+    """Replace each hash in the ranges `values[starts[i] : stops[i]]` with its total count over all those ranges.
 
-    Return the highest count, and how many elements come more than once. Their slots are written to `repeated`.
+    Return the highest count, and how many elements occur more than once. Their slots in `table` go into `repeated`.
     """
     highest = found = length = 0
     for part in range(len(starts)):
@@ -163,7 +164,7 @@ def _count_share(
             at = find_slot(table, mask, values[i])
             table[at], values[i] = values[i], at  # the second pass then needs no search
             counts[at] += 1
-            repeated[uint64(found)] = at  # branchless: it stays only if `found` moves on
+            repeated[uint64(found)] = at  # branchless: the next write overwrites this unless `found` increases
             found += counts[at] == 2
     for part in range(len(starts)):
         for i in range(starts[part], stops[part]):
@@ -179,7 +180,7 @@ def _pick_up(
     values: Array[np.uint64],
     counts: Out[Array[np.int64]],
 ) -> None:
-    """Retrace `_deal`, reading where it wrote. `next_offsets` comes as the start of the part's piece of each share."""
+    """Read each element's count from where `_deal` put it. `next_offsets` must hold each share's start in this part."""
     for i in range(len(elements)):
         share = _share_of(elements[i], len(next_offsets))
         counts[i] = values[next_offsets[share]]
@@ -191,7 +192,7 @@ def storable_weights(highest: int, records: int) -> np.ndarray:
 
     An element that is in all N records weighs about 1 / N², which may be under that range. All weights are then
     multiplied by a power of two, which changes no score. Beyond two million records the range can still be too narrow.
-    An element that is in nearly every record then gets the least allowed weight.
+    An element that is in nearly every record then gets the lowest allowed weight.
     """
     weights = rarity_weights(np.arange(1, highest + 1), records)
     if highest and weights[-1] < LEAST_WEIGHT:
@@ -203,8 +204,8 @@ def storable_weights(highest: int, records: int) -> np.ndarray:
 def rarity_weights(frequencies: np.ndarray, records: int) -> np.ndarray:
     """Return the weight ln((N + 1) / df)² for each of some frequencies df, from 1 to N, the same on every machine.
 
-    N is `records`: those of all sides together, without the empty ones. An element's frequency is how many of them
-    hold it. Every weight is above 0, although that of an element in every record is only about 1 / N².
+    N is `records`, the number of non-empty records in all the inputs. An element's df is how many of those records
+    contain it. Every weight is above 0, although an element that is in every record weighs only about 1 / N².
 
     The logarithm is the element's entry in a binary TF-IDF vector. So the total weight of two sets' common elements is
     the dot product of their vectors, and a set's own total is the square of its vector's length.

@@ -1,4 +1,4 @@
-"""The elements of `shingles="name"`, which `link` and `resolve` use too. Stored indexes depend on them.
+"""The tokenizer for `shingles="name"`, `link` and `resolve`. Changing its output would break stored indexes.
 
 A text is first normalised as by `+loose`. Its elements are then:
 
@@ -7,10 +7,11 @@ A text is first normalised as by `+loose`. Its elements are then:
 - The trigrams of each line, without its spaces. These tolerate typing errors. Spaces are ignored because tables
   disagree on them: "KX-TS108" and "kxts 108" have the same trigrams. Each text field is a line of its own.
 
-A word or a piece is spelled with the prefix "word:", so that the word "fox" is not the trigram of "foxes". A text with
+A word or a piece gets the prefix "word:", so that the word "fox" differs from the trigram "fox" in "foxes". A text with
 symbols but no words is treated as one word.
 
-One kernel spells out a text's elements. Hashing them and listing them both start from that, so the two cannot disagree.
+To **spell** a text is to write the bytes of its elements into a buffer. One kernel, `_spell`, does that for both
+`hash_names` and `spell_name`, so the hashes always agree with the strings.
 """
 
 from typing import NamedTuple
@@ -34,7 +35,7 @@ _SPACE, _NEWLINE, _DIGIT_0, _DIGIT_9 = b" \n09"
 _ELEMENTS_PER_BYTE = 3
 """A byte starts at most one word, one piece and one trigram."""
 _SPELLED_PER_BYTE = 3 + 2 * len(_PREFIX)
-"""A byte is copied into a word, a piece and its line without spaces. The first two may need a prefix."""
+"""A byte is copied at most 3 times: into a word, a piece, and the line without spaces. The first two have prefixes."""
 
 _units = Scratch(np.uint8)
 _spelled = Scratch(np.uint8)
@@ -46,7 +47,7 @@ class Spelling(NamedTuple):
     """The working space for one text. For "Fox 1", `spelled` is "word:foxword:1fox1", whose two trigrams overlap."""
 
     units: Array[np.uint8]
-    """The tokenizer's space, for one line at a time."""
+    """The scratch buffer of `split_units`, which is given one line at a time."""
     spelled: Array[np.uint8]
     bounds: Array[np.int64]
     """The start and the end of each element in `spelled`."""
@@ -63,7 +64,8 @@ def _spelling(text_bytes: int) -> Spelling:
 def hash_names(data: np.ndarray, spans: np.ndarray, longest: int, symbols: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return the element hashes of normalised texts, with repeats, and the offset at which each text's hashes start.
 
-    The hashes are valid until this thread's next call. Without `symbols`, a text that has no words has no elements.
+    Each row of `spans` is a text's start and end in `data`, and `longest` is the most bytes in one text. Without
+    `symbols`, a text that has no words has no elements. The hashes are valid only until this thread's next call.
     """
     hashes, starts = _hashes.get(_ELEMENTS_PER_BYTE * len(data)), np.zeros(len(spans) + 1, np.int64)
     _hash_each(data, spans, symbols, unicode.table().properties, _spelling(longest), hashes, starts)
@@ -117,7 +119,10 @@ def _spell(
 
 @subkernel
 def _spell_line(words: int, joined: Address, space: Spelling, count: int) -> int:
-    """Append the elements of a line that `split_units` has split to the first `count`, and return the new count."""
+    """Append a line's elements after the `count` already in `space`, and return the new count.
+
+    `words` and `joined` are what `split_units` returned for the line.
+    """
     units, spelled, bounds = address_of(space.units), space.spelled, space.bounds
     edges, text = pointer(units, int32), pointer(joined, uint8)
     for word in range(words):

@@ -2,12 +2,13 @@
 
     | homes | records | the usual weight | slot | slot | ... | checksum |        a slot: | element | weight |
 
-`records` is the N of the formula (see `frequencies.py`). Most elements are held by only one record, so they are left
-out, and every element that the table lacks has the **usual weight**. A weight is stored as the bits of a float64.
+`records` is the number of non-empty records that the weights were learnt from, the N of the IDF formula in
+`frequencies.py`. Most elements occur in only one record, so those are not stored. Any element that is not in the table
+gets their weight, the **usual weight**. A weight is stored as the bits of a float64.
 
-An element's **home** is its top 32 bits, scaled to the range of `homes`. The elements ascend, and each lies in its home
-slot, or else just after the element before it. So a look-up starts at the home, and stops at an empty slot, which is 0,
-or at a greater element.
+The table uses linear probing, with its elements in ascending order. An element's **home** is the slot that it hashes
+to: its top 32 bits, scaled to lie below the number `homes`. If that slot is taken, the element goes just after the
+previous element. So a look-up starts at the home, and stops at the element, a greater one, or an empty slot (0).
 """
 
 from collections.abc import Iterable
@@ -29,7 +30,7 @@ _HOMES_PER_ELEMENT = 1.25
 MOST_ELEMENTS = 100_000_000
 """The table is one value in LMDB, which must be under 2 GiB."""
 _SLOTS_AT_ONCE = 4
-"""The first slots are compared without a branch, which would be mispredicted. That halves the time of a look-up."""
+"""This many slots are compared without branching. Avoiding mispredicted branches halves the time of a look-up."""
 _LOOKED_UP_AHEAD = 16
 """The home of the element this far ahead is prefetched, so that the cache misses overlap."""
 
@@ -74,7 +75,7 @@ def homes_for(count: int) -> int:
 def table_words(
     homes: int, records: int, usual_weight: float, parts: Iterable[tuple[np.ndarray, np.ndarray]]
 ) -> Iterable[np.ndarray]:
-    """Yield the words of a table, a piece at a time. `parts` has the elements in ascending order, and their weights."""
+    """Yield a table's uint64 array in pieces. `parts` yields (elements, weights), in ascending order of element."""
     head = np.array([homes, records, np.float64(usual_weight).view(np.uint64)], np.uint64)
     checksum, slots = xxhash.xxh3_64(head.data), 0
     yield head

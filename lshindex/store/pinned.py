@@ -3,9 +3,9 @@
 Segments never change, so a snapshot stays valid for as long as their pages are not reused. An open LMDB read
 transaction, the **pin**, ensures that. It blocks no writer, but the file grows by all that is written meanwhile.
 
-A process has no pin if it may not write to lock.mdb, if it inherited the snapshot by a fork, or once its map has been
-reopened to grow. It can still read the state until a writer deletes one of its segments or tables. After that, reads
-raise an error, and never give another state.
+A snapshot has no pin in three cases: the process may not write to the index's files, it inherited the snapshot through
+a fork, or it has had to reopen LMDB with a larger memory map. The snapshot can then be read only until a writer deletes
+one of its segments or tables. After that, reads raise an error. They never return data from another state.
 """
 
 import contextvars
@@ -25,9 +25,9 @@ _open: contextvars.ContextVar[tuple["Pinned", ...]] = contextvars.ContextVar("ls
 
 
 class Pinned:
-    """Stands in for an `Environment`, and makes every read see one state. It is the resource of a `Guard`.
+    """A read-only proxy for an `Environment`, whose reads all see one state. A `Guard` calls `acquire` and `release`.
 
-    `owner` is the handle whose reads it covers. Unlike the environment, it cannot write.
+    `owner` is the `Handle` on which the snapshot was opened. Reads through other handles are not affected.
     """
 
     def __init__(self, environment: Environment, owner: object) -> None:
@@ -61,20 +61,20 @@ class Pinned:
             self._file.pins.pop(self, None)
 
     def read(self, action: Callable[[Snapshot], Result], draft: Manifest | None = None) -> Result:
-        """Run an action on the state. Any thread may call this, and none needs to pass a `draft`."""
+        """Run an action on the pinned snapshot, from any thread. `draft` is ignored: the state is already fixed."""
         return self._environment.use(lambda file: self._read(file, action))
 
     def _read(self, file: MappedFile, action: Callable[[Snapshot], Result]) -> Result:
-        pin = file.pins.get(self)  # this keeps the pin while the action runs, even if another thread ends the snapshot
+        pin = file.pins.get(self)  # this reference keeps the pin alive, even if another thread ends the snapshot
         if pin is not None:
             try:
                 return action(self._snapshot)
             finally:
-                del pin  # or a traceback would keep it too
+                del pin  # otherwise an exception's traceback would keep the LMDB transaction open
         return file.read(lambda latest: self._read_without_pin(file, latest, action), None)
 
     def _read_without_pin(self, file: MappedFile, latest: Snapshot, action: Callable[[Snapshot], Result]) -> Result:
-        """Look for the state's segments and tables in the last commit, whose snapshot is `latest`."""
+        """Run an action on our manifest, if its segments and tables still exist in `latest`, the last commit."""
         manifest = self._snapshot.manifest
         if latest.manifest == manifest:
             return action(latest)
@@ -88,7 +88,7 @@ class Pinned:
         try:
             return file.read_afresh(with_them, manifest)
         except DamageError:
-            if were_found:  # so this is real damage, and not a missing part
+            if were_found:  # every segment and table still exists, so this is real damage
                 raise
             raise self._lost() from None
 
