@@ -1,14 +1,16 @@
-"""The k nearest neighbours of each of many sets: a top-k query for each, against a table that serves only this job.
+"""The k nearest neighbours of each of many sets: a top-k query for each, against a temporary hash table.
 
-The sets that can be neighbours are first copied into one segment, the **pool**, in the order of their groups and then
-of their keys. That gives three things:
+The sets that can be neighbours are first copied into one segment, the **pool**, sorted by group and then by key. A
+**group** is the records that are equal in the fields of `same`. A set's **place** is its row number in the pool. The
+pool has three benefits:
 
-- A set's place in the pool serves as its key. So ties go to the lowest real key, and a result names its row directly.
-- A group is a range of places. A query sees only its own range, as if that were the whole segment.
-- Of a run of identical sets, only the first few can ever be among the k best. The others are left out of the pool,
-  which keeps many copies of one set from taking quadratic time.
+- The place serves as the set's key. So ties go to the lowest real key, and a result needs no look-up to find its row.
+- A group is a range of places. A query sees only its own group's range, as if that were the whole segment.
+- Among identical sets, only the first few can ever be among the k best. The others are left out of the pool, so that
+  many copies of one set do not take quadratic time.
 
-Within one batch, each set asks for k + 1 matches. It then drops itself or, if it is not among them, the last one.
+If there is only one input, a query can match itself. So it asks for k + 1 matches, and then drops itself or, if it is
+not among them, the last match.
 """
 
 import contextlib
@@ -40,7 +42,7 @@ _QUERIES_AT_ONCE, _ELEMENTS_AT_ONCE = 1 << 10, 1 << 18
 _PLACE = np.dtype(">u4")
 """A place as a key. It is big-endian, so that the bytes sort as the numbers do."""
 _HELD_BYTES = 64 << 20
-"""A larger pool has its pages released after each task. For a small one, mapping them again would cost too much."""
+"""A larger pool releases its mapped pages after each task. In a smaller one, the page faults would cost too much."""
 
 
 class NeighbourSearch:
@@ -85,7 +87,7 @@ class NeighbourSearch:
             found = pool.search(queries, None if group_ids is None else group_ids[own])
             return len(own), found, self._pairs(own, found, rows)
 
-        # A task's results must fit in the working space, or its search would start over with a larger one.
+        # A task's results must fit in the initial result buffer, or its search would start over with a larger one.
         most_queries = max(1, min(_QUERIES_AT_ONCE, FIRST_RESULTS // min(self._asked, len(rows))))
         tasks = cuts(starts_from(np.diff(sets.starts)[left]), _ELEMENTS_AT_ONCE, most_queries)
         has_warned = False
@@ -116,7 +118,7 @@ def _without_spare_copies(
 ) -> np.ndarray:
     """Of the `rows` that have identical sets and are in one group, keep only the first `most`."""
     identities = sets.fingerprints[rows]
-    unknown = np.flatnonzero(identities == 0)  # such a set is known only by its registers
+    unknown = np.flatnonzero(identities == 0)  # these sets have no fingerprint, so hash their registers instead
     for part in part_ranges(np.zeros(len(unknown), np.int64)):
         registers = sets.registers[rows[unknown[part]]]
         data = np.frombuffer(bytearray(registers.tobytes() + SLACK), np.uint8)
@@ -135,7 +137,7 @@ def _salts(group_ids: np.ndarray) -> np.ndarray:
 
 
 class _Pool:
-    """A copy of some rows of `sets`, and the table that searches them under a plan. It is thread-safe."""
+    """A copy of some rows of `sets`, with the band table or posting lists that `plan` needs. It is thread-safe."""
 
     def __init__(
         self,
@@ -200,7 +202,7 @@ class _Pool:
         return segments
 
     def _as_listed(self, segments: np.ndarray) -> np.ndarray:
-        """Return `Searchable.as_listed` for some segments."""
+        """Copy some segments, with the reduced sizes that thinned posting lists need (see `temporary.py`)."""
         listed = segments.copy()
         listed["sizes"] = self._listed_sizes.ctypes.data + 8 * segments["first_row"]
         return listed

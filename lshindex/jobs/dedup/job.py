@@ -72,7 +72,7 @@ def keep_rule(keep: Any) -> KeepRule:
 class Protected:
     """A source of `against`: an index that the caller gave, or else a temporary index of a batch.
 
-    An open index holds seven file descriptors, and there may be thousands of sources, so each is open only in use.
+    An open index holds seven file descriptors, and there may be thousands of sources, so each is opened only as needed.
     """
 
     def __init__(self, settings: Settings, index: Index | paths.IndexPath | None = None) -> None:
@@ -109,21 +109,21 @@ class Protected:
 class Job:
     options: DedupOptions
     settings: Settings
-    """For comparing the batch with itself. With `idf` they are weighted."""
+    """The settings for comparing the batch with itself. With `idf`, they have `weighted=True`."""
     index_settings: Settings
-    """Those of the indexes, and for a new one. Without an index, they are what the caller gave."""
+    """The settings that the indexes share, or else the caller's. `exact` is the caller's. A new index gets these."""
     idf: bool
-    """Whether rare elements count for more, as the options or the indexes may ask."""
+    """Whether elements get IDF weights, because either the options or the indexes have `idf`."""
     question: Question
     keep: KeepRule
     sketcher: Sketcher
-    """For the batch. It keeps the elements if either the options or one of the indexes is exact."""
+    """The batch's sketcher. It keeps the element hashes if the caller asked for `exact`, or any index is exact."""
     index: Index | None
     """The survivors of earlier batches. None if the options name no index, or one that is yet to be created."""
     against: list[Protected]
-    """The protected sources. One that was given as a batch is a temporary index of it."""
+    """The sources of `against`. A source that was given as a batch is stored in a temporary index."""
     unread: list[tuple[Source, Protected]]
-    """With `idf`, each protected batch and its index, which is not filled until the weights are known."""
+    """With `idf`, each batch of `against` and its temporary index, which is filled only once the weights are known."""
     threads: int
     display: Display
 
@@ -133,7 +133,7 @@ class Job:
         return {same_fields.OPTION: self.options.same, Option("keep"): (self.keep.field,) if self.keep.field else ()}
 
     def stored_texts(self) -> list[dict[str, same_fields.TextTally]]:
-        """Count the texts that the indexes hold in the fields of `same`."""
+        """Count the indexes' string values in the fields of `same`, for the warning about values that look alike."""
         same, parts = self.options.same, []
         for protected in self.against if same else ():
             with protected.opened() as store:
@@ -143,7 +143,7 @@ class Job:
         return parts
 
     def open_or_create_index(self) -> contextlib.AbstractContextManager[Index | None]:
-        """Open the index of survivors, if the options name one. A new one appears only if no error is raised."""
+        """Open the index of survivors, if the options name one. A new index is created only if the job succeeds."""
         if self.index is not None or self.options.index is None:
             return contextlib.nullcontext(self.index)
         return paths.open_or_create(path_name(self.options.index), self.index_settings.as_dict(), may_merge=False)
@@ -157,7 +157,7 @@ class Outcome(NamedTuple):
 
 @contextlib.contextmanager
 def open_job(options: DedupOptions, protected: list[Items], display: Display) -> Iterator[Job]:
-    """Open what the options name, for the length of a `with` statement. `protected` lists the sources of `against`."""
+    """Open the job's indexes, agree on its settings, and yield it. `protected` lists the sources of `against`."""
     threads, keep = worker_count(options.workers), keep_rule(options.keep)
     with contextlib.ExitStack() as stack:
         index = None if options.index is None else stack.enter_context(_for_writing(options.index))
@@ -221,7 +221,7 @@ class _Stored(NamedTuple):
 
 
 def _inspect(source: Index | paths.IndexPath, written: Index | None, same: Sequence[str]) -> _Stored:
-    """Refuse an index that lacks the fields of `same`, or is the one that will be `written`."""
+    """Return an index's name and settings. Refuse it if it lacks the fields of `same`, or is also `written`."""
     with paths.for_reading(source, "against") as index:
         store = internals(index).handle.environment
         if written is not None and store.folder is internals(written).handle.environment.folder:
@@ -232,7 +232,7 @@ def _inspect(source: Index | paths.IndexPath, written: Index | None, same: Seque
 
 @contextlib.contextmanager
 def _for_writing(argument: Index | paths.IndexPath) -> Iterator[Index | None]:
-    """Open the index that an argument is or names. Yield None if it does not exist yet."""
+    """Yield a writable index, given an `Index` or a path. Yield None if there is no index at the path yet."""
     if isinstance(argument, Index):
         internals(argument).handle.for_writing()  # refuses one that is read-only, before any work is done
         yield argument

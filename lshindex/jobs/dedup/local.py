@@ -1,18 +1,18 @@
 """A deduplication on this machine.
 
-The whole batch is sketched first. Every row starts as a survivor, and then up to three passes drop rows:
+The whole batch is sketched first. Every row starts as a **survivor**, a row that is kept. Up to three passes then drop:
 
-1. those that match a protected set, of `against`;
-2. those that match a survivor of an earlier batch, in `index`;
-3. those that match a survivor of this batch that is preferred to them, by `keep` or by coming first.
+1. the rows that match a set in `against`, whose sources are **protected**: they are only read;
+2. the rows that match a survivor of an earlier batch, in `index`;
+3. the rows that match a survivor of this batch which is preferred to them, by `keep` or by coming first.
 
-A dropped row takes no part in later passes, so every drop names something that is kept. Last, the survivors are added
-to `index`. With `mirror`, the keys that the batch lacks are removed from it before the passes, and those that were
-dropped are removed after them.
+A dropped row takes no part in later passes, so every dropped row is reported with a record that is kept. Last, the
+survivors are added to `index`. With `mirror`, the stored keys that the batch lacks are removed from `index` before the
+passes, and the keys of dropped rows are removed after the passes.
 
-A batch can be given again, as after a crash, and gets the same result. For that, a row that the index holds under the
-same key, with the same contents and values of `same`, counts as *already stored*: it is the same record, and not a
-copy of it. It is not dropped in passes 2 and 3, and it is preferred to the rows that are new.
+A batch can be given again, as after a crash, and gets the same result. For that, a row counts as **already stored** if
+the index has its key with the same contents and values of `same`. Such a row is the stored record itself, and not a
+copy. It is not dropped in passes 2 and 3, and it is preferred to the rows that are new.
 """
 
 from __future__ import annotations
@@ -58,7 +58,7 @@ class Passes:
         for option, names in job.extra.items():
             source.request_fields(names, option)
         self._weighing: Weighing | None = None
-        if job.idf:  # the weights may depend on the index, so they are given only once that is locked
+        if job.idf:  # the weights may come from the index, so `make_all` applies them, under the writer's lock
             sources = [source, *(batch for batch, _ in job.unread)]
             sides = first_pass(sources, job.index_settings, job.threads, job.display, sketching)
             self._weighing = Weighing(sides, job.index_settings, job.threads, job.display)
@@ -70,14 +70,14 @@ class Passes:
         group_ids = group_ids_of(rows, options.same)
         self._batch = SketchedBatch(rows, corpus, job.threads, job.display, options.same, group_ids, colliders)
         self._priorities = job.keep.priorities(rows.length, rows.fields, source.locate)
-        if job.keep.name == "longest":  # length counts the input's own weights, but not IDF weights
+        if job.keep.name == "longest":  # these sizes include the input's own weights, but not IDF weights
             self._priorities = rows.sets.sizes
         note_unknown(group_ids, options.same)
         self._job, self._source = job, source
         self._index: SurvivorIndex | None = None
 
     def make_all(self, stored: Index | None = None, draft: Draft | None = None) -> Outcome:
-        """Make the passes. With an index of survivors, `draft` is its open transaction."""
+        """Run the passes. `stored` is the index of earlier survivors, if any, and `draft` is its open transaction."""
         store = None if stored is None else internals(stored).handle.environment
         if self._job.options.mirror and store is not None and draft is not None:
             mirror = Mirror(store, draft)
@@ -96,7 +96,11 @@ class Passes:
         return outcome
 
     def _weigh(self, weighing: Weighing, store: Environment | None, draft: Draft | None) -> bool:
-        """Weigh the batch, and fill the indexes of the protected batches. Return whether new weights were learnt."""
+        """Weigh the batch, and fill the temporary indexes of `against`. Return whether new weights were learnt.
+
+        The weights are those of `store` or, without it, of the first index in `against`. If `store` is empty, or there
+        is no index at all, they are learnt from the batch and the batches in `against`.
+        """
         job = self._job
         lenders = [protected for protected in job.against if protected.has_own_weights]
         if store is not None and draft is not None:
@@ -148,7 +152,7 @@ class Passes:
             if len(new_rows) and already_stored.any() and survivors.drop_count > drops_before_pass_3:
                 # If this batch is given again, all its survivors will be stored, with no record of which came first.
                 # Repeat pass 3 in that state, so that both results are equal. The same rows are dropped, but some
-                # name another survivor.
+                # are reported as copies of a different survivor.
                 now_stored = survivors.mask.copy()
                 survivors.undo_drops(drops_before_pass_3)
                 self._drop_copies_within_batch(now_stored)
@@ -160,7 +164,7 @@ class Passes:
         )
 
     def _drop_copies_within_batch(self, already_stored: np.ndarray) -> None:
-        """Make pass 3. With `within=False`, rows that are already stored still drop their copies."""
+        """Run pass 3. With `within=False`, rows that are already stored still drop their copies."""
         if self._job.options.within:
             self._survivors.drop_inner_copies(self._job.settings, self._batch.rows.length, already_stored)
         elif self._index is not None:

@@ -1,13 +1,15 @@
-"""One-to-one matching against an index, which can only be asked for a left row's best candidates.
+"""One-to-one matching against an index, where the only available search is for a left row's best stored records.
 
 `pair_off` in `partners.py` searches both tables. Here only the left rows search, by deferred acceptance (Gale and
 Shapley). A row **proposes** to its candidates, best first. A stored record keeps the best row that has proposed to it,
-its **holder**, and a row that it gives up proposes to its next candidate. Both sides rank pairs in the same order: by
-score, then by left row, then as the index breaks ties. So only one matching is stable, and it is the one that comes
-from taking all the pairs in that order.
+its **holder**. A row that is rejected or displaced proposes to its next candidate. Both sides rank pairs in the same
+order: by score, then by left row, then by stored key. So only one matching is stable, and it equals the greedy one,
+which goes through all the pairs in that order and takes each pair whose two records are still unmatched.
 
-Most rows keep their first candidate, so they ask for only one. A row that has been turned down asks for a longer list
-in the next round. **Twins**, which are left rows with equal elements and equal `same` fields, share one search.
+Most rows keep their first candidate, so each first asks for only one. A **free** row is one with no partner yet. If all
+its candidates have rejected it, it asks for a longer list in the next round.
+
+**Twins** are left rows with equal elements and equal `same` fields. They have the same candidates, and share a search.
 """
 
 from collections.abc import Callable, Iterator
@@ -24,12 +26,15 @@ from lshindex.progress import Advance, Display, unreported
 from lshindex.threads import in_order
 
 _GROWTH_BITS = 3
-"""Each longer list is 8 times the last. Searching again costs more than a few surplus candidates do."""
+"""The length of a candidate list is a power of 8. Searching again costs more than a few surplus candidates do."""
 _TASK_QUERIES, _TASK_MATCHES = 256, 1 << 16
 """The most queries in a thread's task, and the most candidates, unless a single query wants more."""
 
 Search = Callable[[np.ndarray, int], Matches]
-"""Finds the k best stored records for each of some ascending left rows, best first. Its `rows` are their places."""
+"""Takes ascending left rows and a k, and finds each row's k best stored records, best first.
+
+`Matches.rows` holds the records' **places**: their row numbers in the index (see `store/snapshot.py`).
+"""
 
 
 def task_cuts(count: int, k: int) -> Iterator[slice]:
@@ -42,11 +47,11 @@ class _State(NamedTuple):
     """The matching so far. All but `holders` have an item for each left row."""
 
     firsts: Array[np.int64]
-    """The row's first twin, which may be itself."""
+    """The lowest row among the row's twins, which may be the row itself."""
     earlier: Array[np.int64]
     """The twin just before the row, or the row itself if it is the first."""
     tried: Out[Array[np.int64]]
-    """How many of its best candidates are known to have better holders. A holder only ever gives way to a better."""
+    """How many of the row's best candidates have a better holder. Holders only improve, so these need no retry."""
     partners: Out[Array[np.int64]]
     """The place that the row holds, or `NO_ROW`."""
     scores: Out[Array[np.float64]]
@@ -55,20 +60,26 @@ class _State(NamedTuple):
 
 
 class _Lists(NamedTuple):
-    """The candidates of some first twins, which are in ascending order."""
+    """Candidate lists, end to end. The list for row `firsts[i]` and its twins starts at `starts[i]`.
+
+    `firsts` is in ascending order.
+    """
 
     firsts: Array[np.int64]
     starts: Array[np.int64]
     places: Array[np.int64]
     scores: Array[np.float64]
     k: int
-    """How many candidates were asked for. A shorter list is complete."""
+    """How many candidates were asked for. If a list is shorter, its row has no more candidates."""
 
 
 def propose_in_turn(
     search: Search, rows: np.ndarray, identities: np.ndarray, places: int, workers: int, display: Display
 ) -> Matches:
-    """Match some left rows one to one, and return the pairs by left row. Twins have equal `identities`."""
+    """Match the left `rows` one to one, and return the pairs sorted by left row.
+
+    `identities` has a hash for every left row, which is equal for twins. `places` is the number of places in the index.
+    """
     count = len(identities)
     state = _State(
         *_twins(identities),
@@ -115,7 +126,7 @@ def _tasks(free: np.ndarray, state: _State) -> list[tuple[np.ndarray, np.ndarray
     firsts, kinds, sizes = np.unique(state.firsts[free], return_inverse=True, return_counts=True)
     tried = np.zeros(len(firsts), np.int64)
     np.maximum.at(tried, kinds, state.tried[free])
-    # Each free twin needs an untried candidate. Rounding up leaves few different lengths, each a batch of queries.
+    # Each free twin needs an untried candidate. Round k up to a power of 8, so that many queries share a batch.
     levels = np.ceil(np.log2(tried + sizes) / _GROWTH_BITS).astype(np.int64)
     tasks = []
     for level in np.unique(levels).tolist():
@@ -128,9 +139,10 @@ def _tasks(free: np.ndarray, state: _State) -> list[tuple[np.ndarray, np.ndarray
 
 @kernel
 def _propose(free: Out[Array[np.int64]], lists: _Lists, state: _State) -> int:
-    """Let each free row propose, and then the row that it displaces, and so on, for as long as `lists` suffice.
+    """Let each free row propose, and then the row that it displaces, and so on, while `lists` has their candidates.
 
-    The rows that need another search are written over the start of `free`, and counted. Each chain leaves at most one.
+    Write the rows that need another search over the start of `free`, and return their number. Each chain of
+    displacements leaves at most one such row, so no unread item of `free` is overwritten.
     """
     waiting = 0
     for i in range(len(free)):

@@ -1,7 +1,8 @@
-"""`link` with an index as its second side. Each left record is a query, so the index is never read as a whole.
+"""`link` with an index as its second (right) side. Each left record is a query, so matching does not load the index.
 
-The index's own search gives the scores, under whatever weights it has. All reads must be inside `Index.snapshot`, since
-stored records are known by their places (see `store/snapshot.py`) until the matches are final.
+The scores come from the index's own search, with the index's weights. Until the matches are final, a stored record is
+identified by its place, a row number that is valid for only one state of the index (see `store/snapshot.py`). So all
+reads must be inside `Index.snapshot`.
 """
 
 import functools
@@ -67,7 +68,7 @@ def require_linkable(index: Index, options: LinkOptions) -> None:
 
 
 class StoredSide(Side):
-    """An index as the second side. It has texts if it stores the fields that its records were read from."""
+    """An index as the second side. Its texts can be shown only if it stores the fields that they were read from."""
 
     def __init__(self, given: Any, index: Index) -> None:
         """`given` is the caller's `Index` or path, which outlives the open `index`."""
@@ -88,7 +89,7 @@ class StoredSide(Side):
         return super().fields(keys, names)
 
     def detach(self, keys: Keys, names: Sequence[str]) -> None:
-        """Copy some fields of the matches for a listing, which is made after the snapshot has ended."""
+        """Cache these fields of the matched records, since the results are listed after the snapshot has ended."""
         if names:
             self._kept[tuple(names)] = self.fields(decode_keys(keys), names)
         self.items = self._given
@@ -112,10 +113,10 @@ class _Searcher:
         }
 
     def find(self, rows: np.ndarray, k: int, threshold: float) -> Matches:
-        """Return the k best matches of each row, best first, with the places of the stored records as their `rows`."""
+        """Return each left row's k best matches, best first. `Matches.rows` holds the stored records' places."""
         question, sets = ask(self._store.settings, threshold, k, "cosine", 1.0), take_sets(self._left.sets, rows)
         filters = None
-        if self._names:  # each query is given as a group of its own, so that it gets a filter of its own
+        if self._names:  # give each query a different group id, so that filter i belongs to query i
             filters, _ = same_fields.filters_for(take_fields(self._fields, rows), self._names, np.arange(len(rows)))
 
         def search(snapshot: Snapshot) -> Matches:
@@ -127,7 +128,7 @@ class _Searcher:
         return self._store.read(search, self._draft)
 
     def find_top(self, rows: np.ndarray, k: int, threshold: float, workers: int, advance: Advance) -> Matches:
-        """Do as `find` does, on threads."""
+        """Return the same as `find`, using several threads."""
 
         def work(cut: slice) -> tuple[int, Matches]:
             return len(rows[cut]), self.find(rows[cut], k, threshold)
@@ -141,7 +142,11 @@ class _Searcher:
 
 
 def find_stored_links(side: Side, index: Index, options: LinkOptions, workers: int, display: Display) -> Links:
-    """Read the left side, and match it with an index. The right rows number only the records that are needed."""
+    """Read the left side, and match it with an index.
+
+    The result's `right_keys` has only the stored records that are matches or among a row's two best candidates, unless
+    unmatched records are to be listed too. `right_rows` are positions in `right_keys`, and not places in the index.
+    """
     handle, sketcher, _ = internals(index)
     store, source = handle.environment, side.source(sketcher)
     refuse_weights(source)
@@ -173,7 +178,7 @@ def find_stored_links(side: Side, index: Index, options: LinkOptions, workers: i
         left_rows=matches.queries,
         right_rows=matches.rows,
         scores=matches.scores,
-        shared=matches.scores * left.sets.sizes[matches.queries],  # as if the two records were of one size
+        shared=matches.scores * left.sets.sizes[matches.queries],  # an estimate: it assumes equal sizes
         left_keys=left.keys,
         right_keys=store.read(lambda snapshot: snapshot.keys_at(needed)),
         right_count=count,
