@@ -95,7 +95,7 @@ class Pinned:
     def _lost(self) -> StorageError:
         return StorageError(
             f"The snapshot of {self._environment.name} has ended, since a writer has freed a part of it. This process "
-            "could not prevent that: it may not write to the index's folder, or was forked, or had to map the growing "
+            "could not prevent that: it may not write to the index's files, or was forked, or had to map the growing "
             "file again. Take a new snapshot, or work on a backup."
         )
 
