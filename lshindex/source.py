@@ -20,6 +20,15 @@ Columns and matrices come from libraries that need not be installed, so no narro
 """
 
 
+class KeyDoubt(NamedTuple):
+    """A part of a source whose records may have been given the wrong keys."""
+
+    name: str
+    """What a message calls that part."""
+    positions: slice
+    reason: str
+
+
 class Chunk(NamedTuple):
     """Some consecutive records: about a megabyte of them is a good size."""
 
@@ -138,9 +147,9 @@ class Source(ABC):
         """After a pass, say why some records may not have been delivered, as a clause. It is empty if all were."""
         return ""
 
-    def doubt_about_keys(self) -> str:
-        """After a pass, say why the keys may not be the ones that the caller meant. It is empty if there is no sign."""
-        return ""
+    def key_doubts(self) -> Iterator[KeyDoubt]:
+        """After a pass, yield each sign that some keys are not the ones that the caller meant."""
+        return iter(())
 
     def fields_read(self) -> Sequence[ItemFields]:
         """The different fields that the loaded records were read from, if they came from a file or a table."""

@@ -16,7 +16,7 @@ from lshindex.index import Index, internals, writes
 from lshindex.index.sources import opened, request_stored
 from lshindex.progress import Advance, Display, display_for
 from lshindex.settings import Settings
-from lshindex.source import Chunk, ItemFields, Items, Source
+from lshindex.source import Chunk, ItemFields, Items, KeyDoubt, Source
 
 
 class _Parts(Source):
@@ -49,8 +49,8 @@ class _Parts(Source):
     def omission(self) -> str:
         return "" if self._shards.inputs is None else self._shards.inputs.omission()
 
-    def doubt_about_keys(self) -> str:
-        return "" if self._shards.inputs is None else self._shards.inputs.doubt_about_keys()
+    def key_doubts(self) -> Iterator[KeyDoubt]:
+        return iter(()) if self._shards.inputs is None else self._shards.inputs.key_doubts()
 
     def fields_read(self) -> Sequence[ItemFields]:
         return [] if self._shards.inputs is None else self._shards.inputs.fields_read()

@@ -11,5 +11,6 @@ only way to the data: it scans the records, takes some of them again, and copies
     copies, results                 writing records as they were, and writing tables of results
     edits                           cutting parts out of the texts of records as they are written
     parts, checkpoints              cutting inputs up for workers, and saving their sketches for `work`
+    omissions                       signs that some records are missing, for `mirror`
     streams/, remote/               bytes: compression, encodings, output files and object storage
 """

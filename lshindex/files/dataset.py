@@ -28,17 +28,16 @@ from lshindex.files.fields import MISSING, Fields, value_at
 from lshindex.files.folders import look_up
 from lshindex.files.formats.formulas import Findings
 from lshindex.files.formats.html import markup_note, with_visible_text
+from lshindex.files.omissions import key_doubts, omissions
 from lshindex.files.parts import PART_BYTES, Loaded, Part, Reading
 from lshindex.files.reader import (
     Caution,
     Extent,
     FieldColumn,
     Format,
-    Omission,
     Parsed,
     Reader,
     RowNumbers,
-    TextsGuessed,
     as_list,
     items_at,
     keys_of,
@@ -50,7 +49,7 @@ from lshindex.ingest.texts import Texts
 from lshindex.messages import Message, Option
 from lshindex.progress import Advance, BytesRead, Display, unreported
 from lshindex.results import Key
-from lshindex.source import SEPARATOR, STORED, Chunk, Separated, Source
+from lshindex.source import SEPARATOR, STORED, Chunk, KeyDoubt, Separated, Source
 
 Positions = Sequence[int] | NDArray[np.integer]
 """A position is a record's number among those that the last scan delivered. The first is 0."""
@@ -141,21 +140,13 @@ class Dataset(Source):
     def omission(self) -> str:
         if self.skipped:
             return f"{counted(self.skipped, 'bad record')} could not be read"
-        # A failed download or pipe leaves no bytes, or leaves an error message, which has no ids.
-        for reader in self.readers if self.are_files else ():
-            if not reader.size and reader.format is not Format.FOLDER:
-                return f"{reader.path} is empty"
-        used = self.readers_used()
-        without_ids = [reader for reader in used if reader.numbered]
-        if 0 < len(without_ids) < len(used):
-            return f"{without_ids[0].path} has no ids, unlike the rest of the input"
-        notes = (note for note in self.notes if isinstance(note, Omission))
-        return next((f"some of the input may be missing ({note.removesuffix('.')})" for note in notes), "")
+        return next(omissions(self._counts(), self.notes), "")
 
-    def doubt_about_keys(self) -> str:
-        if not self.has_ids:
-            return Message("Its records have no ids, so they are keyed by file and row. Name their field with `id=`.")
-        return next((note for note in self.notes if isinstance(note, TextsGuessed)), "")
+    def key_doubts(self) -> Iterator[KeyDoubt]:
+        return key_doubts(self._counts())
+
+    def _counts(self) -> dict[Reader, int]:
+        return {reader: sum(len(block.rows) for block in self._loaded.get(reader, ())) for reader in self.readers}
 
     def files(self) -> Iterator[Location]:
         """Yield every file that is read, even one that comes through standard input."""

@@ -121,6 +121,8 @@ def _contents(folder: Location, names: list[str], fields: Fields, encoding: str 
     if shards and (fields.names() or not others):
         if not fields.names() and not found.isdisjoint(unsure):
             notes.insert(0, f"The files in {folder} are read as files of records, and not as a text each.")
+        if empty:
+            notes.append(Omission(f"Left out of {folder}, as empty: {_some_of(empty)}."))
         if others:
             note = f"Left out of {folder}, as not holding records: {_some_of(others)}."
             may_be_damaged = not {suffixes[name] for name in shards}.isdisjoint(suffixes[name] for name in others)

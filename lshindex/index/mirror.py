@@ -61,14 +61,19 @@ class Mirror:
         self._seen = np.zeros(store.read(lambda snapshot: snapshot.searchable.places, self._before), bool)
         """For each place in the manifest `_before`, whether that row's key has occurred in the input."""
         self._lost_fields: set[str] = set()
-        self.records = self.unchanged = 0
-        """How many records the input has had so far, and how many of those equal their stored version."""
+        self._were_stored = [np.zeros(0, bool)]
+        """For each record of the input so far, in batches, whether the index had its key."""
+        self.unchanged = 0
+        """How many of those records equal their stored version."""
 
     def note(self, keys: Keys) -> None:
         """Record that the input has some keys."""
         places = self._store.read(lambda snapshot: snapshot.find(keys), self._before)
+        self._note_places(places)
+
+    def _note_places(self, places: np.ndarray) -> None:
         self._seen[places[places >= 0]] = True
-        self.records += len(places)
+        self._were_stored.append(places >= 0)
 
     def changed(self, batches: Iterable[Rows]) -> Iterator[Rows]:
         """Record that the input has the keys of these rows, and yield only the rows that are new or have changed."""
@@ -76,7 +81,6 @@ class Mirror:
         for rows in batches:
             unchanged = self._store.read(lambda snapshot: self._unchanged(snapshot, rows), self._before)  # noqa: B023
             given |= rows.fields.keys()
-            self.records += rows.length
             self.unchanged += int(unchanged.sum())
             if not unchanged.all():
                 yield rows.take(np.flatnonzero(~unchanged))
@@ -95,31 +99,36 @@ class Mirror:
         # If a key occurs twice, its first row may have replaced the stored one. So the second is always written.
         unchanged[stored] &= ~self._seen[places[stored]]
         unchanged[[later for _, later in repeated_rows(rows.keys, hashes)]] = False
-        self._seen[places[stored]] = True
+        self._note_places(places)
         return unchanged
 
     def remove_absent(self, source: Source) -> int:
         """Remove the keys that the input lacks, and return their number. The input must have been read to its end.
 
         If the input was empty, or part of it was skipped, a stored key may only seem to be absent. Then this logs a
-        warning and removes nothing. If the input has none of the stored keys, and seems to be keyed wrongly, this
-        raises an error.
+        warning and removes nothing. If a part of the input seems to be keyed wrongly, and has none of the stored keys,
+        this raises an error.
         """
-        parts = self._store.read(lambda snapshot: list(self._absent(snapshot)), self._before)
-        if parts and self.records and not self._seen.any() and (doubt := source.doubt_about_keys()):
-            raise InvalidValueError(
-                Message(
-                    "`mirror=True` would replace every record of {}, since the input has none of its keys. "
-                    "Nothing was changed. {} If that is meant, build a new index.",
-                    self._store.name,
-                    doubt,
-                )
-            )
-        if not (doubt := source.omission() if self.records else "the input is empty") or not parts:
-            return sum(map(self._draft.remove, parts))
+        if not (parts := self._store.read(lambda snapshot: list(self._absent(snapshot)), self._before)):
+            return 0
         absent = counted(sum(len(keys.starts) - 1 for keys in parts), "stored record")
-        _log.warning(f"No record was removed for being absent, since {doubt}. The input seemed to lack {absent}.")
-        return 0
+        were_stored = np.concatenate(self._were_stored)
+        for name, positions, reason in source.key_doubts():
+            if not were_stored[positions].any():
+                raise InvalidValueError(
+                    Message(
+                        "`mirror=True` would remove {} from {}, and {} has none of the stored keys. "
+                        "Nothing was changed. {} If that is meant, build a new index.",
+                        absent,
+                        self._store.name,
+                        name,
+                        reason,
+                    )
+                )
+        if reason := source.omission() or ("" if len(were_stored) else "the input is empty"):
+            _log.warning(f"No record was removed for being absent, since {reason}. The input seemed to lack {absent}.")
+            return 0
+        return sum(map(self._draft.remove, parts))
 
     def _absent(self, snapshot: Snapshot) -> Iterator[Keys]:
         for first, (entry, segment) in zip(snapshot.segments["first_row"].tolist(), snapshot.parts, strict=True):

@@ -1,8 +1,11 @@
 """`mirror`: an index ends up equal to its input, and nothing is removed on an input that was not wholly read."""
 
+import gzip
 import json
 import os
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -183,14 +186,22 @@ def shard_without_bytes(folder, monkeypatch):
     return lshindex.read(folder / "crawl")
 
 
-def damaged_shard_without_extension(folder, monkeypatch):
-    import pyarrow as pa
-    import pyarrow.parquet as pq
+def with_shard(name, contents):
+    def spoil(folder, monkeypatch):
+        (folder / name).write_bytes(contents)
+        return lshindex.read([folder / "crawl" / "a.jsonl", folder / name])
 
-    (folder / "hive").mkdir()
-    pq.write_table(pa.table({"id": [1, 5], "text": [text(1), text(5)]}), folder / "hive" / "000000_0")
-    (folder / "hive" / "000001_0").write_bytes(bytes(100))
-    return lshindex.read(folder / "hive", text="text")
+    return spoil
+
+
+def with_shard_of_hive(contents):
+    def spoil(folder, monkeypatch):
+        (folder / "hive").mkdir()
+        pq.write_table(pa.table({"id": [1, 5], "text": [text(1), text(5)]}), folder / "hive" / "000000_0")
+        (folder / "hive" / "000001_0").write_bytes(contents)
+        return lshindex.read(folder / "hive", text="text")
+
+    return spoil
 
 
 @pytest.mark.parametrize(
@@ -203,7 +214,12 @@ def damaged_shard_without_extension(folder, monkeypatch):
         (unmounted_folder_in_a_pattern, "disk"),
         (linked_folder, "Symbolic links to folders"),
         (shard_without_bytes, "b.jsonl is empty"),
-        (damaged_shard_without_extension, "000001_0"),
+        (with_shard("b.jsonl.gz", gzip.compress(b"")), "b.jsonl.gz is empty"),
+        (with_shard("b.csv", "\ufeff\r\n".encode()), "b.csv is empty"),
+        (with_shard("b.jsonl", b'{"id": "odd", "message": "Not found"}'), "an error message"),
+        (with_shard_of_hive(bytes(100)), "000001_0"),
+        (with_shard_of_hive(b""), "000001_0"),
+        (with_shard("b.csv", b"id,text\nodd," + b"fox " * 20 + bytes(100)), "b.csv has a stretch of zero bytes"),
     ],
 )
 def test_an_input_that_was_not_wholly_read_adds_and_removes_nothing(
@@ -211,7 +227,7 @@ def test_an_input_that_was_not_wholly_read_adds_and_removes_nothing(
 ):
     write_shard(tmp_path / "crawl" / "a.jsonl", [1, 5])
     mirror(stored, spoil(tmp_path, monkeypatch))
-    assert list(stored) == [1, 2, 3, 4, 5]
+    assert [key for key in stored if key != "odd"] == [1, 2, 3, 4, 5]
     (warning,) = (message for message in caplog.messages if "No record was removed" in message)
     assert reason in warning
     assert "seemed to lack 3 stored records" in warning
@@ -219,13 +235,41 @@ def test_an_input_that_was_not_wholly_read_adds_and_removes_nothing(
 
 def test_a_stray_file_that_turns_shards_into_texts_changes_nothing(stored, mirror, tmp_path):
     (tmp_path / "crawl" / "notes.txt").write_text("Fetched on Monday")
-    with pytest.raises(ValueError, match=r"would replace every record.* since notes\.txt is not Parquet or JSON"):
+    with pytest.raises(ValueError, match=r"would remove 4 stored records.* since notes\.txt is not Parquet or JSON"):
         mirror(stored, lshindex.read(tmp_path / "crawl"))
     assert list(stored) == [1, 2, 3, 4]
 
 
+def test_a_sound_input_does_not_hide_a_stray_file_in_another(stored, mirror, tmp_path):
+    write_shard(tmp_path / "more" / "c.jsonl", [5, 6])
+    folders = [tmp_path / "crawl", tmp_path / "more"]
+    mirror(stored, lshindex.read(folders))
+    (tmp_path / "more" / "c.jsonl.part").write_text("half")
+    with pytest.raises(ValueError, match=r"would remove 2 stored records.*more has none of the stored keys"):
+        mirror(stored, lshindex.read(folders))
+    assert list(stored) == [1, 2, 3, 4, 5, 6]
+
+
+def test_a_folder_of_texts_may_hold_a_file_of_records(mirror, tmp_path):
+    write_shard(tmp_path / "project" / "data.jsonl", [1, 2])
+    for number in (3, 4):
+        (tmp_path / "project" / f"{number}.txt").write_text(text(number))
+    with Index(exact=True) as index:
+        mirror(index, lshindex.read(tmp_path / "project"))
+        (tmp_path / "project" / "4.txt").unlink()
+        mirror(index, lshindex.read(tmp_path / "project"))
+        assert list(index) == ["3.txt", "data.jsonl"]
+
+
+@pytest.mark.parametrize(("name", "contents"), [("b.csv", "id,text\n"), ("b.json", "[]")])
+def test_a_file_that_was_written_without_records_does_not_stop_removals(stored, mirror, tmp_path, name, contents):
+    (tmp_path / name).write_text(contents)
+    mirror(stored, lshindex.read([tmp_path / "crawl" / "a.jsonl", tmp_path / name]))
+    assert list(stored) == [1, 2]
+
+
 def test_records_that_have_lost_their_ids_remove_nothing(stored, tmp_path, caplog):
-    with pytest.raises(ValueError, match=r"would replace every record.* Name their field with id="):
+    with pytest.raises(ValueError, match=r"would remove 4 stored records.* Name their field with id="):
         stored.add_many(lshindex.read(tmp_path / "crawl", id=False), mirror=True)
     (tmp_path / "download").write_text("503 Service Unavailable")
     stored.add_many(lshindex.read([tmp_path / "crawl" / "a.jsonl", tmp_path / "download"]), mirror=True)
@@ -246,7 +290,8 @@ def test_an_empty_input_removes_nothing(stored, mirror, tmp_path, caplog):
     mirror(stored, lshindex.read(tmp_path / "empty.jsonl"))
     stored.add_many([], [], mirror=True)
     assert list(stored) == [1, 2, 3, 4]
-    assert caplog.text.count("No record was removed for being absent, since the input is empty") == 2
+    for name in (tmp_path / "empty.jsonl", "the input"):
+        assert caplog.text.count(f"No record was removed for being absent, since {name} is empty") == 1
 
 
 def test_a_renamed_file_is_kept_under_its_new_name(tmp_path):
