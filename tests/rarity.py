@@ -21,8 +21,11 @@ def _weight(frequency, records):
     return Fraction(weight)
 
 
-def _rounded_root(square):
-    return float((Decimal(square.numerator) / Decimal(square.denominator)).sqrt())
+def _score(square):
+    """Take the root. A score that the weights' own rounding has left just under a simple fraction is that fraction."""
+    score = float((Decimal(square.numerator) / Decimal(square.denominator)).sqrt())
+    simple = float(Fraction(score).limit_denominator(2**19))
+    return simple if score < simple < 1 and simple - score <= score * 2**-50 else score
 
 
 class Weights:
@@ -43,6 +46,6 @@ class Weights:
         return common**2 / wholes[measure] if common else 0
 
     def best(self, measure, query, stored, k=None):
-        scores = {key: _rounded_root(self.squared_score(measure, query, each)) for key, each in stored.items()}
+        scores = {key: _score(self.squared_score(measure, query, each)) for key, each in stored.items()}
         keys = sorted((key for key in stored if scores[key]), key=lambda key: (-scores[key], type(key) is str, key))[:k]
         return [(key, pytest.approx(scores[key], rel=1e-12), 0.0) for key in keys]

@@ -42,6 +42,7 @@ def state(index):
 
 @given(st.lists(sets, min_size=1, max_size=10), st.lists(sets, max_size=4), sets, st.sampled_from(MEASURES))
 @example([{9}, {0, 2}, {0, 1, 9}, {0, 1, 2, 3, 4, 9}, {1, 3, 9}], [], {0, 1}, "cosine")  # two of these tie on paper
+@example([{0, 1, 2, 3, 9}, {3}, {5}, {0, 1}, {0, 1, 3, 5, 8, 9}, {0, 1}, {0, 1, 2, 3}], [], {0, 8}, "coverage")  # 1/2
 def test_answers_equal_brute_force_under_the_weights_of_the_first_batch(first, later, query, measure):
     stored, weights = dict(enumerate(first)), Weights(first)
     with filled(stored=stored) as index:
