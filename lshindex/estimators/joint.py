@@ -16,8 +16,6 @@ _TOLERANCE = 1e-9
 """Newton's method stops within this share of the Jaccard's range, which is far less than any estimate's error."""
 _MOST_STEPS = 100
 """Bisection alone would reach that tolerance in 30 steps."""
-_FAR = 5.0
-"""A sum of 256 minima is this many standard deviations too high about twice in a million."""
 _NEIGHBOURS = 3
 """How many intersections `count_error` considers on each side of the estimate. That is over three standard errors."""
 _REAL_DOUBT = 1.2
@@ -128,8 +126,10 @@ def peaks_below(evidence: Evidence, common: float) -> bool:
 
 
 @inlined
-def peaks_far_below(evidence: Evidence, common: float) -> bool:
-    """Tell whether the ML intersection is almost certainly under `common`, without needing `evidence.minima`.
+def peaks_far_below(evidence: Evidence, common: float, deviations: float) -> bool:
+    """Tell whether the ML intersection is under `common`, unless the minima are some standard `deviations` too high.
+
+    This does not need `evidence.minima`, which is slow to compute.
 
     The minima move the estimate away from the closed form. With m registers, the Fisher information on the Jaccard J
     is at least m / (J (1 - J)) from their order, and m / (1 + J)² from the minima. So that move has a standard
@@ -138,7 +138,7 @@ def peaks_far_below(evidence: Evidence, common: float) -> bool:
     share = common / (evidence.left + evidence.right)  # J / (1 + J)
     registers = evidence.greater + evidence.less + evidence.equal
     deviation = common * (1.0 - share) * (1.0 - 2.0 * share) / math.sqrt(registers)
-    return closed_form(evidence) + _FAR * deviation < common
+    return closed_form(evidence) + deviations * deviation < common
 
 
 @subkernel

@@ -118,6 +118,11 @@ def sum_common_weights(query: SetView, stored: SetView) -> float:
 
 # Estimated intersections, from the registers. `estimators/joint.py` has the mathematics.
 
+_UNLIKELY, _NEVER_SEEN = 5.0, 10.0
+"""Margins in standard deviations: the usual one, and that for a recall of 1.
+
+A sum of 256 minima has a gamma distribution, and exceeds them with the probabilities 2e-6 and 1e-17.
+"""
 _ROUNDING_MARGIN = 0.6
 """The most that rounding an estimate to the likelier whole number adds to it."""
 _SOLVER_TOLERANCE = 0.999
@@ -160,11 +165,12 @@ def estimated_overlap(plan: Plan, query: SetView, stored: SetView, needed: float
     """
     counts = evidence(plan, query, stored)
     needed = needed if plan.weighted else np.ceil(needed)
-    # This shortcut can halve the time of a top-k search. It is not certain, so a recall of 1 goes without it. Nor does
-    # it allow for a count being raised to that of a subset (see `joint.most_likely_count`).
-    may_cut_short = plan.log_miss_bound < np.inf and (plan.weighted or min(counts.greater, counts.less) > 0.0)
-    if may_cut_short and joint.peaks_far_below(counts, needed if plan.weighted else needed - _ROUNDING_MARGIN):
-        return 0.0, 0.0
+    # This shortcut makes a scan of dense data up to nine times as fast. It is left out where a count could be raised
+    # to that of a subset (see `joint.most_likely_count`).
+    if plan.weighted or min(counts.greater, counts.less) > 0.0:
+        deviations = _UNLIKELY if plan.log_miss_bound < np.inf else _NEVER_SEEN
+        if joint.peaks_far_below(counts, needed if plan.weighted else needed - _ROUNDING_MARGIN, deviations):
+            return 0.0, 0.0
     minima = plan.rate * sum_of_minima(query.registers, stored.registers, plan.registers)
     # The smaller set goes on the left, so that the result has the same bits whichever set is the query.
     if (counts.left, counts.greater) > (counts.right, counts.less):
