@@ -277,7 +277,8 @@ def _kind(item: CollectedItem) -> object:
 
 def _sorted_by_hash(hashes: np.ndarray, weights: np.ndarray, starts: np.ndarray, m: int) -> Sets:
     """Make weighted sets, whose m registers are unset. A repeat has its larger weight. `starts` is overwritten."""
-    count, longest = len(starts) - 1, int(np.diff(starts).max(initial=0))
+    count = len(starts) - 1
+    longest = len(hashes) if count == 1 else int(np.diff(starts).max(initial=0))  # `diff` costs a query 7 µs
     elements, kept = np.empty(len(hashes), np.uint64), np.empty(len(hashes), np.float64)
     sort_weighted(hashes, weights, starts, elements, kept, _buckets.get(bucket_count(longest)))
     sets = Sets(
