@@ -444,7 +444,7 @@ class Dataset(Source):
 
     def readers_used(self) -> list[Reader]:
         """List the inputs from which the last scan delivered a record."""
-        return [reader for reader, blocks in self._loaded.items() if any(len(block.rows) for block in blocks)]
+        return [reader for reader, count in self._counts().items() if count]
 
     def fields_read(self) -> list[Fields]:
         """List the key and item fields of the scanned records, as the inputs spell them. Some inputs have none."""

@@ -25,7 +25,7 @@ from lshindex import arguments
 from lshindex.batches.keys import hash_keys, repeated_rows
 from lshindex.batches.ragged import cuts
 from lshindex.batches.rows import NO_WEIGHTS, Rows
-from lshindex.batches.spill import Corpus, spilled
+from lshindex.batches.spill import Corpus, Spill
 from lshindex.index.sources import Sketching, gather
 from lshindex.ingest import pipeline
 from lshindex.ingest.frequencies import Frequencies
@@ -123,11 +123,9 @@ class Weighing:
 
     def use(self, store: Environment) -> None:
         """Use a copy of the weights that an index currently stores."""
-
-        def copy(data: np.ndarray) -> np.ndarray:
-            return spilled([data], 0)[0] if len(data) > _HELD_BYTES else data.copy()
-
-        self._weights = WeightTable(store.read(lambda snapshot: copy(snapshot.verified_weights().data)))
+        with contextlib.closing(Spill(np.uint8, held_bytes=_HELD_BYTES)) as copy:
+            store.read(lambda snapshot: copy.append(snapshot.verified_weights().data))
+            self._weights = WeightTable(copy.finish())
 
     def gather(self, sides: Sequence[int]) -> Gathered:
         """Return the weighted rows of the sides with these numbers, concatenated."""

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lshindex.batches.keys import Keys, encode_key, encode_keys, hash_keys, join_keys
+from lshindex.batches.keys import Keys, encode_key, encode_keys, hash_keys, join_keys, take_keys
 from lshindex.batches.rows import Rows, Sets
 from lshindex.errors import MissingKeyError
 from lshindex.ingest.sketcher import with_idf_weights
@@ -275,9 +275,10 @@ class Snapshot:
         return np.concatenate([np.zeros(0, np.int64), *places])
 
     def keys_at(self, places: np.ndarray) -> Keys:
-        """Copy the keys at some ascending places."""
-        parts = (self.parts[position][1].keys_at(rows) for position, _, rows in self.by_segment(places))
-        return join_keys([encode_keys([]), *parts])
+        """Copy the keys at some places, which may be in any order and may repeat."""
+        distinct, positions = np.unique(places, return_inverse=True)
+        parts = (self.parts[position][1].keys_at(rows) for position, _, rows in self.by_segment(distinct))
+        return take_keys(join_keys([encode_keys([]), *parts]), positions)
 
     def live_parts(self, names: Collection[str] | None = None) -> Iterator[Rows]:
         """Yield copies of the live rows, with the named fields, or with all fields if `names` is None."""

@@ -33,7 +33,7 @@ from lshindex.batches.spill import spilled
 from lshindex.batches.values import FieldValues
 from lshindex.compiled.types import record_in
 from lshindex.index.same_fields import filters_for, stored_group_ids
-from lshindex.results import Key, Match
+from lshindex.results import Match
 from lshindex.search.bands.oversized import CHOICE, bound_colliders, choose_among, list_colliders
 from lshindex.search.plan import BANDS, Question, collision_depth, is_complete, make_plan, needs_complete_plan
 from lshindex.search.queries import NO_SALTS, Searchable, search
@@ -142,15 +142,9 @@ def _oversized_among(snapshot: Snapshot, places: np.ndarray, same: tuple[str, ..
 
 
 def _summarise(snapshot: Snapshot, places: np.ndarray) -> _Oversized:
-    places = np.sort(places)
     places = places[key_order(snapshot.keys_at(places))]
     fingerprints, first = np.unique(snapshot.fingerprints_at(places), return_index=True)
     return _Oversized(places[np.arange(PANEL) * len(places) // PANEL], fingerprints, places[first])
-
-
-def _keys_at(snapshot: Snapshot, places: np.ndarray) -> list[Key]:
-    distinct, positions = np.unique(places, return_inverse=True)
-    return np.array(decode_keys(snapshot.keys_at(distinct)), object)[positions].tolist()
 
 
 def _ask_panel(
@@ -167,7 +161,7 @@ def _ask_panel(
     fingerprints = sets.fingerprints[queries]
     at = np.minimum(bucket.fingerprints.searchsorted(fingerprints), len(bucket.fingerprints) - 1)
     equal = (bucket.fingerprints[at] == fingerprints) & (fingerprints != 0)
-    keys = _keys_at(snapshot, np.where(equal, bucket.holders[at], bucket.panel[choices["best"]]))
+    keys = decode_keys(snapshot.keys_at(np.where(equal, bucket.holders[at], bucket.panel[choices["best"]])))
     scores, errors = np.where(equal, 1.0, choices["score"]), np.where(equal, 0.0, choices["error"])
     return dict(zip(queries.tolist(), map(Match, keys, scores.tolist(), errors.tolist()), strict=True))
 
