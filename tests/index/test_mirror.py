@@ -216,10 +216,8 @@ def with_shard_of_hive(contents):
         (shard_without_bytes, "b.jsonl is empty"),
         (with_shard("b.jsonl.gz", gzip.compress(b"")), "b.jsonl.gz is empty"),
         (with_shard("b.csv", "\ufeff\r\n".encode()), "b.csv is empty"),
-        (with_shard("b.jsonl", b'{"id": "odd", "message": "Not found"}'), "an error message"),
         (with_shard_of_hive(bytes(100)), "000001_0"),
         (with_shard_of_hive(b""), "000001_0"),
-        (with_shard("b.csv", b"id,text\nodd," + b"fox " * 20 + bytes(100)), "b.csv has a stretch of zero bytes"),
     ],
 )
 def test_an_input_that_was_not_wholly_read_adds_and_removes_nothing(
@@ -227,7 +225,23 @@ def test_an_input_that_was_not_wholly_read_adds_and_removes_nothing(
 ):
     write_shard(tmp_path / "crawl" / "a.jsonl", [1, 5])
     mirror(stored, spoil(tmp_path, monkeypatch))
-    assert [key for key in stored if key != "odd"] == [1, 2, 3, 4, 5]
+    assert list(stored) == [1, 2, 3, 4, 5]
+    (warning,) = (message for message in caplog.messages if "No record was removed" in message)
+    assert reason in warning
+    assert "seemed to lack 3 stored records" in warning
+
+
+@pytest.mark.parametrize(
+    ("spoil", "reason"),
+    [
+        (with_shard("b.jsonl", b'{"id": "odd", "message": "Not found"}'), "an error message"),
+        (with_shard("b.csv", b"id,text\nodd," + b"fox " * 20 + bytes(100)), "b.csv has a stretch of zero bytes"),
+    ],
+)
+def test_a_failed_download_that_parses_removes_nothing(stored, mirror, tmp_path, monkeypatch, caplog, spoil, reason):
+    write_shard(tmp_path / "crawl" / "a.jsonl", [1, 5])
+    mirror(stored, spoil(tmp_path, monkeypatch))
+    assert list(stored) == [1, 2, 3, 4, 5, "odd"]
     (warning,) = (message for message in caplog.messages if "No record was removed" in message)
     assert reason in warning
     assert "seemed to lack 3 stored records" in warning
